@@ -1,0 +1,222 @@
+import type { Archive, FormatName } from './archive.ts'
+import { formatCid } from './cid.ts'
+import { type Commit, requireAccount, requireCommit } from './commit.ts'
+import { sha256 } from './digest.ts'
+import { type Entries, EntryCursor } from './entries.ts'
+import { ArgumentError } from './errors.ts'
+import { isFormatName, writeArchive } from './formats.ts'
+import type { ByteSource } from './input.ts'
+import { DEFAULT_LIMITS, HIGHEST_LIMITS } from './limits.ts'
+import { type Decompress, openArchive, unwrap } from './open.ts'
+import type { Scratch } from './scratch.ts'
+import { Selection } from './selection.ts'
+import { verifyCommit } from './signature.ts'
+import { provenEntries } from './star-lite/writer.ts'
+import { openStarGate } from './stargate/reader.ts'
+import { type CollectionSize, Tally } from './tally.ts'
+import { decodeText, quote } from './text.ts'
+import { toWebStream } from './web-stream.ts'
+import { Workspace } from './workspace.ts'
+
+export interface ReadOptions {
+  /** The account's `did:key`, or a function that finds it. Without this the signature is not checked. */
+  signingKey?: string | ((did: string) => string | Promise<string>)
+  /** The account that the commit has to belong to. */
+  did?: string
+  /** NSIDs, or prefixes such as `app.bsky.graph.*`. Only these are read, and all of them have to be there. */
+  collections?: readonly string[]
+  /** Bytes of decoded input, and of output. Default 4 GiB. */
+  maxRepoSize?: number
+  /** Default 1 MiB. */
+  maxRecordSize?: number
+}
+
+export interface ConvertOptions extends ReadOptions {
+  to: FormatName
+}
+
+export interface StarGateOptions extends Omit<ReadOptions, 'collections'> {
+  /** The commit CID, the collection and the record key in the URL that was fetched. */
+  commit: string
+  collection?: string
+  rkey?: string
+  /** Whether the URL had `?noleaves`. */
+  noLeaves?: boolean
+}
+
+export interface RepoRecord {
+  /** `collection/rkey` */
+  key: string
+  collection: string
+  rkey: string
+  cid: string
+  /** The record as it was signed, normally DAG-CBOR. */
+  bytes: Uint8Array
+}
+
+/** What a read that ran to its end has proven. */
+export interface Verified {
+  format: FormatName
+  /** Absent from a STAR-lite slice, which proves only that its records match its own root. */
+  commit: { cid: string; did: string; rev: string | undefined; version: number } | undefined
+  root: string
+  /** The key under which the signature holds, or undefined if none was given and it was not checked. */
+  signedBy: string | undefined
+  records: number
+  collections: Record<string, CollectionSize>
+}
+
+/** What differs between Node and a browser. */
+export interface Platform {
+  scratch(): Scratch
+  decompress: Decompress
+}
+
+export interface RepoApi {
+  /** Reads a whole archive and checks it. Rejects with a `FormatError` unless it is sound. */
+  verifyRepo(this: void, source: ByteSource, options?: ReadOptions): Promise<Verified>
+  /** Like `verifyRepo`, and rejects unless the commit proves that no record of `collections` is left out. */
+  verifySlice(
+    this: void,
+    source: ByteSource,
+    options: ReadOptions & { collections: readonly string[] },
+  ): Promise<Verified>
+  /**
+   * The records in key order. None is yielded before it is proven, so leaving the loop early is safe: for
+   * STAR-lite that means that the first comes once the whole archive has been read. If the loop ends without an
+   * error, no record was left out.
+   */
+  readRecords(this: void, source: ByteSource, options?: ReadOptions): AsyncGenerator<RepoRecord, Verified>
+  /** The archive in another format, uncompressed. The stream fails, and does not end, if the input is unsound. */
+  convertRepo(this: void, source: ByteSource, options: ConvertOptions): ReadableStream<Uint8Array>
+  /** The records of a StarGate response, as `readRecords` gives them, with every message checked too. */
+  readStarGate(this: void, source: ByteSource, options: StarGateOptions): AsyncGenerator<RepoRecord, Verified>
+}
+
+export function workspaceFor(platform: Platform, options: ReadOptions): Workspace {
+  const limits = { ...DEFAULT_LIMITS }
+  for (const name of ['maxRepoSize', 'maxRecordSize'] as const) {
+    limits[name] = options[name] ?? limits[name]
+    if (!(limits[name] > 0 && limits[name] <= HIGHEST_LIMITS[name])) {
+      throw new ArgumentError(`${name} must be from 1 to ${HIGHEST_LIMITS[name]}`)
+    }
+  }
+  return new Workspace(platform.scratch(), limits)
+}
+
+/** Checks the commit's account and signature as far as the options ask, and returns the key that held. */
+export async function checkCommit(
+  found: Commit | undefined,
+  options: ReadOptions,
+): Promise<string | undefined> {
+  const { did, signingKey } = options
+  if (did === undefined && signingKey === undefined) return undefined
+  const commit = requireCommit(found, 'checking its author')
+  if (did !== undefined) requireAccount(commit, did)
+  const key = typeof signingKey === 'function' ? await signingKey(commit.did) : signingKey
+  if (signingKey !== undefined) await verifyCommit(commit, String(key))
+  return key
+}
+
+export function verified(
+  { format, commit, root }: Pick<Archive, 'format' | 'commit' | 'root'>,
+  signedBy: string | undefined,
+  { records, collections }: Tally,
+): Verified {
+  return {
+    format,
+    commit: commit && { cid: commit.cid, did: commit.did, rev: commit.rev, version: commit.version },
+    root: formatCid(root),
+    signedBy,
+    records,
+    collections,
+  }
+}
+
+export async function tallyOf(entries: Entries): Promise<Tally> {
+  const tally = new Tally()
+  for await (const batch of entries) tally.add(batch)
+  return tally
+}
+
+export function* recordsIn(batch: Uint8Array): Generator<RepoRecord, void> {
+  for (const entry = new EntryCursor(batch); entry.next();) {
+    const key = decodeText(entry.key.view())
+    const [collection] = key.split('/', 1)
+    const bytes = entry.data.view().slice()
+    yield { key, collection, rkey: key.slice(collection.length + 1), cid: formatCid(sha256(bytes)), bytes }
+  }
+}
+
+async function* recordsOf(entries: Entries): AsyncGenerator<RepoRecord, Tally> {
+  const tally = new Tally()
+  for await (const batch of entries) {
+    tally.add(batch)
+    yield* recordsIn(batch)
+  }
+  return tally
+}
+
+export function createApi(platform: Platform): RepoApi {
+  async function open(
+    source: ByteSource,
+    options: ReadOptions,
+    workspace: Workspace,
+  ): Promise<{ archive: Archive; selection: Selection; signedBy: string | undefined }> {
+    const selection = Selection.ofCollections(options.collections)
+    const archive = await openArchive((await unwrap(source, workspace, platform.decompress)).input, workspace)
+    return { archive, selection, signedBy: await checkCommit(archive.commit, options) }
+  }
+
+  async function verify(source: ByteSource, options: ReadOptions, needsCommit: boolean): Promise<Verified> {
+    const workspace = workspaceFor(platform, options)
+    try {
+      const { archive, selection, signedBy } = await open(source, options, workspace)
+      if (needsCommit) requireCommit(archive.commit, 'proving that nothing is left out')
+      return verified(archive, signedBy, await tallyOf(archive.entries(selection)))
+    } finally {
+      workspace.close()
+    }
+  }
+
+  async function* convert(source: ByteSource, options: ConvertOptions): AsyncGenerator<Uint8Array, void> {
+    if (!isFormatName(options.to)) throw new ArgumentError(`${quote(String(options.to))} is not a format`)
+    const workspace = workspaceFor(platform, options)
+    try {
+      const { archive, selection } = await open(source, options, workspace)
+      yield* writeArchive(archive, options.to, selection)
+    } finally {
+      workspace.close()
+    }
+  }
+
+  return {
+    verifyRepo: (source, options = {}) => verify(source, options, false),
+    verifySlice: (source, options) => verify(source, options, true),
+    convertRepo: (source, options) => toWebStream(convert(source, options)),
+
+    async *readRecords(source, options = {}) {
+      const workspace = workspaceFor(platform, options)
+      try {
+        const { archive, selection, signedBy } = await open(source, options, workspace)
+        return verified(archive, signedBy, yield* recordsOf(provenEntries(archive, selection)))
+      } finally {
+        workspace.close()
+      }
+    },
+
+    async *readStarGate(source, options) {
+      const path = [options.collection, options.rkey].filter((segment) => segment !== undefined)
+      const workspace = workspaceFor(platform, options)
+      try {
+        const { input } = await unwrap(source, workspace, platform.decompress)
+        const request = { path, noLeaves: options.noLeaves ?? false }
+        const { commit, entries } = await openStarGate(input, workspace, options.commit, request)
+        const signedBy = await checkCommit(commit, options)
+        return verified({ format: 'car', commit, root: commit.root }, signedBy, yield* recordsOf(entries))
+      } finally {
+        workspace.close()
+      }
+    },
+  }
+}

@@ -1,0 +1,105 @@
+import { type Archive, treeArchive } from '../archive.ts'
+import { BlockIndex } from '../block-index.ts'
+import { Span } from '../bytes.ts'
+import { formatCid } from '../cid.ts'
+import { type Commit, parseCommit } from '../commit.ts'
+import { type Digest, DIGEST_SIZE, digestAt, digestBytes, sameDigest } from '../digest.ts'
+import { FormatError } from '../errors.ts'
+import type { Input } from '../input.ts'
+import { commitTooLarge } from '../limits.ts'
+import type { MstNode } from '../mst/node.ts'
+import { ABSENT, FOUND, type Lookup, OVERSIZED, PENDING, type TreeSource } from '../mst/walker.ts'
+import type { Spool } from '../spool.ts'
+import type { Workspace } from '../workspace.ts'
+import { type BlockListener, BlockReader, codecBefore, DAG_CBOR } from './blocks.ts'
+import { readCarHeader } from './header.ts'
+
+/**
+ * The blocks of a CAR, in whatever order they come. All are kept to the end, because a record that stands under
+ * several keys may be sent only once.
+ */
+export class CarSource implements TreeSource, BlockListener {
+  readonly sequential = false
+  readonly rebuilt = false
+  readonly #input: Input
+  readonly #reader: BlockReader
+  readonly #spool: Spool
+  readonly #index: BlockIndex
+  readonly #oversized = new Set<Digest>()
+  protected ended = false
+  #keeping = true
+
+  constructor(body: Input, workspace: Workspace) {
+    this.#input = body
+    this.#reader = new BlockReader(body, workspace.limits, this)
+    this.#spool = workspace.spool()
+    this.#index = new BlockIndex(workspace)
+  }
+
+  block(bytes: Uint8Array, start: number, end: number): void {
+    if (!this.#keeping || codecBefore(bytes, start) !== DAG_CBOR) return
+    // The stretch that begins at the input's position is about to be appended whole.
+    const digest = start - DIGEST_SIZE
+    this.#index.add(bytes, digest, this.#spool.length + digest - this.#input.at, end - digest)
+  }
+
+  stretch(bytes: Uint8Array, start: number, end: number): void {
+    if (this.#keeping) this.#spool.append(bytes, start, end)
+  }
+
+  oversized(bytes: Uint8Array, start: number): void {
+    this.#oversized.add(digestAt(bytes, start - DIGEST_SIZE))
+  }
+
+  fetch(digest: Uint8Array, at: number, _parent: MstNode | undefined, _slot: number, out: Span): Lookup {
+    const index = this.#index
+    if (index.find(digest, at)) {
+      this.#spool.read(index.offset, index.length, out)
+      if (sameDigest(digest, at, out.bytes, out.start)) {
+        out.start += DIGEST_SIZE
+        return FOUND
+      }
+    }
+    if (this.#oversized.size > 0 && this.#oversized.has(digestAt(digest, at))) return OVERSIZED
+    return this.ended ? ABSENT : PENDING
+  }
+
+  async more(): Promise<void> {
+    this.ended = !(await this.#reader.advance())
+  }
+
+  async finish(): Promise<void> {
+    this.#keeping = false
+    while (!this.ended) await this.more()
+  }
+}
+
+export function noRoot(): FormatError {
+  return new FormatError('NoCommit', 'the CAR has no root: it is a loose set of blocks, not a repo')
+}
+
+export function commitMissing(digest: Digest): FormatError {
+  return new FormatError(
+    'MissingBlock',
+    `commit ${formatCid(digest)} is missing: the CAR is a partial download, or a diff that holds no commit`,
+  )
+}
+
+/** Reads until the commit has come, which may be last of all. */
+export async function commitIn(source: CarSource, root: Digest): Promise<Commit> {
+  const digest = digestBytes(root)
+  const block = new Span()
+  let lookup: Lookup
+  while ((lookup = source.fetch(digest, 0, undefined, 0, block)) === PENDING) await source.more()
+  if (lookup === OVERSIZED) throw commitTooLarge()
+  if (lookup === ABSENT) throw commitMissing(root)
+  return parseCommit(block.view())
+}
+
+export async function openCar(input: Input, workspace: Workspace): Promise<Archive> {
+  const { root, body } = await readCarHeader(input)
+  if (root === undefined) throw noRoot()
+  const source = new CarSource(body, workspace)
+  const commit = await commitIn(source, root)
+  return treeArchive({ format: 'car', workspace, commit, root: commit.root }, source)
+}

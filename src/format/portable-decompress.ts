@@ -1,0 +1,41 @@
+import { Decompress as ZstdDecoder } from 'fzstd'
+import { badCompression } from './errors.ts'
+import { chunksOf, type Input } from './input.ts'
+import type { Decompress } from './open.ts'
+import { toWebStream } from './web-stream.ts'
+import { MAX_FILE_WINDOW, zstdFrames } from './zstd-frames.ts'
+
+async function* unzstd(input: Input): AsyncGenerator<Uint8Array, void> {
+  for await (const frame of zstdFrames(input, MAX_FILE_WINDOW)) {
+    const decoded: Uint8Array[] = []
+    const decoder = new ZstdDecoder((chunk) => decoded.push(chunk))
+    for await (const chunk of frame) {
+      corruptAs('zstd', () => decoder.push(chunk))
+      yield* decoded.splice(0)
+    }
+    corruptAs('zstd', () => decoder.push(new Uint8Array(0), true))
+    yield* decoded
+  }
+}
+
+function corruptAs(compression: string, step: () => void): void {
+  try {
+    step()
+  } catch (cause) {
+    throw badCompression(compression, cause)
+  }
+}
+
+async function* gunzip(input: Input): AsyncGenerator<Uint8Array, void> {
+  const failures: unknown[] = []
+  const source = toWebStream(input.rest(), (error) => failures.push(error)) as ReadableStream<BufferSource>
+  try {
+    yield* chunksOf(source.pipeThrough(new DecompressionStream('gzip')))
+  } catch (cause) {
+    throw failures.length > 0 ? failures[0] : badCompression('gzip', cause)
+  }
+}
+
+/** Decompression for browsers, which have gzip built in but cannot be counted on for zstd. */
+export const portableDecompress: Decompress = (compression, input) =>
+  compression === 'zstd' ? unzstd(input) : gunzip(input)
