@@ -1,0 +1,83 @@
+import { isIP } from 'node:net'
+
+// Each parser throws a RangeError that says what it expected.
+export type Parser<T> = (text: string) => T
+
+function expected(what: string): never {
+  throw new RangeError(what)
+}
+
+function withUnit(text: string, units: Record<string, number>): number {
+  const [, number, unit] = /^(\d+(?:\.\d+)?)\s*([a-z]*)$/.exec(text.toLowerCase()) ?? []
+  return Object.hasOwn(units, unit) ? Math.round(Number(number) * units[unit]) : NaN
+}
+
+const SIZE_UNITS: Record<string, number> = { '': 1, b: 1 }
+for (const [index, letter] of [...'kmgt'].entries()) {
+  SIZE_UNITS[letter] = SIZE_UNITS[`${letter}ib`] = 1024 ** (index + 1)
+  SIZE_UNITS[`${letter}b`] = 1000 ** (index + 1)
+}
+
+const TIME_UNITS = { '': 1000, ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000, d: 86_400_000 }
+
+/** In bytes. */
+export function size(least: number, most = Number.MAX_SAFE_INTEGER): Parser<number> {
+  const range = most < Number.MAX_SAFE_INTEGER ? `, from ${least} to ${most} bytes` : ''
+  return (text) => {
+    const bytes = withUnit(text, SIZE_UNITS)
+    return bytes >= least && bytes <= most ? bytes : expected(`a size such as 512MiB${range}`)
+  }
+}
+
+/** In milliseconds. */
+export const duration: Parser<number> = (text) => {
+  const ms = withUnit(text, TIME_UNITS)
+  return ms >= 0 ? ms : expected('a time such as 10s, 500ms, 5min or 24h')
+}
+
+/** A duration that a timer can hold. */
+export const timeout: Parser<number> = (text) => {
+  const ms = duration(text)
+  return ms > 0 && ms <= 24 * TIME_UNITS.d ? ms : expected('a time from 1ms to 24d')
+}
+
+export function integer(least: number, most: number): Parser<number> {
+  return (text) => {
+    const value = /^\d+$/.test(text) ? Number(text) : NaN
+    return value >= least && value <= most ? value : expected(`a whole number from ${least} to ${most}`)
+  }
+}
+
+export function oneOf<const T extends string>(choices: readonly T[]): Parser<T> {
+  return (text) => choices.find((choice) => choice === text) ?? expected(`one of ${choices.join(', ')}`)
+}
+
+export function url(...schemes: string[]): Parser<string> {
+  return (text) => {
+    const parsed = URL.parse(text)
+    return parsed?.hostname && schemes.includes(parsed.protocol.slice(0, -1))
+      ? text
+      : expected(`a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(' or ')}`)
+  }
+}
+
+export const text: Parser<string> = (value) => value || expected('a value')
+
+export const headerText: Parser<string> = (value) =>
+  /^[\x20-\x7e]{1,200}$/.test(value) ? value : expected('up to 200 printable ASCII characters')
+
+const ON = /^(1|true|yes|on)$/i
+const OFF = /^(0|false|no|off)$/i
+
+export const boolean: Parser<boolean> = (value) =>
+  ON.test(value) || (OFF.test(value) ? false : expected('true or false'))
+
+/** A number of hops, or the addresses and ranges of the proxies. */
+export const proxies: Parser<number | string[]> = (value) => {
+  if (/^\d{1,2}$/.test(value)) return Number(value)
+  if (ON.test(value) || OFF.test(value)) return Number(boolean(value))
+  const list = value.split(',').map((item) => item.trim())
+  return list.every((item) => isIP(item.replace(/\/\d{1,3}$/, '')) !== 0)
+    ? list
+    : expected('true, a number of proxies, or a list of their addresses such as 10.0.0.0/8')
+}

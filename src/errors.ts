@@ -1,0 +1,92 @@
+const ACCOUNT_ERRORS = ['RepoNotFound', 'RepoTakendown', 'RepoSuspended', 'RepoDeactivated'] as const
+const OUTAGES = ['UpstreamFailure', 'UpstreamTimeout', 'RateLimitExceeded'] as const
+const BAD_DATA = ['InvalidRepo', 'InvalidSignature', 'RepoTooLarge'] as const
+
+export type AccountErrorCode = (typeof ACCOUNT_ERRORS)[number]
+
+/** The `error` of an XRPC error body. */
+export type GatewayErrorCode =
+  | AccountErrorCode
+  | (typeof OUTAGES)[number]
+  | (typeof BAD_DATA)[number]
+  | 'InvalidRequest'
+  | 'NotAcceptable'
+  | 'NotFound'
+  | 'RecordNotFound'
+  | 'BlockNotFound'
+  | 'RangeNotSatisfiable'
+  | 'ForbiddenUpstream'
+  | 'NotEnoughResources'
+  | 'MethodNotImplemented'
+  | 'InternalServerError'
+
+interface Details extends ErrorOptions {
+  /** When to try again, in epoch milliseconds. */
+  retryAt?: number
+  /** The fault may well be gone at a second try. */
+  passing?: boolean
+}
+
+/** A fetch that failed. The message names the cause and the DID, key, CID, host or limit involved. */
+export class GatewayError extends Error {
+  override readonly name = 'GatewayError'
+  readonly code: GatewayErrorCode
+  readonly retryAt: number | undefined
+  readonly passing: boolean
+
+  constructor(code: GatewayErrorCode, message: string, details: Details = {}) {
+    super(message, details)
+    this.code = code
+    this.retryAt = details.retryAt
+    this.passing = details.passing ?? false
+  }
+}
+
+export function hasCode(error: unknown, ...codes: readonly GatewayErrorCode[]): error is GatewayError {
+  return error instanceof GatewayError && codes.includes(error.code)
+}
+
+export function isAccountErrorCode(code: string): code is AccountErrorCode {
+  return ACCOUNT_ERRORS.includes(code as AccountErrorCode)
+}
+
+/** The directory or the PDS said that the account is missing or inactive. Clients take this as final. */
+export function isAccountError(error: unknown): boolean {
+  return hasCode(error, ...ACCOUNT_ERRORS)
+}
+
+/** The directory or the PDS gave no usable answer. */
+export function isOutage(error: unknown): boolean {
+  return hasCode(error, ...OUTAGES)
+}
+
+/** The PDS answered with a repo that cannot be served. */
+export function isBadData(error: unknown): boolean {
+  return hasCode(error, ...BAD_DATA)
+}
+
+export function overloaded(reason: string, cause?: unknown): GatewayError {
+  return new GatewayError('NotEnoughResources', reason, { retryAt: Date.now() + 5000, cause })
+}
+
+export function shuttingDown(): GatewayError {
+  return overloaded('the gateway is shutting down')
+}
+
+/** The `code` of a system or library error, such as `ENOSPC`. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code
+  return typeof code === 'string' ? code : undefined
+}
+
+/** Turns a failed file operation into a 503 that names the cause but no path. Other errors are left as they are. */
+export function asDiskError(error: unknown): unknown {
+  if (!(error instanceof Error && 'syscall' in error)) return error
+  const code = codeOf(error)
+  const full = code === 'ENOSPC' || code === 'EDQUOT'
+  return overloaded(`the cache disk ${full ? 'is full' : 'cannot be used'} (${code})`, error)
+}
+
+export function rethrowAsDiskError(error: unknown): never {
+  throw asDiskError(error)
+}

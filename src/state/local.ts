@@ -1,0 +1,54 @@
+import { LRUCache } from 'lru-cache'
+
+/** Separate tables, so that a flood of one kind of key cannot push out another. */
+export type Table = 'identity' | 'handle' | 'pause'
+
+export interface Window {
+  count: number
+  /** In epoch milliseconds. */
+  resetAt: number
+}
+
+/** What has to hold across a fleet. No method fails: state that cannot be reached counts as absent. */
+export interface SharedState {
+  get(table: Table, key: string): Promise<string | undefined>
+  set(table: Table, key: string, value: string, ttl: number): Promise<void>
+  /** Counts a request in the client's fixed window. */
+  count(client: string, window: number): Promise<Window>
+  close(): void
+}
+
+const MAX_ENTRIES = 50_000
+
+/** `maxSize` with a size of one is `max`, less the arrays that `max` allocates up front. */
+export function boundedCache<T extends object | string>(entries = MAX_ENTRIES): LRUCache<string, T> {
+  return new LRUCache({ maxSize: entries, sizeCalculation: () => 1, ttlResolution: 0 })
+}
+
+export class LocalState implements SharedState {
+  readonly #tables = {
+    identity: boundedCache<string>(),
+    handle: boundedCache<string>(),
+    pause: boundedCache<string>(),
+  }
+  readonly #windows = boundedCache<Window>()
+
+  get(table: Table, key: string): Promise<string | undefined> {
+    return Promise.resolve(this.#tables[table].get(key))
+  }
+
+  set(table: Table, key: string, value: string, ttl: number): Promise<void> {
+    this.#tables[table].set(key, value, { ttl })
+    return Promise.resolve()
+  }
+
+  count(client: string, length: number): Promise<Window> {
+    const now = Date.now()
+    let window = this.#windows.get(client)
+    if (!window || window.resetAt <= now)
+      this.#windows.set(client, (window = { count: 0, resetAt: now + length }))
+    return Promise.resolve({ count: ++window.count, resetAt: window.resetAt })
+  }
+
+  close(): void {}
+}

@@ -1,0 +1,86 @@
+import { once } from 'node:events'
+import { Redis } from 'ioredis'
+import type { BaseLogger } from 'pino'
+import { messageOf } from '../format/errors.ts'
+import { LocalState, type SharedState, type Table, type Window } from './local.ts'
+
+const COUNT = `
+  local count = redis.call('INCR', KEYS[1])
+  if redis.call('PTTL', KEYS[1]) < 0 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
+  return {count, redis.call('PTTL', KEYS[1])}`
+
+type Log = Pick<BaseLogger, 'info' | 'warn'>
+
+/** State in Redis, with a copy of this process's own part to serve on from while Redis is away. */
+export class RedisState implements SharedState {
+  readonly #local = new LocalState()
+  readonly #redis: Redis
+  readonly #log: Log
+  #away = false
+  #closed = false
+
+  constructor(url: string, log: Log) {
+    this.#log = log
+    this.#redis = new Redis(url, {
+      keyPrefix: 'star-lite:',
+      enableOfflineQueue: false,
+      autoResendUnfulfilledCommands: false,
+      maxRetriesPerRequest: 0,
+      commandTimeout: 500,
+      connectTimeout: 2000,
+      disconnectTimeout: 100,
+      retryStrategy: (attempt) => Math.min(attempt * 100, 1000),
+    })
+    this.#redis.on('error', (error) => this.#lost(messageOf(error)))
+    this.#redis.on('close', () => this.#lost('the connection closed'))
+    this.#redis.on('ready', () => {
+      if (this.#away) log.info('Redis is back: state is shared again')
+      this.#away = false
+    })
+  }
+
+  /** Waits for the first connection, or for its failure. */
+  async connected(): Promise<void> {
+    await once(this.#redis, 'ready').catch(() => undefined)
+  }
+
+  async get(table: Table, key: string): Promise<string | undefined> {
+    return (await this.#try(() => this.#redis.get(`${table}:${key}`))) ?? this.#local.get(table, key)
+  }
+
+  async set(table: Table, key: string, value: string, ttl: number): Promise<void> {
+    await this.#local.set(table, key, value, ttl)
+    await this.#try(() => this.#redis.set(`${table}:${key}`, value, 'PX', Math.ceil(ttl)))
+  }
+
+  async count(client: string, window: number): Promise<Window> {
+    const own = await this.#local.count(client, window)
+    const shared = await this.#try(
+      () => this.#redis.eval(COUNT, 1, `rate:${client}`, window) as Promise<number[]>,
+    )
+    return shared ? { count: shared[0], resetAt: Date.now() + shared[1] } : own
+  }
+
+  close(): void {
+    this.#closed = true
+    this.#redis.disconnect()
+  }
+
+  async #try<T>(command: () => Promise<T>): Promise<T | undefined> {
+    if (this.#away || this.#redis.status !== 'ready') return undefined
+    try {
+      return await command()
+    } catch (error) {
+      // A Redis that hangs would cost every request a time-out. Reconnecting waits for it in the background.
+      if (!this.#away && !this.#closed) this.#redis.disconnect(true)
+      this.#lost(messageOf(error))
+      return undefined
+    }
+  }
+
+  #lost(reason: string): void {
+    if (this.#away || this.#closed) return
+    this.#away = true
+    this.#log.warn({ reason }, "Redis is unreachable: serving on with this process's own state")
+  }
+}
