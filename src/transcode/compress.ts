@@ -1,0 +1,81 @@
+import { PassThrough, type Transform } from 'node:stream'
+import { promisify } from 'node:util'
+import zlib from 'node:zlib'
+
+/** In order of preference. */
+export const CODINGS = ['zstd', 'br', 'gzip', 'identity'] as const
+export type Coding = (typeof CODINGS)[number]
+
+export interface CompressSettings {
+  coding: Coding
+  zstdLevel: number
+}
+
+/** 8 MiB is the most that a browser has to accept. The level's own default would pass it from level 20 on. */
+export const ZSTD_WINDOW_LOG = 23
+const BROTLI_QUALITY = 4
+/** Up to this size, handing the work to another thread costs more than doing it. */
+const INLINE_SIZE = 32 << 10
+const CHUNK_SIZE = 512 << 10
+
+const { constants } = zlib
+
+export function zstdOptions(level: number, windowLog = ZSTD_WINDOW_LOG): zlib.ZstdOptions {
+  return {
+    chunkSize: CHUNK_SIZE,
+    params: {
+      [constants.ZSTD_c_compressionLevel]: level,
+      [constants.ZSTD_c_windowLog]: windowLog,
+      [constants.ZSTD_c_checksumFlag]: 1,
+    },
+  }
+}
+
+function brotliOptions(sizeHint = 0): zlib.BrotliOptions {
+  return {
+    params: {
+      [constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY,
+      [constants.BROTLI_PARAM_SIZE_HINT]: sizeHint,
+    },
+  }
+}
+
+export interface Compressor {
+  stream: Transform
+  /** Makes all that was written so far decodable, and leaves the stream open. */
+  flush(): void
+}
+
+export function createCompressor({ coding, zstdLevel }: CompressSettings): Compressor {
+  if (coding === 'identity') return { stream: new PassThrough(), flush: () => undefined }
+  const [stream, kind] =
+    coding === 'zstd'
+      ? [zlib.createZstdCompress(zstdOptions(zstdLevel)), constants.ZSTD_e_flush]
+      : coding === 'br'
+        ? [
+            zlib.createBrotliCompress({ ...brotliOptions(), chunkSize: CHUNK_SIZE }),
+            constants.BROTLI_OPERATION_FLUSH,
+          ]
+        : [zlib.createGzip({ chunkSize: CHUNK_SIZE }), constants.Z_SYNC_FLUSH]
+  return { stream, flush: () => stream.flush(kind) }
+}
+
+const zstd = promisify(zlib.zstdCompress)
+const brotli = promisify(zlib.brotliCompress)
+const gzip = promisify(zlib.gzip)
+
+export async function compressWhole(
+  bytes: Uint8Array,
+  { coding, zstdLevel }: CompressSettings,
+): Promise<Uint8Array> {
+  if (coding === 'identity') return bytes
+  if (coding === 'br') return brotli(bytes, brotliOptions(bytes.length))
+  if (coding === 'gzip') return gzip(bytes)
+  // Told the size, zstd shrinks its tables and its window to fit.
+  const options = {
+    ...zstdOptions(zstdLevel),
+    pledgedSrcSize: bytes.length,
+    chunkSize: (bytes.length >> 1) + 1024,
+  }
+  return bytes.length <= INLINE_SIZE ? zlib.zstdCompressSync(bytes, options) : zstd(bytes, options)
+}
