@@ -1,0 +1,153 @@
+import { Agent } from 'undici'
+import type { Config } from '../config/settings.ts'
+import { codeOf, GatewayError, shuttingDown } from '../errors.ts'
+import { messageOf } from '../format/errors.ts'
+import { printable } from '../format/text.ts'
+import { PACKAGE_NAME, VERSION } from '../manifest.ts'
+import type { SharedState } from '../state/local.ts'
+import { HostBudgets, type Lane } from './budgets.ts'
+import { guardedLookup, guardUrl } from './guard.ts'
+import { upstreamFailure, UpstreamResponse } from './response.ts'
+
+const MAX_REDIRECTS = 5
+const REDIRECTS = [301, 302, 303, 307, 308]
+/** For all but downloads, from joining the host's line to the last byte. */
+const CALL_TIMEOUT = 10_000
+
+export type ClientConfig = Pick<
+  Config,
+  | 'allowPrivateUpstreams'
+  | 'upstreamIdleTimeout'
+  | 'upstreamTimeout'
+  | 'upstreamConcurrency'
+  | 'maxQueue'
+  | 'contact'
+>
+
+export interface GetOptions {
+  lane: Lane
+  accept: string
+  /** The operator gave this URL, so the guard does not apply to it. It still does to where it redirects. */
+  trusted?: boolean
+  followRedirects?: boolean
+}
+
+/** The one way out to the network. */
+export class HttpClient {
+  readonly #config: ClientConfig
+  readonly #budgets: HostBudgets
+  readonly #onBytes: (count: number) => void
+  readonly #userAgent: string
+  // Two sets of connections, so that one opened for a trusted URL is never reused for a guarded one.
+  readonly #open: Agent
+  readonly #guarded: Agent
+  readonly #calls = new Set<AbortController>()
+  #closed = false
+
+  constructor(config: ClientConfig, state: SharedState, onBytes: (count: number) => void = () => undefined) {
+    this.#config = config
+    this.#budgets = new HostBudgets(state, config.upstreamConcurrency, Math.ceil(config.maxQueue / 2))
+    this.#onBytes = onBytes
+    this.#userAgent = `${PACKAGE_NAME}/${VERSION}${config.contact ? ` (${config.contact})` : ''}`
+    const idle = config.upstreamIdleTimeout
+    const options = { headersTimeout: idle, bodyTimeout: idle, allowH2: false }
+    const timeout = Math.min(idle, CALL_TIMEOUT)
+    this.#open = new Agent({ ...options, connect: { timeout } })
+    this.#guarded = new Agent({ ...options, connect: { timeout, lookup: guardedLookup } })
+  }
+
+  /** Any answer but a 429, which is thrown. The caller has to close it. */
+  async get(first: URL, options: GetOptions): Promise<UpstreamResponse> {
+    const { upstreamTimeout } = this.#config
+    const limit = options.lane === 'download' ? upstreamTimeout : Math.min(upstreamTimeout, CALL_TIMEOUT)
+    const deadline = Date.now() + limit
+    let url = first
+    for (let redirects = 0; ; redirects++) {
+      const trusted = options.trusted === true && url.origin === first.origin
+      const response = await this.#hop(url, { ...options, trusted }, deadline, limit)
+      if (!REDIRECTS.includes(response.status) || options.followRedirects === false) return response
+      response.close()
+      const next = URL.parse(response.header('location') ?? '', url.href)
+      if (!next || !response.header('location'))
+        throw response.unexpected(url.pathname, ' with no valid Location')
+      if (redirects === MAX_REDIRECTS) {
+        throw upstreamFailure(`${first.host} redirected more often than the limit of ${MAX_REDIRECTS}`)
+      }
+      url = next
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true
+    for (const call of this.#calls) call.abort(shuttingDown())
+    await Promise.all([this.#open.destroy(), this.#guarded.destroy()])
+  }
+
+  async #hop(url: URL, options: GetOptions, deadline: number, limit: number): Promise<UpstreamResponse> {
+    const { host, origin } = url
+    if (this.#closed) throw shuttingDown()
+    if (url.protocol !== 'https:' && url.protocol !== 'http:') {
+      throw new GatewayError(
+        'ForbiddenUpstream',
+        `a ${printable(url.protocol).slice(0, 40)} URL is not an HTTP URL`,
+      )
+    }
+    const guarded = !options.trusted && !this.#config.allowPrivateUpstreams
+    if (guarded) guardUrl(url)
+
+    const call = new AbortController()
+    const timer = setTimeout(() => {
+      call.abort(
+        new GatewayError('UpstreamTimeout', `${host} did not finish its answer within ${limit / 1000} s`),
+      )
+    }, deadline - Date.now())
+    this.#calls.add(call)
+    let endTurn: (() => void) | undefined
+    const release = (): void => {
+      clearTimeout(timer)
+      this.#calls.delete(call)
+      endTurn?.()
+    }
+    const explain = (error: unknown): Error =>
+      this.#explain(call.signal.aborted ? call.signal.reason : error, host)
+    let response: UpstreamResponse | undefined
+    try {
+      endTurn = await this.#budgets.acquire(host, options.lane, call.signal)
+      const data = await (guarded ? this.#guarded : this.#open).request({
+        origin,
+        path: url.pathname + url.search,
+        method: 'GET',
+        signal: call.signal,
+        headers: {
+          accept: options.accept,
+          'accept-encoding': 'zstd, br, gzip',
+          'user-agent': this.#userAgent,
+        },
+      })
+      response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
+      await this.#budgets.heed(host, options.lane, response.status, response.header)
+      return response
+    } catch (error) {
+      if (response) response.close()
+      else release()
+      throw explain(error)
+    }
+  }
+
+  #explain(cause: unknown, host: string): Error {
+    if (cause instanceof GatewayError) return cause
+    const code = codeOf(cause)
+    if (code?.endsWith('_TIMEOUT') || code === 'ETIMEDOUT') {
+      const what =
+        code === 'UND_ERR_HEADERS_TIMEOUT' || code === 'UND_ERR_BODY_TIMEOUT'
+          ? `sent nothing for ${this.#config.upstreamIdleTimeout / 1000} s (--upstream-idle-timeout)`
+          : 'did not accept a connection in time'
+      return new GatewayError('UpstreamTimeout', `${host} ${what}`, { cause })
+    }
+    const reason = printable(messageOf(cause) || (code ?? 'unknown')).slice(0, 200)
+    return new GatewayError('UpstreamFailure', `the connection to ${host} failed: ${reason}`, {
+      cause,
+      passing: true,
+    })
+  }
+}

@@ -1,0 +1,168 @@
+import { GatewayError, type GatewayErrorCode, isAccountErrorCode } from '../errors.ts'
+import { parseCid } from '../format/cid.ts'
+import { FORMATS } from '../format/formats.ts'
+import { quote } from '../format/text.ts'
+import type { GetOptions, HttpClient } from './client.ts'
+import { upstreamFailure, type UpstreamResponse } from './response.ts'
+import { retryOnce } from './retry.ts'
+
+const MAX_ERROR_SIZE = 64 << 10
+const MAX_JSON_SIZE = 2 << 20
+const CAR = FORMATS.car.mediaType
+const SMALLEST_FIRST = `${FORMATS['star-lite'].mediaType}, ${CAR};q=0.5`
+
+/** A host that holds an account's repo. */
+export interface Origin {
+  did: string
+  url: string
+  /** The operator or the user named it, not a DID document. */
+  trusted?: boolean
+}
+
+export interface LatestCommit {
+  cid: string
+  rev: string
+}
+
+export interface RepoStatus {
+  did: string
+  active: boolean
+  status?: string
+  rev?: string
+}
+
+type Params = Record<string, string | readonly string[] | undefined>
+
+interface Query {
+  base: string
+  method: string
+  params: Params
+  options: GetOptions
+  /** Reads an XRPC error that is particular to this method. */
+  refusal?: (name: string, status: number) => GatewayErrorCode | undefined
+}
+
+function isToken(value: unknown): value is string {
+  return typeof value === 'string' && /^[\w.~-]{1,64}$/.test(value)
+}
+
+/** The calls of `com.atproto.sync`. Those that give a response leave its checking, and any retry, to the caller. */
+export class SyncApi {
+  readonly #client: HttpClient
+
+  constructor(client: HttpClient) {
+    this.#client = client
+  }
+
+  /** Asks for STAR-lite first, unless the caller needs the tree's own blocks. */
+  getRepo(
+    origin: Origin,
+    params: { since?: string; collection?: readonly string[] } = {},
+  ): Promise<UpstreamResponse> {
+    const accept = params.since === undefined && !params.collection?.length ? SMALLEST_FIRST : CAR
+    return this.#download(origin, 'getRepo', params, accept, 'RepoNotFound')
+  }
+
+  getRecord(origin: Origin, collection: string, rkey: string): Promise<UpstreamResponse> {
+    return this.#download(origin, 'getRecord', { collection, rkey }, CAR, 'RecordNotFound')
+  }
+
+  getBlocks(origin: Origin, cids: readonly string[]): Promise<UpstreamResponse> {
+    return this.#download(origin, 'getBlocks', { cids }, CAR, 'BlockNotFound')
+  }
+
+  /** Throws `MethodNotImplemented` for a host that does not seem to have the method. */
+  async getLatestCommit(origin: Origin): Promise<LatestCommit> {
+    const { cid, rev } = await this.#accountJson(origin, 'getLatestCommit')
+    const parsed = typeof cid === 'string' ? parseCid(cid) : undefined
+    if (!parsed || !isToken(rev)) throw badAnswer(origin.url, 'getLatestCommit')
+    return { cid: parsed.toV1().toString(), rev }
+  }
+
+  async getRepoStatus(origin: Origin): Promise<RepoStatus> {
+    const { did, active, status, rev } = await this.#accountJson(origin, 'getRepoStatus')
+    if (did !== origin.did || typeof active !== 'boolean') throw badAnswer(origin.url, 'getRepoStatus')
+    return { did, active, status: isToken(status) ? status : undefined, rev: isToken(rev) ? rev : undefined }
+  }
+
+  async listRepos(relayUrl: string, params: Params): Promise<Record<string, unknown>> {
+    const page = await this.#json({
+      base: relayUrl,
+      method: 'listRepos',
+      params,
+      options: { lane: 'call', accept: 'application/json', trusted: true },
+      refusal: (_name, status) => (status === 400 ? 'InvalidRequest' : undefined),
+    })
+    if (!Array.isArray(page.repos)) throw badAnswer(relayUrl, 'listRepos')
+    return page
+  }
+
+  #download(
+    origin: Origin,
+    method: string,
+    params: Params,
+    accept: string,
+    notFound: GatewayErrorCode,
+  ): Promise<UpstreamResponse> {
+    return this.#query({
+      base: origin.url,
+      method,
+      params: { did: origin.did, ...params },
+      options: { lane: 'download', accept, trusted: origin.trusted },
+      refusal(name, status) {
+        if (status >= 500) return undefined
+        // The reference PDS says that it lacks a block with a plain InvalidRequest.
+        const lacksBlock = method === 'getBlocks' && name === 'InvalidRequest'
+        return name === 'NotFound' || name === notFound || lacksBlock ? notFound : undefined
+      },
+    })
+  }
+
+  #accountJson(origin: Origin, method: string): Promise<Record<string, unknown>> {
+    return this.#json({
+      base: origin.url,
+      method,
+      params: { did: origin.did },
+      options: { lane: 'call', accept: 'application/json', trusted: origin.trusted },
+      // A 404 or a `NotFound` here may be about the account or about the route, so it is never taken as final.
+      refusal: (name, status) =>
+        [404, 405, 501].includes(status) || /^(NotFound|MethodNotImplemented|XRPCNotSupported)$/.test(name)
+          ? 'MethodNotImplemented'
+          : undefined,
+    })
+  }
+
+  #json(query: Query): Promise<Record<string, unknown>> {
+    return retryOnce(async () => {
+      const body = await (await this.#query(query)).json(MAX_JSON_SIZE)
+      if (!body) throw badAnswer(query.base, query.method)
+      return body
+    })
+  }
+
+  async #query({ base, method, params, options, refusal }: Query): Promise<UpstreamResponse> {
+    const url = new URL(`${base.replace(/\/+$/, '')}/xrpc/com.atproto.sync.${method}`)
+    for (const [name, value] of Object.entries(params)) {
+      for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
+    }
+    const response = await this.#client.get(url, options)
+    const { host, status } = response
+    if (status === 200) return response
+
+    const body = await response.json(MAX_ERROR_SIZE).catch(() => undefined)
+    const name = typeof body?.error === 'string' ? body.error : ''
+    const said = typeof body?.message === 'string' ? `${name}: ${body.message}` : name
+    const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
+    const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
+    const code = final ? name : refusal?.(name, status)
+    if (!code) throw response.unexpected(subject, said && ` (${quote(said, 200)})`)
+    throw new GatewayError(
+      code,
+      `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`,
+    )
+  }
+}
+
+function badAnswer(base: string, method: string): GatewayError {
+  return upstreamFailure(`${new URL(base).host} answered ${method} with something other than its JSON`)
+}
