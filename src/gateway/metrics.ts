@@ -1,0 +1,80 @@
+import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client'
+
+const SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 60, 600]
+
+export interface Levels {
+  jobs(this: void): number
+  cache(this: void): { bytes: number; files: number }
+}
+
+/** Every label takes its values from a short fixed list: none is a DID or a host. */
+export class Metrics {
+  readonly #registry = new Registry()
+  #withProcess = false
+
+  readonly requests = this.#counter('requests_total', 'Requests that have ended', [
+    'route',
+    'format',
+    'outcome',
+  ])
+  readonly cache = this.#counter('cache_lookups_total', 'Repo requests, by how the snapshot was found', [
+    'result',
+  ])
+  readonly bytesIn = this.#counter('upstream_bytes_total', 'Body bytes received from upstreams, as sent', [])
+  readonly bytesOut = this.#counter('response_bytes_total', 'Bytes written to clients, headers included', [])
+  readonly verificationFailures = this.#counter(
+    'verification_failures_total',
+    'Upstream answers that failed a check',
+    ['reason'],
+  )
+  readonly upstreamSeconds = this.#histogram('upstream_seconds', 'Time until a PDS began its answer', [
+    'call',
+  ])
+  readonly transcodeSeconds = this.#histogram(
+    'transcode_seconds',
+    "A worker task's time, with its waits for input",
+    ['task'],
+  )
+
+  constructor(levels: Levels) {
+    this.#gauge('queue_depth', 'Jobs that are running or waiting', levels.jobs)
+    this.#gauge('cache_bytes', 'Size of the cached files', () => levels.cache().bytes)
+    this.#gauge('cache_files', 'Number of cached files', () => levels.cache().files)
+  }
+
+  get contentType(): string {
+    return this.#registry.contentType
+  }
+
+  render(): Promise<string> {
+    // These start monitors that cannot be stopped, so a gateway that is never scraped does without them.
+    if (!this.#withProcess) collectDefaultMetrics({ register: this.#registry })
+    this.#withProcess = true
+    return this.#registry.metrics()
+  }
+
+  #counter<Label extends string>(name: string, help: string, labelNames: Label[]): Counter<Label> {
+    return new Counter({ name: `star_lite_${name}`, help, labelNames, registers: [this.#registry] })
+  }
+
+  #histogram<Label extends string>(name: string, help: string, labelNames: Label[]): Histogram<Label> {
+    return new Histogram({
+      name: `star_lite_${name}`,
+      help,
+      labelNames,
+      buckets: SECONDS,
+      registers: [this.#registry],
+    })
+  }
+
+  #gauge(name: string, help: string, level: () => number): void {
+    new Gauge({
+      name: `star_lite_${name}`,
+      help,
+      registers: [this.#registry],
+      collect() {
+        this.set(level())
+      },
+    })
+  }
+}

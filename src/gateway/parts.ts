@@ -1,0 +1,22 @@
+import type { BaseLogger } from 'pino'
+import type { Config } from '../config/settings.ts'
+import type { IdentityResolver } from '../identity/resolver.ts'
+import type { Store } from '../snapshot/store.ts'
+import type { Pool } from '../transcode/pool.ts'
+import type { SyncApi } from '../upstream/sync.ts'
+import type { Metrics } from './metrics.ts'
+import type { Queue } from './queue.ts'
+
+export type Log = Pick<BaseLogger, 'info' | 'warn' | 'error'>
+
+/** What the policy in this folder works with. */
+export interface Parts {
+  config: Config
+  log: Log
+  identities: IdentityResolver
+  sync: SyncApi
+  store: Store
+  pool: Pool
+  queue: Queue
+  metrics: Metrics
+}

@@ -1,0 +1,100 @@
+import { Readable } from 'node:stream'
+import { buffer } from 'node:stream/consumers'
+import { GatewayError, overloaded } from '../errors.ts'
+import { decodeText } from '../format/text.ts'
+import { type Body, Vanished } from '../snapshot/body.ts'
+import type { Summary } from '../transcode/task.ts'
+import type { Parts } from './parts.ts'
+import type { Snapshot } from './refresh.ts'
+import { Snapshots } from './snapshots.ts'
+import { isWholeStarLite, type Variant, Variants } from './variants.ts'
+
+/** A derived file, its snapshot, and the new snapshot being replaced at once: each can cost one more look. */
+const MAX_LOOKS = 4
+
+export interface RepoRequest {
+  did: string
+  variant: Variant
+  /** The body has to have a length, so a running job is waited for. */
+  finished: boolean
+  /** Serve this commit or nothing. */
+  commit?: string
+}
+
+export interface RepoDescription extends Summary {
+  did: string
+  handle: string | null
+  pds: string
+  signingKey: string
+  rev: string | null
+  commit: string
+}
+
+/** Serves repos from their snapshots. */
+export class Repos {
+  readonly #parts: Parts
+  readonly #snapshots: Snapshots
+  readonly #variants: Variants
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    this.#snapshots = new Snapshots(parts)
+    this.#variants = new Variants(parts)
+  }
+
+  /** Hands the body to `use`, which has to begin any read before it resolves. If that read finds damage, it is called again. */
+  open<T>(request: RepoRequest, use: (snapshot: Snapshot, body: Body) => Promise<T>): Promise<T> {
+    const { did, variant, finished, commit } = request
+    return this.#parts.store.pinned(did, async () => {
+      for (let look = 1; ; look++) {
+        try {
+          // Every other format begins with a hash over the whole repo, so it has nothing to send before the end.
+          const snapshot = await this.#snapshots.current(did, finished || !isWholeStarLite(variant))
+          if (commit !== undefined && commit !== snapshot.version.commit) throw notHeld(commit, did)
+          const result = await use(snapshot, await this.#variants.get(snapshot, variant, finished))
+          this.#parts.metrics.cache.inc({ result: snapshot.result })
+          return result
+        } catch (error) {
+          if (!(error instanceof Vanished)) throw error
+          this.#parts.log.warn({ did }, error.message)
+          if (look === MAX_LOOKS) throw overloaded(`the cache keeps losing the files of ${did}`, error)
+        }
+      }
+    })
+  }
+
+  /** The account whose held snapshot has this commit. */
+  async ownerOf(commit: string): Promise<string> {
+    const did = await this.#parts.store.ownerOf(commit)
+    if (did === undefined) throw notHeld(commit)
+    return did
+  }
+
+  describe(did: string): Promise<{ snapshot: Snapshot; description: RepoDescription }> {
+    const variant: Variant = { view: { kind: 'summary' }, coding: 'identity' }
+    return this.open({ did, variant, finished: true }, async (snapshot, body) => {
+      const content = await body.read()
+      const summary = JSON.parse(
+        decodeText(content instanceof Readable ? await buffer(content) : content),
+      ) as Summary
+      summary.sizes['star-lite'].zstd = snapshot.body.length ?? summary.sizes['star-lite'].zstd
+      const { commit, rev = null, signingKey, pds } = snapshot.version
+      // The directory may be down while the snapshot is still good.
+      const identity = (await this.#parts.identities.resolve(did).catch(() => undefined))?.identity
+      const handle = identity?.handle ?? null
+      return {
+        snapshot,
+        description: { did, handle, pds: identity?.pds ?? pds, signingKey, rev, commit, ...summary },
+      }
+    })
+  }
+}
+
+function notHeld(commit: string, did?: string): GatewayError {
+  return new GatewayError(
+    'RepoNotFound',
+    did === undefined
+      ? `commit ${commit} is not held here: add ?did= to have it fetched`
+      : `commit ${commit} is not the current commit of ${did}`,
+  )
+}
