@@ -5,6 +5,7 @@ import { FORMAT_NAMES } from '../format/formats.ts'
 import { HIGHEST_LIMITS } from '../format/limits.ts'
 import { quote } from '../format/text.ts'
 import { PACKAGE_NAME } from '../manifest.ts'
+import { DEFAULT_ZSTD_LEVEL } from '../transcode/compress.ts'
 import * as values from './values.ts'
 
 interface Setting<T> {
@@ -68,7 +69,12 @@ export const SETTINGS = {
     parse: values.oneOf(FORMAT_NAMES),
     fallback: 'star-lite',
   },
-  zstdLevel: { value: 'N', help: 'Compression level, 1 to 22', parse: values.integer(1, 22), fallback: '6' },
+  zstdLevel: {
+    value: 'N',
+    help: 'Compression level, 1 to 22',
+    parse: values.integer(1, 22),
+    fallback: String(DEFAULT_ZSTD_LEVEL),
+  },
   workers: {
     value: 'N',
     help: 'Worker threads (default: one for each core, up to 8)',

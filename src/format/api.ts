@@ -148,7 +148,7 @@ export function* recordsIn(batch: Uint8Array): Generator<RepoRecord, void> {
   }
 }
 
-async function* recordsOf(entries: Entries): AsyncGenerator<RepoRecord, Tally> {
+export async function* recordsOf(entries: Entries): AsyncGenerator<RepoRecord, Tally> {
   const tally = new Tally()
   for await (const batch of entries) {
     tally.add(batch)

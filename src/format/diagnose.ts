@@ -26,7 +26,7 @@ export function diagnoseMangling(head: Uint8Array): FormatError | undefined {
   const utf16 = matchesAt(head, 0, [0xff, 0xfe]) || matchesAt(head, 0, [0xfe, 0xff])
   // The head may end inside a character.
   const utf8 = [0, 1, 2, 3].some((cut) => isUtf8(head.subarray(0, head.length - cut)))
-  const opening = /^(\*l\0|\*.{0,3}cdid|.{2,4}eroots|..?gversion|\([^\0-\x7f]\/|.?[^\0-\x7f]?.\0\0)/s // eslint-disable-line no-control-regex
+  const opening = /^(\*l\0|\*.{0,3}cdid|.{2,4}eroots|..?gversion|\([^\0-\x7f]\/|.?[^\0-\x7f]?.\0\0)/s
   const text = decodeText(head).replace(/^\ufeff/, '')
   if (
     !utf16 &&

@@ -37,8 +37,8 @@ export class Input {
   bytes: Uint8Array = new Uint8Array(0)
   at = 0
   end = 0
-  /** Set once `fill` has found nothing more. */
-  ended = false
+  /** The number of bytes that `fill` has taken in. */
+  total = 0
   readonly #chunks: AsyncIterator<Uint8Array, void>
 
   constructor(source: ByteSource) {
@@ -51,11 +51,9 @@ export class Input {
 
   async fill(): Promise<boolean> {
     const next = await this.#chunks.next()
-    if (next.done) {
-      this.ended = true
-      return false
-    }
+    if (next.done) return false
     const chunk = next.value
+    this.total += chunk.length
     if (this.end + chunk.length > this.bytes.length) {
       const unread = this.available
       if (unread + chunk.length > this.bytes.length) {

@@ -47,7 +47,7 @@ export async function unwrap(
 /** The input's format, by its first bytes. Throws an error that says what the input is instead. */
 export async function recognise(input: Input): Promise<Format> {
   const head = await input.peek(SNIFF_SIZE)
-  const format = Object.values(FORMATS).find(({ matches }) => matches(head))
+  const format = Object.values(FORMATS).find((each) => each.matches(head))
   if (!format) throw diagnose(await input.peek(HEAD_SIZE))
   return format
 }

@@ -13,6 +13,7 @@ export interface CompressSettings {
 
 /** 8 MiB is the most that a browser has to accept. The level's own default would pass it from level 20 on. */
 export const ZSTD_WINDOW_LOG = 23
+export const DEFAULT_ZSTD_LEVEL = 6
 const BROTLI_QUALITY = 4
 /** Up to this size, handing the work to another thread costs more than doing it. */
 const INLINE_SIZE = 32 << 10

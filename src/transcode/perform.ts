@@ -26,8 +26,10 @@ export async function* perform(
 ): AsyncGenerator<Uint8Array, void> {
   const decoded = decodeBody(withinRepoSize(body, 'the input', limits), inputCoding)
   // The snapshot was verified when it was made, and its checksums as it was read: only the coding changes.
-  if (work.kind === 'archive' && work.format === 'star-lite' && work.collections.length === 0)
-    return yield* decoded
+  if (work.kind === 'archive' && work.format === 'star-lite' && work.collections.length === 0) {
+    yield* decoded
+    return
+  }
 
   const { input } = await unwrap(decoded, workspace, decompress)
   if (work.kind === 'diff' || work.kind === 'blocks') {

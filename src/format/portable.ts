@@ -1,7 +1,8 @@
 import { Decompress as ZstdDecoder } from 'fzstd'
+import type { Platform } from './api.ts'
 import { badCompression } from './errors.ts'
 import { chunksOf, type Input } from './input.ts'
-import type { Decompress } from './open.ts'
+import { Scratch } from './scratch.ts'
 import { toWebStream } from './web-stream.ts'
 import { MAX_FILE_WINDOW, zstdFrames } from './zstd-frames.ts'
 
@@ -10,10 +11,10 @@ async function* unzstd(input: Input): AsyncGenerator<Uint8Array, void> {
     const decoded: Uint8Array[] = []
     const decoder = new ZstdDecoder((chunk) => decoded.push(chunk))
     for await (const chunk of frame) {
-      corruptAs('zstd', () => decoder.push(chunk))
+      corruptAs('zstd', () => void decoder.push(chunk))
       yield* decoded.splice(0)
     }
-    corruptAs('zstd', () => decoder.push(new Uint8Array(0), true))
+    corruptAs('zstd', () => void decoder.push(new Uint8Array(0), true))
     yield* decoded
   }
 }
@@ -36,6 +37,8 @@ async function* gunzip(input: Input): AsyncGenerator<Uint8Array, void> {
   }
 }
 
-/** Decompression for browsers, which have gzip built in but cannot be counted on for zstd. */
-export const portableDecompress: Decompress = (compression, input) =>
-  compression === 'zstd' ? unzstd(input) : gunzip(input)
+/** For browsers: they have gzip built in but cannot be counted on for zstd, and they have no disk to spill to. */
+export const PORTABLE: Platform = {
+  scratch: () => new Scratch(),
+  decompress: (compression, input) => (compression === 'zstd' ? unzstd(input) : gunzip(input)),
+}

@@ -1,0 +1,72 @@
+import type { FastifyReply } from 'fastify'
+import { isDid, parseAccount } from '../../src/format/account.ts'
+import { ArgumentError } from '../../src/format/errors.ts'
+import { FORMAT_NAMES, FORMATS, parseFileName } from '../../src/format/formats.ts'
+import { normalizeCollections } from '../../src/format/selection.ts'
+import { encodeText, quote } from '../../src/format/text.ts'
+import type { Gateway } from '../../src/gateway/gateway.ts'
+import { etagOf } from '../../src/snapshot/store.ts'
+import { binaryResponse, COLLECTIONS, endpoint, object, text } from '../endpoint.ts'
+import { chooseCoding } from '../negotiate.ts'
+import { noteOf } from '../note.ts'
+import { describeSnapshot, isNotModified, sendRepo } from '../send.ts'
+
+const ENDINGS = `${FORMAT_NAMES.map((name) => `.${FORMATS[name].extension}`).join(', ')} (each also with .zst) or .json`
+
+/** Sent by the fleet's nginx, which can hash a DID but cannot resolve a handle. */
+const ROUTE_BY_DID = 'x-star-lite-route-by-did'
+
+async function sendDescription(gateway: Gateway, reply: FastifyReply, did: string): Promise<FastifyReply> {
+  Object.assign(noteOf(reply.request), { did, format: 'json' })
+  const { snapshot, description } = await gateway.repos.describe(did)
+  const body = encodeText(JSON.stringify(description))
+  const etag = etagOf(body)
+  describeSnapshot(gateway, reply, snapshot, etag)
+  if (isNotModified(reply.request, etag)) return reply.code(304).send()
+  return reply.type('application/json; charset=utf-8').send(body)
+}
+
+export const files = endpoint<{ collection?: string[] }, { '*': string }>({
+  // A wildcard, because an at:// URI has slashes in it.
+  url: '/repos/*',
+  schema: {
+    summary: 'A verified repo as a file, or with .json a description of it',
+    params: object({ '*': text(`A DID or a handle, then ${ENDINGS}`) }),
+    querystring: object({ collection: COLLECTIONS }),
+    response: binaryResponse('The file', [
+      ...FORMAT_NAMES.map((name) => FORMATS[name].mediaType),
+      'application/zstd',
+      'application/json',
+    ]),
+  },
+  async handler(gateway, { params, query, headers, url }, reply) {
+    const name = params['*'].trim()
+    const { stem, format, compression } = name.endsWith('.json')
+      ? { stem: name.slice(0, -5) }
+      : parseFileName(name)
+    if (!name.endsWith('.json') && (!format || compression === 'gzip')) {
+      throw new ArgumentError(`${quote(name, 100)} must end in ${ENDINGS}`)
+    }
+    const account = parseAccount(stem)
+    const collections = normalizeCollections(query.collection ?? [])
+    const did = await gateway.identities.didOf(account)
+    if (headers[ROUTE_BY_DID] && !isDid(account)) {
+      const search = url.includes('?') ? url.slice(url.indexOf('?')) : ''
+      return reply
+        .header('x-accel-redirect', `/repos/${encodeURIComponent(did)}${name.slice(stem.length)}${search}`)
+        .send()
+    }
+    if (!format) return sendDescription(gateway, reply, did)
+    const { mediaType, extension } = FORMATS[format]
+    return sendRepo(gateway, reply, {
+      did,
+      variant: {
+        view: { kind: 'archive', format, collections },
+        coding: compression ?? chooseCoding(headers['accept-encoding']),
+      },
+      mediaType: compression ? 'application/zstd' : mediaType,
+      suffix: `.${extension}${compression ? '.zst' : ''}`,
+      compressedFile: compression !== undefined,
+    })
+  },
+})

@@ -1,0 +1,54 @@
+import { isValidTid } from '@atproto/syntax'
+import { parseDid } from '../../src/format/account.ts'
+import { ArgumentError } from '../../src/format/errors.ts'
+import { FORMAT_NAMES, FORMATS, isFormatName } from '../../src/format/formats.ts'
+import { normalizeCollections } from '../../src/format/selection.ts'
+import { quote } from '../../src/format/text.ts'
+import { binaryResponse, COLLECTIONS, DID, endpoint, object, text } from '../endpoint.ts'
+import { chooseCoding, chooseFormat } from '../negotiate.ts'
+import { sendRelayed, sendRepo } from '../send.ts'
+
+export const getRepo = endpoint<{ did: string; accept?: string; since?: string; collection?: string[] }>({
+  url: '/xrpc/com.atproto.sync.getRepo',
+  schema: {
+    summary: 'A verified repo, in the format and coding that the request negotiates',
+    querystring: object(
+      {
+        did: DID,
+        accept: text(`Overrides the Accept header: ${FORMAT_NAMES.join(', ')}`),
+        since: text(
+          "A rev. With CAR and no collection, the PDS's diff from it is relayed. Otherwise ignored",
+        ),
+        collection: COLLECTIONS,
+      },
+      ['did'],
+    ),
+    response: binaryResponse(
+      'The repo',
+      FORMAT_NAMES.map((name) => FORMATS[name].mediaType),
+    ),
+  },
+  async handler(gateway, { query, headers }, reply) {
+    const did = parseDid(query.did)
+    const format = query.accept ?? chooseFormat(headers.accept, gateway.config.defaultFormat)
+    if (!isFormatName(format)) {
+      throw new ArgumentError(`accept must be one of ${FORMAT_NAMES.join(', ')}, not ${quote(format, 100)}`)
+    }
+    const collections = normalizeCollections(query.collection ?? [])
+    const { since } = query
+    if (since && format === 'car' && collections.length === 0) {
+      if (!isValidTid(since)) throw new ArgumentError(`since must be a rev (a TID), not ${quote(since, 100)}`)
+      return sendRelayed(reply, did, (coding) => gateway.relay.getDiff(did, since, coding))
+    }
+    const { mediaType, extension } = FORMATS[format]
+    return sendRepo(gateway, reply, {
+      did,
+      variant: {
+        view: { kind: 'archive', format, collections },
+        coding: chooseCoding(headers['accept-encoding']),
+      },
+      mediaType,
+      suffix: `.${extension}`,
+    })
+  },
+})

@@ -1,0 +1,73 @@
+import { readFile } from 'node:fs/promises'
+import { createRequire } from 'node:module'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { PACKAGE_NAME, VERSION } from '../../src/manifest.ts'
+import { binaryResponse, endpoint, type Route } from '../endpoint.ts'
+
+const POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'self'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+].join('; ')
+
+const ASSETS = { 'app.js': 'text/javascript', 'app.css': 'text/css', 'icon.svg': 'image/svg+xml' }
+
+async function sendAsset(reply: FastifyReply, name: string, type: string): Promise<FastifyReply> {
+  const body = await readFile(createRequire(import.meta.url).resolve(`#web/${name}`))
+  return reply
+    .type(`${type}; charset=utf-8`)
+    .headers({
+      'content-security-policy': POLICY,
+      'referrer-policy': 'no-referrer',
+      'cache-control': 'no-cache',
+    })
+    .send(body)
+}
+
+function usage({ protocol, host, server }: FastifyRequest): string {
+  const origin = `${protocol}://${host}`
+  const base = (/^https?:\/\/[\w.:[\]-]+$/.test(origin) ? origin : 'http://localhost') + server.prefix
+  return `${PACKAGE_NAME} ${VERSION}: atproto repos, verified and small.
+ACCOUNT is a handle or a DID.
+
+  curl -fOJ ${base}/repos/ACCOUNT.star-lite.zst
+      the smallest download
+  curl -fOJ --compressed ${base}/repos/ACCOUNT.car
+      a CAR, which any atproto tool reads
+  curl -fOJ --compressed '${base}/repos/ACCOUNT.car?collection=app.bsky.graph.follow'
+      one collection, with proof that it is complete
+  curl ${base}/repos/ACCOUNT.json
+      rev, collections and sizes
+
+The whole API: ${base}/openapi.json
+`
+}
+
+export const page = endpoint(
+  {
+    url: '/',
+    schema: {
+      summary: 'The page, or plain usage text for a client that does not ask for HTML',
+      response: binaryResponse('The page', ['text/html', 'text/plain']),
+    },
+    async handler(_gateway, request, reply) {
+      reply.header('vary', 'Accept')
+      if (!request.headers.accept?.includes('text/html'))
+        return reply.type('text/plain; charset=utf-8').send(usage(request))
+      // The page's links are relative, so under a prefix it needs its slash.
+      if (!request.url.split('?')[0].endsWith('/')) return reply.redirect(`${request.server.prefix}/`)
+      return sendAsset(reply, 'index.html', 'text/html')
+    },
+  },
+  ...Object.entries(ASSETS).map(([name, type]): Route<unknown, unknown> => ({
+    url: `/assets/${name}`,
+    schema: { hide: true },
+    handler: (_gateway, _request, reply) => sendAsset(reply, name, type),
+  })),
+)

@@ -1,0 +1,87 @@
+import { parseDid } from '../../src/format/account.ts'
+import { FORMATS } from '../../src/format/formats.ts'
+import { binaryResponse, DID, endpoint, jsonResponse, object, text } from '../endpoint.ts'
+import { cidParam, repoPath } from '../params.ts'
+import { sendRelayed } from '../send.ts'
+
+// The calls of com.atproto.sync that are relayed.
+
+const MAX_CIDS = 200
+
+export const getLatestCommit = endpoint<{ did: string }>({
+  url: '/xrpc/com.atproto.sync.getLatestCommit',
+  schema: {
+    summary: "The account's current commit, as its PDS reports it",
+    querystring: object({ did: DID }, ['did']),
+    response: jsonResponse('The commit', { cid: text('Its CID'), rev: text('Its rev') }),
+  },
+  handler: async ({ relay }, { query }) => relay.getLatestCommit(parseDid(query.did)),
+})
+
+export const getRepoStatus = endpoint<{ did: string }>({
+  url: '/xrpc/com.atproto.sync.getRepoStatus',
+  schema: {
+    summary: 'Whether the account is active, as its PDS reports it',
+    querystring: object({ did: DID }, ['did']),
+    response: jsonResponse('The status', {
+      did: DID,
+      active: { type: 'boolean' },
+      status: text('Why it is not active'),
+      rev: text('Its current rev'),
+    }),
+  },
+  handler: async ({ relay }, { query }) => relay.getRepoStatus(parseDid(query.did)),
+})
+
+export const getRecord = endpoint<{ did: string; collection: string; rkey: string }>({
+  url: '/xrpc/com.atproto.sync.getRecord',
+  schema: {
+    summary: 'One record with its proof, or the proof of its absence, checked up to the signature',
+    querystring: object({ did: DID, collection: text('An NSID'), rkey: text('A record key') }, [
+      'did',
+      'collection',
+      'rkey',
+    ]),
+    response: binaryResponse('The commit, the path through the tree, and the record', [
+      FORMATS.car.mediaType,
+    ]),
+  },
+  async handler({ relay }, { query }, reply) {
+    const did = parseDid(query.did)
+    const [collection, rkey] = repoPath(query.collection, query.rkey)
+    return sendRelayed(reply, did, (coding) => relay.getRecord(did, collection, rkey, coding))
+  },
+})
+
+export const getBlocks = endpoint<{ did: string; cids: string[] }>({
+  url: '/xrpc/com.atproto.sync.getBlocks',
+  schema: {
+    summary: 'Blocks by CID, each checked against its hash',
+    querystring: object(
+      { did: DID, cids: { type: 'array', items: { type: 'string' }, maxItems: MAX_CIDS } },
+      ['did', 'cids'],
+    ),
+    response: binaryResponse('The blocks, in a CAR with no roots', [FORMATS.car.mediaType]),
+  },
+  async handler({ relay }, { query }, reply) {
+    const did = parseDid(query.did)
+    const cids = [...new Set(query.cids.map(cidParam))]
+    return sendRelayed(reply, did, (coding) => relay.getBlocks(did, cids, coding))
+  },
+})
+
+export const listRepos = endpoint<{ limit?: number; cursor?: string }>({
+  url: '/xrpc/com.atproto.sync.listRepos',
+  schema: {
+    summary: 'A page of accounts, from the host in --relay-url',
+    querystring: object({
+      limit: { type: 'integer', minimum: 1, maximum: 1000 },
+      cursor: { ...text('From the page before'), maxLength: 1000 },
+    }),
+    response: jsonResponse('The page', {
+      repos: { type: 'array', items: {}, description: 'Each with did, head, rev, active and status' },
+    }),
+  },
+  handler: async ({ relay }, { query }) =>
+    relay.listRepos({ limit: query.limit?.toString(), cursor: query.cursor }),
+})

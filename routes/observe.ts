@@ -1,0 +1,44 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { GatewayError } from '../src/errors.ts'
+import type { Metrics } from '../src/gateway/metrics.ts'
+import { type Note, noteOf } from './note.ts'
+
+function outcomeOf({ error }: Note, finished: boolean): string {
+  if (!finished) return error ? 'destroyed' : 'hung_up'
+  return error instanceof GatewayError ? error.code : 'ok'
+}
+
+/** Logs and counts the request when it ends, however it does: Fastify's own hook misses a broken transfer. */
+export function observe(metrics: Metrics, request: FastifyRequest, reply: FastifyReply): void {
+  const { socket, ip: client } = request
+  const startedAt = performance.now()
+  const bytesBefore = socket.bytesWritten ?? 0
+  reply.raw.once('close', () => {
+    const note = noteOf(request)
+    const { error, ...found } = note
+    const outcome = outcomeOf(note, reply.raw.writableFinished)
+    const bytes = Math.max((socket.bytesWritten ?? 0) - bytesBefore, 0)
+    const { method, url } = request
+    metrics.requests.inc({
+      route: request.routeOptions.url ?? 'none',
+      format: note.format ?? 'none',
+      outcome,
+    })
+    metrics.bytesOut.inc(bytes)
+    const ms = Math.round(performance.now() - startedAt)
+    request.log.info(
+      {
+        method,
+        url: url.slice(0, 500),
+        client,
+        status: reply.statusCode,
+        outcome,
+        ...found,
+        reason: error?.message,
+        bytes,
+        ms,
+      },
+      'request',
+    )
+  })
+}

@@ -1,0 +1,22 @@
+import { isValidNsid, isValidRecordKey } from '@atproto/syntax'
+import { base32 } from 'multiformats/bases/base32'
+import { parseCid } from '../src/format/cid.ts'
+import { ArgumentError } from '../src/format/errors.ts'
+import { quote } from '../src/format/text.ts'
+
+/** `[]`, `[collection]` or `[collection, rkey]`, checked. */
+export function repoPath(collection?: string, rkey?: string): string[] {
+  if (collection !== undefined && !isValidNsid(collection)) {
+    throw new ArgumentError(`collection ${quote(collection, 100)} is not an NSID`)
+  }
+  if (rkey !== undefined && !isValidRecordKey(rkey))
+    throw new ArgumentError(`${quote(rkey, 100)} is not a record key`)
+  return [collection, rkey].filter((segment) => segment !== undefined)
+}
+
+/** The CID in its usual spelling. */
+export function cidParam(text: string): string {
+  const cid = parseCid(text)?.toV1()
+  if (!cid) throw new ArgumentError(`${quote(text, 100)} is not a CID`)
+  return cid.toString(base32)
+}

@@ -1,0 +1,147 @@
+import { Readable } from 'node:stream'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { parse as parseRange } from 'range-parser'
+import { GatewayError } from '../src/errors.ts'
+import type { Gateway } from '../src/gateway/gateway.ts'
+import type { CacheResult, Snapshot } from '../src/gateway/refresh.ts'
+import type { CheckedCar } from '../src/gateway/relay.ts'
+import type { RepoRequest } from '../src/gateway/repos.ts'
+import { FORMATS, fileStem } from '../src/format/formats.ts'
+import type { Body, ByteRange } from '../src/snapshot/body.ts'
+import type { Coding } from '../src/transcode/compress.ts'
+import { chooseCoding } from './negotiate.ts'
+import { noteOf } from './note.ts'
+
+const CACHE_STATUS: Record<CacheResult | 'bypass', string> = {
+  hit: 'star-lite; hit',
+  revalidated: 'star-lite; hit; detail=revalidated',
+  stale: 'star-lite; hit; detail=stale',
+  miss: 'star-lite; fwd=miss',
+  bypass: 'star-lite; fwd=bypass',
+}
+
+/** The bit that range-parser sets for bad syntax, which HTTP says to ignore. */
+const MALFORMED_RANGE = 1
+const VARY = 'Accept, Accept-Encoding'
+/** A client that takes nothing for this long is gone, and is only holding a file open. */
+const CLIENT_IDLE_TIMEOUT = 5 * 60_000
+
+export interface Download extends Omit<RepoRequest, 'finished'> {
+  mediaType: string
+  /** The end of the file name, from the dot. */
+  suffix: string
+  /** The compression is the file's own, and so is no content coding. */
+  compressedFile?: boolean
+}
+
+function describeContent(reply: FastifyReply, mediaType: string, coding: Coding, fileName: string): void {
+  reply.type(mediaType).header('content-disposition', `attachment; filename="${fileName}"`)
+  if (coding !== 'identity') reply.header('content-encoding', coding)
+}
+
+export function describeSnapshot(
+  gateway: Gateway,
+  reply: FastifyReply,
+  snapshot: Snapshot,
+  etag: string,
+): void {
+  const { version, result, checkedAt } = snapshot
+  const freshFor = Math.max(Math.floor((checkedAt + gateway.config.maxStaleness - Date.now()) / 1000), 0)
+  reply.headers({
+    etag,
+    vary: VARY,
+    'cache-status': CACHE_STATUS[result],
+    'cache-control': `public, max-age=${freshFor}`,
+  })
+  if (version.rev !== undefined) reply.header('atproto-repo-rev', version.rev)
+  noteOf(reply.request).cache = result
+}
+
+export function isNotModified({ headers }: FastifyRequest, etag: string): boolean {
+  const tags = headers['if-none-match']?.split(',').map((tag) => tag.trim().replace(/^W\//, ''))
+  return tags !== undefined && (tags.includes(etag) || tags.includes('*'))
+}
+
+/** The one range to send, or undefined for the whole body. */
+function rangeOf(
+  { method, headers }: FastifyRequest,
+  reply: FastifyReply,
+  { etag, length }: Body,
+): ByteRange | undefined {
+  if (method !== 'GET' || length === undefined || !headers.range?.startsWith('bytes=')) return undefined
+  if ((headers['if-range'] ?? etag) !== etag) return undefined
+  const { code, ranges } = parseRange(length, headers.range)
+  if (code & MALFORMED_RANGE) return undefined
+  if (ranges.length === 0) {
+    reply.header('content-range', `bytes */${length}`)
+    throw new GatewayError(
+      'RangeNotSatisfiable',
+      `the range lies outside the body, which has ${length} bytes`,
+    )
+  }
+  return ranges.length === 1 ? ranges[0] : undefined
+}
+
+/** If a stream fails after its first byte, Fastify destroys the connection, which leaves the body unterminated. */
+function sendContent(reply: FastifyReply, content: Uint8Array | Readable | undefined): void {
+  if (!(content instanceof Readable)) {
+    reply.raw.setTimeout(CLIENT_IDLE_TIMEOUT)
+    return void reply.send(content)
+  }
+  if (reply.raw.destroyed || reply.request.method === 'HEAD') return void reply.send(void content.destroy())
+  content.once('error', (error) => (noteOf(reply.request).error = error))
+  // Silence with nothing waiting to be sent is the upstream's, and has a time-out of its own.
+  reply.raw.setTimeout(CLIENT_IDLE_TIMEOUT, () => reply.raw.writableLength > 0 && reply.raw.destroy())
+  void reply.send(content)
+}
+
+export async function sendRepo(
+  gateway: Gateway,
+  reply: FastifyReply,
+  download: Download,
+): Promise<FastifyReply> {
+  const { request } = reply
+  const { did, variant } = download
+  const { view, coding } = variant
+  Object.assign(noteOf(request), { did, coding, format: view.kind === 'archive' ? view.format : view.kind })
+  // HTTP/1.0 has no chunks, so there a cut stream would look like a whole one.
+  const finished =
+    request.headers.range !== undefined || request.method === 'HEAD' || request.raw.httpVersion === '1.0'
+  const content = await gateway.repos.open({ ...download, finished }, async (snapshot, body) => {
+    const unchanged = isNotModified(request, body.etag)
+    const range = unchanged ? undefined : rangeOf(request, reply, body)
+    const bytes = unchanged || request.method === 'HEAD' ? undefined : await body.read(range)
+    describeSnapshot(gateway, reply, snapshot, body.etag)
+    if (unchanged) return void reply.code(304)
+    const fileName = fileStem(snapshot.version) + download.suffix
+    describeContent(reply, download.mediaType, download.compressedFile ? 'identity' : coding, fileName)
+    reply.header('accept-ranges', 'bytes')
+    if (range) reply.code(206).header('content-range', `bytes ${range.start}-${range.end}/${body.length}`)
+    if (body.length !== undefined)
+      reply.header('content-length', range ? range.end - range.start + 1 : body.length)
+    return bytes
+  })
+  sendContent(reply, content)
+  return reply
+}
+
+/** Sends a CAR that was relayed from the PDS. */
+export async function sendRelayed(
+  reply: FastifyReply,
+  did: string,
+  fetch: (coding: Coding) => Promise<CheckedCar>,
+): Promise<FastifyReply> {
+  const coding = chooseCoding(reply.request.headers['accept-encoding'])
+  Object.assign(noteOf(reply.request), { did, coding, format: 'car' })
+  const { content, length, rev } = await fetch(coding)
+  describeContent(reply, FORMATS.car.mediaType, coding, `${fileStem({ did, rev })}.car`)
+  reply.headers({
+    vary: VARY,
+    'cache-status': CACHE_STATUS.bypass,
+    'cache-control': 'no-store',
+    'content-length': length,
+  })
+  if (rev !== undefined) reply.header('atproto-repo-rev', rev)
+  sendContent(reply, content)
+  return reply
+}

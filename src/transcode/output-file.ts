@@ -1,0 +1,60 @@
+import { rmSync } from 'node:fs'
+import { open, realpath, rename, stat } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import type { FormatName } from '../format/archive.ts'
+import { ArgumentError } from '../format/errors.ts'
+import { FORMAT_NAMES, FORMATS, isFormatName, parseFileName } from '../format/formats.ts'
+import { quote } from '../format/text.ts'
+import { type CompressSettings, DEFAULT_ZSTD_LEVEL } from './compress.ts'
+import type { Send } from './packer.ts'
+import { temporaryName } from './spill.ts'
+
+export interface Target extends CompressSettings {
+  format: FormatName
+}
+
+/** The format and the compression that a path asks for. `to` overrides it, and may itself end in `.zst` or `.gz`. */
+export function targetOf(path: string, to?: string): Target {
+  let { format, compression } = parseFileName(path)
+  if (to !== undefined) {
+    const asked = parseFileName(`.${to}`)
+    const name = asked.stem.slice(1)
+    format = asked.format ?? (isFormatName(name) ? name : undefined)
+    compression = asked.compression ?? compression
+    if (!format) throw new ArgumentError(`${quote(to, 100)} is not a format: use ${FORMAT_NAMES.join(', ')}`)
+  }
+  if (!format) {
+    const endings = FORMAT_NAMES.map((name) => `.${FORMATS[name].extension}`).join(', ')
+    throw new ArgumentError(
+      `the name ${quote(path)} does not say which format to write: end it in ${endings}, or give one with --to`,
+    )
+  }
+  return { format, coding: compression ?? 'identity', zstdLevel: DEFAULT_ZSTD_LEVEL }
+}
+
+/** Writes beside the target and renames, so that a failure leaves what was there alone. */
+export async function writeAtomically(path: string, write: (send: Send) => Promise<void>): Promise<void> {
+  const existing = await stat(path).catch(() => undefined)
+  // A device or a pipe cannot be replaced, and a link should be written through.
+  const inPlace = existing !== undefined && !existing.isFile()
+  const target = existing && !inPlace ? await realpath(path) : path
+  const temporary = inPlace ? path : join(dirname(target), `.${temporaryName()}`)
+  const handle = await open(temporary, inPlace ? 'w' : 'wx', existing?.mode).catch((error: Error) => {
+    error.message = error.message.replace(temporary, () => path)
+    throw error
+  })
+  const clear = (): void => void (inPlace || rmSync(temporary, { force: true }))
+  process.once('exit', clear)
+  try {
+    let writing = Promise.resolve()
+    await write((bytes) => (writing = writing.then(() => handle.writeFile(bytes))))
+    if (inPlace) return
+    await handle.datasync()
+    await handle.close()
+    await rename(temporary, target)
+  } finally {
+    await handle.close()
+    process.off('exit', clear)
+    clear()
+  }
+}
