@@ -1,0 +1,34 @@
+import { Selection } from '../format/selection.ts'
+import { targetOf } from '../transcode/output-file.ts'
+import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
+import { readingFile, refuseTerminal, save, STANDARD_STREAM } from './io.ts'
+import { Progress } from './progress.ts'
+
+export const convert: Command = {
+  usage: 'convert IN OUT [--to FORMAT]',
+  summary:
+    'Convert between CAR, STAR-lite and STAR-L0, checking every hash but not the signature.\n' +
+    'IN is known by its bytes, OUT by its ending: .car, .star-lite or .star, then .zst or .gz if wanted.\n' +
+    '- is stdin or stdout.',
+  operands: [2, 2],
+  flags: {
+    to: { value: 'FORMAT', help: "star-lite, car or star-l0, whatever OUT's name; .zst or .gz may follow" },
+    collection: COLLECTION_FLAG,
+  },
+  settings: LIMIT_SETTINGS,
+  examples: [
+    'convert repo.star-lite.zst repo.car',
+    "convert repo.car - --to star-l0 --collection 'app.bsky.graph.*'",
+  ],
+  async run({ operands: [input, output], config, value, values }) {
+    refuseTerminal(output)
+    const target = targetOf(output, value('to'))
+    const selection = Selection.ofCollections(values('collection'))
+    const progress = new Progress()
+    const saved = await readingFile(input, config, progress, ({ archive }) =>
+      save(archive, selection, output, target, progress),
+    )
+    if (process.stderr.isTTY && output !== STANDARD_STREAM) console.error(saved)
+    return 0
+  },
+}

@@ -1,0 +1,70 @@
+import type { Fetcher } from '../client/fetcher.ts'
+import { parseAccount } from '../format/account.ts'
+import { requireCommit } from '../format/commit.ts'
+import { FormatError } from '../format/errors.ts'
+import { fileStem, FORMATS } from '../format/formats.ts'
+import { Selection } from '../format/selection.ts'
+import { verdictOn } from '../gateway/verdict.ts'
+import { targetOf } from '../transcode/output-file.ts'
+import { retryOnce } from '../upstream/retry.ts'
+import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
+import { refuseTerminal, save, STANDARD_STREAM } from './io.ts'
+import { withNetwork } from './network.ts'
+import { Progress } from './progress.ts'
+
+export const get: Command = {
+  usage: 'get <did|handle> [-o FILE] [--gateway URL]',
+  summary: 'Download a repo from its PDS or through a gateway, and verify it here either way.',
+  operands: [1, 1],
+  flags: {
+    output: {
+      value: 'FILE',
+      short: 'o',
+      help: 'Its ending picks the format; - is stdout (default: DID@REV.star-lite.zst)',
+    },
+    to: { value: 'FORMAT', help: 'star-lite, car or star-l0, with .zst or .gz if wanted' },
+    gateway: { value: 'URL', help: "Fetch through this gateway, not from the account's PDS" },
+    collection: COLLECTION_FLAG,
+  },
+  settings: [...NETWORK_SETTINGS, ...LIMIT_SETTINGS],
+  examples: [
+    'get alice.example.com',
+    'get https://bsky.app/profile/alice.example.com -o alice.car',
+    'get alice.example.com --gateway http://127.0.0.1:3000 --collection app.bsky.graph.follow -o follows.car',
+  ],
+  async run({ operands, config, value, values }) {
+    const account = parseAccount(operands[0])
+    const selection = Selection.ofCollections(values('collection'))
+    const output = value('output')
+    const toStdout = output === STANDARD_STREAM
+    refuseTerminal(output)
+    const fallback = output === undefined ? 'star-lite.zst' : toStdout ? 'star-lite' : undefined
+    const target = targetOf(output ?? '', value('to') ?? fallback)
+    const suffix = `.${FORMATS[target.format].extension}${target.coding === 'zstd' ? '.zst' : target.coding === 'gzip' ? '.gz' : ''}`
+    const progress = new Progress()
+
+    const attempt = async (fetcher: Fetcher): Promise<string> => {
+      const { archive, signedBy } = await fetcher.open(account, values('collection'), (body, length) =>
+        progress.watch(body, 'fetching', length),
+      )
+      try {
+        const commit = requireCommit(archive.commit, 'a download')
+        const saved = await save(archive, selection, output ?? fileStem(commit) + suffix, target, progress)
+        return `${saved}: ${selection.label} of ${commit.did} at rev ${commit.rev ?? '(none)'}, verified under ${signedBy}`
+      } finally {
+        archive.workspace.close()
+      }
+    }
+    const judge = (error: unknown): never => {
+      throw error instanceof FormatError ? verdictOn(error, `the repo of ${account}`) : error
+    }
+    const summary = await withNetwork(config, value('gateway'), (fetcher) =>
+      retryOnce(
+        () => attempt(fetcher).catch(judge),
+        () => !toStdout,
+      ),
+    ).finally(() => progress.clear())
+    console.error(summary)
+    return 0
+  },
+}

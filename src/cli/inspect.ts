@@ -1,0 +1,71 @@
+import { tallyOf, verified } from '../format/api.ts'
+import { FORMATS } from '../format/formats.ts'
+import { Selection } from '../format/selection.ts'
+import { formatSize, printable } from '../format/text.ts'
+import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
+import { print, readingFile } from './io.ts'
+import { Progress } from './progress.ts'
+import { count, table } from './report.ts'
+
+export const inspect: Command = {
+  usage: 'inspect FILE [--json]',
+  summary:
+    "Show an archive's commit, collections and sizes. Hashes are checked on the way; the signature is not.",
+  operands: [1, 1],
+  flags: { json: { value: '', help: 'Print JSON' }, collection: COLLECTION_FLAG },
+  settings: LIMIT_SETTINGS,
+  examples: ['inspect repo.star-lite.zst', 'inspect repo.car --json'],
+  async run({ operands: [path], config, has, values }) {
+    const selection = Selection.ofCollections(values('collection'))
+    const facts = await readingFile(path, config, new Progress(), async ({ archive, compression, sizes }) => {
+      let slice = !selection.all || !archive.commit
+      const tally = await tallyOf(
+        archive.entries(selection, selection.all ? () => (slice = true) : undefined),
+      )
+      const { format, commit, root, records, collections } = verified(archive, undefined, tally)
+      const { did = null, rev = null, cid = null, version = null } = commit ?? {}
+      return {
+        format,
+        compression: compression ?? null,
+        slice,
+        did,
+        rev,
+        commit: cid,
+        version,
+        root,
+        records,
+        collections,
+        sizes: sizes(),
+      }
+    })
+    if (has('json')) {
+      await print(`${JSON.stringify(facts, null, 2).split('\n').map(printable).join('\n')}\n`)
+      return 0
+    }
+    const { file, decoded } = facts.sizes
+    const summary = table([
+      ['format', FORMATS[facts.format].label + (facts.slice ? ', a slice' : '')],
+      [
+        'size',
+        formatSize(file) +
+          (facts.compression ? ` under ${facts.compression}, ${formatSize(decoded)} decoded` : ''),
+      ],
+      ['account', facts.did ?? '(no commit)'],
+      ['rev', facts.rev ?? '(none)'],
+      [
+        'commit',
+        facts.commit ? `${facts.commit}, version ${facts.version}, signature not checked` : '(none)',
+      ],
+      ['root', facts.root],
+      ['records', facts.records.toLocaleString('en')],
+    ])
+    const collections = Object.entries(facts.collections).map(
+      ([name, { records, bytes }]): [string, string] => [
+        printable(name),
+        `${count(records, 'record').padStart(17)}  ${formatSize(bytes).padStart(10)}`,
+      ],
+    )
+    await print(`${printable(path)}\n${summary}${collections.length > 0 ? `\n${table(collections)}` : ''}`)
+    return 0
+  },
+}

@@ -1,0 +1,91 @@
+import { stat } from 'node:fs/promises'
+import type { Config } from '../config/settings.ts'
+import { workspaceFor } from '../format/api.ts'
+import type { Archive } from '../format/archive.ts'
+import { ArgumentError } from '../format/errors.ts'
+import { writeArchive } from '../format/formats.ts'
+import { type Compression, openArchive, unwrap } from '../format/open.ts'
+import type { Selection } from '../format/selection.ts'
+import { formatSize, printable } from '../format/text.ts'
+import { NODE, readFileChunks } from '../transcode/node-api.ts'
+import { type Target, writeAtomically } from '../transcode/output-file.ts'
+import { packAll } from '../transcode/packer.ts'
+import type { Progress } from './progress.ts'
+import { InputError } from './report.ts'
+
+export const STANDARD_STREAM = '-'
+
+export interface OpenFile {
+  archive: Archive
+  compression: Compression | undefined
+  /** Bytes read so far: of the file, and after decompression. */
+  sizes(this: void): { file: number; decoded: number }
+}
+
+/** Opens a file or standard input for `use`. Its faults come out under its name. */
+export async function readingFile<T>(
+  path: string,
+  config: Config,
+  progress: Progress,
+  use: (file: OpenFile) => Promise<T>,
+): Promise<T> {
+  const stdin = path === STANDARD_STREAM
+  if (stdin && process.stdin.isTTY)
+    throw new ArgumentError('"-" reads standard input, but that is a terminal')
+  const workspace = workspaceFor(NODE, config)
+  let size = 0
+  const counted = async function* (): AsyncGenerator<Uint8Array, void> {
+    const total = stdin ? undefined : (await stat(path)).size
+    for await (const chunk of progress.watch(
+      stdin ? process.stdin : readFileChunks(path),
+      'reading',
+      total,
+    )) {
+      size += chunk.length
+      yield chunk
+    }
+  }
+  let opened = false
+  try {
+    const { input, compression } = await unwrap(counted(), workspace, NODE.decompress)
+    const archive = await openArchive(input, workspace)
+    opened = true
+    return await use({ archive, compression, sizes: () => ({ file: size, decoded: input.total }) })
+  } catch (error) {
+    throw InputError.of(stdin ? 'standard input' : path, error, opened)
+  } finally {
+    progress.clear()
+    workspace.close()
+    if (stdin) process.stdin.destroy()
+  }
+}
+
+export function print(output: Uint8Array | string): Promise<void> {
+  // A failed write is an error event on the stream, which `main` handles.
+  return new Promise((resolve) => process.stdout.write(output, () => resolve()))
+}
+
+export function refuseTerminal(path: string | undefined): void {
+  if (path === STANDARD_STREAM && process.stdout.isTTY) {
+    throw new ArgumentError('binary output is not sent to a terminal: name a file, or pipe it')
+  }
+}
+
+/** Writes the archive to a file or to standard output. Returns a line for the user. */
+export async function save(
+  archive: Archive,
+  selection: Selection,
+  path: string,
+  target: Target,
+  progress: Progress,
+): Promise<string> {
+  const chunks = progress.watch(writeArchive(archive, target.format, selection), 'writing')
+  let size = 0
+  const write = (send: (bytes: Uint8Array) => Promise<void>): Promise<void> =>
+    packAll(chunks, target, (bytes) => {
+      size += bytes.length
+      return send(bytes)
+    })
+  await (path === STANDARD_STREAM ? write(print) : writeAtomically(path, write))
+  return `wrote ${path === STANDARD_STREAM ? 'standard output' : printable(path)} (${formatSize(size)})`
+}

@@ -1,0 +1,71 @@
+import { constants } from 'node:os'
+import { codeOf } from '../errors.ts'
+import { ArgumentError } from '../format/errors.ts'
+import { quote } from '../format/text.ts'
+import { VERSION } from '../manifest.ts'
+import { cat } from './cat.ts'
+import { type Command, helpOf, parseInvocation } from './command.ts'
+import { convert } from './convert.ts'
+import { get } from './get.ts'
+import { inspect } from './inspect.ts'
+import { print } from './io.ts'
+import { explain } from './report.ts'
+import { serve } from './serve.ts'
+import { verify } from './verify.ts'
+
+const COMMANDS = new Map<string, Command>(Object.entries({ serve, get, convert, verify, inspect, cat }))
+
+const OVERVIEW = `star-lite ${VERSION}: fetch, verify and convert atproto repos.
+
+Usage:
+${[...COMMANDS.values()].map(({ usage }) => `  star-lite ${usage}`).join('\n')}
+
+Example:
+  star-lite get alice.example.com -o alice.car
+
+Each command has --help. The exit code is 0 on success, 1 on bad data or a failed fetch, and 2 on bad usage.
+`
+
+async function dispatch([name, ...args]: string[]): Promise<number> {
+  if (name === undefined) {
+    process.stderr.write(OVERVIEW)
+    return 2
+  }
+  if (name === 'help' && args.length > 0) return dispatch([args[0], '--help'])
+  if (['--help', '-h', 'help', '--version', '-v'].includes(name)) {
+    await print(name.includes('v') ? `${VERSION}\n` : OVERVIEW)
+    return 0
+  }
+  const command = COMMANDS.get(name)
+  if (!command)
+    throw new ArgumentError(`${quote(name, 100)} is not a command: use ${[...COMMANDS.keys()].join(', ')}`)
+  const invocation = parseInvocation(command, args, process.env)
+  if (!invocation) {
+    await print(helpOf(command))
+    return 0
+  }
+  if (command !== serve) {
+    // Through `exit`, so that a half-written temporary file is removed.
+    for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+      process.on(signal, () => process.exit(128 + constants.signals[signal]))
+    }
+  }
+  return command.run(invocation)
+}
+
+export async function main(args: string[]): Promise<void> {
+  process.stdout.on('error', (error) => {
+    // The reader has had all that it wanted.
+    if (codeOf(error) === 'EPIPE') process.exit()
+    console.error(`star-lite: ${explain(error)}`)
+    process.exit(1)
+  })
+  try {
+    process.exitCode = await dispatch(args)
+  } catch (error) {
+    const usage = error instanceof ArgumentError
+    const help = `star-lite ${COMMANDS.has(args[0]) ? `${args[0]} ` : ''}--help`
+    console.error(`star-lite: ${explain(error)}${usage ? `\nSee "${help}".` : ''}`)
+    process.exitCode = usage ? 2 : 1
+  }
+}

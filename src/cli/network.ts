@@ -1,0 +1,16 @@
+import type { Fetcher } from '../client/fetcher.ts'
+import type { Config } from '../config/settings.ts'
+
+/** The HTTP and identity modules are slow to load, so only a command that goes out to the network loads them. */
+export async function withNetwork<T>(
+  config: Config,
+  gateway: string | undefined,
+  use: (fetcher: Fetcher) => Promise<T>,
+): Promise<T> {
+  const fetcher = new (await import('../client/fetcher.ts')).Fetcher(config, gateway)
+  try {
+    return await use(fetcher)
+  } finally {
+    await fetcher.close()
+  }
+}

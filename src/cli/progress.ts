@@ -1,0 +1,48 @@
+import { formatSize } from '../format/text.ts'
+
+/** Work that is over by then shows nothing. */
+const DELAY = 300
+const REDRAW = 80
+const WIDTH = 24
+
+/** A progress bar on standard error, if that is a terminal. */
+export class Progress {
+  #drawAfter = performance.now() + DELAY
+  #shown = false
+  readonly #enabled: boolean
+
+  constructor(enabled = true) {
+    this.#enabled = enabled && process.stderr.isTTY && process.env.TERM !== 'dumb'
+  }
+
+  async *watch(
+    chunks: AsyncIterable<Uint8Array>,
+    verb: string,
+    total?: number,
+  ): AsyncGenerator<Uint8Array, void> {
+    let done = 0
+    for await (const chunk of chunks) {
+      done += chunk.length
+      this.#draw(verb, done, total)
+      yield chunk
+    }
+  }
+
+  clear(): void {
+    if (this.#shown) process.stderr.write('\r\x1b[K')
+    this.#shown = false
+  }
+
+  #draw(verb: string, done: number, total: number | undefined): void {
+    const now = performance.now()
+    if (!this.#enabled || now < this.#drawAfter) return
+    this.#drawAfter = now + REDRAW
+    this.#shown = true
+    const share = total ? Math.min(done / total, 1) : undefined
+    // With no total to go by, a marker runs along the bar.
+    const bar =
+      share === undefined ? `${' '.repeat((now / REDRAW) % (WIDTH - 2))}<=>` : '='.repeat(share * WIDTH)
+    const percent = share === undefined ? '' : `${Math.floor(share * 100)}% `
+    process.stderr.write(`\r${verb} [${bar.padEnd(WIDTH)}] ${percent}${formatSize(done)}\x1b[K`)
+  }
+}

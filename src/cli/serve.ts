@@ -1,0 +1,22 @@
+import { SETTING_NAMES } from '../config/settings.ts'
+import type { Command } from './command.ts'
+
+export const serve: Command = {
+  usage: 'serve [flags]',
+  summary: 'Run the gateway. Sizes and times take units (512MiB, 10s); a bare number is bytes or seconds.',
+  operands: [0, 0],
+  flags: {},
+  settings: SETTING_NAMES,
+  examples: ['serve --port 8080 --cache-size 50GiB --contact ops@example.com', 'serve --default-format car'],
+  async run({ config }) {
+    // The other commands start faster without the server's modules.
+    const { startServer } = await import('./server.ts')
+    const server = await startServer(config)
+    await new Promise<void>((resolve) => {
+      // These stay in place, as a terminal and a launcher may both pass on the same signal.
+      for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve())
+    })
+    await server.stop()
+    return 0
+  },
+}

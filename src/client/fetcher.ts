@@ -1,0 +1,88 @@
+import type { Config } from '../config/settings.ts'
+import { checkCommit, workspaceFor } from '../format/api.ts'
+import { parseAccount } from '../format/account.ts'
+import type { Archive } from '../format/archive.ts'
+import { ArgumentError, FormatError } from '../format/errors.ts'
+import { withinRepoSize } from '../format/limits.ts'
+import { openArchive, unwrap } from '../format/open.ts'
+import { normalizeCollections } from '../format/selection.ts'
+import { quote } from '../format/text.ts'
+import { originOf, signingKeyOf } from '../identity/document.ts'
+import { IdentityResolver, type IdentityOverrides } from '../identity/resolver.ts'
+import { LocalState } from '../state/local.ts'
+import { decodeBody } from '../transcode/decompress.ts'
+import { NODE } from '../transcode/node-api.ts'
+import { HttpClient } from '../upstream/client.ts'
+import { SyncApi } from '../upstream/sync.ts'
+
+export interface Fetched {
+  /** Its workspace holds the connection, and has to be closed. */
+  archive: Archive
+  signedBy: string
+}
+
+/** Sees the body as it is sent, and its length if that is known. */
+export type Watch = (body: AsyncIterable<Uint8Array>, length: number | undefined) => AsyncIterable<Uint8Array>
+
+/** Fetches repos from a gateway or from their PDSes, and trusts neither: it resolves each key for itself. */
+export class Fetcher {
+  readonly #identities: IdentityResolver
+  readonly #client: HttpClient
+  readonly #config: Config
+  readonly #gateway: string | undefined
+
+  constructor(config: Config, gateway: string | undefined, overrides?: IdentityOverrides) {
+    if (gateway !== undefined && !/^https?:$/.test(URL.parse(gateway)?.protocol ?? '')) {
+      throw new ArgumentError(`the gateway must be an http:// or https:// URL, not ${quote(gateway, 100)}`)
+    }
+    const state = new LocalState()
+    this.#config = config
+    this.#gateway = gateway
+    this.#client = new HttpClient(config, state)
+    this.#identities = new IdentityResolver(config.plcUrl, this.#client, state, overrides)
+  }
+
+  /** Reads as far as the commit, and checks its account and its signature. */
+  async open(
+    account: string,
+    collections: readonly string[] = [],
+    watch: Watch = (body) => body,
+  ): Promise<Fetched> {
+    const collection = normalizeCollections(collections)
+    const did = await this.#identities.didOf(parseAccount(account))
+    const { identity, cached } = await this.#identities.resolve(did)
+    const sync = new SyncApi(this.#client)
+    const workspace = workspaceFor(NODE, this.#config)
+    try {
+      // A PDS knows nothing of slices, so from there the whole repo comes, and is cut here.
+      const response = workspace.hold(
+        await (this.#gateway === undefined
+          ? sync.getRepo(originOf(identity))
+          : sync.getRepo({ did, url: this.#gateway, trusted: true }, { collection })),
+      )
+      const body = watch(response.body(), Number(response.header('content-length')) || undefined)
+      const decoded = decodeBody(withinRepoSize(body, 'the input', workspace.limits), response.coding)
+      const archive = await openArchive((await unwrap(decoded, workspace, NODE.decompress)).input, workspace)
+      let signedBy = signingKeyOf(identity)
+      await checkCommit(archive.commit, { did, signingKey: signedBy }).catch(async (error: unknown) => {
+        if (!(cached && error instanceof FormatError && error.code === 'InvalidSignature')) throw error
+        signedBy = (await this.currentKey(did)).key
+        await checkCommit(archive.commit, { signingKey: signedBy })
+      })
+      return { archive, signedBy }
+    } catch (error) {
+      workspace.close()
+      throw error
+    }
+  }
+
+  /** The account's signing key, and the host that said so. */
+  async currentKey(did: string): Promise<{ key: string; source: string }> {
+    const { identity } = await this.#identities.resolve(did, true)
+    return { key: signingKeyOf(identity), source: this.#identities.sourceOf(did) }
+  }
+
+  close(): Promise<void> {
+    return this.#client.close()
+  }
+}

@@ -1,0 +1,74 @@
+import { resolveConfig, type Settings } from '../config/settings.ts'
+import { recordsOf, type RepoRecord, verified, type Verified } from '../format/api.ts'
+import type { FormatName } from '../format/archive.ts'
+import { writeArchive } from '../format/formats.ts'
+import { Selection } from '../format/selection.ts'
+import { provenEntries } from '../format/star-lite/writer.ts'
+import type { IdentityOverrides } from '../identity/resolver.ts'
+import { targetOf, writeAtomically } from '../transcode/output-file.ts'
+import { packAll } from '../transcode/packer.ts'
+import { Fetcher } from './fetcher.ts'
+
+type Shared =
+  | 'plcUrl'
+  | 'allowPrivateUpstreams'
+  | 'upstreamIdleTimeout'
+  | 'upstreamTimeout'
+  | 'maxRepoSize'
+  | 'maxRecordSize'
+  | 'contact'
+
+export interface ClientOptions extends Pick<Settings, Shared>, IdentityOverrides {
+  /** The gateway's URL. Without it each repo comes straight from its PDS. */
+  gateway?: string
+}
+
+export interface DownloadOptions {
+  /** NSIDs, or prefixes such as `app.bsky.graph.*`. They are fetched with proof that none of their records is left out. */
+  collections?: readonly string[]
+  /** By default the file's name decides. */
+  to?: FormatName
+}
+
+/** Fetches repos and verifies them for itself, under keys that it resolves for itself. */
+export class RepoClient {
+  readonly #fetcher: Fetcher
+
+  constructor({ gateway, fetch, resolveHandle, ...settings }: ClientOptions = {}) {
+    this.#fetcher = new Fetcher(resolveConfig(settings), gateway, { fetch, resolveHandle })
+  }
+
+  /** The account's records in key order, each proven before it is yielded. `account` is a DID or a handle. */
+  async *records(
+    account: string,
+    { collections }: Omit<DownloadOptions, 'to'> = {},
+  ): AsyncGenerator<RepoRecord, Verified> {
+    const { archive, signedBy } = await this.#fetcher.open(account, collections)
+    try {
+      return verified(
+        archive,
+        signedBy,
+        yield* recordsOf(provenEntries(archive, Selection.ofCollections(collections))),
+      )
+    } finally {
+      archive.workspace.close()
+    }
+  }
+
+  /** Saves the repo. The file appears only once all of it has been verified. */
+  async download(account: string, path: string, { collections, to }: DownloadOptions = {}): Promise<void> {
+    const target = targetOf(path, to)
+    const { archive } = await this.#fetcher.open(account, collections)
+    try {
+      const chunks = writeArchive(archive, target.format, Selection.ofCollections(collections))
+      await writeAtomically(path, (send) => packAll(chunks, target, send))
+    } finally {
+      archive.workspace.close()
+    }
+  }
+
+  /** Closes its connections. */
+  close(): Promise<void> {
+    return this.#fetcher.close()
+  }
+}
