@@ -1,0 +1,5 @@
+import { setUpLocalFile } from './local-file.ts'
+import { setUpLookup } from './lookup.ts'
+
+setUpLookup()
+setUpLocalFile()
