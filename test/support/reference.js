@@ -1,0 +1,87 @@
+// The real PDS and the real PLC directory, on loopback.
+import { AtpAgent } from '@atproto/api'
+import { PDS } from '@atproto/pds'
+import plc from '@did-plc/server'
+import { sha256 } from './repo.js'
+import { freePort, temporaryFolder } from './system.js'
+
+const PASSWORD = 'a password for loopback'
+
+/** Both servers would listen on every interface. */
+function keepToLoopback({ app }) {
+  const listen = app.listen.bind(app)
+  app.listen = (port) => listen(port, '127.0.0.1')
+}
+
+export async function startReference() {
+  const folder = temporaryFolder()
+  const directory = plc.PlcServer.create({ db: plc.Database.mock(), port: 0 })
+  keepToLoopback(directory)
+  const plcUrl = `http://127.0.0.1:${(await directory.start()).address().port}`
+  const port = await freePort()
+  const pds = await PDS.fromEnv({
+    port,
+    hostname: 'localhost',
+    devMode: true,
+    dataDirectory: folder.path,
+    blobstoreDiskLocation: `${folder.path}/blobs`,
+    didPlcUrl: plcUrl,
+    serviceHandleDomains: ['.test'],
+    inviteRequired: false,
+    disableSsrfProtection: true,
+    jwtSecret: PASSWORD,
+    adminPassword: PASSWORD,
+    plcRotationKeyK256PrivateKeyHex: sha256('rotation key'),
+  })
+  keepToLoopback(pds)
+  await pds.start()
+  const url = `http://localhost:${port}`
+  const handles = new Map()
+  let stopped
+  const stopPds = () => (stopped ??= pds.destroy())
+
+  return {
+    url,
+    plcUrl,
+    stopPds,
+    /** Stands in for DNS, which cannot reach `.test`. */
+    resolveHandle: async (handle) => handles.get(handle),
+
+    async createAccount(handle, records = []) {
+      const agent = new AtpAgent({ service: url })
+      const { did } = (
+        await agent.createAccount({ handle, email: `${handle}@example.com`, password: PASSWORD })
+      ).data
+      handles.set(handle, did)
+      const write = async (pairs) => {
+        const writes = Array.from(pairs, ([key, value]) => {
+          const [collection, rkey] = key.split('/')
+          return { $type: 'com.atproto.repo.applyWrites#create', collection, rkey, value }
+        })
+        while (writes.length > 0) {
+          await agent.com.atproto.repo.applyWrites({
+            repo: did,
+            validate: false,
+            writes: writes.splice(0, 200),
+          })
+        }
+      }
+      await write(records)
+      const document = await (await fetch(`${plcUrl}/${did}/data`)).json()
+      return { did, handle, agent, write, signingKey: document.verificationMethods.atproto }
+    },
+
+    async takeDown(did) {
+      await new AtpAgent({ service: url }).com.atproto.admin.updateSubjectStatus(
+        { subject: { $type: 'com.atproto.admin.defs#repoRef', did }, takedown: { applied: true } },
+        { encoding: 'application/json', headers: { authorization: `Basic ${btoa(`admin:${PASSWORD}`)}` } },
+      )
+    },
+
+    async stop() {
+      await stopPds()
+      await directory.destroy()
+      folder.stop()
+    },
+  }
+}

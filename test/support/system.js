@@ -1,0 +1,89 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs'
+import { connect, createServer } from 'node:net'
+import { tmpdir } from 'node:os'
+import { delimiter, join } from 'node:path'
+import { buffer } from 'node:stream/consumers'
+import { setTimeout } from 'node:timers/promises'
+
+export function findProgram(...names) {
+  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin']
+  return names.flatMap((name) => folders.map((folder) => join(folder, name))).find(existsSync)
+}
+
+export function temporaryFolder() {
+  const path = mkdtempSync(join(tmpdir(), 'star-lite-test-'))
+  return { path, stop: () => rmSync(path, { recursive: true, force: true, maxRetries: 3 }) }
+}
+
+export function filesUnder(folder) {
+  return readdirSync(folder, { recursive: true, withFileTypes: true })
+    .filter((entry) => entry.isFile())
+    .map((entry) => join(entry.parentPath, entry.name))
+}
+
+/** A port below the range that the system hands out, so that no outgoing connection takes it in the meantime. */
+export async function freePort(wanted) {
+  for (let port = wanted; ; port = undefined) {
+    port ??= 10_000 + Math.floor(Math.random() * 20_000)
+    const server = createServer().listen(port, '127.0.0.1')
+    if (!(await once(server, 'listening').catch(() => false))) continue
+    await once(server.close(), 'close')
+    return port
+  }
+}
+
+/** Resolves to the condition's first truthy result. */
+export async function until(condition, limit = 15_000) {
+  for (const deadline = Date.now() + limit; Date.now() < deadline; await setTimeout(10)) {
+    const result = await condition()
+    if (result) return result
+  }
+  throw new Error(`gave up waiting for ${condition}`)
+}
+
+export async function accepts(port) {
+  const socket = connect(port, '127.0.0.1')
+  const connected = await once(socket, 'connect').catch(() => false)
+  socket.destroy()
+  return Boolean(connected)
+}
+
+/** Runs a program to its end. */
+export async function run(program, args, { input, ...options } = {}) {
+  const child = spawn(program, args, { timeout: 300_000, ...options })
+  child.stdin.on('error', () => {}).end(input)
+  const [stdout, stderr, [code]] = await Promise.all([
+    buffer(child.stdout),
+    buffer(child.stderr),
+    once(child, 'close'),
+  ])
+  return { code, stdout, text: stdout.toString(), stderr: stderr.toString() }
+}
+
+const running = new Set()
+process.on('exit', () => running.forEach((child) => child.kill()))
+
+/** Starts a server, and waits until it listens on the port. */
+export async function startProcess(program, args, port, options = {}) {
+  const child = spawn(program, args, { stdio: ['ignore', 'pipe', 'pipe'], ...options })
+  running.add(child)
+  let output = ''
+  for (const stream of [child.stdout, child.stderr])
+    stream?.on('data', (data) => (output = (output + data).slice(-1e6)))
+  const exited = once(child, 'exit').finally(() => running.delete(child))
+  await until(async () => !running.has(child) || accepts(port), 120_000)
+  if (!running.has(child)) throw new Error(`${program} ended at once: ${output}`)
+  return {
+    port,
+    url: `http://127.0.0.1:${port}`,
+    pid: child.pid,
+    output: () => output,
+    /** Resolves to the exit code and the signal. */
+    stop(signal = 'SIGTERM') {
+      child.kill(signal)
+      return exited
+    },
+  }
+}
