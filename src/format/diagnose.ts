@@ -26,14 +26,9 @@ export function diagnoseMangling(head: Uint8Array): FormatError | undefined {
   const utf16 = matchesAt(head, 0, [0xff, 0xfe]) || matchesAt(head, 0, [0xfe, 0xff])
   // The head may end inside a character.
   const utf8 = [0, 1, 2, 3].some((cut) => isUtf8(head.subarray(0, head.length - cut)))
-  const opening = /^(\*l\0|\*.{0,3}cdid|.{2,4}eroots|..?gversion|\([^\0-\x7f]\/|.?[^\0-\x7f]?.\0\0)/s
-  const text = decodeText(head).replace(/^\ufeff/, '')
-  if (
-    !utf16 &&
-    !(utf8 && head.length > 60 && opening.test(text) && /[\u0080-\uffff]/.test(text.slice(0, 60)))
-  ) {
-    return undefined
-  }
+  // No archive is valid UTF-8, and no real text is strewn with control bytes.
+  const wasBinary = head.length > 60 && head.some((byte) => byte < 9) && head.some((byte) => byte >= 0x80)
+  if (!utf16 && !(utf8 && wasBinary)) return undefined
   return new FormatError(
     'NotAnArchive',
     `the input was saved as ${utf16 ? 'UTF-16' : 'UTF-8'} text, as PowerShell's ">" does to binary output, ` +

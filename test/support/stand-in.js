@@ -29,7 +29,8 @@ export function documentOf({ did, signingKey, handle }, pds) {
 
 /**
  * A directory and a PDS in one server, for the faults that the real ones will not produce. An account's `document`,
- * `body` and `repo` can be changed at any time, and `on[method]` answers in place of the usual handler.
+ * `body` and `repo` can be changed at any time, and `on[method]` answers in place of the usual handler
+ * (`on.pds` for every method of the PDS).
  */
 export async function startStandIn(port) {
   const accounts = new Map()
@@ -48,8 +49,8 @@ export async function startStandIn(port) {
     if (!account) return sendJson(response, method === 'document' ? 404 : 400, { error: 'RepoNotFound' })
     const call = (account.calls[method] = (account.calls[method] ?? 0) + 1)
     account.headers = request.headers
-    const handler = account.on[method] ?? account.on.pds
-    if (handler && (method !== 'document' || account.on.document)) {
+    const handler = account.on[method] ?? (method === 'document' ? undefined : account.on.pds)
+    if (handler) {
       return handler(response, { call, url, usual: () => usual[method](account, response) })
     }
     return usual[method]
