@@ -69,6 +69,39 @@ function buildNode(leaves, layer, blocks, editNode) {
   return blocks[place].cid
 }
 
+function starLiteHeaderOf(root, partialCommit) {
+  return Buffer.concat([Buffer.from('*l\0'), root.bytes, prefixed(partialCommit)])
+}
+
+export function entriesOf(leaves) {
+  return Buffer.concat(leaves.flatMap(({ key, block }) => [prefixed(key), prefixed(block.bytes)]))
+}
+
+/** An account's commit over a tree. */
+export async function signRoot(
+  root,
+  {
+    seed = 1,
+    did = didOf(seeded(seed + 0x51ed)),
+    curve,
+    keySeed = seed,
+    rev = tidOf(1.75e15),
+    editCommit = (commit) => commit,
+    editSignature = (signature) => signature,
+  },
+) {
+  const keypair = await keypairOf(keySeed, curve)
+  const { data, ...fields } = editCommit({ did, version: 3, rev, prev: null, data: root })
+  const sig = editSignature(await keypair.sign(encode({ ...fields, data })))
+  return {
+    did,
+    rev,
+    signingKey: keypair.did(),
+    commit: blockOf(encode({ ...fields, data, sig })),
+    starLiteHeader: starLiteHeaderOf(root, encode({ ...fields, sig })),
+  }
+}
+
 /**
  * A signed repo. `records` are `[key, value]` pairs, where a value is an object or raw bytes. The `edit` options
  * make repos that are wrong in a chosen way, and still correctly signed.
@@ -77,15 +110,10 @@ export async function makeRepo({
   seed = 1,
   count = 50,
   records = accountRecords(seed, count),
-  did = didOf(seeded(seed + 0x51ed)),
-  curve,
-  keySeed = seed,
-  rev = tidOf(1.75e15),
   editLeaves = (leaves) => leaves,
   editNode = (node) => node,
-  editCommit = (commit) => commit,
-  editSignature = (signature) => signature,
   extraLayers = 0,
+  ...signing
 } = {}) {
   const leaves = editLeaves(
     Array.from(records, ([key, value]) => ({
@@ -97,17 +125,8 @@ export async function makeRepo({
   const blocks = [undefined]
   const height = leaves.reduce((most, { layer }) => Math.max(most, layer), 0) + extraLayers
   const root = buildNode(leaves, height, blocks, editNode)
-  const keypair = await keypairOf(keySeed, curve)
-  const { data, ...fields } = editCommit({ did, version: 3, rev, prev: null, data: root })
-  const sig = editSignature(await keypair.sign(encode({ ...fields, data })))
-  const { cid } = (blocks[0] = blockOf(encode({ ...fields, data, sig })))
-  const starLiteOf = (top, commit, chosen) =>
-    Buffer.concat([
-      Buffer.from('*l\0'),
-      top.bytes,
-      prefixed(commit),
-      ...chosen.flatMap(({ key, block }) => [prefixed(key), prefixed(block.bytes)]),
-    ])
+  const { did, rev, signingKey, commit, starLiteHeader } = await signRoot(root, { seed, ...signing })
+  const { cid } = (blocks[0] = commit)
   const unique = () => [
     ...new Map(blocks.map((block) => [Buffer.from(block.cid.bytes).toString('latin1'), block])).values(),
   ]
@@ -117,17 +136,18 @@ export async function makeRepo({
     cid,
     root,
     leaves,
-    signingKey: keypair.did(),
+    signingKey,
     /** In stream order, the commit first. */
     blocks,
     car: () => carOf(cid, blocks),
     /** As a PDS sends it: each block once, in no useful order. */
     shuffledCar: (order = seed) => carOf(cid, seeded(order).shuffle(unique())),
-    starLite: () => starLiteOf(root, encode({ ...fields, sig }), leaves),
+    starLite: () => Buffer.concat([starLiteHeader, entriesOf(leaves)]),
     /** The STAR-lite with no commit that holds just these leaves. */
     starLiteSlice(chosen) {
       const top = chosen.reduce((most, { layer }) => Math.max(most, layer), 0)
-      return starLiteOf(buildNode(chosen, top, [], editNode), Buffer.alloc(0), chosen)
+      const header = starLiteHeaderOf(buildNode(chosen, top, [], editNode), Buffer.alloc(0))
+      return Buffer.concat([header, entriesOf(chosen)])
     },
   }
 }

@@ -1,7 +1,8 @@
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { startGateway } from './gateway.js'
+import { seeded } from './random.js'
 import { hasShared } from './shared.js'
-import { startStandIn } from './stand-in.js'
+import { startCar, startStandIn } from './stand-in.js'
 import { findProgram, temporaryFolder } from './system.js'
 
 /** Stops the thing when the test ends. */
@@ -59,4 +60,21 @@ export function expectError(response, status, error, ...mentions) {
     error,
   })
   for (const mention of mentions) expect(response.json.message).toContain(String(mention))
+}
+
+/** A `getRepo` handler that sends the bytes up to `at`, and then waits to be told how to go on. */
+export function stalling(bytes, at) {
+  const reached = Promise.withResolvers()
+  return {
+    handler: (response) => startCar(response).write(bytes.subarray(0, at), () => reached.resolve(response)),
+    reached: reached.promise,
+    finish: (whole = bytes) => void reached.promise.then((response) => response.end(whole.subarray(at))),
+    drop: () => void reached.promise.then((response) => response.destroy()),
+  }
+}
+
+/** Records that do not compress, to make files of a known size. */
+export function bulkyRecords(seed, count, size) {
+  const random = seeded(seed)
+  return Array.from({ length: count }, (_, index) => [`a.b.c/${index}`, random.bytes(size)])
 }
