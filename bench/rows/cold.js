@@ -1,0 +1,125 @@
+// Requests for repos that the server has not seen, end to end.
+import { rmSync } from 'node:fs'
+import { accountRecords } from '../../test/support/records.js'
+import { seeded } from '../../test/support/random.js'
+import { startReference } from '../../test/support/reference.js'
+import { filesUnder } from '../../test/support/system.js'
+import { inParallel, medians, timed } from '../support/measure.js'
+import { atprotoWalk, plainStarLite } from '../support/peers.js'
+import { count, figure, ms } from '../support/report.js'
+import { ZSTD } from '../support/stage.js'
+import { accountsWith, accountWith } from '../support/trees.js'
+
+const AT_A_TIME = 16
+const BYTES_PER_RECORD = 350
+const KIB = 1024
+/** Each band's share of the network's repos, and its smallest and largest CAR. */
+const SMALL = [1, 700, 9 * KIB]
+const MIX = [
+  [0.45, 700, 9 * KIB],
+  [0.48, 10 * KIB, KIB ** 2],
+  [0.07, KIB ** 2, 100 * KIB ** 2],
+]
+
+/** Record counts, spread evenly on a log scale within each band, in a seeded order. */
+function countsOf(bands, repos, mostRecords) {
+  const counts = bands.flatMap(([share, least, most]) => {
+    const length = Math.round(share * repos)
+    return Array.from({ length }, (_, index) => least * (most / least) ** ((index + 0.5) / length))
+  })
+  return seeded(1).shuffle(counts.map((size) => Math.min(Math.round(size / BYTES_PER_RECORD), mostRecords)))
+}
+
+/** The gateway's and the plain build's medians, after a turn each that checks the output and warms them up. */
+async function bothServers(stage, rounds, measure, warmUp = measure) {
+  const servers = { ours: await stage.gateway(), plain: await stage.plainBuild() }
+  await warmUp(servers.ours)
+  await warmUp(servers.plain)
+  return medians(rounds, { ours: () => measure(servers.ours), plain: () => measure(servers.plain) })
+}
+
+export async function cold({ report, scale, stage }) {
+  const { ours, plain } = await bothServers(stage, scale.rounds, async (server) =>
+    stage.cold(server, await accountWith(scale.records)),
+  )
+  report.row(`Cold request, ${count(scale.records)} records`, {
+    ours: ms(ours),
+    peer: `plain build: ${ms(plain)}`,
+    value: plain / ours,
+    least: 15,
+  })
+}
+
+/** Repos per second. */
+async function backfill(stage, server, counts) {
+  const accounts = await accountsWith(counts)
+  for (const account of accounts) stage.host(account)
+  const { ms, result } = await timed(() =>
+    inParallel(accounts, AT_A_TIME, (account) => stage.fetch(server, account)),
+  )
+  result.forEach(({ check }, index) => check(accounts[index].starLite))
+  return (1000 * accounts.length) / ms
+}
+
+function backfillRow(what, bands, reposOf, roundsOf, least) {
+  return async ({ report, scale, stage }) => {
+    const counts = countsOf(bands, reposOf(scale), 3 * scale.records)
+    const warming = [...countsOf([SMALL], scale.smallRepos, Infinity), scale.records / 10]
+    const { ours, plain } = await bothServers(
+      stage,
+      roundsOf(scale),
+      (server) => backfill(stage, server, counts),
+      (server) => backfill(stage, server, warming),
+    )
+    report.row(`Cold backfill, ${count(counts.length)} repos ${what}`, {
+      ours: `${figure(ours)}/s`,
+      peer: `plain build: ${figure(plain)}/s`,
+      value: ours / plain,
+      least,
+    })
+  }
+}
+
+export const small = backfillRow(
+  'under 10 KiB',
+  [SMALL],
+  (scale) => scale.smallRepos,
+  (scale) => scale.rounds,
+  3,
+)
+export const mix = backfillRow(
+  'of mixed sizes',
+  MIX,
+  (scale) => scale.mixedRepos,
+  (scale) => scale.fewRounds,
+  10,
+)
+
+export async function reference({ report, scale, stage }) {
+  const pds = await stage.start(startReference())
+  const records = scale.records / 10
+  const account = await pds.createAccount('sample-repo.test', accountRecords(1, records))
+  const expected = plainStarLite(await atprotoWalk((await stage.fetch(pds, account, '', {})).body))
+  const gateway = await stage.gateway([], pds.plcUrl)
+  const through = async () => {
+    for (const path of filesUnder(gateway.cacheDir)) rmSync(path)
+    const response = await stage.fetch(gateway, account, '', ZSTD)
+    if (!response.headers['cache-status'].includes('miss')) throw new Error('the request was not cold')
+    return response.check([expected])
+  }
+  const direct = (headers) => async () => (await stage.fetch(pds, account, '', headers)).ms
+  await through()
+  const times = await medians(2 * scale.rounds + 1, {
+    through,
+    uncompressed: direct({}),
+    compressed: direct({ 'accept-encoding': 'zstd, br, gzip' }),
+  })
+  for (const how of ['compressed', 'uncompressed']) {
+    report.row(`Cold request to the reference PDS, ${count(records)} records`, {
+      ours: ms(times.through),
+      peer: `its CAR directly, ${how}: ${ms(times[how])}`,
+      value: times.through / times[how],
+      most: 1.3,
+    })
+  }
+}

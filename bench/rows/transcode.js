@@ -1,0 +1,77 @@
+// The format core on one thread, from a buffer, against the two JavaScript libraries and against SHA-256 alone.
+import assert from 'node:assert/strict'
+import { hash } from 'node:crypto'
+import { convertRepo, verifyRepo } from '../../routes/index.ts'
+import { blocksOf, convert } from '../../test/support/format.js'
+import { medians, timeOf } from '../support/measure.js'
+import { atcuteWalk, atprotoWalk, plainStarLite } from '../support/peers.js'
+import { figure, ms } from '../support/report.js'
+import { assertSame } from '../support/trees.js'
+
+async function discard(stream) {
+  for await (const chunk of stream) void chunk
+}
+
+async function checkOutputs({ name, car, signingKey }) {
+  const walked = await atprotoWalk(car)
+  const starLite = plainStarLite(walked)
+  assertSame(await convert(car, 'star-lite', { signingKey }), [starLite], name)
+  assert.equal((await verifyRepo(starLite, { signingKey })).records, walked.records.length)
+  const bytes = walked.records.reduce((total, [, record]) => total + record.length, 0)
+  assert.deepEqual(atcuteWalk(car), { records: walked.records.length, bytes })
+  const back = await convert(starLite, 'car')
+  assertSame(plainStarLite(await atprotoWalk(back)), [starLite], `${name} as CAR`)
+  assertSame((await blocksOf(back))[0].bytes, [walked.commit], `the first block of ${name} as CAR`)
+  return starLite
+}
+
+export async function transcode({ report, scale, inputs }) {
+  const floors = []
+  for (const input of inputs) {
+    const { name, car, signingKey } = input
+    const starLite = await checkOutputs(input)
+    const time = (work) => timeOf(work, scale.repeatFor)
+    const times = await medians(scale.rounds, {
+      toStarLite: time(() => discard(convertRepo(car, { to: 'star-lite', signingKey }))),
+      verify: time(() => verifyRepo(starLite, { signingKey })),
+      toCar: time(() => discard(convertRepo(starLite, { to: 'car', signingKey }))),
+      atcute: time(() => atcuteWalk(car)),
+      atproto: time(() => atprotoWalk(car)),
+      hashCar: time(() => hash('sha256', car)),
+      hashStarLite: time(() => hash('sha256', starLite)),
+    })
+    const against = (work, ours, peer, peerTime, least) =>
+      report.row(`${work}, ${name}`, {
+        ours: ms(ours),
+        peer: `${peer}: ${ms(peerTime)}`,
+        value: peerTime / ours,
+        least,
+      })
+    against('CAR → STAR-lite', times.toStarLite, '`@atproto/repo`', times.atproto, 25)
+    against('CAR → STAR-lite', times.toStarLite, '`@atcute/repo`, no hashes', times.atcute, 2)
+    against('Verify STAR-lite', times.verify, '`@atproto/repo`', times.atproto, 25)
+    against('STAR-lite → CAR', times.toCar, '`@atproto/repo`', times.atproto, 15)
+
+    const speed = (bytes, time) => bytes.length / time / 1000
+    for (const [work, bytes, time, floor] of [
+      ['CAR → STAR-lite', car, times.toStarLite, times.hashCar],
+      ['Verify STAR-lite', starLite, times.verify, times.hashStarLite],
+      ['STAR-lite → CAR', starLite, times.toCar, times.hashStarLite],
+    ]) {
+      floors.push([`${work}, ${name}`, figure(speed(bytes, time)), ms(floor), `${figure(time / floor)}×`])
+    }
+    report.bars.speeds ??= {
+      title: `Reading a CAR of ${name} on one thread, MB/s`,
+      bars: [
+        { label: '@atproto/repo', value: speed(car, times.atproto) },
+        { label: '@atcute/repo, no hashes', value: speed(car, times.atcute) },
+        { label: 'star-lite-gateway, verified', value: speed(car, times.toStarLite), ours: true },
+      ],
+    }
+  }
+  report.table(
+    'Against one bulk SHA-256 of the input',
+    ['Work', 'MB/s of input', 'SHA-256', 'Multiple of it'],
+    floors,
+  )
+}

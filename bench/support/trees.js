@@ -1,0 +1,55 @@
+// Trees are costly to make and commits are not, so one tree is signed for as many accounts as a row needs.
+import { seeded } from '../../test/support/random.js'
+import { carOf, entriesOf, frameOf, makeRepo, signRoot } from '../../test/support/repo.js'
+
+const trees = new Map()
+let accounts = 0
+
+async function makeTree(count) {
+  const { root, blocks, leaves } = await makeRepo({ seed: count, count })
+  const frames = blocks.slice(1).map(frameOf)
+  return {
+    root,
+    leaves: count <= 100_000 ? leaves : undefined,
+    ordered: Buffer.concat(frames),
+    shuffled: Buffer.concat(seeded(count).shuffle(frames)),
+    entries: entriesOf(leaves),
+  }
+}
+
+/** A new account with this many records. Its archives are lists of buffers, shared with others of its size. */
+export async function accountWith(count) {
+  if (!trees.has(count)) trees.set(count, await makeTree(count))
+  const { root, leaves, ordered, shuffled, entries } = trees.get(count)
+  const { did, signingKey, commit, starLiteHeader } = await signRoot(root, { seed: ++accounts })
+  const header = carOf(commit.cid, [])
+  return {
+    did,
+    signingKey,
+    leaves,
+    /** What its PDS sends: the blocks in random order, and the commit last. */
+    exported: [header, shuffled, frameOf(commit)],
+    car: [header, frameOf(commit), ordered],
+    starLite: [starLiteHeader, entries],
+  }
+}
+
+export async function accountsWith(counts) {
+  const made = []
+  for (const count of counts) made.push(await accountWith(count))
+  return made
+}
+
+export function forgetTree(count) {
+  trees.delete(count)
+}
+
+export function sizeOf(parts) {
+  return parts.reduce((total, part) => total + part.length, 0)
+}
+
+export function assertSame(actual, parts, what) {
+  let at = 0
+  const same = parts.every((part) => Buffer.compare(actual.subarray(at, (at += part.length)), part) === 0)
+  if (!same || at !== actual.length) throw new Error(`${what}: the output is not the expected one`)
+}

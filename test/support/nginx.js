@@ -1,0 +1,22 @@
+import { chmodSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { findProgram, startProcess, temporaryFolder } from './system.js'
+
+/** nginx in the foreground, with `http` as the body of its http block, and all its files in a folder of its own. */
+export async function startNginx(http, port, files = {}) {
+  const folder = temporaryFolder()
+  // Started as root, its workers run as another user.
+  chmodSync(folder.path, 0o755)
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+    (use) => `${use}_temp_path ${use};`,
+  )
+  const main = `daemon off; pid nginx.pid; error_log stderr; worker_processes auto;
+    events { worker_connections 4096; }
+    http { access_log off; ${temporary.join(' ')}\n${http}\n}`
+  for (const [name, content] of Object.entries({ ...files, 'nginx.conf': main })) {
+    writeFileSync(join(folder.path, name), content)
+  }
+  const args = ['-p', `${folder.path}/`, '-c', 'nginx.conf', '-e', 'stderr']
+  const nginx = await startProcess(findProgram('nginx') ?? 'nginx', args, port)
+  return { ...nginx, stop: () => nginx.stop().then(folder.stop) }
+}
