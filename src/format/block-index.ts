@@ -5,6 +5,8 @@ import type { Workspace } from './workspace.ts'
 const WORDS = 4
 const SLOT_SIZE = 4 * WORDS
 const FIRST_SLOTS = 256
+/** Below this, memory counts for less than the time that it takes to move the entries, so a table grows faster. */
+const MANY_SLOTS = 1 << 18
 const LENGTH_BITS = 26
 /** Slots read from a spilled table at a time. */
 const WINDOW = 32
@@ -66,6 +68,16 @@ export class BlockIndex {
     return false
   }
 
+  /** Reads the digest's home slot, only to have it in the processor's cache. */
+  touch(digest: Uint8Array, at: number): number {
+    return this.#table[homeOf(tagOf(digest, at), this.#slots) * WORDS]
+  }
+
+  /** Like `find`, but leaves spilled tables alone. */
+  findInMemory(digest: Uint8Array, at: number): boolean {
+    return this.#load(this.#table, this.#probe(tagOf(digest, at), word(digest, at + 8)))
+  }
+
   close(): void {
     this.#workspace.scratch.shrinkIndex((this.#slots - FIRST_SLOTS) * SLOT_SIZE)
   }
@@ -104,7 +116,8 @@ export class BlockIndex {
 
   #makeRoom(): void {
     const old = this.#table
-    if (!this.#workspace.scratch.growIndex(old.byteLength)) {
+    const factor = this.#slots < MANY_SLOTS ? 4 : 2
+    if (!this.#workspace.scratch.growIndex((factor - 1) * old.byteLength)) {
       this.#spool ??= this.#workspace.spool()
       this.#spilled.push({ offset: this.#spool.length, slots: this.#slots })
       this.#spool.append(new Uint8Array(old.buffer))
@@ -112,7 +125,7 @@ export class BlockIndex {
       this.#count = 0
       return
     }
-    this.#slots *= 2
+    this.#slots *= factor
     const table = (this.#table = new Int32Array(this.#slots * WORDS))
     for (let from = 0; from < old.length; from += WORDS) {
       if (old[from + 3] === 0) continue

@@ -1,6 +1,7 @@
 import { ByteWriter, Span } from './bytes.ts'
-import { sha256 } from './digest.ts'
+import { type Digest, sha256 } from './digest.ts'
 import type { MstBuilder } from './mst/builder.ts'
+import { findLayers, LANES } from './mst/layers.ts'
 import type { MstNode } from './mst/node.ts'
 import type { TreeVisitor } from './mst/walker.ts'
 import type { Selection } from './selection.ts'
@@ -52,7 +53,18 @@ export class EntryWriter implements TreeVisitor {
 }
 
 export function addEntries(builder: MstBuilder, batch: Uint8Array): void {
-  for (const entry = new EntryCursor(batch); entry.next();) builder.add(entry.key, sha256(entry.data.view()))
+  const keys = Array.from({ length: LANES }, () => new Span())
+  const values: Digest[] = []
+  const layers = new Uint8Array(LANES)
+  const entry = new EntryCursor(batch)
+  for (let count = LANES; count === LANES;) {
+    for (count = 0; count < LANES && entry.next(); count++) {
+      keys[count].set(batch, entry.key.start, entry.key.end)
+      values[count] = sha256(entry.data.view())
+    }
+    findLayers(keys, count, layers)
+    for (let lane = 0; lane < count; lane++) builder.add(keys[lane], values[lane], layers[lane])
+  }
 }
 
 export function selectEntries(batch: Uint8Array, selection: Selection): Uint8Array {

@@ -5,7 +5,7 @@ export interface SpillFile {
   close(): void
 }
 
-export const DEFAULT_MEMORY_BUDGET = 48 << 20
+export const DEFAULT_MEMORY_BUDGET = 36 << 20
 
 /**
  * Working memory that any number of jobs share: `budget` bytes of pages for spools, and as much again for block
@@ -40,7 +40,7 @@ export class Scratch {
     if ((this.#pagesOut + this.#free.length) * this.pageSize < this.#budget) this.#free.push(page)
   }
 
-  /** Whether an index of `size` bytes may double. A small one always may, so that no job is starved. */
+  /** Whether an index may grow by `size` bytes. A small one always may, so that no job is starved. */
   growIndex(size: number): boolean {
     if (this.openFile && size >= this.#budget / 64 && this.#indexBytes + size > this.#budget) return false
     this.#indexBytes += size

@@ -52,6 +52,18 @@ export class Spool {
     out.set(this.#joined.bytes, 0, length)
   }
 
+  /** Reads a byte of each cache line at the start of the run, only to have them in the processor's cache. */
+  touch(offset: number, length: number): number {
+    const index = Math.floor(offset / this.#pageSize)
+    const page = this.#pages[index]
+    if (page === undefined) return 0
+    const start = offset - index * this.#pageSize
+    const end = Math.min(start + Math.min(length, 512), this.#pageSize)
+    let bits = page[end - 1]
+    for (let at = start; at < end; at += 64) bits |= page[at]
+    return bits
+  }
+
   copyTo(into: Uint8Array, offset: number, length: number): void {
     for (let done = 0; done < length;) {
       const index = Math.floor((offset + done) / this.#pageSize)

@@ -7,12 +7,15 @@ import { type Digest, DIGEST_SIZE, digestAt, digestBytes, sameDigest } from '../
 import { FormatError } from '../errors.ts'
 import type { Input } from '../input.ts'
 import { commitTooLarge } from '../limits.ts'
-import type { MstNode } from '../mst/node.ts'
+import { type MstNode, NO_LINK } from '../mst/node.ts'
 import { ABSENT, FOUND, type Lookup, OVERSIZED, PENDING, type TreeSource } from '../mst/walker.ts'
 import type { Spool } from '../spool.ts'
 import type { Workspace } from '../workspace.ts'
 import { type BlockListener, BlockReader, codecBefore, DAG_CBOR } from './blocks.ts'
 import { readCarHeader } from './header.ts'
+
+/** Less than this stays in the processor's caches anyway. */
+const CACHED_SIZE = 8 << 20
 
 /**
  * The blocks of a CAR, in whatever order they come. All are kept to the end, because a record that stands under
@@ -27,6 +30,8 @@ export class CarSource implements TreeSource, BlockListener {
   readonly #index: BlockIndex
   readonly #oversized = new Set<Digest>()
   protected ended = false
+  /** Takes what `expect` read, or the compiler would drop the reads. */
+  protected touched = 0
   #keeping = true
 
   constructor(body: Input, workspace: Workspace) {
@@ -62,6 +67,22 @@ export class CarSource implements TreeSource, BlockListener {
     }
     if (this.#oversized.size > 0 && this.#oversized.has(digestAt(digest, at))) return OVERSIZED
     return this.ended ? ABSENT : PENDING
+  }
+
+  /** Cache misses that are set off together overlap. Met one by one in the walk, they do not. */
+  expect({ links, count, block: { bytes } }: MstNode): void {
+    if (this.#spool.length < CACHED_SIZE) return
+    const index = this.#index
+    let bits = 0
+    for (let slot = 0; slot <= 2 * count; slot++) {
+      if (links[slot] !== NO_LINK) bits |= index.touch(bytes, links[slot])
+    }
+    for (let slot = 0; slot <= 2 * count; slot++) {
+      if (links[slot] !== NO_LINK && index.findInMemory(bytes, links[slot])) {
+        bits |= this.#spool.touch(index.offset, index.length)
+      }
+    }
+    this.touched = bits & 1
   }
 
   async more(): Promise<void> {

@@ -100,10 +100,10 @@ export class MstBuilder {
     this.#onNode = onNode
   }
 
-  add(key: Span, value: Digest): void {
+  /** `layer` has to be the key's own. It is an argument because several are found faster than one. */
+  add(key: Span, value: Digest, layer = keyLayer(key)): void {
     const layers = this.#layers
     if (compare(layers[this.#lastLayer].key, key) >= 0) throw outOfOrder(key)
-    const layer = keyLayer(key)
     while (layers.length <= layer) layers.push(new OpenNode())
     this.#closeBelow(layer)
     layers[layer].add(key, value)

@@ -5,9 +5,14 @@ import { digestAt } from '../digest.ts'
 import { FormatError } from '../errors.ts'
 import { badKeyLength, MAX_KEY_SIZE } from '../limits.ts'
 import { keyLayer, outOfOrder, quoteKey, requireUtf8 } from './key.ts'
+import { findLayers, LANES } from './layers.ts'
 import { E, hasField, isLinkAt, K, L, MIN_ENTRY_SIZE, P, T, V } from './layout.ts'
 
 export const NO_LINK = -1
+
+// Room for `#checkLayers`, which keeps nothing in it between calls.
+const KEYS = Array.from({ length: LANES }, () => new Span())
+const LAYERS = new Uint8Array(LANES)
 
 /**
  * One open node of a walk. The walker keeps one for each depth and refills it, so a walk allocates next to
@@ -114,16 +119,21 @@ export class MstNode {
       if (this.before && compare(this.key(count - 1), this.before) >= 0) throw outOfOrder(this.key(count - 1))
       if (this.depth === 0) this.layer = keyLayer(this.key(0))
     }
-    for (let entry = 0; hashKeys && entry < count; entry++) {
-      const layer = keyLayer(this.key(entry))
-      if (layer !== this.layer) {
-        throw this.#notCanonical(
-          `holds key ${quoteKey(this.key(entry))} on layer ${this.layer}, but it belongs on layer ${layer}`,
-        )
-      }
-    }
+    for (let entry = 0; hashKeys && entry < count; entry += LANES) this.#checkLayers(entry)
     for (let slot = 0; this.layer === 0 && slot <= 2 * count; slot += 2) {
       if (links[slot] !== NO_LINK) throw this.#notCanonical('has a subtree below layer 0')
+    }
+  }
+
+  #checkLayers(first: number): void {
+    const count = Math.min(LANES, this.count - first)
+    for (let lane = 0; lane < count; lane++) this.key(first + lane, KEYS[lane])
+    findLayers(KEYS, count, LAYERS)
+    for (let lane = 0; lane < count; lane++) {
+      if (LAYERS[lane] === this.layer) continue
+      throw this.#notCanonical(
+        `holds key ${quoteKey(KEYS[lane])} on layer ${this.layer}, but it belongs on layer ${LAYERS[lane]}`,
+      )
     }
   }
 

@@ -23,6 +23,8 @@ export interface TreeSource {
   readonly rebuilt: boolean
   /** Points `out` at the block with the digest `digest[at..]`, linked from `slot` of `parent`. */
   fetch(digest: Uint8Array, at: number, parent: MstNode | undefined, slot: number, out: Span): Lookup
+  /** A hint that the node's links are about to be fetched. */
+  expect?(node: MstNode): void
   more(): Promise<void>
   /** Reads and checks whatever input is left once the walk is over. */
   finish(): Promise<void>
@@ -128,6 +130,7 @@ export class Walker {
       node.before = parent.keyAbove(slot)
     }
     node.load(this.#block)
+    this.#source.expect?.(node)
     node.checkPlace(!this.#source.rebuilt)
 
     const selection = this.#selection
