@@ -11,6 +11,10 @@ import { fileURLToPath } from 'node:url'
 const self = fileURLToPath(import.meta.url)
 const main = new URL('../dist/src/cli/main.js', import.meta.url)
 const LIFELINE = 'STAR_LITE_LIFELINE_FD'
+const args = process.argv.slice(2)
+// Left alone, V8 grows a busy server's young generation to 128 MiB, for no gain. It takes a limit only at start.
+const hasLimit = /max.semi.space.size/.test(`${process.execArgv} ${process.env.NODE_OPTIONS}`)
+const nodeFlags = args[0] === 'serve' && !hasLimit ? ['--max-semi-space-size=4'] : []
 
 function isRecent(version) {
   const [major, minor] = version.replace(/^v/, '').split('.').map(Number)
@@ -22,8 +26,8 @@ function fail(message) {
   process.exit(1)
 }
 
-function outputOf(command, args, options) {
-  const { status, stdout } = spawnSync(command, args, {
+function outputOf(program, command, options) {
+  const { status, stdout } = spawnSync(program, command, {
     encoding: 'utf8',
     stdio: ['ignore', 'pipe', 'pipe'],
     ...options,
@@ -43,7 +47,7 @@ function ownNode() {
 }
 
 function nodeFromNpm(version) {
-  const args = [
+  const command = [
     'exec',
     '--yes',
     '--prefer-offline',
@@ -54,7 +58,7 @@ function nodeFromNpm(version) {
     'process.execPath',
   ]
   // Away from the user's project, whose own packages npm would otherwise look at first.
-  return outputOf('npm', args, { cwd: tmpdir(), shell: process.platform === 'win32' })
+  return outputOf('npm', command, { cwd: tmpdir(), shell: process.platform === 'win32' })
 }
 
 function relaunch() {
@@ -65,7 +69,7 @@ function relaunch() {
     `star-lite: Node ${process.versions.node} is too old (22.19 is the least), so this runs on Node 24`,
   )
   const node = ownNode() || nodeFromNpm(pinned) || fail(`npm could not fetch node@${pinned}: install Node 24`)
-  const child = spawn(node, [self, ...process.argv.slice(2)], {
+  const child = spawn(node, [...nodeFlags, self, ...args], {
     stdio: ['inherit', 'inherit', 'inherit', 'pipe'],
     env: { ...process.env, [LIFELINE]: '3' },
   })
@@ -82,9 +86,20 @@ function dieWithLauncher(fd) {
   lifeline.resume().unref()
 }
 
+/** Windows has no `execve`, and it would close the channel to a parent that forked this process. */
+function canRestart() {
+  return process.execve && process.platform !== 'win32' && !process.send && !process.env[LIFELINE]
+}
+
 if (!isRecent(process.versions.node)) relaunch()
 else if (!existsSync(main)) fail('the package is not built: run "npm run build"')
-else {
+else if (nodeFlags.length > 0 && canRestart()) {
+  process.execve(
+    process.execPath,
+    [process.execPath, ...process.execArgv, ...nodeFlags, self, ...args],
+    process.env,
+  )
+} else {
   if (process.env[LIFELINE]) dieWithLauncher(Number(process.env[LIFELINE]))
-  import(main.href).then((cli) => cli.main(process.argv.slice(2)))
+  import(main.href).then((cli) => cli.main(args))
 }

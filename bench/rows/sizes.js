@@ -1,14 +1,24 @@
 // Bytes on the wire, and the table that the zstd settings are chosen from.
 import { zstdCompressSync, zstdDecompressSync } from 'node:zlib'
 import { FORMATS } from '../../src/format/formats.ts'
-import { DEFAULT_ZSTD_LEVEL, ZSTD_WINDOW_LOG, zstdOptions } from '../../src/transcode/compress.ts'
+import { DEFAULT_ZSTD_LEVEL, zstdOptions } from '../../src/transcode/compress.ts'
 import { convert } from '../../test/support/format.js'
 import { medians, timeOf } from '../support/measure.js'
 import { count, figure, ms } from '../support/report.js'
 import { assertSame } from '../support/trees.js'
 
-const LEVELS = [1, 3, 4, 5, 6, 7, 9, 12]
-const WINDOW_LOGS = [19, 21]
+/** Levels, each with the log of its window. The gateway uses a level's own window, which is the first given. */
+const SETTINGS = [
+  [1, 19],
+  [3, 21],
+  [5, 21],
+  [6, 21],
+  [6, 19],
+  [6, 23],
+  [7, 21],
+  [9, 22],
+  [12, 22],
+]
 
 export async function sizes({ report, stage, inputs }) {
   const gateway = await stage.gateway()
@@ -56,21 +66,18 @@ export async function sizes({ report, stage, inputs }) {
 }
 
 export async function zstd({ report, scale, inputs }) {
-  const settings = [
-    ...LEVELS.map((level) => [level, ZSTD_WINDOW_LOG]),
-    ...WINDOW_LOGS.map((windowLog) => [DEFAULT_ZSTD_LEVEL, windowLog]),
-  ]
-  const rows = settings.map(([level, windowLog]) => [level, `${2 ** (windowLog - 20)} MiB`])
+  const rows = SETTINGS.map(([level, windowLog]) => [level, `${2 ** (windowLog - 20)} MiB`])
   for (const { name, car } of inputs) {
     const starLite = await convert(car, 'star-lite')
-    for (const [index, [level, windowLog]] of settings.entries()) {
+    for (const [index, [level, windowLog]] of SETTINGS.entries()) {
       const compress = () => zstdCompressSync(starLite, zstdOptions(level, windowLog))
       const packed = compress()
       assertSame(zstdDecompressSync(packed), [starLite], `${name} at level ${level}`)
       const { time } = await medians(scale.fewRounds, { time: timeOf(compress) })
-      rows[index].push(figure(packed.length / car.length), ms(time))
+      const zipped = zstdCompressSync(car, zstdOptions(level, windowLog))
+      rows[index].push(figure(packed.length / car.length), figure(packed.length / zipped.length), ms(time))
     }
   }
-  const head = inputs.flatMap(({ name }) => [`${name}: share of the CAR`, 'Time'])
+  const head = inputs.flatMap(({ name }) => [`${name}: share of the CAR`, 'Of the CAR under zstd', 'Time'])
   report.table('STAR-lite under zstd', ['Level', 'Window', ...head], rows)
 }

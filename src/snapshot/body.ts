@@ -1,4 +1,5 @@
 import { Readable } from 'node:stream'
+import { discarded } from '../transcode/garbage.ts'
 
 /** Both ends are included, as in HTTP. */
 export interface ByteRange {
@@ -35,7 +36,10 @@ export function pullStream(next: () => Promise<Uint8Array | null>, release: () =
     highWaterMark: 1,
     read() {
       next().then(
-        (chunk) => this.push(chunk),
+        (chunk) => {
+          discarded(chunk?.length ?? 0)
+          this.push(chunk)
+        },
         (error: Error) => this.destroy(error),
       )
     },

@@ -1,4 +1,5 @@
-import { type FileHandle, mkdir, open, readdir, rename, stat, unlink } from 'node:fs/promises'
+import { renameSync, utimesSync, writeFileSync } from 'node:fs'
+import { type FileHandle, mkdir, open, readdir, stat, unlink, writeFile } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { codeOf } from '../errors.ts'
 import { isTemporaryName, temporaryName } from '../transcode/spill.ts'
@@ -8,6 +9,8 @@ import { type FileName, isShard, parseName, shardOf } from './names.ts'
 const FORMAT_FOLDER = 'v1'
 /** Low, so that the scan leaves most of the I/O threads to requests. */
 const STATS_AT_ONCE = 2
+/** A write of this size goes to the page cache in less time than three trips to another thread take. */
+const INLINE_SIZE = 64 << 10
 
 async function filesIn(directory: string): Promise<string[]> {
   try {
@@ -20,7 +23,7 @@ async function filesIn(directory: string): Promise<string[]> {
 }
 
 /** Runs the step, and again with the directory made if that was missing. */
-async function within<T>(directory: string, step: () => Promise<T>): Promise<T> {
+async function within<T>(directory: string, step: () => T | Promise<T>): Promise<T> {
   try {
     return await step()
   } catch (error) {
@@ -71,8 +74,28 @@ export class Folder {
     return { path, handle: await within(this.temporaryDirectory, () => open(path, 'wx+')) }
   }
 
-  async moveIn(temporaryPath: string, file: FileName): Promise<void> {
-    await within(join(this.#root, shardOf(file.repo)), () => rename(temporaryPath, this.pathOf(file)))
+  /** Ends a temporary file with `tail`, and gives it its name. */
+  async finish(
+    { path, handle }: TemporaryFile,
+    tail: Uint8Array,
+    file: FileName,
+    modifiedAt: number,
+  ): Promise<void> {
+    await handle.writeFile(tail)
+    await this.#moveIn(path, file, modifiedAt)
+  }
+
+  /** Writes a whole file, atomically. */
+  async write(bytes: Uint8Array, file: FileName, modifiedAt: number): Promise<void> {
+    const path = join(this.temporaryDirectory, temporaryName())
+    const write = bytes.length <= INLINE_SIZE ? writeFileSync : writeFile
+    try {
+      await within(this.temporaryDirectory, () => write(path, bytes, { flag: 'wx' }))
+      await this.#moveIn(path, file, modifiedAt)
+    } catch (error) {
+      await removeFile(path)
+      throw error
+    }
   }
 
   /** Resolves once the catalog has the names of the repo's files. */
@@ -108,6 +131,11 @@ export class Folder {
     for (const { entry } of found.sort((a, b) => b.usedAt - a.usedAt)) {
       if (!entry.used && this.#catalog.has(entry)) this.#catalog.makeOldest(entry)
     }
+  }
+
+  async #moveIn(path: string, file: FileName, modifiedAt: number): Promise<void> {
+    utimesSync(path, Date.now() / 1000, modifiedAt / 1000)
+    await within(join(this.#root, shardOf(file.repo)), () => renameSync(path, this.pathOf(file)))
   }
 
   async #list(shard: string): Promise<void> {

@@ -110,22 +110,16 @@ export class Store {
     const { values, length } = content instanceof Draft ? content.checksums : new Checksums().add(content)
     const etag = content instanceof Draft ? content.etag : etagOf(content)
     const trailer = { ...version, name: name.name, etag, length, checksums: values }
-    const temporary =
-      content instanceof Draft ? content.file : await this.#folder.createTemporary().catch(rethrowAsDiskError)
+    const tail = encodeTrailer(trailer)
     const path = this.#folder.pathOf(name)
     let file: StoredFile
     try {
-      const tail = encodeTrailer(trailer)
-      await temporary.handle.writeFile(whole ? Buffer.concat([whole, tail]) : tail)
-      utimesSync(temporary.path, Date.now() / 1000, checkedAt / 1000)
-      await this.#folder.moveIn(temporary.path, name)
+      if (content instanceof Draft) await this.#folder.finish(content.file, tail, name, checkedAt)
+      else await this.#folder.write(Buffer.concat([content, tail]), name, checkedAt)
       const stats = statSync(path)
       file = new StoredFile(this.#catalog.add(name, stats.size), path, trailer, stats, this.#keeper)
     } catch (error) {
-      await removeFile(temporary.path)
       throw asDiskError(error)
-    } finally {
-      if (whole) temporary.handle.close().catch(() => undefined)
     }
     file.notedAt = Date.now()
     this.#known.set(file.entry, file)

@@ -2,7 +2,7 @@ import type { MessagePort } from 'node:worker_threads'
 
 /** Bytes that may be on their way unread. The first window is small, as the task may still be in the queue. */
 const FIRST_WINDOW = 128 << 10
-const WINDOW = 1 << 20
+const WINDOW = 512 << 10
 const ACK_SIZE = 128 << 10
 
 /** A view would be cloned with all of the buffer behind it, and may share that buffer with others. */
@@ -70,7 +70,7 @@ export class Channel<In extends object, Out extends object> {
   }
 
   assertOpen(): void {
-    if (this.#peerGone) throw new ChannelClosed()
+    if (this.#peerGone) throw CHANNEL_CLOSED
   }
 
   /** Makes every waiting and later call throw the first such error. */
@@ -89,4 +89,5 @@ export class Channel<In extends object, Out extends object> {
   }
 }
 
-export class ChannelClosed extends Error {}
+/** One error serves for all, as every job ends with it and a stack trace would be most of a small job's cost. */
+export const CHANNEL_CLOSED = new Error('the channel is closed')

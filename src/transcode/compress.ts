@@ -11,17 +11,21 @@ export interface CompressSettings {
   zstdLevel: number
 }
 
-/** 8 MiB is the most that a browser has to accept. The level's own default would pass it from level 20 on. */
-export const ZSTD_WINDOW_LOG = 23
+/** 8 MiB is the most that a browser has to accept. A level's own window passes it from level 20 on. */
+const MAX_WINDOW_LOG = 23
+const LEVELS_OWN = 0
 export const DEFAULT_ZSTD_LEVEL = 6
 const BROTLI_QUALITY = 4
 /** Up to this size, handing the work to another thread costs more than doing it. */
 const INLINE_SIZE = 32 << 10
-const CHUNK_SIZE = 512 << 10
+const CHUNK_SIZE = 256 << 10
 
 const { constants } = zlib
 
-export function zstdOptions(level: number, windowLog = ZSTD_WINDOW_LOG): zlib.ZstdOptions {
+export function zstdOptions(
+  level: number,
+  windowLog = level < 20 ? LEVELS_OWN : MAX_WINDOW_LOG,
+): zlib.ZstdOptions {
   return {
     chunkSize: CHUNK_SIZE,
     params: {

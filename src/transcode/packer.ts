@@ -7,7 +7,7 @@ export const WHOLE_SIZE = 4 << 20
 export const WHOLE_TIME = 5000
 
 /** Large writes let the compressor's thread work on while this one walks the tree. */
-const WRITE_SIZE = 1 << 20
+const WRITE_SIZE = 512 << 10
 const TICK = 250
 /** Input that does not fill a zstd block in a tick has stalled, or nearly. */
 const SLOW_SIZE = 128 << 10
@@ -17,7 +17,7 @@ export interface PackOptions extends CompressSettings {
   hold: number
 }
 
-/** Takes the bytes for good. The promise says when it is ready for more. */
+/** Takes the bytes for good. The promise says when it is ready for more, and fails if any call so far has. */
 export type Send = (bytes: Uint8Array) => Promise<void>
 
 class Packer {
@@ -27,6 +27,7 @@ class Packer {
   #compressor: Compressor | undefined
   #raw: Uint8Array[] = []
   #rawSize = 0
+  #total = 0
   #packed: Uint8Array[] = []
   #packedSize = 0
   #streaming = false
@@ -44,9 +45,10 @@ class Packer {
   async write(bytes: Uint8Array): Promise<void> {
     this.#raw.push(bytes)
     this.#rawSize += bytes.length
+    this.#total += bytes.length
     this.#sinceTick += bytes.length
     this.#unflushed = true
-    if (this.#rawSize <= (this.#compressor ? WRITE_SIZE : WHOLE_SIZE)) return
+    if (this.#rawSize <= WRITE_SIZE) return
     this.#blocked = true
     const stream = this.#compressor?.stream
     if (stream?.errored) throw stream.errored
@@ -61,7 +63,7 @@ class Packer {
     const slow = this.#sinceTick < SLOW_SIZE && !this.#blocked
     this.#sinceTick = 0
     if (!this.#unflushed) return
-    this.#streaming ||= performance.now() >= this.#deadline || (slow && this.#compressor !== undefined)
+    this.#streaming ||= performance.now() >= this.#deadline || (slow && this.#total > WHOLE_SIZE)
     if (!this.#streaming) return
     const compressor = this.#compress()
     if (slow) {
@@ -102,10 +104,10 @@ class Packer {
   }
 
   #release(): void {
-    if (this.#packed.length === 0) return
-    this.#sending = this.#send(concat(this.#packed))
-    this.#sending.catch(() => undefined)
-    this.#packed = []
+    for (const chunk of this.#packed.splice(0)) {
+      this.#sending = this.#send(chunk)
+      this.#sending.catch(() => undefined)
+    }
   }
 }
 

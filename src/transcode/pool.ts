@@ -3,7 +3,8 @@ import { MessageChannel, type Worker } from 'node:worker_threads'
 import { Piscina } from 'piscina'
 import { GatewayError, overloaded, shuttingDown } from '../errors.ts'
 import { FormatError } from '../format/errors.ts'
-import { Channel, ChannelClosed } from './channel.ts'
+import { Channel, CHANNEL_CLOSED } from './channel.ts'
+import { discarded } from './garbage.ts'
 import type { Send } from './packer.ts'
 import type { FromWorker, SignedCommit, Task, ToWorker, WorkerSettings } from './task.ts'
 
@@ -61,25 +62,30 @@ export class Pool {
       .run({ task, port: port2 }, { transferList: [port2] })
       .catch((cause) => channel.fail(this.#lost(cause)))
     const feed = async (): Promise<void> => {
-      for await (const chunk of input) await channel.send(chunk)
+      for await (const chunk of input) {
+        await channel.send(chunk)
+        discarded(chunk.length)
+      }
       channel.post({ type: 'end' })
     }
     // A closed channel means that the worker has said its last, which is the better error.
-    feed().catch((error) => error instanceof ChannelClosed || channel.fail(error))
+    feed().catch((error) => error === CHANNEL_CLOSED || channel.fail(error))
     try {
       for (;;) {
         const message = await channel.receive()
-        if (message instanceof Uint8Array) await hooks.send(message)
-        else if (message.type === 'commit') hooks.onCommit?.(message.commit)
+        if (message instanceof Uint8Array) {
+          await hooks.send(message)
+          discarded(message.length)
+        } else if (message.type === 'commit') hooks.onCommit?.(message.commit)
         else if (message.type === 'rekey')
           channel.post({ type: 'key', signingKey: (await hooks.freshKey?.()) ?? '' })
         else if (message.type === 'done') return message.whole
         else throw rebuildFailure(message)
       }
     } catch (error) {
-      throw error instanceof ChannelClosed ? this.#lost(error) : error
+      throw error === CHANNEL_CLOSED ? this.#lost(error) : error
     } finally {
-      channel.fail(new ChannelClosed())
+      channel.fail(CHANNEL_CLOSED)
       channel.close()
     }
   }

@@ -1,3 +1,4 @@
+import { getPriority, setPriority } from 'node:os'
 import { setImmediate } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
 import { workerData } from 'piscina'
@@ -14,6 +15,9 @@ import type { Author, FromWorker, Task, ToWorker, WorkerSettings } from './task.
 
 /** A job gives way after this many milliseconds, so that a small repo never waits behind a large one. */
 const TURN = 2
+
+// On Linux this is the one thread's priority, so the event loop gets a core as soon as it has a request to answer.
+if (process.platform === 'linux') setPriority(Math.min(getPriority() + 5, 19))
 
 const { spillDirectory, memoryBudget } = workerData as WorkerSettings
 const scratch = spillingScratch(spillDirectory, memoryBudget)
