@@ -9,6 +9,7 @@ import type { RepoRequest } from '../src/gateway/repos.ts'
 import { FORMATS, fileStem } from '../src/format/formats.ts'
 import type { Body, ByteRange } from '../src/snapshot/body.ts'
 import type { Coding } from '../src/transcode/compress.ts'
+import { sentHome } from './home.ts'
 import { chooseCoding } from './negotiate.ts'
 import { noteOf } from './note.ts'
 
@@ -82,6 +83,11 @@ function rangeOf(
   return ranges.length === 1 ? ranges[0] : undefined
 }
 
+/** HTTP/1.0 has no chunks, so on such a hop a cut stream would look like a whole one. */
+function crossesHttp10({ raw, headers }: FastifyRequest): boolean {
+  return raw.httpVersion === '1.0' || /(^|[\s,/])1\.0\s/.test(headers.via ?? '')
+}
+
 /** If a stream fails after its first byte, Fastify destroys the connection, which leaves the body unterminated. */
 function sendContent(reply: FastifyReply, content: Uint8Array | Readable | undefined): void {
   if (!(content instanceof Readable)) {
@@ -103,10 +109,9 @@ export async function sendRepo(
   const { request } = reply
   const { did, variant } = download
   const { view, coding } = variant
+  if (sentHome(reply, did)) return reply
   Object.assign(noteOf(request), { did, coding, format: view.kind === 'archive' ? view.format : view.kind })
-  // HTTP/1.0 has no chunks, so there a cut stream would look like a whole one.
-  const finished =
-    request.headers.range !== undefined || request.method === 'HEAD' || request.raw.httpVersion === '1.0'
+  const finished = request.headers.range !== undefined || request.method === 'HEAD' || crossesHttp10(request)
   const content = await gateway.repos.open({ ...download, finished }, async (snapshot, body) => {
     const unchanged = isNotModified(request, body.etag)
     const range = unchanged ? undefined : rangeOf(request, reply, body)

@@ -24,8 +24,9 @@ export async function cached({ report, scale, stage }) {
   await stage.cold(gateway, account)
   const { body } = await stage.fetch(gateway, account)
   const port = await freePort()
-  const http = `sendfile on; tcp_nopush on; server { listen 127.0.0.1:${port}; root .; }`
-  const nginx = await stage.start(startNginx(http, port, { snapshot: body }))
+  const config = `worker_processes auto; events {}
+    http { sendfile on; tcp_nopush on; server { listen 127.0.0.1:${port}; root .; } }`
+  const nginx = await stage.start(startNginx(config, port, { snapshot: body }))
   assertSame((await get(`${nginx.url}/snapshot`)).body, [body], 'nginx')
   const rates = await medians(scale.rounds, {
     ours: () => requestsPerSecond(gateway.url + repoPath(account.did), scale.loadSeconds),

@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import { isDid, parseAccount } from '../../src/format/account.ts'
+import { parseAccount } from '../../src/format/account.ts'
 import { ArgumentError } from '../../src/format/errors.ts'
 import { FORMAT_NAMES, FORMATS, parseFileName } from '../../src/format/formats.ts'
 import { normalizeCollections } from '../../src/format/selection.ts'
@@ -7,16 +7,15 @@ import { encodeText, quote } from '../../src/format/text.ts'
 import type { Gateway } from '../../src/gateway/gateway.ts'
 import { etagOf } from '../../src/snapshot/store.ts'
 import { binaryResponse, COLLECTIONS, endpoint, object, text } from '../endpoint.ts'
+import { sentHome } from '../home.ts'
 import { chooseCoding } from '../negotiate.ts'
 import { noteOf } from '../note.ts'
 import { describeSnapshot, isNotModified, sendRepo } from '../send.ts'
 
 const ENDINGS = `${FORMAT_NAMES.map((name) => `.${FORMATS[name].extension}`).join(', ')} (each also with .zst) or .json`
 
-/** Sent by the fleet's nginx, which can hash a DID but cannot resolve a handle. */
-const ROUTE_BY_DID = 'x-star-lite-route-by-did'
-
 async function sendDescription(gateway: Gateway, reply: FastifyReply, did: string): Promise<FastifyReply> {
+  if (sentHome(reply, did)) return reply
   Object.assign(noteOf(reply.request), { did, format: 'json' })
   const { snapshot, description } = await gateway.repos.describe(did)
   const body = encodeText(JSON.stringify(description))
@@ -39,7 +38,7 @@ export const files = endpoint<{ collection?: string[] }, { '*': string }>({
       'application/json',
     ]),
   },
-  async handler(gateway, { params, query, headers, url }, reply) {
+  async handler(gateway, { params, query, headers }, reply) {
     const name = params['*'].trim()
     const { stem, format, compression } = name.endsWith('.json')
       ? { stem: name.slice(0, -5) }
@@ -50,12 +49,6 @@ export const files = endpoint<{ collection?: string[] }, { '*': string }>({
     const account = parseAccount(stem)
     const collections = normalizeCollections(query.collection ?? [])
     const did = await gateway.identities.didOf(account)
-    if (headers[ROUTE_BY_DID] && !isDid(account)) {
-      const search = url.includes('?') ? url.slice(url.indexOf('?')) : ''
-      return reply
-        .header('x-accel-redirect', `/repos/${encodeURIComponent(did)}${name.slice(stem.length)}${search}`)
-        .send()
-    }
     if (!format) return sendDescription(gateway, reply, did)
     const { mediaType, extension } = FORMATS[format]
     return sendRepo(gateway, reply, {
