@@ -6,11 +6,11 @@ import { repoPath } from '../support/command.js'
 import { convert, flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
 import { serve } from '../support/http.js'
-import { accountRecords } from '../support/records.js'
+import { accountRecords, bulkyRecords } from '../support/records.js'
 import { startReference } from '../support/reference.js'
 import { carOf, makeRepo, sha256 } from '../support/repo.js'
 import { sendJson } from '../support/stand-in.js'
-import { bulkyRecords, describeWith, expectBytes, scoped, setUp } from '../support/suite.js'
+import { describeWith, expectBytes, scoped, setUp } from '../support/suite.js'
 import { findProgram } from '../support/system.js'
 
 const FLAGS = [

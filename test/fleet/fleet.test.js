@@ -6,9 +6,10 @@ import { repoPath } from '../support/command.js'
 import { startFleet } from '../support/fleet.js'
 import { startGateway } from '../support/gateway.js'
 import { get, open } from '../support/http.js'
+import { bulkyRecords } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
 import { sendJson, startStandIn } from '../support/stand-in.js'
-import { bulkyRecords, describeWith, expectError, expectRepo, scoped, stalling } from '../support/suite.js'
+import { describeWith, expectError, expectRepo, scoped, stalling } from '../support/suite.js'
 import { filesUnder, until } from '../support/system.js'
 
 const RATE_LIMIT = 120

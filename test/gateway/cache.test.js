@@ -14,18 +14,10 @@ import { describe, expect, test } from 'vitest'
 import { ROOT } from '../support/command.js'
 import { flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
-import { tidOf } from '../support/records.js'
+import { bulkyRecords, tidOf } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
 import { documentOf, sendJson, startStandIn } from '../support/stand-in.js'
-import {
-  bulkyRecords,
-  expectBytes,
-  expectError,
-  expectRepo,
-  scoped,
-  scratchFolder,
-  setUp,
-} from '../support/suite.js'
+import { expectBytes, expectError, expectRepo, scoped, scratchFolder, setUp } from '../support/suite.js'
 import { until } from '../support/system.js'
 
 const repo = await makeRepo({ count: 100 })

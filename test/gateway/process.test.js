@@ -4,9 +4,10 @@ import { expect, test } from 'vitest'
 import { BIN, repoPath, spawnGateway } from '../support/command.js'
 import { get, open } from '../support/http.js'
 import { seeded } from '../support/random.js'
+import { bulkyRecords } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
 import { startStandIn } from '../support/stand-in.js'
-import { bulkyRecords, expectError, expectRepo, scoped, scratchFolder, stalling } from '../support/suite.js'
+import { expectError, expectRepo, scoped, scratchFolder, stalling } from '../support/suite.js'
 import { accepts, filesUnder, until } from '../support/system.js'
 
 const ZSTD = { 'accept-encoding': 'zstd' }

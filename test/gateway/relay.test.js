@@ -2,9 +2,10 @@
 import { encode } from '@ipld/dag-cbor'
 import { expect, test } from 'vitest'
 import { blocksOf, flipped } from '../support/format.js'
+import { bulkyRecords } from '../support/records.js'
 import { blockOf, carOf, makeRepo } from '../support/repo.js'
 import { sendJson, startCar } from '../support/stand-in.js'
-import { bulkyRecords, expectError, expectRepo, setUp } from '../support/suite.js'
+import { expectError, expectRepo, setUp } from '../support/suite.js'
 
 const repo = await makeRepo({ count: 100 })
 const forged = await makeRepo({ count: 100, keySeed: 2 })

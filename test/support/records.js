@@ -71,3 +71,9 @@ export function oddRecords(random, count) {
   }
   return [...records]
 }
+
+/** Records that do not compress, to make files of a known size. */
+export function bulkyRecords(seed, count, size) {
+  const random = seeded(seed)
+  return Array.from({ length: count }, (_, index) => [`a.b.c/${index}`, random.bytes(size)])
+}

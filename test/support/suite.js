@@ -1,6 +1,5 @@
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { startGateway } from './gateway.js'
-import { seeded } from './random.js'
 import { hasShared } from './shared.js'
 import { startCar, startStandIn } from './stand-in.js'
 import { findProgram, temporaryFolder } from './system.js'
@@ -71,10 +70,4 @@ export function stalling(bytes, at) {
     finish: (whole = bytes) => void reached.promise.then((response) => response.end(whole.subarray(at))),
     drop: () => void reached.promise.then((response) => response.destroy()),
   }
-}
-
-/** Records that do not compress, to make files of a known size. */
-export function bulkyRecords(seed, count, size) {
-  const random = seeded(seed)
-  return Array.from({ length: count }, (_, index) => [`a.b.c/${index}`, random.bytes(size)])
 }
