@@ -11,6 +11,10 @@ const LENGTH_BITS = 26
 /** Slots read from a spilled table at a time. */
 const WINDOW = 32
 
+/** The most places that `touch` takes. */
+export const MAX_TOUCHED = 32
+const HOMES = new Int32Array(MAX_TOUCHED)
+
 function word(bytes: Uint8Array, at: number): number {
   return bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24)
 }
@@ -68,9 +72,14 @@ export class BlockIndex {
     return false
   }
 
-  /** Reads the digest's home slot, only to have it in the processor's cache. */
-  touch(digest: Uint8Array, at: number): number {
-    return this.#table[homeOf(tagOf(digest, at), this.#slots) * WORDS]
+  /** Reads the home slot of the digest at each of the places, only to have it in the processor's cache. */
+  touch(bytes: Uint8Array, places: Int32Array, count: number): number {
+    const table = this.#table
+    for (let index = 0; index < count; index++)
+      HOMES[index] = homeOf(tagOf(bytes, places[index]), this.#slots) * WORDS
+    let bits = 0
+    for (let index = 0; index < count; index++) bits |= table[HOMES[index]]
+    return bits
   }
 
   /** Like `find`, but leaves spilled tables alone. */

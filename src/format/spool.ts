@@ -52,15 +52,17 @@ export class Spool {
     out.set(this.#joined.bytes, 0, length)
   }
 
-  /** Reads a byte of each cache line at the start of the run, only to have them in the processor's cache. */
-  touch(offset: number, length: number): number {
-    const index = Math.floor(offset / this.#pageSize)
-    const page = this.#pages[index]
-    if (page === undefined) return 0
-    const start = offset - index * this.#pageSize
-    const end = Math.min(start + Math.min(length, 512), this.#pageSize)
-    let bits = page[end - 1]
-    for (let at = start; at < end; at += 64) bits |= page[at]
+  /** Reads the first cache lines at each offset, only to have them in the processor's cache. */
+  touch(offsets: Int32Array, count: number): number {
+    const pages = this.#pages
+    const mask = this.#pageSize - 1
+    const shift = 32 - Math.clz32(mask)
+    let bits = 0
+    for (let index = 0; index < count; index++) {
+      const page = pages[offsets[index] >>> shift]
+      const at = Math.min(offsets[index] & mask, mask - 256)
+      if (page) bits |= page[at] | page[at + 64] | page[at + 128] | page[at + 192] | page[at + 256]
+    }
     return bits
   }
 

@@ -9,7 +9,7 @@ import { upstreamFailure } from '../upstream/response.ts'
 import { retryOnce } from '../upstream/retry.ts'
 import { type Identity, readDocument } from './document.ts'
 import { handleResolver, type ResolveHandle } from './handles.ts'
-import { type Fetch, lookupFetch } from './lookup-fetch.ts'
+import { Directory, type Fetch, lookupFetch } from './lookup-fetch.ts'
 
 const TTL = 5 * 60_000
 /** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
@@ -40,12 +40,13 @@ export class IdentityResolver {
   readonly #handles = new Coalescer<string>()
 
   constructor(plcUrl: string, client: HttpClient, state: SharedState, overrides: IdentityOverrides = {}) {
-    const fetchFor = (trusted: boolean): typeof fetch =>
-      (overrides.fetch ?? lookupFetch(client, trusted)) as typeof fetch
+    const guarded = lookupFetch(client)
     this.#state = state
-    this.#plc = new DidPlcResolver(plcUrl, TIMEOUT, undefined, fetchFor(true))
-    this.#web = new DidWebResolver(TIMEOUT, undefined, fetchFor(false))
-    this.#resolveHandle = overrides.resolveHandle ?? handleResolver(lookupFetch(client, false))
+    this.#plc = overrides.fetch
+      ? new DidPlcResolver(plcUrl, TIMEOUT, undefined, overrides.fetch as typeof fetch)
+      : new Directory(plcUrl, client)
+    this.#web = new DidWebResolver(TIMEOUT, undefined, (overrides.fetch ?? guarded) as typeof fetch)
+    this.#resolveHandle = overrides.resolveHandle ?? handleResolver(guarded)
   }
 
   /** Where a DID's document comes from. */

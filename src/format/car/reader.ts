@@ -1,5 +1,5 @@
 import { type Archive, treeArchive } from '../archive.ts'
-import { BlockIndex } from '../block-index.ts'
+import { BlockIndex, MAX_TOUCHED } from '../block-index.ts'
 import { Span } from '../bytes.ts'
 import { formatCid } from '../cid.ts'
 import { type Commit, parseCommit } from '../commit.ts'
@@ -30,7 +30,12 @@ export class CarSource implements TreeSource, BlockListener {
   readonly #index: BlockIndex
   readonly #oversized = new Set<Digest>()
   protected ended = false
-  /** Takes what `expect` read, or the compiler would drop the reads. */
+  // Cache misses that are set off together, in a tight loop, overlap; met one by one they do not. So blocks wait
+  // here to be indexed in batches, and a node's links are touched before they are fetched.
+  readonly #places = new Int32Array(MAX_TOUCHED)
+  readonly #ends = new Int32Array(MAX_TOUCHED)
+  #waiting = 0
+  /** Takes what was read by touching, or the compiler would drop the reads. */
   protected touched = 0
   #keeping = true
 
@@ -43,13 +48,25 @@ export class CarSource implements TreeSource, BlockListener {
 
   block(bytes: Uint8Array, start: number, end: number): void {
     if (!this.#keeping || codecBefore(bytes, start) !== DAG_CBOR) return
-    // The stretch that begins at the input's position is about to be appended whole.
-    const digest = start - DIGEST_SIZE
-    this.#index.add(bytes, digest, this.#spool.length + digest - this.#input.at, end - digest)
+    this.#places[this.#waiting] = start - DIGEST_SIZE
+    this.#ends[this.#waiting++] = end
+    if (this.#waiting === MAX_TOUCHED) this.#indexWaiting(bytes)
   }
 
   stretch(bytes: Uint8Array, start: number, end: number): void {
+    this.#indexWaiting(bytes)
     if (this.#keeping) this.#spool.append(bytes, start, end)
+  }
+
+  #indexWaiting(bytes: Uint8Array): void {
+    this.touched = this.#index.touch(bytes, this.#places, this.#waiting)
+    // The stretch that begins at the input's position is about to be appended whole.
+    const base = this.#spool.length - this.#input.at
+    for (let block = 0; block < this.#waiting; block++) {
+      const digest = this.#places[block]
+      this.#index.add(bytes, digest, base + digest, this.#ends[block] - digest)
+    }
+    this.#waiting = 0
   }
 
   oversized(bytes: Uint8Array, start: number): void {
@@ -69,20 +86,20 @@ export class CarSource implements TreeSource, BlockListener {
     return this.ended ? ABSENT : PENDING
   }
 
-  /** Cache misses that are set off together overlap. Met one by one in the walk, they do not. */
   expect({ links, count, block: { bytes } }: MstNode): void {
     if (this.#spool.length < CACHED_SIZE) return
     const index = this.#index
-    let bits = 0
-    for (let slot = 0; slot <= 2 * count; slot++) {
-      if (links[slot] !== NO_LINK) bits |= index.touch(bytes, links[slot])
+    const places = this.#places
+    let linked = 0
+    for (let slot = 0; slot <= 2 * count && linked < MAX_TOUCHED; slot++) {
+      if (links[slot] !== NO_LINK) places[linked++] = links[slot]
     }
-    for (let slot = 0; slot <= 2 * count; slot++) {
-      if (links[slot] !== NO_LINK && index.findInMemory(bytes, links[slot])) {
-        bits |= this.#spool.touch(index.offset, index.length)
-      }
+    const bits = index.touch(bytes, places, linked)
+    let found = 0
+    for (let link = 0; link < linked; link++) {
+      if (index.findInMemory(bytes, places[link])) places[found++] = index.offset
     }
-    this.touched = bits & 1
+    this.touched = bits | this.#spool.touch(places, found)
   }
 
   async more(): Promise<void> {
