@@ -21,8 +21,8 @@ const FULL = {
   records: 100_000,
   rounds: 5,
   fewRounds: 3,
-  repeatFor: 300,
-  smallRepos: 2000,
+  repeatFor: 1000,
+  smallRepos: 6000,
   mixedRepos: 100,
   loadSeconds: 3,
 }

@@ -30,16 +30,16 @@ function countsOf(bands, repos, mostRecords) {
   return seeded(1).shuffle(counts.map((size) => Math.min(Math.round(size / BYTES_PER_RECORD), mostRecords)))
 }
 
-/** The gateway's and the plain build's medians, after a turn each that checks the output and warms them up. */
-async function bothServers(stage, rounds, measure, warmUp = measure) {
+/** The gateway's and the plain build's medians, after a few turns each that check the output and warm them up. */
+async function bothServers(stage, { rounds, fewRounds }, measure, warmUp = measure) {
   const servers = { ours: await stage.gateway(), plain: await stage.plainBuild() }
-  await warmUp(servers.ours)
-  await warmUp(servers.plain)
+  for (const server of Object.values(servers))
+    for (let turn = 0; turn < fewRounds; turn++) await warmUp(server)
   return medians(rounds, { ours: () => measure(servers.ours), plain: () => measure(servers.plain) })
 }
 
 export async function cold({ report, scale, stage }) {
-  const { ours, plain } = await bothServers(stage, scale.rounds, async (server) =>
+  const { ours, plain } = await bothServers(stage, scale, async (server) =>
     stage.cold(server, await accountWith(scale.records)),
   )
   report.row(`Cold request, ${count(scale.records)} records`, {
@@ -61,13 +61,13 @@ async function backfill(stage, server, counts) {
   return (1000 * accounts.length) / ms
 }
 
-function backfillRow(what, bands, reposOf, roundsOf, least) {
+function backfillRow(what, bands, reposOf, least) {
   return async ({ report, scale, stage }) => {
     const counts = countsOf(bands, reposOf(scale), 3 * scale.records)
-    const warming = [...countsOf([SMALL], scale.smallRepos, Infinity), scale.records / 10]
+    const warming = [...countsOf([SMALL], scale.smallRepos / 4, Infinity), scale.records / 10]
     const { ours, plain } = await bothServers(
       stage,
-      roundsOf(scale),
+      { ...scale, rounds: scale.fewRounds },
       (server) => backfill(stage, server, counts),
       (server) => backfill(stage, server, warming),
     )
@@ -80,20 +80,8 @@ function backfillRow(what, bands, reposOf, roundsOf, least) {
   }
 }
 
-export const small = backfillRow(
-  'under 10 KiB',
-  [SMALL],
-  (scale) => scale.smallRepos,
-  (scale) => scale.rounds,
-  3,
-)
-export const mix = backfillRow(
-  'of mixed sizes',
-  MIX,
-  (scale) => scale.mixedRepos,
-  (scale) => scale.fewRounds,
-  10,
-)
+export const small = backfillRow('under 10 KiB', [SMALL], (scale) => scale.smallRepos, 3)
+export const mix = backfillRow('of mixed sizes', MIX, (scale) => scale.mixedRepos, 10)
 
 export async function reference({ report, scale, stage }) {
   const pds = await stage.start(startReference())

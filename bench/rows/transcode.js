@@ -1,16 +1,12 @@
 // The format core on one thread, from a buffer, against the two JavaScript libraries and against SHA-256 alone.
 import assert from 'node:assert/strict'
-import { hash } from 'node:crypto'
-import { convertRepo, verifyRepo } from '../../routes/index.ts'
+import { verifyRepo } from '../../routes/index.ts'
 import { blocksOf, convert } from '../../test/support/format.js'
-import { medians, timeOf } from '../support/measure.js'
+import { startContender } from '../support/contender.js'
+import { medians } from '../support/measure.js'
 import { atcuteWalk, atprotoWalk, plainStarLite } from '../support/peers.js'
 import { figure, ms } from '../support/report.js'
 import { assertSame } from '../support/trees.js'
-
-async function discard(stream) {
-  for await (const chunk of stream) void chunk
-}
 
 async function checkOutputs({ name, car, signingKey }) {
   const walked = await atprotoWalk(car)
@@ -25,20 +21,21 @@ async function checkOutputs({ name, car, signingKey }) {
   return starLite
 }
 
-export async function transcode({ report, scale, inputs }) {
+export async function transcode({ report, scale, stage, inputs }) {
   const floors = []
   for (const input of inputs) {
     const { name, car, signingKey } = input
     const starLite = await checkOutputs(input)
-    const time = (work) => timeOf(work, scale.repeatFor)
+    const start = async (work, bytes) =>
+      (await stage.start(startContender(work, bytes, signingKey, scale.repeatFor))).measure
     const times = await medians(scale.rounds, {
-      toStarLite: time(() => discard(convertRepo(car, { to: 'star-lite', signingKey }))),
-      verify: time(() => verifyRepo(starLite, { signingKey })),
-      toCar: time(() => discard(convertRepo(starLite, { to: 'car', signingKey }))),
-      atcute: time(() => atcuteWalk(car)),
-      atproto: time(() => atprotoWalk(car)),
-      hashCar: time(() => hash('sha256', car)),
-      hashStarLite: time(() => hash('sha256', starLite)),
+      toStarLite: await start('toStarLite', car),
+      verify: await start('verify', starLite),
+      toCar: await start('toCar', starLite),
+      atcute: await start('atcute', car),
+      atproto: await start('atproto', car),
+      hashCar: await start('sha256', car),
+      hashStarLite: await start('sha256', starLite),
     })
     const against = (work, ours, peer, peerTime, least) =>
       report.row(`${work}, ${name}`, {

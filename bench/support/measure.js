@@ -15,15 +15,11 @@ export async function timed(work) {
   return { ms: performance.now() - start, result }
 }
 
-/**
- * Each contender's median over the rounds. They take turns, so that a change in the machine's load falls on all of
- * them, and the heap is collected before each turn, so that none pays for another's garbage.
- */
+/** Each contender's median over the rounds. They take turns, so that a change in the machine's load falls on all. */
 export async function medians(rounds, contenders) {
   const samples = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]))
   for (let round = 0; round < rounds; round++) {
     for (const [name, measure] of Object.entries(contenders)) {
-      globalThis.gc?.()
       samples[name].push(await measure())
     }
   }
