@@ -1,0 +1,69 @@
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { expect, test } from 'vitest'
+import { describeSetting, flagOf, SETTING_NAMES } from '../src/config/settings.ts'
+import { ROOT } from './support/command.js'
+import { accountRecords } from './support/records.js'
+import { inCollections, makeRepo } from './support/repo.js'
+import { scratchFolder, setUp } from './support/suite.js'
+import { run } from './support/system.js'
+
+const PAGES = ['README.md', ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`)].filter((name) =>
+  name.endsWith('.md'),
+)
+const read = (page) => readFileSync(join(ROOT, page), 'utf8')
+
+test("the library page's examples run, and print what they should", async () => {
+  const { upstream, gateway } = await setUp()
+  const records = [...accountRecords(1, 200)].sort(([a], [b]) => (a < b ? -1 : 1))
+  const { repo } = upstream.host(await makeRepo({ records }))
+  const cwd = await scratchFolder()
+  mkdirSync(join(cwd, 'node_modules'))
+  symlinkSync(ROOT, join(cwd, 'node_modules/star-lite-gateway'))
+  symlinkSync(join(ROOT, 'node_modules/fastify'), join(cwd, 'node_modules/fastify'))
+
+  const printed = []
+  for (const [, example] of read('docs/library.md').matchAll(/```js\n([^]*?)```/g)) {
+    const local = example
+      .replaceAll('http://127.0.0.1:3000', gateway.url)
+      .replaceAll('https://plc.directory', upstream.url)
+      .replaceAll('did:plc:example', repo.did)
+      .replaceAll('did:key:example', repo.signingKey)
+    writeFileSync(join(cwd, 'example.mjs'), local)
+    const { code, text, stderr } = await run(process.execPath, ['example.mjs'], { cwd })
+    expect({ code, stderr }).toEqual({ code: 0, stderr: '' })
+    printed.push(text.trimEnd().split('\n'))
+  }
+
+  const within = (pattern) => records.filter(([key]) => inCollections(key, [pattern]))
+  const posts = within('app.bsky.feed.post').map(([, { text }]) => text)
+  expect(printed).toEqual([
+    within('app.bsky.graph.*').map(([key]) => key),
+    [...posts, `${posts.length} posts, and none is missing`],
+    [`200 records at rev ${repo.rev}`],
+    [repo.signingKey],
+  ])
+})
+
+test.each(SETTING_NAMES)('the configuration page has %s, with its default', (name) => {
+  const { fallback } = describeSetting(name)
+  const row = `| \`--${flagOf(name)}\` |${fallback ? ` \`${fallback}\` |` : ''}`
+  expect(read('docs/configuration.md').replace(/ +/g, ' ')).toContain(row)
+})
+
+test.each(PAGES)('the links in %s lead somewhere', (page) => {
+  const anchorsOf = (text) =>
+    Array.from(text.matchAll(/^#+ (.*)/gm), ([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    )
+  const broken = Array.from(read(page).matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)).filter(
+    ([, path, anchor]) => {
+      const target = path ? join(dirname(page), path) : page
+      return !existsSync(join(ROOT, target)) || (anchor && !anchorsOf(read(target)).includes(anchor))
+    },
+  )
+  expect(broken.map(([link]) => link)).toEqual([])
+})
