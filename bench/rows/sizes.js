@@ -73,7 +73,7 @@ export async function zstd({ report, scale, inputs }) {
       const compress = () => zstdCompressSync(starLite, zstdOptions(level, windowLog))
       const packed = compress()
       assertSame(zstdDecompressSync(packed), [starLite], `${name} at level ${level}`)
-      const { time } = await medians(scale.fewRounds, { time: timeOf(compress) })
+      const { time } = await medians(scale.fewRounds, { time: timeOf(compress, scale.repeatFor / 5) })
       const zipped = zstdCompressSync(car, zstdOptions(level, windowLog))
       rows[index].push(figure(packed.length / car.length), figure(packed.length / zipped.length), ms(time))
     }

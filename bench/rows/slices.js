@@ -30,9 +30,7 @@ export async function slices({ report, scale, stage }) {
   }
 
   await held(async (account) => {
-    const expected = account.leaves
-      .map(({ key }) => String(key))
-      .filter((key) => inCollections(key, [FOLLOWS]))
+    const expected = account.keys().filter((key) => inCollections(key, [FOLLOWS]))
     const rows = []
     for (const format of ['car', 'star-l0', 'star-lite']) {
       const { keys, body, decoded } = await sliceOf(stage, gateway, account, format)

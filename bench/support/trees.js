@@ -10,7 +10,8 @@ async function makeTree(count) {
   const frames = blocks.slice(1).map(frameOf)
   return {
     root,
-    leaves: count <= 100_000 ? leaves : undefined,
+    // Buffers only: a heap of objects would make this process's collections slow, and they take a core.
+    keys: Buffer.from(leaves.map(({ key }) => key).join('\n')),
     ordered: Buffer.concat(frames),
     shuffled: Buffer.concat(seeded(count).shuffle(frames)),
     entries: entriesOf(leaves),
@@ -20,13 +21,13 @@ async function makeTree(count) {
 /** A new account with this many records. Its archives are lists of buffers, shared with others of its size. */
 export async function accountWith(count) {
   if (!trees.has(count)) trees.set(count, await makeTree(count))
-  const { root, leaves, ordered, shuffled, entries } = trees.get(count)
+  const { root, keys, ordered, shuffled, entries } = trees.get(count)
   const { did, signingKey, commit, starLiteHeader } = await signRoot(root, { seed: ++accounts })
   const header = carOf(commit.cid, [])
   return {
     did,
     signingKey,
-    leaves,
+    keys: () => String(keys).split('\n'),
     /** What its PDS sends: the blocks in random order, and the commit last. */
     exported: [header, shuffled, frameOf(commit)],
     car: [header, frameOf(commit), ordered],
