@@ -40,14 +40,14 @@ export async function produce<T>(parts: Parts, source: Source, output: Output<T>
   }
   let draft: Draft | undefined
   const send = async (bytes: Uint8Array): Promise<void> => {
-    if (draft) return draft.append(bytes)
-    draft = await store.draft()
+    draft ??= await store.draft()
     await draft.append(bytes)
-    output.onDraft(draft)
   }
+  // Not at the first bytes: until the backlog is on disk, a full disk can still be told as a clean error.
+  const onStreaming = (): void => output.onDraft(draft)
   const stopTimer = metrics.transcodeSeconds.startTimer({ task: task.work.kind })
   try {
-    const hooks = { send, onCommit: output.onCommit, freshKey: source.freshKey }
+    const hooks = { send, onStreaming, onCommit: output.onCommit, freshKey: source.freshKey }
     const whole = await pool.run(task, source.chunks, hooks).finally(stopTimer)
     const result = await output.finish(whole ?? (draft as Draft))
     await draft?.settle({})

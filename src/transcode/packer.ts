@@ -24,6 +24,7 @@ class Packer {
   readonly #options: PackOptions
   readonly #send: Send
   readonly #deadline: number
+  #onStreaming: (() => void) | undefined
   #compressor: Compressor | undefined
   #raw: Uint8Array[] = []
   #rawSize = 0
@@ -36,8 +37,9 @@ class Packer {
   #blocked = false
   #sending: Promise<void> | undefined
 
-  constructor(options: PackOptions, send: Send) {
+  constructor(options: PackOptions, send: Send, onStreaming?: () => void) {
     this.#options = options
+    this.#onStreaming = onStreaming
     this.#send = send
     this.#deadline = performance.now() + options.hold
   }
@@ -104,20 +106,27 @@ class Packer {
   }
 
   #release(): void {
+    if (this.#packed.length === 0) return
     for (const chunk of this.#packed.splice(0)) {
       this.#sending = this.#send(chunk)
       this.#sending.catch(() => undefined)
     }
+    this.#onStreaming?.()
+    this.#onStreaming = undefined
   }
 }
 
-/** Compresses the chunks. Returns the result if it could be had whole; otherwise all of it went to `send`. */
+/**
+ * Compresses the chunks. Returns the result if it could be had whole. Otherwise all of it went to `send`, and
+ * `onStreaming` was called once what had been held back was sent.
+ */
 export async function pack(
   chunks: AsyncIterable<Uint8Array>,
   options: PackOptions,
   send: Send,
+  onStreaming?: () => void,
 ): Promise<Uint8Array | undefined> {
-  const packer = new Packer(options, send)
+  const packer = new Packer(options, send, onStreaming)
   const timer = setInterval(() => packer.tick(), TICK)
   try {
     for await (const chunk of chunks) await packer.write(chunk)

@@ -15,6 +15,8 @@ export interface TaskHooks {
   freshKey?(this: void): Promise<string>
   /** Takes output that cannot wait to be whole. */
   send: Send
+  /** Called once `send` has taken all that was held back. */
+  onStreaming(this: void): void
 }
 
 function rebuildFailure(failure: Extract<FromWorker, { type: 'failed' }>): Error {
@@ -79,6 +81,7 @@ export class Pool {
         } else if (message.type === 'commit') hooks.onCommit?.(message.commit)
         else if (message.type === 'rekey')
           channel.post({ type: 'key', signingKey: (await hooks.freshKey?.()) ?? '' })
+        else if (message.type === 'streaming') hooks.onStreaming()
         else if (message.type === 'done') return message.whole
         else throw rebuildFailure(message)
       }

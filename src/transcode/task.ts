@@ -50,6 +50,7 @@ export type FromWorker =
   | { type: 'commit'; commit: SignedCommit }
   /** The signature does not hold. Perhaps the key has changed. */
   | { type: 'rekey' }
+  | { type: 'streaming' }
   | { type: 'done'; whole: Uint8Array | undefined }
   | { type: 'failed'; kind: 'format'; code: FormatErrorCode; message: string }
   | { type: 'failed'; kind: 'disk' | 'bug'; message: string; stack?: string }

@@ -88,7 +88,12 @@ export default async function run({ task, port }: { task: Task; port: MessagePor
       pace: (chunks) => job.pace(chunks),
       approve: (commit, author) => job.approve(commit, author),
     })
-    const whole = await pack(job.pace(output), task.output, (bytes) => channel.send(bytes))
+    const whole = await pack(
+      job.pace(output),
+      task.output,
+      (bytes) => channel.send(bytes),
+      () => channel.post({ type: 'streaming' }),
+    )
     last = { type: 'done', whole: whole && new Uint8Array(whole) }
   } catch (error) {
     last = describeFailure(error)

@@ -85,12 +85,12 @@ test('a disk that takes no more gives a 503, and harms nothing held', async () =
   const { upstream, cacheDir, start } = await prepare()
   // A limit on file size makes writes fail part-way, as a full disk does, and needs no privilege.
   const gateway = await start([], {
-    launch: ['sh', '-c', 'ulimit -f 400; exec "$@"', 'sh', process.execPath, BIN],
+    launch: ['sh', '-c', 'ulimit -f 2000; exec "$@"', 'sh', process.execPath, BIN],
   })
   const held = upstream.host(small)
   await get(gateway.url + repoPath(small.did), ZSTD)
   const before = filesUnder(cacheDir)
-  for (const repo of [large, await makeRepo({ seed: 3, records: records.slice(0, 40) })]) {
+  for (const repo of [large, await makeRepo({ seed: 3, records: records.slice(0, 100) })]) {
     const response = await get(gateway.url + repoPath(upstream.host(repo).repo.did), ZSTD)
     expectError(response, 503, 'NotEnoughResources', 'cache disk')
     expect(response.headers['retry-after']).toBeDefined()
