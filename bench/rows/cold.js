@@ -1,5 +1,6 @@
 // Requests for repos that the server has not seen, end to end.
 import { rmSync } from 'node:fs'
+import { ZSTD } from '../../test/support/http.js'
 import { accountRecords } from '../../test/support/records.js'
 import { seeded } from '../../test/support/random.js'
 import { startReference } from '../../test/support/reference.js'
@@ -7,7 +8,6 @@ import { filesUnder } from '../../test/support/system.js'
 import { inParallel, medians, timed } from '../support/measure.js'
 import { atprotoWalk, plainStarLite } from '../support/peers.js'
 import { count, figure, ms } from '../support/report.js'
-import { ZSTD } from '../support/stage.js'
 import { accountsWith, accountWith } from '../support/trees.js'
 
 const AT_A_TIME = 16

@@ -1,10 +1,10 @@
 // The server's peak resident size: on one very large repo, and on several large ones to slow readers.
 import { setTimeout } from 'node:timers/promises'
 import { repoPath } from '../../test/support/command.js'
-import { get, open } from '../../test/support/http.js'
-import { median, memoryOf, percentile, timed } from '../support/measure.js'
+import { get, open, ZSTD } from '../../test/support/http.js'
+import { memoryOf } from '../../test/support/system.js'
+import { median, percentile, timed } from '../support/measure.js'
 import { count, figure, ms } from '../support/report.js'
-import { ZSTD } from '../support/stage.js'
 import { accountsWith, accountWith, assertSame, forgetTree, sizeOf } from '../support/trees.js'
 import { sliceOf } from './slices.js'
 

@@ -1,6 +1,7 @@
 import { readdirSync } from 'node:fs'
 import { setTimeout } from 'node:timers/promises'
-import { median, memoryOf } from '../support/measure.js'
+import { memoryOf } from '../../test/support/system.js'
+import { median } from '../support/measure.js'
 
 /** Each level, and how far its median may wander without counting as growth. */
 const LEVELS = [

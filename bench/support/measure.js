@@ -1,5 +1,3 @@
-import { readFileSync } from 'node:fs'
-
 export function percentile(values, share) {
   return values.toSorted((a, b) => a - b)[Math.ceil(values.length * share) - 1]
 }
@@ -35,11 +33,6 @@ export function timeOf(work, atLeast = 0) {
     }
     return median(times)
   }
-}
-
-/** `VmRSS` or `VmHWM` (the peak) of a process, in MiB. Linux only. */
-export function memoryOf(pid, field) {
-  return new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024
 }
 
 /** Runs the work on every item, so many at a time, and gives the results in order. */

@@ -1,13 +1,11 @@
 import { Agent } from 'node:http'
 import { fileURLToPath } from 'node:url'
 import { repoPath, spawnGateway } from '../../test/support/command.js'
-import { get } from '../../test/support/http.js'
+import { get, ZSTD } from '../../test/support/http.js'
 import { startCar, startStandIn } from '../../test/support/stand-in.js'
 import { freePort, startProcess, temporaryFolder } from '../../test/support/system.js'
 import { timed } from './measure.js'
 import { assertSame } from './trees.js'
-
-export const ZSTD = { 'accept-encoding': 'zstd' }
 
 /** The servers of one row, all on loopback. The stand-in upstream and the client are in this process. */
 export class Stage {

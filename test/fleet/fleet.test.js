@@ -5,7 +5,7 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { repoPath } from '../support/command.js'
 import { startFleet } from '../support/fleet.js'
 import { startGateway } from '../support/gateway.js'
-import { get, open } from '../support/http.js'
+import { get, open, ZSTD } from '../support/http.js'
 import { bulkyRecords } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
 import { sendJson, startStandIn } from '../support/stand-in.js'
@@ -13,7 +13,6 @@ import { describeWith, expectError, expectRepo, scoped, stalling } from '../supp
 import { filesUnder, until } from '../support/system.js'
 
 const RATE_LIMIT = 120
-const ZSTD = { 'accept-encoding': 'zstd' }
 
 describeWith(['nginx', 'redis-server'], 'a fleet behind nginx, with Redis', () => {
   let upstream, fleet

@@ -14,6 +14,7 @@ import { describe, expect, test } from 'vitest'
 import { ROOT } from '../support/command.js'
 import { flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
+import { ZSTD } from '../support/http.js'
 import { bulkyRecords, tidOf } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
 import { documentOf, sendJson, startStandIn } from '../support/stand-in.js'
@@ -23,7 +24,6 @@ import { until } from '../support/system.js'
 const repo = await makeRepo({ count: 100 })
 const newer = await makeRepo({ count: 101, rev: tidOf(1.76e15) })
 const { did } = repo
-const ZSTD = { 'accept-encoding': 'zstd' }
 const statusOf = async (gateway, account = did) =>
   (await gateway.getRepo(account, '', ZSTD)).headers['cache-status']
 

@@ -1,6 +1,5 @@
 // Field case 17. The gateway is a process of its own, with a cap on its heap; its resident size and its time are
 // held to caps far above what it needs, so that only unbounded work trips them.
-import { readFileSync } from 'node:fs'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { brotliCompressSync, constants, gzipSync, zstdCompressSync } from 'node:zlib'
@@ -11,7 +10,7 @@ import { seeded } from '../support/random.js'
 import { blockOf, carOf, frameOf, layerOf, makeRepo, varintOf } from '../support/repo.js'
 import { startCar, startStandIn } from '../support/stand-in.js'
 import { expectError, expectRepo, scoped, scratchFolder } from '../support/suite.js'
-import { filesUnder } from '../support/system.js'
+import { filesUnder, memoryOf } from '../support/system.js'
 
 const MAX_RSS_MIB = 400
 const TIME_LIMIT = 60_000
@@ -95,9 +94,7 @@ test.each([
   expectError(response, 502, 'RepoTooLarge', limit)
   expect(filesUnder(cacheDir)).toEqual([])
   if (process.platform === 'linux') {
-    expect(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${gateway.pid}/status`))[1] / 1024).toBeLessThan(
-      MAX_RSS_MIB,
-    )
+    expect(memoryOf(gateway.pid, 'VmHWM')).toBeLessThan(MAX_RSS_MIB)
   }
   const next = upstream.host(await makeRepo({ seed: 2 })).repo
   expectRepo(await get(gateway.url + repoPath(next.did)), next.starLite())

@@ -2,7 +2,7 @@
 import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { BIN, repoPath, spawnGateway } from '../support/command.js'
-import { get, open } from '../support/http.js'
+import { get, open, ZSTD } from '../support/http.js'
 import { seeded } from '../support/random.js'
 import { bulkyRecords } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
@@ -10,7 +10,6 @@ import { startStandIn } from '../support/stand-in.js'
 import { expectError, expectRepo, scoped, scratchFolder, stalling } from '../support/suite.js'
 import { accepts, filesUnder, until } from '../support/system.js'
 
-const ZSTD = { 'accept-encoding': 'zstd' }
 const small = await makeRepo({ seed: 100 })
 const records = bulkyRecords(1, 400, 25_000)
 const large = await makeRepo({ records })

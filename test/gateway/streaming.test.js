@@ -7,7 +7,7 @@ import { describe, expect, test } from 'vitest'
 import { repoPath } from '../support/command.js'
 import { convert, flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
-import { open } from '../support/http.js'
+import { open, ZSTD } from '../support/http.js'
 import { seeded } from '../support/random.js'
 import { makeRepo } from '../support/repo.js'
 import { STAR_LITE, startCar, startStandIn } from '../support/stand-in.js'
@@ -28,7 +28,6 @@ const { did } = repo
 const car = repo.car()
 const starLite = repo.starLite()
 const small = await makeRepo({ seed: 2, count: 200 })
-const ZSTD = { 'accept-encoding': 'zstd' }
 
 const SO_FAR = {
   zstd: (bytes) => zstdDecompressSync(bytes, { finishFlush: constants.ZSTD_e_flush }),

@@ -2,6 +2,8 @@ import { once } from 'node:events'
 import { createServer, request } from 'node:http'
 import { brotliDecompressSync, gunzipSync, zstdDecompressSync } from 'node:zlib'
 
+export const ZSTD = { 'accept-encoding': 'zstd' }
+
 export const DECODERS = {
   zstd: zstdDecompressSync,
   br: brotliDecompressSync,
