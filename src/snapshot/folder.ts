@@ -70,7 +70,7 @@ export class Folder {
   }
 
   async createTemporary(): Promise<TemporaryFile> {
-    const path = join(this.temporaryDirectory, temporaryName())
+    const path = this.#temporaryPath()
     return { path, handle: await within(this.temporaryDirectory, () => open(path, 'wx+')) }
   }
 
@@ -87,7 +87,7 @@ export class Folder {
 
   /** Writes a whole file, atomically. */
   async write(bytes: Uint8Array, file: FileName, modifiedAt: number): Promise<void> {
-    const path = join(this.temporaryDirectory, temporaryName())
+    const path = this.#temporaryPath()
     const write = bytes.length <= INLINE_SIZE ? writeFileSync : writeFile
     try {
       await within(this.temporaryDirectory, () => write(path, bytes, { flag: 'wx' }))
@@ -131,6 +131,10 @@ export class Folder {
     for (const { entry } of found.sort((a, b) => b.usedAt - a.usedAt)) {
       if (!entry.used && this.#catalog.has(entry)) this.#catalog.makeOldest(entry)
     }
+  }
+
+  #temporaryPath(): string {
+    return join(this.temporaryDirectory, temporaryName())
   }
 
   async #moveIn(path: string, file: FileName, modifiedAt: number): Promise<void> {
