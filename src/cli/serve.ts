@@ -1,4 +1,6 @@
 import { SETTING_NAMES } from '../config/settings.ts'
+import { messageOf } from '../format/errors.ts'
+import { returnFreedMemory } from './allocator.ts'
 import type { Command } from './command.ts'
 
 export const serve: Command = {
@@ -11,7 +13,9 @@ export const serve: Command = {
   async run({ config }) {
     // The other commands start faster without the server's modules.
     const { startServer } = await import('./server.ts')
+    const reason = await returnFreedMemory().catch(messageOf)
     const server = await startServer(config)
+    if (reason) server.gateway.log.info({ reason }, 'freed memory is left to the allocator')
     await new Promise<void>((resolve) => {
       // These stay in place, as a terminal and a launcher may both pass on the same signal.
       for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve())

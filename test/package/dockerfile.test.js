@@ -94,5 +94,6 @@ test("the Dockerfile's steps build a gateway that serves a repo, as its own user
   expectRepo(await get(gateway.url + repoPath(repo.did), { 'accept-encoding': 'zstd' }), repo.starLite())
   expect(filesUnder(join(image.root, image.VOLUME))).toHaveLength(1)
   expect(await health()).toBe(0)
+  expect(gateway.output()).not.toContain('left to the allocator')
   expect(await gateway.stop()).toEqual([0, null])
 })
