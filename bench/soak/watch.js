@@ -5,7 +5,7 @@ import { median } from '../support/measure.js'
 
 /** Each level, and how far its median may wander without counting as growth. */
 const LEVELS = [
-  ['rss', 'RSS, MiB', (level) => level * 1.05],
+  ['rss', 'RSS, MiB', (level) => level * 1.02],
   ['open', 'Open files and sockets', (level) => level + 10],
   ['temporary', 'Temporary files', (level) => level + 1],
 ]
