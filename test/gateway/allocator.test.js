@@ -1,16 +1,17 @@
 // What `serve` does with freed memory. Without addons it can do nothing, which shows what glibc does when left alone.
 import { setTimeout } from 'node:timers/promises'
-import { describe, expect, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { BIN, repoPath, ROOT, spawnGateway } from '../support/command.js'
 import { get, ZSTD } from '../support/http.js'
 import { makeRepo } from '../support/repo.js'
 import { startStandIn } from '../support/stand-in.js'
-import { expectRepo, scoped, scratchFolder } from '../support/suite.js'
+import { describeUnless, expectRepo, scoped, scratchFolder } from '../support/suite.js'
 import { memoryOf, until } from '../support/system.js'
 
 const LEFT_ALONE = 'freed memory is left to the allocator'
 const HALF_OF_THE_HOLES = 120
 const HALF_OF_THE_LARGE_BLOCKS = 64
+const hasGlibc = 'glibcVersionRuntime' in process.report.getReport().header
 const repo = await makeRepo()
 
 async function start({ nodeFlags = [], env = {} } = {}) {
@@ -35,7 +36,7 @@ async function allocate({ pid, output }) {
   return { largeBlocksInArena, returned: () => peak - memoryOf(pid, 'VmRSS') }
 }
 
-describe.runIf(process.report.getReport().header.glibcVersionRuntime)('on glibc', () => {
+describeUnless(!hasGlibc && 'this system has no glibc', 'the allocator', () => {
   test('large blocks stay out of the arenas, and holes go back to the system time and again', async () => {
     const gateway = await start()
     for (let round = 0; round < 2; round++) {

@@ -21,7 +21,7 @@ export async function setUp(settings) {
   return { upstream, gateway: await scoped(startGateway(upstream.url, settings)) }
 }
 
-function describeUnless(lack, name, body) {
+export function describeUnless(lack, name, body) {
   if (!lack) return describe(name, body)
   return test(name, ({ skip }) => {
     process.stderr.write(`SKIPPED "${name}": ${lack}\n`)
