@@ -4,7 +4,7 @@ import { memoryOf } from '../../test/support/system.js'
 import { median } from '../support/measure.js'
 
 /** A median of RSS is noisy, and less so the more samples it has: 5% for a run of 10 minutes, 2.5% for one of 40. */
-const rssTolerance = (samples) => Math.max(0.05 * Math.sqrt(600 / samples), 0.02)
+const rssTolerance = (samples) => Math.max(0.05 * Math.sqrt(Math.min(600 / samples, 1)), 0.02)
 /** Each level, and how far its median may wander without counting as growth. */
 const LEVELS = [
   ['rss', 'RSS, MiB', (level, samples) => level * (1 + rssTolerance(samples))],
