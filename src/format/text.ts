@@ -10,6 +10,11 @@ export function decodeText(bytes: Uint8Array, start = 0, end = bytes.length): st
   return lenient.decode(bytes.subarray(start, end))
 }
 
+/** Drops a byte-order mark, as `Response.json` does. */
+export function parseJson(bytes: Uint8Array): unknown {
+  return JSON.parse(decodeText(bytes).replace(/^\ufeff/, ''))
+}
+
 export function isUtf8(bytes: Uint8Array): boolean {
   try {
     strict.decode(bytes)

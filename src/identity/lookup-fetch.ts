@@ -1,6 +1,6 @@
 // How @atproto/identity reaches the network: through our client, and so through its guard, limits and manners.
 import { DidPlcResolver } from '@atproto/identity'
-import { decodeText } from '../format/text.ts'
+import { parseJson } from '../format/text.ts'
 import type { GetOptions, HttpClient } from '../upstream/client.ts'
 
 const MAX_DOCUMENT_SIZE = 512 << 10
@@ -41,6 +41,6 @@ export class Directory extends DidPlcResolver {
   override async resolveNoCheck(did: string): Promise<unknown> {
     const url = new URL(`/${encodeURIComponent(did)}`, this.plcUrl)
     const body = await lookUp(this.#client, url, { trusted: true, followRedirects: false })
-    return body && (JSON.parse(decodeText(body)) as unknown)
+    return body && parseJson(body)
   }
 }

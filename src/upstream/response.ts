@@ -3,7 +3,7 @@ import { GatewayError } from '../errors.ts'
 import { concat } from '../format/bytes.ts'
 import { isMap } from '../format/cbor.ts'
 import { FormatError } from '../format/errors.ts'
-import { decodeText, formatSize, quote } from '../format/text.ts'
+import { formatSize, parseJson, quote } from '../format/text.ts'
 import { type Coding, CODINGS } from '../transcode/compress.ts'
 import { decodeBody } from '../transcode/decompress.ts'
 
@@ -84,9 +84,9 @@ export class UpstreamResponse {
 
   /** The body if it is a JSON object. */
   async json(limit: number): Promise<Record<string, unknown> | undefined> {
-    const text = decodeText(await this.bytes(limit))
+    const bytes = await this.bytes(limit)
     try {
-      const value: unknown = JSON.parse(text)
+      const value = parseJson(bytes)
       return isMap(value) ? value : undefined
     } catch {
       return undefined

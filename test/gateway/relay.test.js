@@ -4,7 +4,7 @@ import { expect, test } from 'vitest'
 import { blocksOf, flipped } from '../support/format.js'
 import { bulkyRecords } from '../support/records.js'
 import { blockOf, carOf, makeRepo } from '../support/repo.js'
-import { sendJson, startCar } from '../support/stand-in.js'
+import { documentOf, sendJson, startCar } from '../support/stand-in.js'
 import { expectError, expectRepo, setUp } from '../support/suite.js'
 
 const repo = await makeRepo({ count: 100 })
@@ -70,4 +70,12 @@ test('a large diff is relayed whole, and leaves no file', async () => {
     'cache-status': 'star-lite; fwd=bypass',
     'content-length': String(diff.length),
   })
+})
+
+test('JSON behind a byte-order mark is read, from the directory and from the PDS', async () => {
+  const { upstream, gateway } = await setUp()
+  const latest = { cid: String(repo.cid), rev: repo.rev }
+  const marked = (body) => (response) => response.end(`\ufeff${JSON.stringify(body)}`)
+  upstream.host(repo, { document: marked(documentOf(repo, upstream.url)), getLatestCommit: marked(latest) })
+  expect((await gateway.get(`/xrpc/com.atproto.sync.getLatestCommit?did=${repo.did}`)).json).toEqual(latest)
 })
