@@ -17,6 +17,8 @@ export class Scratch {
   readonly openFile: (() => SpillFile) | undefined
   readonly #budget: number
   readonly #free: Uint8Array[] = []
+  /** How many pages, from the bottom of `#free`, no job has taken since `freeIdlePages` last ran. */
+  #idle = 0
   #pagesOut = 0
   #indexBytes = 0
 
@@ -32,12 +34,21 @@ export class Scratch {
 
   takePage(): Uint8Array {
     this.#pagesOut++
-    return this.#free.pop() ?? new Uint8Array(this.pageSize)
+    const page = this.#free.pop() ?? new Uint8Array(this.pageSize)
+    this.#idle = Math.min(this.#idle, this.#free.length)
+    return page
   }
 
   returnPage(page: Uint8Array): void {
     this.#pagesOut--
     if ((this.#pagesOut + this.#free.length) * this.pageSize < this.#budget) this.#free.push(page)
+  }
+
+  /** Frees the pages that have lain unused since the last call, so that one burst does not set the size for good. */
+  freeIdlePages(): void {
+    // Detaching frees them now. An idle thread might never collect them.
+    for (const page of this.#free.splice(0, this.#idle)) (page.buffer as ArrayBuffer).transfer(0)
+    this.#idle = this.#free.length
   }
 
   /** Whether an index may grow by `size` bytes. A small one always may, so that no job is starved. */

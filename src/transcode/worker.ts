@@ -15,12 +15,14 @@ import type { Author, FromWorker, Task, ToWorker, WorkerSettings } from './task.
 
 /** A job gives way after this many milliseconds, so that a small repo never waits behind a large one. */
 const TURN = 2
+const FREE_PAGES_EVERY = 2000
 
 // On Linux this is the one thread's priority, so the event loop gets a core as soon as it has a request to answer.
 if (process.platform === 'linux') setPriority(Math.min(getPriority() + 5, 19))
 
 const { spillDirectory, memoryBudget } = workerData as WorkerSettings
 const scratch = spillingScratch(spillDirectory, memoryBudget)
+setInterval(() => scratch.freeIdlePages(), FREE_PAGES_EVERY).unref()
 
 /** One task's side of the conversation with the main thread. */
 class Job {
