@@ -12,9 +12,16 @@ const self = fileURLToPath(import.meta.url)
 const main = new URL('../dist/src/cli/main.js', import.meta.url)
 const LIFELINE = 'STAR_LITE_LIFELINE_FD'
 const args = process.argv.slice(2)
-// Left alone, V8 grows a busy server's young generation to 128 MiB, for no gain. It takes a limit only at start.
-const hasLimit = /max.semi.space.size/.test(`${process.execArgv} ${process.env.NODE_OPTIONS}`)
-const nodeFlags = args[0] === 'serve' && !hasLimit ? ['--max-semi-space-size=4'] : []
+/** V8 takes these at start. One that the operator has set stands. */
+const SERVER_FLAGS = [
+  // Left alone, a busy server's young generation grows to 128 MiB, for no gain.
+  '--max-semi-space-size=4',
+  // Left alone, the heap may grow fourfold between full collections, and dead buffers wait that long to be freed.
+  '--heap-growing-percent=40',
+]
+const given = `${process.execArgv} ${process.env.NODE_OPTIONS}`.replaceAll('_', '-')
+const nodeFlags =
+  args[0] === 'serve' ? SERVER_FLAGS.filter((flag) => !given.includes(flag.split('=')[0])) : []
 
 function isRecent(version) {
   const [major, minor] = version.replace(/^v/, '').split('.').map(Number)
