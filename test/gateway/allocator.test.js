@@ -1,11 +1,11 @@
 // What `serve` does with freed memory. Without addons it can do nothing, which shows what glibc does when left alone.
 import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
-import { BIN, repoPath, ROOT, spawnGateway } from '../support/command.js'
+import { repoPath } from '../support/command.js'
 import { get, ZSTD } from '../support/http.js'
+import { probe, startProbed } from '../support/probe.js'
 import { makeRepo } from '../support/repo.js'
-import { startStandIn } from '../support/stand-in.js'
-import { describeUnless, expectRepo, scoped, scratchFolder } from '../support/suite.js'
+import { describeUnless, expectRepo } from '../support/suite.js'
 import { memoryOf, until } from '../support/system.js'
 
 const LEFT_ALONE = 'freed memory is left to the allocator'
@@ -14,26 +14,16 @@ const HALF_OF_THE_LARGE_BLOCKS = 64
 const hasGlibc = 'glibcVersionRuntime' in process.report.getReport().header
 const repo = await makeRepo()
 
-async function start({ nodeFlags = [], env = {} } = {}) {
-  const upstream = await scoped(startStandIn())
+async function start(options) {
+  const { upstream, gateway } = await startProbed('allocations.js', options)
   upstream.host(repo)
-  const hook = `--import=${ROOT}test/support/allocations.js`
-  const gateway = await scoped(
-    spawnGateway(upstream.url, await scratchFolder(), ['--workers', 1], {
-      launch: [process.execPath, '--expose-gc', hook, ...nodeFlags, BIN],
-      env: { ...process.env, ...env },
-    }),
-  )
   expectRepo(await get(gateway.url + repoPath(repo.did), ZSTD), repo.starLite())
   return gateway
 }
 
-async function allocate({ pid, output }) {
-  const reports = () => [...output().matchAll(/ALLOCATED (.*)\n/g)]
-  const earlier = reports().length
-  process.kill(pid, 'SIGUSR2')
-  const { largeBlocksInArena, peak } = JSON.parse((await until(() => reports()[earlier], 60_000))[1])
-  return { largeBlocksInArena, returned: () => peak - memoryOf(pid, 'VmRSS') }
+async function allocate(gateway) {
+  const { largeBlocksInArena, peak } = await probe(gateway)
+  return { largeBlocksInArena, returned: () => peak - memoryOf(gateway.pid, 'VmRSS') }
 }
 
 describeUnless(!hasGlibc && 'this system has no glibc', 'the allocator', () => {

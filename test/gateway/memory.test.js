@@ -1,23 +1,17 @@
 // What the gateway stops using, it lets go of. allocator.test.js follows that memory on to the system.
 import { finished } from 'node:stream/promises'
 import { expect, test } from 'vitest'
-import { BIN, ROOT, spawnGateway } from '../support/command.js'
+import { probe, startProbed } from '../support/probe.js'
 import { bulkyRecords } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
-import { startStandIn } from '../support/stand-in.js'
-import { expectRepo, scoped, scratchFolder, setUp } from '../support/suite.js'
+import { expectRepo, setUp } from '../support/suite.js'
 import { until } from '../support/system.js'
 
 const MIB = 2 ** 20
 
 async function peakOverAlive(...nodeFlags) {
-  const upstream = await scoped(startStandIn())
-  const launch = [process.execPath, '--expose-gc', `--import=${ROOT}test/support/churn.js`, ...nodeFlags, BIN]
-  const gateway = await scoped(
-    spawnGateway(upstream.url, await scratchFolder(), ['--workers', 1], { launch }),
-  )
-  process.kill(gateway.pid, 'SIGUSR2')
-  return Number((await until(() => /CHURNED (.*)\n/.exec(gateway.output()), 60_000))[1])
+  const { gateway } = await startProbed('churn.js', { nodeFlags })
+  return probe(gateway)
 }
 
 test("the server's heap stays near what is alive in it", async () => {

@@ -31,5 +31,5 @@ process.on('SIGUSR2', async () => {
   const peak = memoryOf(process.pid, 'VmRSS')
   held.push(held.pop().filter((_, index) => index % 16 === 15))
   await collect()
-  console.log(`ALLOCATED ${JSON.stringify({ largeBlocksInArena, peak })}`)
+  console.log(`PROBED ${JSON.stringify({ largeBlocksInArena, peak })}`)
 })

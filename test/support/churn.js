@@ -16,5 +16,5 @@ process.on('SIGUSR2', () => {
     held[index % OBJECTS] = objectOf(index)
     if (index % 1000 === 0) peak = Math.max(peak, used())
   }
-  console.log(`CHURNED ${peak / alive}`)
+  console.log(`PROBED ${peak / alive}`)
 })
