@@ -2,13 +2,14 @@ import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { parse as parseRange } from 'range-parser'
 import { GatewayError } from '../src/errors.ts'
+import { fileStem, FORMATS } from '../src/format/formats.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
 import type { CacheResult, Snapshot } from '../src/gateway/refresh.ts'
 import type { CheckedCar } from '../src/gateway/relay.ts'
 import type { RepoRequest } from '../src/gateway/repos.ts'
-import { FORMATS, fileStem } from '../src/format/formats.ts'
 import type { Body, ByteRange } from '../src/snapshot/body.ts'
 import type { Coding } from '../src/transcode/compress.ts'
+import type { View } from '../src/transcode/task.ts'
 import { sentHome } from './home.ts'
 import { chooseCoding } from './negotiate.ts'
 import { noteOf } from './note.ts'
@@ -33,6 +34,13 @@ export interface Download extends Omit<RepoRequest, 'finished'> {
   suffix: string
   /** The compression is the file's own, and so is no content coding. */
   compressedFile?: boolean
+}
+
+/** What sets a view's file name apart from the whole repo's. */
+function partOf(view: View): string[] {
+  if (view.kind !== 'stargate') return view.kind === 'archive' ? view.collections : []
+  const whole = view.path.length === 0 && !view.noLeaves
+  return whole ? [] : [view.noLeaves ? 'noleaves' : 'ipfs', ...view.path]
 }
 
 function describeContent(reply: FastifyReply, mediaType: string, coding: Coding, fileName: string): void {
@@ -118,7 +126,7 @@ export async function sendRepo(
     const bytes = unchanged || request.method === 'HEAD' ? undefined : await body.read(range)
     describeSnapshot(gateway, reply, snapshot, body.etag)
     if (unchanged) return void reply.code(304)
-    const fileName = fileStem(snapshot.version) + download.suffix
+    const fileName = fileStem(snapshot.version, partOf(view)) + download.suffix
     describeContent(reply, download.mediaType, download.compressedFile ? 'identity' : coding, fileName)
     reply.header('accept-ranges', 'bytes')
     if (range) reply.code(206).header('content-range', `bytes ${range.start}-${range.end}/${body.length}`)
@@ -130,16 +138,17 @@ export async function sendRepo(
   return reply
 }
 
-/** Sends a CAR that was relayed from the PDS. */
+/** Sends a CAR that was relayed from the PDS. `part` says what it holds, for its file name. */
 export async function sendRelayed(
   reply: FastifyReply,
   did: string,
+  part: string[],
   fetch: (coding: Coding) => Promise<CheckedCar>,
 ): Promise<FastifyReply> {
   const coding = chooseCoding(reply.request.headers['accept-encoding'])
   Object.assign(noteOf(reply.request), { did, coding, format: 'car' })
   const { content, length, rev } = await fetch(coding)
-  describeContent(reply, FORMATS.car.mediaType, coding, `${fileStem({ did, rev })}.car`)
+  describeContent(reply, FORMATS.car.mediaType, coding, `${fileStem({ did, rev }, part)}.car`)
   reply.headers({
     vary: VARY,
     'cache-status': CACHE_STATUS.bypass,

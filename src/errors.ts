@@ -25,7 +25,11 @@ interface Details extends ErrorOptions {
   retryAt?: number
   /** The fault may well be gone at a second try. */
   passing?: boolean
+  upstream?: UpstreamState
 }
+
+/** What a failure shows of the upstream: that it is plainly down (no connection, 503), or is up and has said no. */
+type UpstreamState = 'down' | 'refusing'
 
 /** A fetch that failed. The message names the cause and the DID, key, CID, host or limit involved. */
 export class GatewayError extends Error {
@@ -33,12 +37,15 @@ export class GatewayError extends Error {
   readonly code: GatewayErrorCode
   readonly retryAt: number | undefined
   readonly passing: boolean
+  /** @internal */
+  readonly upstream: UpstreamState | undefined
 
   constructor(code: GatewayErrorCode, message: string, details: Details = {}) {
     super(message, details)
     this.code = code
     this.retryAt = details.retryAt
     this.passing = details.passing ?? false
+    this.upstream = details.upstream
   }
 }
 
@@ -55,9 +62,14 @@ export function isAccountError(error: unknown): boolean {
   return hasCode(error, ...ACCOUNT_ERRORS)
 }
 
-/** The directory or the PDS gave no usable answer. */
+/** The account exists, or did, and its PDS has stopped serving it. */
+export function isInactive(error: unknown): boolean {
+  return isAccountError(error) && !hasCode(error, 'RepoNotFound')
+}
+
+/** No answer, a 5xx, a 408, a 429, or an answer that is not XRPC. */
 export function isOutage(error: unknown): boolean {
-  return hasCode(error, ...OUTAGES)
+  return hasCode(error, ...OUTAGES) && error.upstream !== 'refusing'
 }
 
 /** The PDS answered with a repo that cannot be served. */

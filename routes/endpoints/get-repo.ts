@@ -1,7 +1,7 @@
-import { isValidTid } from '@atproto/syntax'
 import { parseDid } from '../../src/format/account.ts'
 import { ArgumentError } from '../../src/format/errors.ts'
 import { FORMAT_NAMES, FORMATS, isFormatName } from '../../src/format/formats.ts'
+import { isRev } from '../../src/format/rev.ts'
 import { normalizeCollections } from '../../src/format/selection.ts'
 import { quote } from '../../src/format/text.ts'
 import { binaryResponse, COLLECTIONS, DID, endpoint, object, text } from '../endpoint.ts'
@@ -37,8 +37,8 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
     const collections = normalizeCollections(query.collection ?? [])
     const { since } = query
     if (since && format === 'car' && collections.length === 0) {
-      if (!isValidTid(since)) throw new ArgumentError(`since must be a rev (a TID), not ${quote(since, 100)}`)
-      return sendRelayed(reply, did, (coding) => gateway.relay.getDiff(did, since, coding))
+      if (!isRev(since)) throw new ArgumentError(`since must be a rev, not ${quote(since, 100)}`)
+      return sendRelayed(reply, did, ['since', since], (coding) => gateway.relay.getDiff(did, since, coding))
     }
     const { mediaType, extension } = FORMATS[format]
     return sendRepo(gateway, reply, {

@@ -49,7 +49,9 @@ export const getRecord = endpoint<{ did: string; collection: string; rkey: strin
   async handler({ relay }, { query }, reply) {
     const did = parseDid(query.did)
     const [collection, rkey] = repoPath(query.collection, query.rkey)
-    return sendRelayed(reply, did, (coding) => relay.getRecord(did, collection, rkey, coding))
+    return sendRelayed(reply, did, ['record', collection, rkey], (coding) =>
+      relay.getRecord(did, collection, rkey, coding),
+    )
   },
 })
 
@@ -66,7 +68,7 @@ export const getBlocks = endpoint<{ did: string; cids: string[] }>({
   async handler({ relay }, { query }, reply) {
     const did = parseDid(query.did)
     const cids = [...new Set(query.cids.map(cidParam))]
-    return sendRelayed(reply, did, (coding) => relay.getBlocks(did, cids, coding))
+    return sendRelayed(reply, did, ['blocks', ...cids], (coding) => relay.getBlocks(did, cids, coding))
   },
 })
 

@@ -1,11 +1,14 @@
+import { isDid, parseAccount } from '../format/account.ts'
 import { recordsIn, type RepoRecord } from '../format/api.ts'
+import { requireAccount } from '../format/commit.ts'
 import { ArgumentError, messageOf } from '../format/errors.ts'
 import { recordToJson } from '../format/json.ts'
 import { Selection } from '../format/selection.ts'
 import { provenEntries } from '../format/star-lite/writer.ts'
 import { printable, quote } from '../format/text.ts'
+import { readingSelection, sliceAdvice, warn } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
-import { print, readingFile } from './io.ts'
+import { type OpenFile, print, readingFile } from './io.ts'
 import { Progress } from './progress.ts'
 
 function lineOf({ key, cid, bytes }: RepoRecord, did: string | undefined): string {
@@ -22,15 +25,18 @@ function lineOf({ key, cid, bytes }: RepoRecord, did: string | undefined): strin
 }
 
 export const cat: Command = {
-  usage: 'cat FILE [COLLECTION[/RKEY]]',
+  usage: 'cat FILE [COLLECTION[/RKEY] | AT_URI]',
   summary:
     "Print records as JSON lines of key, uri, cid and value, in atproto's JSON form.\n" +
-    'A record that is not DAG-CBOR gets error and raw in place of value. The signature is not checked.',
+    'A record that JSON cannot show faithfully gets error and raw in place of value. The signature is not checked.',
   operands: [1, 2],
   flags: { collection: COLLECTION_FLAG },
   settings: LIMIT_SETTINGS,
   examples: ['cat repo.star-lite.zst app.bsky.feed.post', 'cat repo.car app.bsky.actor.profile/self'],
-  async run({ operands: [file, key = ''], config, has, values }) {
+  async run({ operands: [file, wanted = ''], config, has, values }) {
+    const uri = /^at:\/\/[^/]*\/?([^?#]*)/i.exec(wanted.trim())
+    const account = uri && parseAccount(wanted)
+    const key = uri ? uri[1] : wanted
     if (key && has('collection'))
       throw new ArgumentError('name a collection as an argument or with --collection, not both')
     const [collection] = key.split('/', 1)
@@ -39,13 +45,26 @@ export const cat: Command = {
       ? Selection.ofPath(rkey ? [collection, rkey] : [collection])
       : Selection.ofCollections(values('collection'))
     let found = false
-    await readingFile(file, config, new Progress(!process.stdout.isTTY), async ({ archive }) => {
-      for await (const batch of provenEntries(archive, selection, () => selection.all)) {
+    let gaps = false
+    const progress = new Progress(!process.stdout.isTTY)
+    const read = async ({ archive }: OpenFile): Promise<void> => {
+      if (account && isDid(account) && archive.commit) requireAccount(archive.commit, account)
+      // STAR-L0 declares what it leaves out, so such a gap is no damage.
+      const acceptGap = (): boolean => (gaps = selection.all && archive.format === 'star-l0')
+      for await (const batch of provenEntries(archive, selection, acceptGap)) {
         found = true
         await print(Array.from(recordsIn(batch), (record) => lineOf(record, archive.commit?.did)).join(''))
       }
-    })
+    }
+    await (rkey
+      ? readingFile(file, config, progress, read)
+      : readingSelection(file, config, selection, progress, read))
     if (rkey && !found) throw new Error(`the archive has no record ${quote(key)}`)
+    if (account && !isDid(account)) warn(`nothing has checked that the archive is that of ${account}`)
+    if (gaps)
+      warn(
+        `the archive is a slice, so these are not all of the repo's records. ${await sliceAdvice(file, config)}`,
+      )
     return 0
   },
 }

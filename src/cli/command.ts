@@ -87,6 +87,13 @@ export function helpOf(command: Command): string {
   ].join('\n\n')
 }
 
+/** A variable as it was meant. `docker --env-file` leaves quotes in a value, where a shell takes them off. */
+export function variable(env: NodeJS.ProcessEnv, name: string): string | undefined {
+  const value = env[name]?.trim().replace(/^(["'])(.*)\1$/s, '$2')
+  // Kubernetes sets STAR_LITE_PORT to the address of any Service that is named star-lite.
+  return value && !(name.endsWith('_PORT') && /^(tcp|udp|sctp):\/\//.test(value)) ? value : undefined
+}
+
 /** Undefined if help was asked for. */
 export function parseInvocation(
   command: Command,
@@ -131,7 +138,7 @@ export function parseInvocation(
   const value = (flag: string): string | undefined => given.get(flag)?.at(-1)
   const config = resolveConfig(
     Object.fromEntries(
-      command.settings.map((name) => [name, value(flagOf(name)) ?? (env[variableOf(name)] || undefined)]),
+      command.settings.map((name) => [name, value(flagOf(name)) ?? variable(env, variableOf(name))]),
     ),
     (name) => (given.has(flagOf(name)) ? `--${flagOf(name)}` : variableOf(name)),
   )

@@ -1,7 +1,8 @@
 import { Selection } from '../format/selection.ts'
-import { targetOf } from '../transcode/output-file.ts'
+import { refuseSlicingInPlace, targetOf } from '../transcode/output-file.ts'
+import { readingSelection } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
-import { readingFile, refuseTerminal, save, STANDARD_STREAM } from './io.ts'
+import { refuseTerminal, save, STANDARD_STREAM, unsignedNote } from './io.ts'
 import { Progress } from './progress.ts'
 
 export const convert: Command = {
@@ -24,11 +25,14 @@ export const convert: Command = {
     refuseTerminal(output)
     const target = targetOf(output, value('to'))
     const selection = Selection.ofCollections(values('collection'))
+    if (output !== STANDARD_STREAM)
+      refuseSlicingInPlace(input === STANDARD_STREAM ? 0 : input, output, selection)
     const progress = new Progress()
-    const saved = await readingFile(input, config, progress, ({ archive }) =>
+    const saved = await readingSelection(input, config, selection, progress, ({ archive }) =>
       save(archive, selection, output, target, progress),
     )
-    if (process.stderr.isTTY && output !== STANDARD_STREAM) console.error(saved)
+    if (process.stderr.isTTY && output !== STANDARD_STREAM)
+      console.error(saved + unsignedNote(selection, target))
     return 0
   },
 }

@@ -1,3 +1,6 @@
+import { statSync } from 'node:fs'
+import { mkdir } from 'node:fs/promises'
+import { join, sep } from 'node:path'
 import type { Fetcher } from '../client/fetcher.ts'
 import { parseAccount } from '../format/account.ts'
 import { requireCommit } from '../format/commit.ts'
@@ -7,10 +10,21 @@ import { Selection } from '../format/selection.ts'
 import { verdictOn } from '../gateway/verdict.ts'
 import { targetOf } from '../transcode/output-file.ts'
 import { retryOnce } from '../upstream/retry.ts'
+import { warnOfEmpty } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
-import { refuseTerminal, save, STANDARD_STREAM } from './io.ts'
+import { refuseTerminal, save, STANDARD_STREAM, unsignedNote } from './io.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
+
+/** The output as a folder, if it is one or ends like one. */
+function folderOf(output: string | undefined): string | undefined {
+  if (output === undefined || output === STANDARD_STREAM) return undefined
+  return output.endsWith('/') ||
+    output.endsWith(sep) ||
+    statSync(output, { throwIfNoEntry: false })?.isDirectory()
+    ? output
+    : undefined
+}
 
 export const get: Command = {
   usage: 'get <did|handle> [-o FILE] [--gateway URL]',
@@ -20,7 +34,7 @@ export const get: Command = {
     output: {
       value: 'FILE',
       short: 'o',
-      help: 'Its ending picks the format; - is stdout (default: DID@REV.star-lite.zst)',
+      help: 'A file, whose ending picks the format; a folder; or - for stdout (default: DID@REV.star-lite.zst)',
     },
     to: { value: 'FORMAT', help: 'star-lite, car or star-l0, with .zst or .gz if wanted' },
     gateway: { value: 'URL', help: "Fetch through this gateway, not from the account's PDS" },
@@ -35,13 +49,16 @@ export const get: Command = {
   async run({ operands, config, value, values }) {
     const account = parseAccount(operands[0])
     const selection = Selection.ofCollections(values('collection'))
-    const output = value('output')
+    const others = selection.watchOthers()
+    const folder = folderOf(value('output'))
+    const output = folder === undefined ? value('output') : undefined
     const toStdout = output === STANDARD_STREAM
     refuseTerminal(output)
     const fallback = output === undefined ? 'star-lite.zst' : toStdout ? 'star-lite' : undefined
     const target = targetOf(output ?? '', value('to') ?? fallback)
     const suffix = `.${FORMATS[target.format].extension}${target.coding === 'zstd' ? '.zst' : target.coding === 'gzip' ? '.gz' : ''}`
     const progress = new Progress()
+    const note = unsignedNote(selection, target)
 
     const attempt = async (fetcher: Fetcher): Promise<string> => {
       const { archive, signedBy } = await fetcher.open(account, values('collection'), (body, length) =>
@@ -49,8 +66,10 @@ export const get: Command = {
       )
       try {
         const commit = requireCommit(archive.commit, 'a download')
-        const saved = await save(archive, selection, output ?? fileStem(commit) + suffix, target, progress)
-        return `${saved}: ${selection.label} of ${commit.did} at rev ${commit.rev ?? '(none)'}, verified under ${signedBy}`
+        const path = output ?? join(folder ?? '', fileStem(commit, selection.names) + suffix)
+        if (folder !== undefined) await mkdir(folder, { recursive: true })
+        const saved = await save(archive, selection, path, target, progress)
+        return `${saved}: ${selection.label} of ${commit.did} at rev ${commit.rev ?? '(none)'}, ${note ? 'cut from a repo that was signed by' : 'verified under'} ${signedBy}${note}`
       } finally {
         archive.workspace.close()
       }
@@ -58,12 +77,14 @@ export const get: Command = {
     const judge = (error: unknown): never => {
       throw error instanceof FormatError ? verdictOn(error, `the repo of ${account}`) : error
     }
-    const summary = await withNetwork(config, value('gateway'), (fetcher) =>
+    const fetching = withNetwork(config, value('gateway'), (fetcher) =>
       retryOnce(
         () => attempt(fetcher).catch(judge),
         () => !toStdout,
       ),
-    ).finally(() => progress.clear())
+    )
+    const summary = await progress.during('waiting for the repo', fetching)
+    warnOfEmpty(selection, others)
     console.error(summary)
     return 0
   },

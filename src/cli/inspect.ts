@@ -1,9 +1,12 @@
-import { tallyOf, verified } from '../format/api.ts'
+import { verified } from '../format/api.ts'
 import { FORMATS } from '../format/formats.ts'
 import { Selection } from '../format/selection.ts'
+import { survey } from '../format/survey.ts'
+import { tallyOf } from '../format/tally.ts'
 import { formatSize, printable } from '../format/text.ts'
+import { readingSelection } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
-import { print, readingFile } from './io.ts'
+import { print } from './io.ts'
 import { Progress } from './progress.ts'
 import { count, table } from './report.ts'
 
@@ -17,34 +20,46 @@ export const inspect: Command = {
   examples: ['inspect repo.star-lite.zst', 'inspect repo.car --json'],
   async run({ operands: [path], config, has, values }) {
     const selection = Selection.ofCollections(values('collection'))
-    const facts = await readingFile(path, config, new Progress(), async ({ archive, compression, sizes }) => {
-      let slice = !selection.all || !archive.commit
-      const tally = await tallyOf(
-        archive.entries(selection, selection.all ? () => (slice = true) : undefined),
-      )
-      const { format, commit, root, records, collections } = verified(archive, undefined, tally)
-      const { did = null, rev = null, cid = null, version = null } = commit ?? {}
-      return {
-        format,
-        compression: compression ?? null,
-        slice,
-        did,
-        rev,
-        commit: cid,
-        version,
-        root,
-        records,
-        collections,
-        sizes: sizes(),
-      }
-    })
+    const facts = await readingSelection(
+      path,
+      config,
+      selection,
+      new Progress(),
+      async ({ archive, compression, sizes }) => {
+        const { tally, partial, complete } = selection.all
+          ? await survey(archive)
+          : { tally: await tallyOf(archive.entries(selection)), partial: true, complete: undefined }
+        const { format, commit, root, records, collections } = verified(archive, undefined, tally)
+        const { did = null, rev = null, cid = null, version = null } = commit ?? {}
+        return {
+          format,
+          compression: compression ?? null,
+          slice: partial || !commit,
+          did,
+          rev,
+          commit: cid,
+          version,
+          root,
+          records,
+          collections,
+          complete: complete ?? (commit ? Object.keys(collections) : []),
+          sizes: sizes(),
+        }
+      },
+    )
     if (has('json')) {
       await print(`${JSON.stringify(facts, null, 2).split('\n').map(printable).join('\n')}\n`)
       return 0
     }
     const { file, decoded } = facts.sizes
     const summary = table([
-      ['format', FORMATS[facts.format].label + (facts.slice ? ', a slice' : '')],
+      [
+        'format',
+        FORMATS[facts.format].label +
+          (facts.slice
+            ? `, ${facts.format === 'car' && selection.all ? 'partial: a slice, a diff or a cut download' : 'a slice'}`
+            : ''),
+      ],
       [
         'size',
         formatSize(file) +
@@ -62,7 +77,7 @@ export const inspect: Command = {
     const collections = Object.entries(facts.collections).map(
       ([name, { records, bytes }]): [string, string] => [
         printable(name),
-        `${count(records, 'record').padStart(17)}  ${formatSize(bytes).padStart(10)}`,
+        `${count(records, 'record').padStart(17)}  ${formatSize(bytes).padStart(10)}${!facts.slice ? '' : facts.complete.includes(name) ? '  complete' : '  not proven complete'}`,
       ],
     )
     await print(`${printable(path)}\n${summary}${collections.length > 0 ? `\n${table(collections)}` : ''}`)

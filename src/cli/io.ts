@@ -71,6 +71,13 @@ export function refuseTerminal(path: string | undefined): void {
   }
 }
 
+/** What has to be said of a STAR-lite slice, which has no commit. */
+export function unsignedNote(selection: Selection, { format }: Target): string {
+  return selection.all || format !== 'star-lite'
+    ? ''
+    : '\nThe saved slice is unsigned: as STAR-lite it has no commit, and proves no authorship. Save it as .star or .car to keep the proof.'
+}
+
 /** Writes the archive to a file or to standard output. Returns a line for the user. */
 export async function save(
   archive: Archive,

@@ -4,6 +4,7 @@ import { formatSize } from '../format/text.ts'
 const DELAY = 300
 const REDRAW = 80
 const WIDTH = 24
+const SPINNER = '|/-\\'
 
 /** A progress bar on standard error, if that is a terminal. */
 export class Progress {
@@ -28,6 +29,30 @@ export class Progress {
     }
   }
 
+  /** Shows a spinner with the time while `work` runs, whenever no bytes are moving. */
+  async during<T>(label: string, work: Promise<T>): Promise<T> {
+    const start = performance.now()
+    const timer = setInterval(() => {
+      const now = performance.now()
+      if (now < this.#drawAfter + DELAY) return
+      this.#show(
+        `${SPINNER[Math.floor(now / REDRAW) % SPINNER.length]} ${label} ${Math.floor((now - start) / 1000)} s`,
+      )
+    }, REDRAW)
+    try {
+      return await work
+    } finally {
+      clearInterval(timer)
+      this.clear()
+    }
+  }
+
+  #show(line: string): void {
+    if (!this.#enabled) return
+    this.#shown = true
+    process.stderr.write(`\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`)
+  }
+
   clear(): void {
     if (this.#shown) process.stderr.write('\r\x1b[K')
     this.#shown = false
@@ -37,12 +62,11 @@ export class Progress {
     const now = performance.now()
     if (!this.#enabled || now < this.#drawAfter) return
     this.#drawAfter = now + REDRAW
-    this.#shown = true
     const share = total ? Math.min(done / total, 1) : undefined
     // With no total to go by, a marker runs along the bar.
     const bar =
       share === undefined ? `${' '.repeat((now / REDRAW) % (WIDTH - 2))}<=>` : '='.repeat(share * WIDTH)
     const percent = share === undefined ? '' : `${Math.floor(share * 100)}% `
-    process.stderr.write(`\r${verb} [${bar.padEnd(WIDTH)}] ${percent}${formatSize(done)}\x1b[K`)
+    this.#show(`${verb} [${bar.padEnd(WIDTH)}] ${percent}${formatSize(done)}`)
   }
 }

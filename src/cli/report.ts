@@ -11,10 +11,7 @@ const FILE_FAULTS: Record<string, string> = {
 /** One line for the user. */
 export function explain(error: unknown): string {
   const message = printable(messageOf(error))
-  if (error instanceof GatewayError) return `${error.code}: ${message}`
-  const mayBeSlice =
-    error instanceof FormatError && error.code === 'MissingBlock' && message.includes('is a slice')
-  return mayBeSlice ? `${message}. To read a slice of collections, name them with --collection` : message
+  return error instanceof GatewayError ? `${error.code}: ${message}` : message
 }
 
 /** A fault of a named input. */
@@ -22,14 +19,22 @@ export class InputError extends Error {
   /** Once the input is open, only a fault in its format is its own: any other is the output's or the network's. */
   static of(name: string, error: unknown, opened: boolean): unknown {
     if (error instanceof ArgumentError || (opened && !(error instanceof FormatError))) return error
-    return new InputError(name, FILE_FAULTS[codeOf(error) ?? ''] ?? explain(error))
+    return new InputError(name, FILE_FAULTS[codeOf(error) ?? ''] ?? explain(error), codeOf(error))
   }
 
   readonly reason: string
+  readonly code: string | undefined
+  readonly #input: string
 
-  private constructor(name: string, reason: string) {
-    super(`${name}: ${reason}`)
+  private constructor(input: string, reason: string, code: string | undefined) {
+    super(`${input}: ${reason}`)
+    this.#input = input
     this.reason = reason
+    this.code = code
+  }
+
+  advise(advice: string): InputError {
+    return new InputError(this.#input, `${this.reason}. ${advice}`, this.code)
   }
 }
 

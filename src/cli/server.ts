@@ -17,10 +17,12 @@ export async function startServer(
 ): Promise<Server> {
   const gateway = await openGateway(config, log, overrides)
   const app = await buildApp(gateway, log)
-  const url = await app.listen({ port: config.port, host: config.host }).catch(async (error: unknown) => {
-    await app.close()
-    throw error
-  })
+  const url = await app
+    .listen({ port: config.port, host: config.host, backlog: 4096 })
+    .catch(async (error: unknown) => {
+      await app.close()
+      throw error
+    })
   return {
     url,
     gateway,

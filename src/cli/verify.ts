@@ -1,15 +1,16 @@
 import type { Config } from '../config/settings.ts'
 import { parseDid } from '../format/account.ts'
-import { tallyOf } from '../format/api.ts'
 import { formatCid } from '../format/cid.ts'
-import { type Commit, requireCommit } from '../format/commit.ts'
+import type { Commit } from '../format/commit.ts'
 import { ArgumentError, FormatError, messageOf } from '../format/errors.ts'
 import { FORMATS } from '../format/formats.ts'
 import { Selection } from '../format/selection.ts'
-import { isSigningKey, verifyCommit } from '../format/signature.ts'
+import { isSigningKey, isUnderAnotherKey, verifyCommit } from '../format/signature.ts'
+import { tallyOf } from '../format/tally.ts'
 import { printable, quote } from '../format/text.ts'
+import { readingSelection } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
-import { type OpenFile, print, readingFile } from './io.ts'
+import { type OpenFile, print } from './io.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
 import { count, explain, InputError, table } from './report.ts'
@@ -34,6 +35,7 @@ async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Row
     )
   })
   await verifyCommit(commit, key).catch((error: unknown) => {
+    if (!isUnderAnotherKey(error)) throw error
     const advice =
       'If the account has changed its key since this archive was made, give the old one with --key'
     throw new FormatError('InvalidSignature', `${messageOf(error)}. ${advice}`)
@@ -41,8 +43,14 @@ async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Row
   return ['checked', `the signature, under ${key}, the account's current key at ${source}`]
 }
 
-async function checkSignature(found: Commit | undefined, { config, key, offline }: Options): Promise<Row[]> {
-  if (!found && key === undefined) {
+async function checkSignature(commit: Commit | undefined, { config, key, offline }: Options): Promise<Row[]> {
+  if (!commit && !offline) {
+    throw new FormatError(
+      'NoCommit',
+      'the archive has no signed commit, so it has no signature, and anyone could have made it. To check only that it is intact, give --offline',
+    )
+  }
+  if (!commit) {
     return [
       [
         'not checked',
@@ -51,7 +59,6 @@ async function checkSignature(found: Commit | undefined, { config, key, offline 
       ['not checked', "completeness: nothing ties these records to an account's repo"],
     ]
   }
-  const commit = requireCommit(found, 'checking a signature')
   if (offline)
     return [['not checked', 'the signature (--offline), so nothing shows that this account made the archive']]
   if (key === undefined) return [await checkUnderCurrentKey(commit, config)]
@@ -86,7 +93,7 @@ export const verify: Command = {
   operands: [1, Infinity],
   flags: {
     key: { value: 'DID_KEY', help: 'Check the signature under this key, with no look-up' },
-    offline: { value: '', help: 'Do not check the signature' },
+    offline: { value: '', help: 'Do not check the signature, and accept an archive that has none' },
     collection: {
       ...COLLECTION_FLAG,
       help: 'Check a slice: all of this collection has to be there; repeatable',
@@ -100,16 +107,14 @@ export const verify: Command = {
     if (key !== undefined && !isSigningKey(key)) {
       throw new ArgumentError(`--key takes a k256 or p256 did:key, not ${quote(key, 100)}`)
     }
-    const options = {
-      config,
-      key,
-      offline: has('offline'),
-      selection: Selection.ofCollections(values('collection')),
-    }
+    const options = { config, key, offline: has('offline') }
     let failures = 0
     for (const path of operands) {
+      const selection = Selection.ofCollections(values('collection'))
       try {
-        const rows = await readingFile(path, config, new Progress(), (file) => check(file, options))
+        const rows = await readingSelection(path, config, selection, new Progress(), (file) =>
+          check(file, { ...options, selection }),
+        )
         await print(`${printable(path)}: OK\n${table(rows)}`)
       } catch (error) {
         if (error instanceof ArgumentError) throw error

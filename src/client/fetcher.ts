@@ -1,18 +1,21 @@
 import type { Config } from '../config/settings.ts'
-import { checkCommit, workspaceFor } from '../format/api.ts'
 import { parseAccount } from '../format/account.ts'
+import { checkCommit, workspaceFor } from '../format/api.ts'
 import type { Archive } from '../format/archive.ts'
-import { ArgumentError, FormatError } from '../format/errors.ts'
+import { ArgumentError } from '../format/errors.ts'
 import { withinRepoSize } from '../format/limits.ts'
 import { openArchive, unwrap } from '../format/open.ts'
-import { normalizeCollections } from '../format/selection.ts'
+import { type Collections, normalizeCollections } from '../format/selection.ts'
+import { isUnderAnotherKey } from '../format/signature.ts'
 import { quote } from '../format/text.ts'
 import { originOf, signingKeyOf } from '../identity/document.ts'
-import { IdentityResolver, type IdentityOverrides } from '../identity/resolver.ts'
+import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
+import { type Session, withIdentity } from '../identity/session.ts'
 import { LocalState } from '../state/local.ts'
 import { decodeBody } from '../transcode/decompress.ts'
 import { NODE } from '../transcode/node-api.ts'
 import { HttpClient } from '../upstream/client.ts'
+import { waitingOutPauses } from '../upstream/retry.ts'
 import { SyncApi } from '../upstream/sync.ts'
 
 export interface Fetched {
@@ -38,19 +41,22 @@ export class Fetcher {
     const state = new LocalState()
     this.#config = config
     this.#gateway = gateway
-    this.#client = new HttpClient(config, state)
+    this.#client = new HttpClient({ ...config, maxQueue: Infinity }, state)
     this.#identities = new IdentityResolver(config.plcUrl, this.#client, state, overrides)
   }
 
   /** Reads as far as the commit, and checks its account and its signature. */
-  async open(
-    account: string,
-    collections: readonly string[] = [],
-    watch: Watch = (body) => body,
-  ): Promise<Fetched> {
-    const collection = normalizeCollections(collections)
-    const did = await this.#identities.didOf(parseAccount(account))
-    const { identity, cached } = await this.#identities.resolve(did)
+  open(account: string, collections: Collections = [], watch: Watch = (body) => body): Promise<Fetched> {
+    return waitingOutPauses(async () => {
+      const collection = normalizeCollections(collections)
+      const did = await this.#identities.didOf(parseAccount(account))
+      return withIdentity(this.#identities, did, (session) => this.#open(session, collection, watch))
+    })
+  }
+
+  async #open(session: Session, collection: string[], watch: Watch): Promise<Fetched> {
+    const { identity } = session
+    const { did } = identity
     const sync = new SyncApi(this.#client)
     const workspace = workspaceFor(NODE, this.#config)
     try {
@@ -65,8 +71,8 @@ export class Fetcher {
       const archive = await openArchive((await unwrap(decoded, workspace, NODE.decompress)).input, workspace)
       let signedBy = signingKeyOf(identity)
       await checkCommit(archive.commit, { did, signingKey: signedBy }).catch(async (error: unknown) => {
-        if (!(cached && error instanceof FormatError && error.code === 'InvalidSignature')) throw error
-        signedBy = (await this.currentKey(did)).key
+        if (!(session.recency === 'cached' && isUnderAnotherKey(error))) throw error
+        signedBy = signingKeyOf(await session.refresh())
         await checkCommit(archive.commit, { signingKey: signedBy })
       })
       return { archive, signedBy }
@@ -78,7 +84,7 @@ export class Fetcher {
 
   /** The account's signing key, and the host that said so. */
   async currentKey(did: string): Promise<{ key: string; source: string }> {
-    const { identity } = await this.#identities.resolve(did, true)
+    const { identity } = await waitingOutPauses(() => this.#identities.resolve(did, true))
     return { key: signingKeyOf(identity), source: this.#identities.sourceOf(did) }
   }
 

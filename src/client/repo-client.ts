@@ -2,7 +2,8 @@ import { resolveConfig, type Settings } from '../config/settings.ts'
 import { recordsOf, type RepoRecord, verified, type Verified } from '../format/api.ts'
 import type { FormatName } from '../format/archive.ts'
 import { writeArchive } from '../format/formats.ts'
-import { Selection } from '../format/selection.ts'
+import { checkOptions } from '../format/options.ts'
+import { type Collections, Selection } from '../format/selection.ts'
 import { provenEntries } from '../format/star-lite/writer.ts'
 import type { IdentityOverrides } from '../identity/resolver.ts'
 import { targetOf, writeAtomically } from '../transcode/output-file.ts'
@@ -25,7 +26,7 @@ export interface ClientOptions extends Pick<Settings, Shared>, IdentityOverrides
 
 export interface DownloadOptions {
   /** NSIDs, or prefixes such as `app.bsky.graph.*`. They are fetched with proof that none of their records is left out. */
-  collections?: readonly string[]
+  collections?: Collections
   /** By default the file's name decides. */
   to?: FormatName
 }
@@ -34,15 +35,19 @@ export interface DownloadOptions {
 export class RepoClient {
   readonly #fetcher: Fetcher
 
-  constructor({ gateway, fetch, resolveHandle, ...settings }: ClientOptions = {}) {
+  constructor(options: ClientOptions = {}) {
+    checkOptions(options, ['gateway', 'plcUrl', 'maxRepoSize', 'maxRecordSize'])
+    const { gateway, fetch, resolveHandle, ...settings } = options
     this.#fetcher = new Fetcher(resolveConfig(settings), gateway, { fetch, resolveHandle })
   }
 
   /** The account's records in key order, each proven before it is yielded. `account` is a DID or a handle. */
   async *records(
     account: string,
-    { collections }: Omit<DownloadOptions, 'to'> = {},
+    options: Omit<DownloadOptions, 'to'> = {},
   ): AsyncGenerator<RepoRecord, Verified> {
+    checkOptions(options, ['collections'])
+    const { collections } = options
     const { archive, signedBy } = await this.#fetcher.open(account, collections)
     try {
       return verified(
@@ -56,7 +61,9 @@ export class RepoClient {
   }
 
   /** Saves the repo. The file appears only once all of it has been verified. */
-  async download(account: string, path: string, { collections, to }: DownloadOptions = {}): Promise<void> {
+  async download(account: string, path: string, options: DownloadOptions = {}): Promise<void> {
+    checkOptions(options, ['collections', 'to'])
+    const { collections, to } = options
     const target = targetOf(path, to)
     const { archive } = await this.#fetcher.open(account, collections)
     try {

@@ -47,7 +47,7 @@ export const SETTINGS = {
   cacheDir: {
     value: 'DIR',
     help: "Snapshots and spill files (default: the user's cache folder)",
-    parse: values.text,
+    parse: values.path,
     detect: userCacheDir,
   },
   cacheSize: { value: 'SIZE', help: 'Disk for the cache', parse: values.size(0), fallback: '10GiB' },

@@ -1,4 +1,5 @@
 import { isIP } from 'node:net'
+import { homedir } from 'node:os'
 
 // Each parser throws a RangeError that says what it expected.
 export type Parser<T> = (text: string) => T
@@ -49,7 +50,8 @@ export function integer(least: number, most: number): Parser<number> {
 }
 
 export function oneOf<const T extends string>(choices: readonly T[]): Parser<T> {
-  return (text) => choices.find((choice) => choice === text) ?? expected(`one of ${choices.join(', ')}`)
+  return (text) =>
+    choices.find((choice) => choice === text.toLowerCase()) ?? expected(`one of ${choices.join(', ')}`)
 }
 
 export function url(...schemes: string[]): Parser<string> {
@@ -62,6 +64,10 @@ export function url(...schemes: string[]): Parser<string> {
 }
 
 export const text: Parser<string> = (value) => value || expected('a value')
+
+/** No shell has expanded a variable that comes from a file, nor a flag written with `=`. */
+export const path: Parser<string> = (value) =>
+  text(value).replace(/^(~|\$HOME|\$\{HOME\})(?=$|[/\\])/, homedir)
 
 export const headerText: Parser<string> = (value) =>
   /^[\x20-\x7e]{1,200}$/.test(value) ? value : expected('up to 200 printable ASCII characters')

@@ -25,15 +25,25 @@ function decodeOnce(text: string): string {
   }
 }
 
+/** The account in an `at://` URI, in any app's link to one or to a profile, or in a link to a handle's own site. */
+const LINKS = [
+  /^at:\/\/?([^/?#]*)/i,
+  /^(?:https?:\/\/?)?[\w.-]+(?::\d+)?\/(?:[^?#]*?\/)?(?:at(?::|%3A)?\/\/?|profile\/)([^/?#]*)/i,
+  /^https?:\/\/?[^/]+\/(?:[^?#]*?\/)?(did(?::|%3A)[^/?#]*)/i,
+  /^https?:\/\/?([^/?#]*)\/?(?:[?#].*)?$/i,
+]
+
 /** A DID or a lower-case handle, from an account as people type or paste it. */
 export function parseAccount(typed: string): string {
   // Handles copied from the Bluesky app come wrapped in invisible direction marks.
   let text = typed.replace(/\p{Cf}/gu, '').trim()
   if (/^(%40|(at|did)%3A)/i.test(text)) text = decodeOnce(text).trim()
-  const link = /^(?:at:\/\/?|(?:https?:\/\/)?(?:www\.)?bsky\.app\/profile\/)([^/?#]*)/i.exec(text)
+  const link = LINKS.map((pattern) => pattern.exec(text)).find(Boolean)
   if (link) text = /^did%3A/i.test(link[1]) ? decodeOnce(link[1]) : link[1]
   text = text.replace(/^@\s*/, '')
-  if (/^did:/i.test(text)) return parseDid(text)
+  // Phones capitalise a first letter, and spreadsheets may do so to all.
+  if (/^DID:(PLC|WEB):/.test(text)) text = text.toLowerCase()
+  if (/^did:/i.test(text)) return parseDid(text.replace(/^did:\w+:/i, (method) => method.toLowerCase()))
   const handle = text.toLowerCase()
   if (isValidHandle(handle)) return handle
   throw new ArgumentError(`${quote(typed, 100)} is neither a DID nor a handle such as alice.example.com`)

@@ -8,12 +8,13 @@ import { isFormatName, writeArchive } from './formats.ts'
 import type { ByteSource } from './input.ts'
 import { DEFAULT_LIMITS, HIGHEST_LIMITS } from './limits.ts'
 import { type Decompress, openArchive, unwrap } from './open.ts'
+import { checkOptions, READ_OPTIONS } from './options.ts'
 import type { Scratch } from './scratch.ts'
-import { Selection } from './selection.ts'
+import { type Collections, Selection } from './selection.ts'
 import { verifyCommit } from './signature.ts'
 import { provenEntries } from './star-lite/writer.ts'
 import { openStarGate } from './stargate/reader.ts'
-import { type CollectionSize, Tally } from './tally.ts'
+import { type CollectionSize, Tally, tallyOf } from './tally.ts'
 import { decodeText, quote } from './text.ts'
 import { toWebStream } from './web-stream.ts'
 import { Workspace } from './workspace.ts'
@@ -24,7 +25,7 @@ export interface ReadOptions {
   /** The account that the commit has to belong to. */
   did?: string
   /** NSIDs, or prefixes such as `app.bsky.graph.*`. Only these are read, and all of them have to be there. */
-  collections?: readonly string[]
+  collections?: Collections
   /** Bytes of decoded input, and of output. Default 4 GiB. */
   maxRepoSize?: number
   /** Default 1 MiB. */
@@ -79,7 +80,7 @@ export interface RepoApi {
   verifySlice(
     this: void,
     source: ByteSource,
-    options: ReadOptions & { collections: readonly string[] },
+    options: ReadOptions & { collections: Collections },
   ): Promise<Verified>
   /**
    * The records in key order. None is yielded before it is proven, so leaving the loop early is safe: for
@@ -133,12 +134,6 @@ export function verified(
   }
 }
 
-export async function tallyOf(entries: Entries): Promise<Tally> {
-  const tally = new Tally()
-  for await (const batch of entries) tally.add(batch)
-  return tally
-}
-
 export function* recordsIn(batch: Uint8Array): Generator<RepoRecord, void> {
   for (const entry = new EntryCursor(batch); entry.next();) {
     const key = decodeText(entry.key.view())
@@ -169,6 +164,7 @@ export function createApi(platform: Platform): RepoApi {
   }
 
   async function verify(source: ByteSource, options: ReadOptions, needsCommit: boolean): Promise<Verified> {
+    checkOptions(options, READ_OPTIONS)
     const workspace = workspaceFor(platform, options)
     try {
       const { archive, selection, signedBy } = await open(source, options, workspace)
@@ -180,6 +176,7 @@ export function createApi(platform: Platform): RepoApi {
   }
 
   async function* convert(source: ByteSource, options: ConvertOptions): AsyncGenerator<Uint8Array, void> {
+    checkOptions(options, ['to', ...READ_OPTIONS])
     if (!isFormatName(options.to)) throw new ArgumentError(`${quote(String(options.to))} is not a format`)
     const workspace = workspaceFor(platform, options)
     try {
@@ -196,6 +193,7 @@ export function createApi(platform: Platform): RepoApi {
     convertRepo: (source, options) => toWebStream(convert(source, options)),
 
     async *readRecords(source, options = {}) {
+      checkOptions(options, READ_OPTIONS)
       const workspace = workspaceFor(platform, options)
       try {
         const { archive, selection, signedBy } = await open(source, options, workspace)
@@ -206,6 +204,10 @@ export function createApi(platform: Platform): RepoApi {
     },
 
     async *readStarGate(source, options) {
+      checkOptions(
+        options,
+        READ_OPTIONS.map((name) => name.replace('collections', 'collection')),
+      )
       const path = [options.collection, options.rkey].filter((segment) => segment !== undefined)
       const workspace = workspaceFor(platform, options)
       try {

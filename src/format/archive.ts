@@ -1,7 +1,7 @@
 import type { Commit } from './commit.ts'
 import type { Digest } from './digest.ts'
 import { type Entries, EntryWriter } from './entries.ts'
-import { type TreeSource, type Walk, walkTree } from './mst/walker.ts'
+import { type AcceptGap, type TreeSource, type Walk, walkTree } from './mst/walker.ts'
 import type { Selection } from './selection.ts'
 import type { Workspace } from './workspace.ts'
 
@@ -17,9 +17,9 @@ export interface Archive {
   readonly provenAsRead: boolean
   /**
    * The selected records. The generator throws unless the archive is sound and holds them all.
-   * With `acceptGap`, a gap that the archive itself declares can be let pass.
+   * With `acceptGap`, a block that is absent can be let pass.
    */
-  entries(selection: Selection, acceptGap?: () => boolean): Entries
+  entries(selection: Selection, acceptGap?: AcceptGap): Entries
   /** Gives a function that starts a walk. Only a tree that had to be rebuilt can be walked more than once. */
   tree(selection: Selection): Promise<() => Walk>
 }
@@ -36,7 +36,7 @@ export function treeArchive(
     provenAsRead: true,
     entries(selection, acceptGap) {
       const writer = new EntryWriter()
-      if (source.sequential) writer.absent = acceptGap
+      writer.absent = acceptGap
       return walkTree(walk(selection), writer)
     },
     tree: (selection) => Promise.resolve(() => walk(selection)),

@@ -5,6 +5,7 @@ import { digestOfLink, formatCid, LINK_SIZE, linkBytes } from './cid.ts'
 import { type Digest, sha256 } from './digest.ts'
 import { FormatError } from './errors.ts'
 import { commitTooLarge, MAX_COMMIT_SIZE } from './limits.ts'
+import { isRev } from './rev.ts'
 import { encodeText } from './text.ts'
 
 export interface Commit {
@@ -29,9 +30,6 @@ const SIG = Uint8Array.of(TEXT | 3, ...encodeText('sig'))
 
 /** The limit is on the partial commit, so that the same commits are valid in every format. */
 export const MAX_FULL_COMMIT_SIZE = MAX_COMMIT_SIZE + DATA.length + LINK_SIZE + 1
-
-/** Wider than a TID, but still safe as it stands in a header or a file name. */
-const REV = /^[\w.~-]{1,64}$/
 
 /** Fields are moved as bytes and never encoded again, so unknown ones stay exactly as they were signed. */
 interface Field {
@@ -78,7 +76,7 @@ export function parseCommit(block: Uint8Array): Commit {
   const { did, rev, version, sig, data, prev } = decodeCommit(bytes)
   if (!isValidDid(did)) throw invalid('has no valid "did"')
   if (version !== 2 && version !== 3) throw invalid('is not of version 2 or 3')
-  if (!(typeof rev === 'string' ? REV.test(rev) : rev === undefined && version === 2)) {
+  if (!(isRev(rev) || (rev === undefined && version === 2))) {
     throw invalid('has no valid "rev"')
   }
   if (!(sig instanceof Uint8Array)) throw invalid('has no "sig"')
@@ -93,7 +91,7 @@ export function parseCommit(block: Uint8Array): Commit {
   const digest = sha256(bytes)
   return {
     did,
-    rev: rev as string | undefined,
+    rev,
     version,
     signature: sig,
     root,

@@ -17,6 +17,23 @@ const OPENINGS = [
   [0x1f],
 ]
 
+/** What people wrap an export in, each by its mark and where that stands. */
+const WRAPPERS: [name: string, at: number, mark: ArrayLike<number>, advice: string][] = [
+  ['a zip archive', 0, [0x50, 0x4b, 3, 4], 'take the repo out of it with "unzip"'],
+  ['a tar archive', 257, encodeText('ustar'), 'take the repo out of it with "tar -xf"'],
+  ['compressed with xz', 0, [0xfd, ...encodeText('7zXZ'), 0], 'decompress it with "xz -d"'],
+  ['compressed with bzip2', 4, encodeText('1AY&SY'), 'decompress it with "bzip2 -d"'],
+  ['compressed with lz4', 0, [0x04, 0x22, 0x4d, 0x18], 'decompress it with "lz4 -d"'],
+  ['a 7z archive', 0, [0x37, 0x7a, 0xbc, 0xaf], 'take the repo out of it with "7z x"'],
+  ['a RAR archive', 0, encodeText('Rar!\x1a'), 'take the repo out of it with "unrar x"'],
+  [
+    'an HTTP response with its headers, as "curl -i" saves it',
+    0,
+    encodeText('HTTP/'),
+    'download it again without -i',
+  ],
+]
+
 function notAnArchive(what: string): FormatError {
   return new FormatError('NotAnArchive', `the input is ${what}, not a repo archive`)
 }
@@ -58,6 +75,9 @@ export function diagnose(head: Uint8Array): FormatError {
   if (matchesAt(head, 0, FIREHOSE_FRAME)) return notAnArchive('a firehose frame, which holds only a slice')
   if (OPENINGS.some((opening) => matchesAt(Uint8Array.from(opening), 0, head)))
     return truncated('inside its header')
+  for (const [name, at, mark, advice] of WRAPPERS) {
+    if (matchesAt(head, at, mark)) return new FormatError('UnknownFormat', `the input is ${name}: ${advice}`)
+  }
   const mangled = diagnoseMangling(head)
   if (mangled) return mangled
   const text = decodeText(head).trimStart()

@@ -3,7 +3,7 @@ import { type Digest, sha256 } from './digest.ts'
 import type { MstBuilder } from './mst/builder.ts'
 import { findLayers, LANES } from './mst/layers.ts'
 import type { MstNode } from './mst/node.ts'
-import type { TreeVisitor } from './mst/walker.ts'
+import type { AcceptGap, TreeVisitor } from './mst/walker.ts'
 import type { Selection } from './selection.ts'
 import { readVarint, varintSize } from './varint.ts'
 
@@ -42,7 +42,7 @@ export class EntryCursor {
 /** Turns a walk into entries. */
 export class EntryWriter implements TreeVisitor {
   readonly out = new ByteWriter()
-  absent?: () => boolean
+  absent?: AcceptGap
 
   node(): void {}
 

@@ -3,6 +3,8 @@ import { matchesAt } from './bytes.ts'
 import { looksLikeCar } from './car/header.ts'
 import { openCar } from './car/reader.ts'
 import { writeCar } from './car/writer.ts'
+import { formatCid } from './cid.ts'
+import { sha256 } from './digest.ts'
 import type { Input } from './input.ts'
 import { withinRepoSize } from './limits.ts'
 import type { Selection } from './selection.ts'
@@ -11,6 +13,7 @@ import { openStarL0 } from './star-l0/reader.ts'
 import { writeStarL0 } from './star-l0/writer.ts'
 import { openStarLite, STAR_LITE_MAGIC } from './star-lite/reader.ts'
 import { writeStarLite } from './star-lite/writer.ts'
+import { encodeText } from './text.ts'
 import type { Workspace } from './workspace.ts'
 
 export interface Format {
@@ -80,7 +83,27 @@ export function parseFileName(name: string): {
   }
 }
 
-/** `did-plc-abc@<rev>`: clients read the rev from the name of a download. */
-export function fileStem({ did, rev }: { did: string; rev?: string | undefined }): string {
-  return did.replace(/%3A|[^\w.-]/gi, '-').slice(0, 170) + (rev === undefined ? '' : `@${rev}`)
+/** A name for part of a repo, which no other part shares, even on a disk that is blind to case. */
+export function partLabel(part: readonly string[]): string {
+  if (part.length === 0) return ''
+  const plain = part.join('_')
+  if (plain.length <= 60 && part.every((word) => /^[a-z0-9.-]+$/.test(word))) return `_${plain}`
+  const hash = formatCid(sha256(encodeText(JSON.stringify(part)))).slice(8, 24)
+  return `_${plain
+    .replace(/\.\*/g, '')
+    .replace(/[^\w.-]/g, '-')
+    .slice(0, 43)}__${hash}`
+}
+
+/** `did-plc-abc@<rev>`, with a slice's `part` before the `@`. Clients read the rev from the name of a download. */
+export function fileStem(
+  { did, rev }: { did: string; rev?: string | undefined },
+  part: readonly string[] = [],
+): string {
+  const label = partLabel(part)
+  return (
+    did.replace(/%3A|[^\w.-]/gi, '-').slice(0, 170 - label.length) +
+    label +
+    (rev === undefined ? '' : `@${rev}`)
+  )
 }

@@ -1,10 +1,16 @@
 import { BATCH_SIZE } from './bytes.ts'
-import { truncated } from './errors.ts'
+import { ArgumentError, truncated } from './errors.ts'
 import { INCOMPLETE, readVarint, varintSize } from './varint.ts'
 
-/** Bytes, whole or in chunks: a Node stream, a web stream, or any iterable. */
+/** Bytes, whole or in chunks: a buffer, a `Blob`, a `Response`, a Node stream, a web stream, or any iterable. */
 export type ByteSource =
-  Uint8Array | Iterable<Uint8Array> | AsyncIterable<Uint8Array> | ReadableStream<Uint8Array>
+  | Uint8Array
+  | ArrayBuffer
+  | Blob
+  | Response
+  | Iterable<Uint8Array>
+  | AsyncIterable<Uint8Array>
+  | ReadableStream<Uint8Array>
 
 async function* readWebStream(stream: ReadableStream<Uint8Array>): AsyncGenerator<Uint8Array, void> {
   // Not every browser can iterate a stream.
@@ -16,15 +22,34 @@ async function* readWebStream(stream: ReadableStream<Uint8Array>): AsyncGenerato
   }
 }
 
+function iterableOf(source: unknown): Iterable<unknown> | AsyncIterable<unknown> {
+  if (typeof source === 'string' || source instanceof URL) {
+    throw new ArgumentError(
+      'the source must be bytes, not a path or a URL: pass createReadStream(path), or await fetch(url)',
+    )
+  }
+  if (ArrayBuffer.isView(source)) return [source]
+  const shape = Object(source) as Partial<
+    ReadableStream<Uint8Array> & Blob & Response & ArrayBuffer & Promise<unknown>
+  >
+  if (shape.getReader) return readWebStream(source as ReadableStream<Uint8Array>)
+  if (Symbol.asyncIterator in shape || Symbol.iterator in shape) return source as AsyncIterable<unknown>
+  if (shape.stream) return iterableOf(shape.stream())
+  if (shape.bodyUsed) throw new ArgumentError('the body of the Response has been read already')
+  if (shape.bodyUsed === false) return iterableOf(shape.body ?? [])
+  if (shape.byteLength !== undefined) return [new Uint8Array(source as ArrayBuffer)]
+  throw new ArgumentError(
+    `the source must be a Uint8Array, an ArrayBuffer, a Blob, a Response or a stream${shape.then ? ', not a promise: await it' : ''}`,
+  )
+}
+
 /** The source in chunks that are never empty, and never so large that working through one takes long. */
 export async function* chunksOf(source: ByteSource): AsyncGenerator<Uint8Array, void> {
-  const chunks = ArrayBuffer.isView(source)
-    ? [source]
-    : 'getReader' in source
-      ? readWebStream(source)
-      : source
-  for await (const chunk of chunks) {
-    if (!ArrayBuffer.isView(chunk)) throw new TypeError('the source must yield Uint8Array chunks')
+  for await (const view of iterableOf(source)) {
+    if (!ArrayBuffer.isView(view))
+      throw new ArgumentError('the source must yield Uint8Array chunks, so open a stream with no encoding')
+    const chunk =
+      view instanceof Uint8Array ? view : new Uint8Array(view.buffer, view.byteOffset, view.byteLength)
     for (let at = 0; at < chunk.length; at += BATCH_SIZE) yield chunk.subarray(at, at + BATCH_SIZE)
   }
 }

@@ -1,25 +1,57 @@
 import { decode } from '@ipld/dag-cbor'
 import { base64 } from 'multiformats/bases/base64'
 import { CID } from 'multiformats/cid'
-import { isMap } from './cbor.ts'
+import { BYTES, isMap, TEXT } from './cbor.ts'
 import { FormatError, messageOf } from './errors.ts'
+import { isUtf8 } from './text.ts'
 
 export type Json = null | boolean | number | string | Json[] | { [key: string]: Json }
+
+const UNDEFINED = 0xf7
 
 function toJson(value: unknown): Json {
   if (value instanceof Uint8Array) return { $bytes: base64.baseEncode(value) }
   if (value instanceof CID) return { $link: value.toString() }
   if (Array.isArray(value)) return value.map(toJson)
+  if (isMap(value) && ('$link' in value || '$bytes' in value)) {
+    throw new TypeError('a map holds a "$link" or "$bytes" key, and would read as a link or as bytes')
+  }
   if (isMap(value)) return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, toJson(item)]))
   if (typeof value === 'bigint') throw new RangeError(`the integer ${value} is too large for JSON`)
   if (typeof value === 'object' && value !== null) throw new TypeError('a map holds a "__proto__" key')
   return value as Json
 }
 
-/** A record in atproto's JSON form, with `$link` and `$bytes`. Throws if its bytes are not DAG-CBOR. */
+/** Throws at the first item of valid CBOR that the decoder changes without a word. */
+function requireFaithful(bytes: Uint8Array): void {
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
+  for (let at = 0; at < bytes.length;) {
+    const head = bytes[at++]
+    const info = head & 0x1f
+    const size = info < 24 ? 0 : 1 << (info - 24)
+    let value = info < 24 ? info : 0
+    for (let index = 0; index < size; index++) value = value * 256 + bytes[at + index]
+    if (head === UNDEFINED) throw new TypeError('it holds "undefined"')
+    if (head > UNDEFINED && (size !== 8 || Number.isInteger(view.getFloat64(at)))) {
+      throw new TypeError('it holds a float that JSON would turn into an integer, or into a wider float')
+    }
+    at += size
+    if ((head & 0xe0) === TEXT && !isText(bytes, at, at + value)) throw new TypeError('a string is not UTF-8')
+    if ((head & 0xe0) === TEXT || (head & 0xe0) === BYTES) at += value
+  }
+}
+
+function isText(bytes: Uint8Array, start: number, end: number): boolean {
+  while (start < end && bytes[start] < 0x80) start++
+  return start === end || isUtf8(bytes.subarray(start, end))
+}
+
+/** A record in atproto's JSON form, with `$link` and `$bytes`. Throws if JSON cannot show it faithfully. */
 export function recordToJson(bytes: Uint8Array): Json {
   try {
-    return toJson(decode(bytes))
+    const json = toJson(decode(bytes))
+    requireFaithful(bytes)
+    return json
   } catch (cause) {
     throw new FormatError('Malformed', `the record has no JSON form: ${messageOf(cause)}`, { cause })
   }

@@ -32,6 +32,7 @@ const CURVES: Curve[] = [
   },
 ]
 
+const ANOTHER_KEY = 'it was made with another key, or the commit was changed'
 const DID_KEY = /^did:key:(z[1-9A-HJ-NP-Za-km-z]{40,60})$/
 
 function parseDidKey(didKey: string): { curve: Curve; point: Uint8Array } | undefined {
@@ -58,7 +59,8 @@ export async function signatureFault(
   const { curve, point } = parsed
   if (signature.length !== 64) return `it has ${signature.length} bytes, not the 64 of the compact form`
   // OpenSSL accepts either of the two values of S that make a signature; atproto only the low one.
-  if (compare(new Span().set(signature, 32, 64), spanOf(curve.halfOrder)) > 0) return 'it is not low-S'
+  if (compare(new Span().set(signature, 32, 64), spanOf(curve.halfOrder)) > 0)
+    return 'it is high-S, and atproto allows only low-S, so the software that signed it is at fault'
   try {
     const key = concat([curve.spki, point]) as Buffer
     const holds = nativeCrypto
@@ -69,7 +71,7 @@ export async function signatureFault(
           signature,
         )
       : (await curve.portable()).verify(signature, message, point)
-    return holds ? undefined : 'it was made with another key, or the commit was changed'
+    return holds ? undefined : ANOTHER_KEY
   } catch {
     return 'the key is not a point on its curve'
   }
@@ -81,5 +83,12 @@ export async function verifyCommit(commit: Commit, didKey: string): Promise<void
   throw new FormatError(
     'InvalidSignature',
     `the signature on commit ${commit.cid} of ${commit.did} does not hold under ${quote(didKey, 100)}: ${fault}`,
+  )
+}
+
+/** Whether a signature failed though it is well formed, so that another key might be the right one. */
+export function isUnderAnotherKey(error: unknown): boolean {
+  return (
+    error instanceof FormatError && error.code === 'InvalidSignature' && error.message.endsWith(ANOTHER_KEY)
   )
 }

@@ -1,5 +1,5 @@
 import { commonPrefix, spanOf } from './bytes.ts'
-import { EntryCursor } from './entries.ts'
+import { type Entries, EntryCursor } from './entries.ts'
 import { decodeText } from './text.ts'
 
 export interface CollectionSize {
@@ -9,7 +9,7 @@ export interface CollectionSize {
 }
 
 /** A repo may give every record a collection of its own. Past this many they are counted together. */
-const MAX_COLLECTIONS = 10_000
+export const MAX_TALLIED = 10_000
 const OTHERS = '(others)'
 const SLASH = 0x2f
 
@@ -38,11 +38,17 @@ export class Tally {
   #begin(key: Uint8Array): CollectionSize {
     const slash = key.indexOf(SLASH)
     let name = decodeText(key, 0, slash < 0 ? key.length : slash)
-    if (!this.#collections.has(name) && this.#collections.size >= MAX_COLLECTIONS) name = OTHERS
+    if (!this.#collections.has(name) && this.#collections.size >= MAX_TALLIED) name = OTHERS
     const size = this.#collections.get(name) ?? { records: 0, bytes: 0 }
     this.#collections.set(name, size)
     this.#prefix = spanOf(key.slice(0, slash + 1))
     this.#current = slash < 0 ? undefined : size
     return size
   }
+}
+
+export async function tallyOf(entries: Entries): Promise<Tally> {
+  const tally = new Tally()
+  for await (const batch of entries) tally.add(batch)
+  return tally
 }

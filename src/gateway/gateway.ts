@@ -1,11 +1,12 @@
 import type { Config } from '../config/settings.ts'
 import { messageOf } from '../format/errors.ts'
-import { IdentityResolver, type IdentityOverrides } from '../identity/resolver.ts'
+import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
 import { Store } from '../snapshot/store.ts'
 import { LocalState, type SharedState } from '../state/local.ts'
 import { Pool } from '../transcode/pool.ts'
 import { HttpClient } from '../upstream/client.ts'
 import { SyncApi } from '../upstream/sync.ts'
+import { Accounts } from './accounts.ts'
 import { Metrics } from './metrics.ts'
 import type { Log, Parts } from './parts.ts'
 import { Queue } from './queue.ts'
@@ -55,7 +56,9 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const metrics = new Metrics({ jobs: () => queue.depth, cache: () => store.usage })
   const client = new HttpClient(config, state, (count) => metrics.bytesIn.inc(count))
   const identities = new IdentityResolver(config.plcUrl, client, state, overrides)
-  const parts: Parts = { config, log, identities, sync: new SyncApi(client), store, pool, queue, metrics }
+  const sync = new SyncApi(client)
+  const accounts = new Accounts(state, store, identities, sync)
+  const parts: Parts = { config, log, identities, accounts, sync, store, pool, queue, metrics }
   return {
     ...parts,
     state,

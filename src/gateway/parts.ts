@@ -4,6 +4,7 @@ import type { IdentityResolver } from '../identity/resolver.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { Pool } from '../transcode/pool.ts'
 import type { SyncApi } from '../upstream/sync.ts'
+import type { Accounts } from './accounts.ts'
 import type { Metrics } from './metrics.ts'
 import type { Queue } from './queue.ts'
 
@@ -14,6 +15,7 @@ export interface Parts {
   config: Config
   log: Log
   identities: IdentityResolver
+  accounts: Accounts
   sync: SyncApi
   store: Store
   pool: Pool

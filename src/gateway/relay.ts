@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream'
-import { GatewayError, isAccountError } from '../errors.ts'
+import { GatewayError, hasCode, isAccountError, isInactive } from '../errors.ts'
 import { originOf, signingKeyOf } from '../identity/document.ts'
 import { type Session, withIdentity } from '../identity/session.ts'
 import { Draft } from '../snapshot/draft.ts'
@@ -7,7 +7,7 @@ import type { Coding } from '../transcode/compress.ts'
 import type { Author, Check, SignedCommit } from '../transcode/task.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
 import { retryOnce } from '../upstream/retry.ts'
-import type { LatestCommit, Origin, RepoStatus } from '../upstream/sync.ts'
+import { inactiveError, type LatestCommit, type Origin, type RepoStatus } from '../upstream/sync.ts'
 import type { Parts } from './parts.ts'
 import { produceFromPds } from './production.ts'
 
@@ -23,7 +23,8 @@ class Inactive extends GatewayError {
   readonly status: RepoStatus
 
   constructor(status: RepoStatus) {
-    super('RepoDeactivated', `${status.did} is not active`)
+    const { code, message } = inactiveError(status)
+    super(code, message)
     this.status = status
   }
 }
@@ -37,16 +38,12 @@ export class Relay {
   }
 
   getLatestCommit(did: string): Promise<LatestCommit> {
-    return this.#call(did, ({ identity }) => this.#parts.sync.getLatestCommit(originOf(identity)))
+    return this.#whileActive(did, ({ identity }) => this.#parts.sync.getLatestCommit(originOf(identity)))
   }
 
   async getRepoStatus(did: string): Promise<RepoStatus> {
     try {
-      return await this.#call(did, async ({ identity }) => {
-        const status = await this.#parts.sync.getRepoStatus(originOf(identity))
-        if (!status.active) throw new Inactive(status)
-        return status
-      })
+      return await this.#call(did, (session) => this.#activeStatus(session))
     } catch (error) {
       if (error instanceof Inactive) return error.status
       throw error
@@ -102,14 +99,33 @@ export class Relay {
             : { content: made, length: made.length, rev: commit?.rev },
       })
     }
-    return this.#call(did, (session) => retryOnce(() => attempt(session)))
+    return this.#whileActive(did, (session) => retryOnce(() => attempt(session)))
+  }
+
+  async #activeStatus({ identity }: Session): Promise<RepoStatus> {
+    const status = await this.#parts.accounts.status(originOf(identity))
+    if (!status.active) throw new Inactive(status)
+    return status
+  }
+
+  /** Nothing of an account that was inactive is passed on until its PDS says otherwise, if it has a way to. */
+  #whileActive<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
+    return this.#call(did, async (session) => {
+      if ((await this.#parts.accounts.known(did)).inactive) {
+        await this.#activeStatus(session).catch((error: unknown) => {
+          if (!hasCode(error, 'MethodNotImplemented')) throw error
+        })
+      }
+      return operation(session)
+    })
   }
 
   async #call<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
     try {
       return await this.#parts.queue.admit(() => withIdentity(this.#parts.identities, did, operation))
     } catch (error) {
-      if (isAccountError(error)) await this.#parts.store.purge(did)
+      if (isAccountError(error))
+        await this.#parts.accounts.drop(did, isInactive(error) || error instanceof Inactive)
       throw error
     }
   }

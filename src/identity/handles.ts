@@ -1,15 +1,12 @@
-import { resolveTxt } from 'node:dns/promises'
 import { HandleResolver } from '@atproto/identity'
-import { codeOf, GatewayError, hasCode } from '../errors.ts'
+import { isValidTld } from '@atproto/syntax'
+import { GatewayError, hasCode } from '../errors.ts'
 import { messageOf } from '../format/errors.ts'
+import { isNoSuchName, textRecordsOf } from '../upstream/names.ts'
 import type { Fetch } from './lookup-fetch.ts'
 
 /** The DID that a handle points to, or undefined if it points to none. */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>
-
-function isNoSuchName(error: unknown): boolean {
-  return codeOf(error) === 'ENOTFOUND' || codeOf(error) === 'ENODATA'
-}
 
 /** The library gives undefined for a failure and for a "no" alike. This notes failures, to tell an outage apart. */
 class Lookup extends HandleResolver {
@@ -30,7 +27,7 @@ class Lookup extends HandleResolver {
 
   override async resolveDns(handle: string): Promise<string | undefined> {
     try {
-      return this.parseDnsResult(await resolveTxt(`_atproto.${handle}`))
+      return this.parseDnsResult(await textRecordsOf(`_atproto.${handle}`))
     } catch (error) {
       if (!isNoSuchName(error)) this.failure = messageOf(error)
       return undefined
@@ -40,6 +37,7 @@ class Lookup extends HandleResolver {
 
 export function handleResolver(fetch: Fetch): ResolveHandle {
   return async (handle) => {
+    if (!isValidTld(handle)) return undefined
     const lookup = new Lookup(fetch)
     const did = await lookup.resolve(handle)
     if (did !== undefined || lookup.failure === undefined) return did

@@ -1,22 +1,20 @@
-import { DidPlcResolver, DidWebResolver } from '@atproto/identity'
+import { isValidTld } from '@atproto/syntax'
 import { GatewayError } from '../errors.ts'
 import { isDid, parseDid } from '../format/account.ts'
+import { type Identity, readDocument } from '../format/did-document.ts'
 import { messageOf } from '../format/errors.ts'
 import { Coalescer } from '../state/coalescer.ts'
 import type { SharedState } from '../state/local.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { upstreamFailure } from '../upstream/response.ts'
-import { retryOnce } from '../upstream/retry.ts'
-import { type Identity, readDocument } from './document.ts'
+import { Documents } from './documents.ts'
 import { handleResolver, type ResolveHandle } from './handles.ts'
-import { Directory, type Fetch, lookupFetch } from './lookup-fetch.ts'
+import { type Fetch, lookupFetch } from './lookup-fetch.ts'
 
 const TTL = 5 * 60_000
 /** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
 const NOT_FOUND_TTL = 2000
 const NOT_FOUND = '-'
-/** The library's own time-out applies only to an injected `fetch`: ours has the client's. */
-const TIMEOUT = 10_000
 
 export interface IdentityOverrides {
   /** Fetches DID documents in place of the guarded client. */
@@ -32,26 +30,29 @@ export interface Resolved {
 
 /** Resolves DIDs and handles through a bounded cache, with one look-up at a time for each. */
 export class IdentityResolver {
+  /** Told what each look-up has found, before whoever asked for it. A DID that is gone has nothing but its `did`. */
+  onResolved?: (identity: Identity) => Promise<void>
   readonly #state: SharedState
-  readonly #plc: DidPlcResolver
-  readonly #web: DidWebResolver
+  readonly #source: Documents
   readonly #resolveHandle: ResolveHandle
   readonly #documents = new Coalescer<string>()
   readonly #handles = new Coalescer<string>()
 
   constructor(plcUrl: string, client: HttpClient, state: SharedState, overrides: IdentityOverrides = {}) {
-    const guarded = lookupFetch(client)
     this.#state = state
-    this.#plc = overrides.fetch
-      ? new DidPlcResolver(plcUrl, TIMEOUT, undefined, overrides.fetch as typeof fetch)
-      : new Directory(plcUrl, client)
-    this.#web = new DidWebResolver(TIMEOUT, undefined, (overrides.fetch ?? guarded) as typeof fetch)
-    this.#resolveHandle = overrides.resolveHandle ?? handleResolver(guarded)
+    this.#source = new Documents(plcUrl, client, overrides.fetch)
+    this.#resolveHandle = overrides.resolveHandle ?? handleResolver(lookupFetch(client))
   }
 
   /** Where a DID's document comes from. */
   sourceOf(did: string): string {
-    return did.startsWith('did:web:') ? decodeURIComponent(did.slice(8)) : new URL(this.#plc.plcUrl).host
+    return this.#source.sourceOf(did)
+  }
+
+  /** What is known of the DID without a look-up. */
+  async peek(did: string): Promise<Identity | undefined> {
+    const entry = await this.#state.get('identity', did)
+    return entry === undefined ? undefined : entry === NOT_FOUND ? { did } : (JSON.parse(entry) as Identity)
   }
 
   async resolve(did: string, afresh = false): Promise<Resolved> {
@@ -65,6 +66,13 @@ export class IdentityResolver {
   /** The DID of an account. A handle counts only if the DID's document claims it in return. */
   async didOf(account: string): Promise<string> {
     if (isDid(account)) return account
+    // Documentation and tests use `.example`, with a `resolveHandle` of their own.
+    if (!isValidTld(account) && !account.endsWith('.example')) {
+      throw new GatewayError(
+        'RepoNotFound',
+        `${account} cannot be a handle: its top-level domain is reserved`,
+      )
+    }
     const did =
       (await this.#state.get('handle', account)) ??
       (await this.#handles.run(account, () => this.#lookUp(account)))
@@ -96,17 +104,11 @@ export class IdentityResolver {
   }
 
   async #fetchDocument(did: string): Promise<string> {
-    const resolver = did.startsWith('did:web:') ? this.#web : this.#plc
-    const document = await retryOnce(() => resolver.resolveNoCache(did)).catch((cause: unknown) => {
-      if (cause instanceof GatewayError) throw cause
-      throw new GatewayError(
-        'UpstreamFailure',
-        `${this.sourceOf(did)} gave no valid DID document for ${did}`,
-        { cause },
-      )
-    })
-    const entry = document ? JSON.stringify(readDocument(document)) : NOT_FOUND
-    await this.#state.set('identity', did, entry, document ? TTL : NOT_FOUND_TTL)
+    const document = await this.#source.fetch(did)
+    const identity = document && readDocument(document)
+    const entry = identity ? JSON.stringify(identity) : NOT_FOUND
+    await this.#state.set('identity', did, entry, identity ? TTL : NOT_FOUND_TTL)
+    await this.onResolved?.(identity ?? { did })
     return entry
   }
 }

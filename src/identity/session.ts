@@ -1,44 +1,60 @@
-import { hasCode, isAccountError, isOutage } from '../errors.ts'
-import type { Identity } from './document.ts'
+import { GatewayError, hasCode, isAccountError } from '../errors.ts'
+import type { Identity } from '../format/did-document.ts'
 import type { IdentityResolver } from './resolver.ts'
 
+/** How new what is known of a DID is: from the cache, looked up for this operation, or looked up again during it. */
+export type Recency = 'cached' | 'looked up' | 'refreshed'
+
 /** An account's identity for the length of one operation, which may resolve it afresh once. */
-export interface Session {
+export class Session {
   identity: Identity
+  recency: Recency
+  readonly #resolver: IdentityResolver
+
+  private constructor(resolver: IdentityResolver, identity: Identity, recency: Recency) {
+    this.#resolver = resolver
+    this.identity = identity
+    this.recency = recency
+  }
+
+  static async open(resolver: IdentityResolver, did: string): Promise<Session> {
+    const { identity, cached } = await resolver.resolve(did)
+    return new Session(resolver, identity, cached ? 'cached' : 'looked up')
+  }
+
   /** Updates `identity`. If the directory is down it stays as it was. */
-  refresh(this: void): Promise<Identity>
+  async refresh(): Promise<Identity> {
+    if (this.recency === 'refreshed') return this.identity
+    this.recency = 'refreshed'
+    try {
+      this.identity = (await this.#resolver.resolve(this.identity.did, true)).identity
+    } catch (error) {
+      if (isAccountError(error)) throw error
+    }
+    return this.identity
+  }
 }
 
-/**
- * Runs an operation against the account's PDS. If it fails in a way that a move would explain, the DID is resolved
- * afresh, and the operation runs once more if the document now names another PDS.
- */
+/** Whether a move or a new key would explain the failure, and a look-up could still show one. */
+export function mayHaveMoved(error: unknown, recency: Recency): boolean {
+  if (isAccountError(error) || hasCode(error, 'InvalidSignature')) return recency !== 'refreshed'
+  return recency === 'cached' && error instanceof GatewayError && error.retryAt === undefined
+}
+
+/** Runs an operation against the account's PDS, and once more if it fails and the account turns out to have moved. */
 export async function withIdentity<T>(
   resolver: IdentityResolver,
   did: string,
   operation: (session: Session) => Promise<T>,
 ): Promise<T> {
-  const { identity: first, cached } = await resolver.resolve(did)
-  let refreshed: Promise<Identity> | undefined
-  const session: Session = {
-    identity: first,
-    refresh: () =>
-      (refreshed ??= resolver.resolve(did, true).then(
-        ({ identity }) => (session.identity = identity),
-        (error: unknown) => {
-          if (isAccountError(error)) throw error
-          return first
-        },
-      )),
-  }
+  const session = await Session.open(resolver, did)
+  const first = session.identity
   try {
     return await operation(session)
   } catch (error) {
-    const unreachable =
-      hasCode(error, 'ForbiddenUpstream') || (isOutage(error) && !hasCode(error, 'RateLimitExceeded'))
-    if (!(isAccountError(error) || hasCode(error, 'InvalidSignature') || (cached && unreachable))) throw error
-    const { pds } = await session.refresh()
-    if (pds === first.pds && first.signingKey !== undefined) throw error
+    if (mayHaveMoved(error, session.recency)) await session.refresh()
+    const { pds, signingKey } = session.identity
+    if (pds === first.pds && (first.signingKey !== undefined || signingKey === undefined)) throw error
     return operation(session)
   }
 }

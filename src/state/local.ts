@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 
 /** Separate tables, so that a flood of one kind of key cannot push out another. */
-export type Table = 'identity' | 'handle' | 'pause'
+export type Table = 'identity' | 'handle' | 'pause' | 'inactive'
 
 export interface Window {
   count: number
@@ -13,6 +13,7 @@ export interface Window {
 export interface SharedState {
   get(table: Table, key: string): Promise<string | undefined>
   set(table: Table, key: string, value: string, ttl: number): Promise<void>
+  delete(table: Table, key: string): Promise<void>
   /** Counts a request in the client's fixed window. */
   count(client: string, window: number): Promise<Window>
   close(): void
@@ -30,6 +31,7 @@ export class LocalState implements SharedState {
     identity: boundedCache<string>(),
     handle: boundedCache<string>(),
     pause: boundedCache<string>(),
+    inactive: boundedCache<string>(),
   }
   readonly #windows = boundedCache<Window>()
 
@@ -39,6 +41,11 @@ export class LocalState implements SharedState {
 
   set(table: Table, key: string, value: string, ttl: number): Promise<void> {
     this.#tables[table].set(key, value, { ttl })
+    return Promise.resolve()
+  }
+
+  delete(table: Table, key: string): Promise<void> {
+    this.#tables[table].delete(key)
     return Promise.resolve()
   }
 

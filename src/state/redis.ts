@@ -4,6 +4,7 @@ import type { BaseLogger } from 'pino'
 import { messageOf } from '../format/errors.ts'
 import { LocalState, type SharedState, type Table, type Window } from './local.ts'
 
+const CONNECT_TIMEOUT = 2000
 const COUNT = `
   local count = redis.call('INCR', KEYS[1])
   if redis.call('PTTL', KEYS[1]) < 0 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
@@ -27,7 +28,7 @@ export class RedisState implements SharedState {
       autoResendUnfulfilledCommands: false,
       maxRetriesPerRequest: 0,
       commandTimeout: 500,
-      connectTimeout: 2000,
+      connectTimeout: CONNECT_TIMEOUT,
       disconnectTimeout: 100,
       retryStrategy: (attempt) => Math.min(attempt * 100, 1000),
     })
@@ -39,9 +40,12 @@ export class RedisState implements SharedState {
     })
   }
 
-  /** Waits for the first connection, or for its failure. */
+  /** Waits for the first connection, or for its failure. A server that accepts it and says nothing gets a moment. */
   async connected(): Promise<void> {
-    await once(this.#redis, 'ready').catch(() => undefined)
+    const signal = AbortSignal.timeout(CONNECT_TIMEOUT)
+    await Promise.race(['ready', 'close'].map((event) => once(this.#redis, event, { signal }))).catch(() =>
+      this.#lost('it does not answer'),
+    )
   }
 
   async get(table: Table, key: string): Promise<string | undefined> {
@@ -51,6 +55,11 @@ export class RedisState implements SharedState {
   async set(table: Table, key: string, value: string, ttl: number): Promise<void> {
     await this.#local.set(table, key, value, ttl)
     await this.#try(() => this.#redis.set(`${table}:${key}`, value, 'PX', Math.ceil(ttl)))
+  }
+
+  async delete(table: Table, key: string): Promise<void> {
+    await this.#local.delete(table, key)
+    await this.#try(() => this.#redis.del(`${table}:${key}`))
   }
 
   async count(client: string, window: number): Promise<Window> {

@@ -4,8 +4,10 @@ import { createApi, type Platform, type ReadOptions, type RepoApi } from '../for
 import type { FormatName } from '../format/archive.ts'
 import { BATCH_SIZE } from '../format/bytes.ts'
 import { chunksOf } from '../format/input.ts'
+import { checkOptions, READ_OPTIONS } from '../format/options.ts'
+import { Selection } from '../format/selection.ts'
 import { decompress } from './decompress.ts'
-import { targetOf, writeAtomically } from './output-file.ts'
+import { refuseSlicingInPlace, targetOf, writeAtomically } from './output-file.ts'
 import { packAll } from './packer.ts'
 import { spillingScratch } from './spill.ts'
 
@@ -32,7 +34,9 @@ export async function convertFile(
   output: string,
   options: ConvertFileOptions = {},
 ): Promise<void> {
+  checkOptions(options, ['to', ...READ_OPTIONS])
   const target = targetOf(output, options.to)
+  refuseSlicingInPlace(input, output, Selection.ofCollections(options.collections))
   await writeAtomically(output, (send) =>
     packAll(chunksOf(convertRepo(readFileChunks(input), { ...options, to: target.format })), target, send),
   )

@@ -1,9 +1,10 @@
-import { rmSync } from 'node:fs'
+import { fstatSync, rmSync, statSync } from 'node:fs'
 import { open, realpath, rename, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import type { FormatName } from '../format/archive.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { FORMAT_NAMES, FORMATS, isFormatName, parseFileName } from '../format/formats.ts'
+import type { Selection } from '../format/selection.ts'
 import { quote } from '../format/text.ts'
 import { type CompressSettings, DEFAULT_ZSTD_LEVEL } from './compress.ts'
 import type { Send } from './packer.ts'
@@ -32,9 +33,24 @@ export function targetOf(path: string, to?: string): Target {
   return { format, coding: compression ?? 'identity', zstdLevel: DEFAULT_ZSTD_LEVEL }
 }
 
+/** A slice must not take the place of the file that it is cut from, under whichever name. `input` may be a descriptor. */
+export function refuseSlicingInPlace(input: string | number, output: string, selection: Selection): void {
+  if (selection.all) return
+  const options = { bigint: true, throwIfNoEntry: false } as const
+  const [from, to] = [
+    typeof input === 'number' ? fstatSync(input, options) : statSync(input, options),
+    statSync(output, options),
+  ]
+  if (!from?.isFile() || from.dev !== to?.dev || from.ino !== to.ino) return
+  throw new ArgumentError(
+    `${quote(output)} is the input, and a slice of it would lose its other records: name another file`,
+  )
+}
+
 /** Writes beside the target and renames, so that a failure leaves what was there alone. */
 export async function writeAtomically(path: string, write: (send: Send) => Promise<void>): Promise<void> {
   const existing = await stat(path).catch(() => undefined)
+  if (existing?.isDirectory()) throw new ArgumentError(`${quote(path)} is a folder: name a file in it`)
   // A device or a pipe cannot be replaced, and a link should be written through.
   const inPlace = existing !== undefined && !existing.isFile()
   const target = existing && !inPlace ? await realpath(path) : path

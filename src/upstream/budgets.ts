@@ -3,7 +3,14 @@ import { Gate } from '../state/gate.ts'
 import type { SharedState } from '../state/local.ts'
 
 /** A download lasts long, so a call goes ahead of it in the host's line. Look-ups have a line of their own. */
-export type Lane = 'download' | 'call' | 'lookup'
+export type Lane = 'download' | 'call' | 'listing' | 'lookup'
+
+/** What a call costs its host. */
+export interface Charge {
+  lane: Lane
+  /** Which of the host's rate limits it counts against, if not the general one. A PDS has one for `getRepo` alone. */
+  limit?: string
+}
 
 /** Every cold repo needs a look-up, and nearly all of them go to one directory. */
 const LOOKUP_FACTOR = 4
@@ -23,9 +30,11 @@ function resumeTime(header: Header, now: number): number | undefined {
 
 function limited(host: string, retryAt: number): GatewayError {
   const until = new Date(retryAt).toISOString()
-  return new GatewayError('RateLimitExceeded', `the rate limit of ${host} is used up until ${until}`, {
-    retryAt,
-  })
+  return new GatewayError(
+    'RateLimitExceeded',
+    `${host} has asked for a pause until ${until}: its rate limit is used up, or it is overloaded`,
+    { retryAt },
+  )
 }
 
 /** How much each host may be asked: a cap on calls at a time, and a pause when it says that we have had enough. */
@@ -42,7 +51,8 @@ export class HostBudgets {
   }
 
   /** Waits for a turn at the host. The result ends the turn. */
-  async acquire(host: string, lane: Lane, signal: AbortSignal): Promise<() => void> {
+  async acquire(host: string, charge: Charge, signal: AbortSignal): Promise<() => void> {
+    const { lane } = charge
     const key = keyOf(host, lane)
     const gate = this.#gates.get(key) ?? new Gate(this.#concurrency * (lane === 'lookup' ? LOOKUP_FACTOR : 1))
     if (gate.waiting >= this.#maxWaiting) {
@@ -56,7 +66,10 @@ export class HostBudgets {
     this.#gates.set(key, gate)
     await gate.enter(signal, lane === 'call')
     // Checked after the wait, since the pause may have begun during it.
-    const pausedUntil = Number(await this.#state.get('pause', key))
+    const pauses = await Promise.all(
+      [key, limitOf(host, charge)].map((each) => this.#state.get('pause', each)),
+    )
+    const pausedUntil = Math.max(...pauses.map((until) => Number(until ?? 0)))
     if (pausedUntil > Date.now()) {
       release()
       throw limited(host, pausedUntil)
@@ -64,17 +77,27 @@ export class HostBudgets {
     return release
   }
 
-  /** Pauses the host if its answer says to, and throws if the answer is a 429. */
-  async heed(host: string, lane: Lane, status: number, header: Header): Promise<void> {
-    if (status !== 429 && header('ratelimit-remaining') !== '0') return
+  /** A 503 that names a time pauses the whole host, and a spent rate limit only the calls under it. Throws on a 429. */
+  async heed(host: string, charge: Charge, status: number, header: Header): Promise<void> {
+    const unavailable = status === 503 && header('retry-after') !== undefined
+    if (!unavailable && status !== 429 && header('ratelimit-remaining') !== '0') return
     const now = Date.now()
     const asked = resumeTime(header, now) ?? (status === 429 ? now + DEFAULT_PAUSE : now)
     const until = Math.min(status === 429 ? Math.max(asked, now + 1000) : asked, now + MAX_PAUSE)
-    if (until > now) await this.#state.set('pause', keyOf(host, lane), String(until), until - now)
+    const key = unavailable ? keyOf(host, charge.lane) : limitOf(host, charge)
+    if (until > now) await this.#state.set('pause', key, String(until), until - now)
     if (status === 429) throw limited(host, until)
+    if (unavailable && until > now) {
+      const message = `${host} answered HTTP 503, and is left alone until ${new Date(until).toISOString()}`
+      throw new GatewayError('UpstreamFailure', message, { retryAt: until, upstream: 'down' })
+    }
   }
 }
 
 function keyOf(host: string, lane: Lane): string {
   return lane === 'lookup' ? `lookup:${host}` : host
+}
+
+function limitOf(host: string, { lane, limit = 'general' }: Charge): string {
+  return `${keyOf(host, lane)} ${limit}`
 }

@@ -1,18 +1,22 @@
-import { Agent } from 'undici'
 import type { Config } from '../config/settings.ts'
 import { codeOf, GatewayError, shuttingDown } from '../errors.ts'
 import { messageOf } from '../format/errors.ts'
 import { printable } from '../format/text.ts'
 import { PACKAGE_NAME, VERSION } from '../manifest.ts'
 import type { SharedState } from '../state/local.ts'
-import { HostBudgets, type Lane } from './budgets.ts'
-import { guardedLookup, guardUrl } from './guard.ts'
+import { type Charge, HostBudgets, type Lane } from './budgets.ts'
+import { Connections } from './connections.ts'
 import { upstreamFailure, UpstreamResponse } from './response.ts'
 
 const MAX_REDIRECTS = 5
 const REDIRECTS = [301, 302, 303, 307, 308]
-/** For all but downloads, from joining the host's line to the last byte. */
-const CALL_TIMEOUT = 10_000
+/** From joining the host's line to the last byte. A large relay takes its time over a page of accounts. */
+const TIME_LIMITS: Record<Lane, number> = {
+  download: Infinity,
+  listing: 120_000,
+  call: 10_000,
+  lookup: 10_000,
+}
 
 export type ClientConfig = Pick<
   Config,
@@ -24,8 +28,7 @@ export type ClientConfig = Pick<
   | 'contact'
 >
 
-export interface GetOptions {
-  lane: Lane
+export interface GetOptions extends Charge {
   accept: string
   /** The operator gave this URL, so the guard does not apply to it. It still does to where it redirects. */
   trusted?: boolean
@@ -38,9 +41,7 @@ export class HttpClient {
   readonly #budgets: HostBudgets
   readonly #onBytes: (count: number) => void
   readonly #userAgent: string
-  // Two sets of connections, so that one opened for a trusted URL is never reused for a guarded one.
-  readonly #open: Agent
-  readonly #guarded: Agent
+  readonly #connections: Connections
   readonly #calls = new Set<AbortController>()
   #closed = false
 
@@ -49,17 +50,12 @@ export class HttpClient {
     this.#budgets = new HostBudgets(state, config.upstreamConcurrency, Math.ceil(config.maxQueue / 2))
     this.#onBytes = onBytes
     this.#userAgent = `${PACKAGE_NAME}/${VERSION}${config.contact ? ` (${config.contact})` : ''}`
-    const idle = config.upstreamIdleTimeout
-    const options = { headersTimeout: idle, bodyTimeout: idle, allowH2: false }
-    const timeout = Math.min(idle, CALL_TIMEOUT)
-    this.#open = new Agent({ ...options, connect: { timeout } })
-    this.#guarded = new Agent({ ...options, connect: { timeout, lookup: guardedLookup } })
+    this.#connections = new Connections(config.upstreamIdleTimeout)
   }
 
   /** Any answer but a 429, which is thrown. The caller has to close it. */
   async get(first: URL, options: GetOptions): Promise<UpstreamResponse> {
-    const { upstreamTimeout } = this.#config
-    const limit = options.lane === 'download' ? upstreamTimeout : Math.min(upstreamTimeout, CALL_TIMEOUT)
+    const limit = Math.min(this.#config.upstreamTimeout, TIME_LIMITS[options.lane])
     const deadline = Date.now() + limit
     let url = first
     for (let redirects = 0; ; redirects++) {
@@ -80,12 +76,11 @@ export class HttpClient {
   async close(): Promise<void> {
     this.#closed = true
     for (const call of this.#calls) call.abort(shuttingDown())
-    await Promise.all([this.#open.destroy(), this.#guarded.destroy()])
+    await this.#connections.close()
   }
 
   async #hop(url: URL, options: GetOptions, deadline: number, limit: number): Promise<UpstreamResponse> {
     const { host, origin } = url
-    if (this.#closed) throw shuttingDown()
     if (url.protocol !== 'https:' && url.protocol !== 'http:') {
       throw new GatewayError(
         'ForbiddenUpstream',
@@ -93,12 +88,15 @@ export class HttpClient {
       )
     }
     const guarded = !options.trusted && !this.#config.allowPrivateUpstreams
-    if (guarded) guardUrl(url)
+    const dispatcher = guarded ? await this.#connections.guarded(url) : this.#connections.open
+    if (this.#closed) throw shuttingDown()
 
     const call = new AbortController()
     const timer = setTimeout(() => {
       call.abort(
-        new GatewayError('UpstreamTimeout', `${host} did not finish its answer within ${limit / 1000} s`),
+        new GatewayError('UpstreamTimeout', `${host} did not finish its answer within ${limit / 1000} s`, {
+          upstream: 'down',
+        }),
       )
     }, deadline - Date.now())
     this.#calls.add(call)
@@ -112,8 +110,8 @@ export class HttpClient {
       this.#explain(call.signal.aborted ? call.signal.reason : error, host)
     let response: UpstreamResponse | undefined
     try {
-      endTurn = await this.#budgets.acquire(host, options.lane, call.signal)
-      const data = await (guarded ? this.#guarded : this.#open).request({
+      endTurn = await this.#budgets.acquire(host, options, call.signal)
+      const data = await dispatcher.request({
         origin,
         path: url.pathname + url.search,
         method: 'GET',
@@ -125,7 +123,7 @@ export class HttpClient {
         },
       })
       response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
-      await this.#budgets.heed(host, options.lane, response.status, response.header)
+      await this.#budgets.heed(host, options, response.status, response.header)
       return response
     } catch (error) {
       if (response) response.close()
@@ -137,17 +135,20 @@ export class HttpClient {
   #explain(cause: unknown, host: string): Error {
     if (cause instanceof GatewayError) return cause
     const code = codeOf(cause)
-    if (code?.endsWith('_TIMEOUT') || code === 'ETIMEDOUT') {
+    if (code?.endsWith('_TIMEOUT') || code === 'ETIMEDOUT' || code === 'ETIMEOUT') {
       const what =
         code === 'UND_ERR_HEADERS_TIMEOUT' || code === 'UND_ERR_BODY_TIMEOUT'
           ? `sent nothing for ${this.#config.upstreamIdleTimeout / 1000} s (--upstream-idle-timeout)`
-          : 'did not accept a connection in time'
-      return new GatewayError('UpstreamTimeout', `${host} ${what}`, { cause })
+          : code === 'ETIMEOUT'
+            ? 'could not be looked up: its name server is silent'
+            : 'did not accept a connection in time'
+      return new GatewayError('UpstreamTimeout', `${host} ${what}`, { cause, upstream: 'down' })
     }
     const reason = printable(messageOf(cause) || (code ?? 'unknown')).slice(0, 200)
     return new GatewayError('UpstreamFailure', `the connection to ${host} failed: ${reason}`, {
       cause,
       passing: true,
+      upstream: 'down',
     })
   }
 }

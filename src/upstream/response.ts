@@ -93,10 +93,14 @@ export class UpstreamResponse {
     }
   }
 
-  /** The error for a status that says nothing about the account. */
-  unexpected(subject: string, detail = ''): GatewayError {
-    const passing = this.status >= 500 && this.status !== 501
-    return upstreamFailure(`${this.host} answered HTTP ${this.status}${detail} for ${subject}`, passing)
+  /** The error for a status that says nothing about the account. `isXrpc` is whether the body was an XRPC error. */
+  unexpected(subject: string, detail = '', isXrpc = false): GatewayError {
+    const { host, status } = this
+    const refusing = isXrpc && status < 500 && status !== 408
+    return new GatewayError('UpstreamFailure', `${host} answered HTTP ${status}${detail} for ${subject}`, {
+      passing: status >= 500 && status !== 501,
+      upstream: status === 503 ? 'down' : refusing ? 'refusing' : undefined,
+    })
   }
 
   close(): void {

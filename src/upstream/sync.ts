@@ -1,6 +1,7 @@
-import { GatewayError, type GatewayErrorCode, isAccountErrorCode } from '../errors.ts'
+import { type AccountErrorCode, GatewayError, type GatewayErrorCode, isAccountErrorCode } from '../errors.ts'
 import { parseCid } from '../format/cid.ts'
 import { FORMATS } from '../format/formats.ts'
+import { isRev } from '../format/rev.ts'
 import { quote } from '../format/text.ts'
 import type { GetOptions, HttpClient } from './client.ts'
 import { upstreamFailure, type UpstreamResponse } from './response.ts'
@@ -42,8 +43,19 @@ interface Query {
   refusal?: (name: string, status: number) => GatewayErrorCode | undefined
 }
 
-function isToken(value: unknown): value is string {
-  return typeof value === 'string' && /^[\w.~-]{1,64}$/.test(value)
+const STATUS_ERRORS: Partial<Record<AccountErrorCode, string>> = {
+  RepoTakendown: 'takendown',
+  RepoSuspended: 'suspended',
+  RepoNotFound: 'deleted',
+}
+
+/** The error that `getRepo` gives for an account that is not active. */
+export function inactiveError({ did, status }: Pick<RepoStatus, 'did' | 'status'>): GatewayError {
+  const [code = 'RepoDeactivated'] = Object.entries(STATUS_ERRORS).find(([, each]) => each === status) ?? []
+  return new GatewayError(
+    code as AccountErrorCode,
+    `${did} is not active: its status is ${status ?? 'not given'}`,
+  )
 }
 
 /** The calls of `com.atproto.sync`. Those that give a response leave its checking, and any retry, to the caller. */
@@ -75,14 +87,15 @@ export class SyncApi {
   async getLatestCommit(origin: Origin): Promise<LatestCommit> {
     const { cid, rev } = await this.#accountJson(origin, 'getLatestCommit')
     const parsed = typeof cid === 'string' ? parseCid(cid) : undefined
-    if (!parsed || !isToken(rev)) throw badAnswer(origin.url, 'getLatestCommit')
+    if (!parsed || !isRev(rev)) throw badAnswer(origin.url, 'getLatestCommit')
     return { cid: parsed.toV1().toString(), rev }
   }
 
   async getRepoStatus(origin: Origin): Promise<RepoStatus> {
     const { did, active, status, rev } = await this.#accountJson(origin, 'getRepoStatus')
     if (did !== origin.did || typeof active !== 'boolean') throw badAnswer(origin.url, 'getRepoStatus')
-    return { did, active, status: isToken(status) ? status : undefined, rev: isToken(rev) ? rev : undefined }
+    const word = typeof status === 'string' && /^[\w.~-]{1,64}$/.test(status) ? status : undefined
+    return { did, active, status: word, rev: isRev(rev) ? rev : undefined }
   }
 
   async listRepos(relayUrl: string, params: Params): Promise<Record<string, unknown>> {
@@ -90,7 +103,7 @@ export class SyncApi {
       base: relayUrl,
       method: 'listRepos',
       params,
-      options: { lane: 'call', accept: 'application/json', trusted: true },
+      options: { lane: 'listing', accept: 'application/json', trusted: true },
       refusal: (_name, status) => (status === 400 ? 'InvalidRequest' : undefined),
     })
     if (!Array.isArray(page.repos)) throw badAnswer(relayUrl, 'listRepos')
@@ -108,7 +121,12 @@ export class SyncApi {
       base: origin.url,
       method,
       params: { did: origin.did, ...params },
-      options: { lane: 'download', accept, trusted: origin.trusted },
+      options: {
+        lane: 'download',
+        limit: method === 'getRepo' ? method : undefined,
+        accept,
+        trusted: origin.trusted,
+      },
       refusal(name, status) {
         if (status >= 500) return undefined
         // The reference PDS says that it lacks a block with a plain InvalidRequest.
@@ -155,7 +173,7 @@ export class SyncApi {
     const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
     const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
     const code = final ? name : refusal?.(name, status)
-    if (!code) throw response.unexpected(subject, said && ` (${quote(said, 200)})`)
+    if (!code) throw response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
     throw new GatewayError(
       code,
       `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`,

@@ -1,18 +1,15 @@
-import {
-  checkCommit,
-  type ReadOptions,
-  tallyOf,
-  type Verified,
-  verified,
-  workspaceFor,
-} from '../format/api.ts'
+import { checkCommit, type ReadOptions, type Verified, verified, workspaceFor } from '../format/api.ts'
 import { messageOf } from '../format/errors.ts'
 import { FORMATS } from '../format/formats.ts'
 import type { ByteSource } from '../format/input.ts'
+import { noRecordsIn } from '../format/near-names.ts'
 import { openArchive, unwrap } from '../format/open.ts'
 import { PORTABLE } from '../format/portable.ts'
 import { Selection } from '../format/selection.ts'
 import { isSigningKey } from '../format/signature.ts'
+import { type Survey, survey } from '../format/survey.ts'
+import { tallyOf } from '../format/tally.ts'
+import { printable } from '../format/text.ts'
 import { byId } from './dom.ts'
 import { fetchKey } from './gateway.ts'
 import { type Outcome, sentence } from './status.ts'
@@ -43,9 +40,9 @@ export async function check(
   source: ByteSource,
   options: ReadOptions,
   signal: AbortSignal,
-): Promise<{ outcome: Outcome; result: Verified }> {
+): Promise<{ outcome: Outcome; result: Verified; complete?: string[] }> {
   let story = ''
-  const result = await verifyWithKey(source, options, async (did) => {
+  const { result, partial, complete, warnings } = await verifyWithKey(source, options, async (did) => {
     const found = await findKey(did, signal)
     story = found.story
     return found.key
@@ -53,15 +50,32 @@ export async function check(
   const { format, commit, root, records, signedBy } = result
   const counted = `${records.toLocaleString('en')} ${records === 1 ? 'record' : 'records'}`
   const lines = [`${counted} of ${FORMATS[format].label} hash to root ${root}.`]
+  lines.push(...warnings.map(sentence))
   if (!commit) {
     lines.push('This slice has no commit, so it proves integrity, but not authorship or completeness.')
     return { result, outcome: { tone: 'warn', title: 'Intact, but unsigned', lines } }
   }
-  const scope = options.collections?.join(', ') || 'the repo'
-  lines.push(`Nothing is missing from ${scope} of ${commit.did}${commit.rev ? ` at rev ${commit.rev}` : ''}.`)
+  const at = `${commit.did}${commit.rev ? ` at rev ${commit.rev}` : ''}`
+  if (partial) {
+    const whole = complete.map(printable)
+    const torn = Object.keys(result.collections)
+      .filter((name) => !complete.includes(name))
+      .map(printable)
+    lines.push(`This is only part of ${at}: a slice, a diff or a cut download.`)
+    lines.push(whole.length > 0 ? `Complete: ${whole.join(', ')}.` : 'No collection in it is complete.')
+    if (torn.length > 0) lines.push(`Not proven complete: ${torn.join(', ')}.`)
+  } else lines.push(`Nothing is missing from ${Selection.ofCollections(options.collections).label} of ${at}.`)
   lines.push(signedBy ? `The signature holds under ${signedBy}. ${story}` : story)
-  const title = signedBy ? 'Verified' : 'Intact, but the signature was not checked'
-  return { result, outcome: { tone: signedBy ? 'good' : 'warn', title, lines } }
+  const title = !signedBy
+    ? 'Intact, but the signature was not checked'
+    : partial
+      ? 'Signed, but only part of a repo'
+      : 'Verified'
+  return {
+    result,
+    complete: partial ? complete : undefined,
+    outcome: { tone: signedBy && !partial ? 'good' : 'warn', title, lines },
+  }
 }
 
 /** Like `verifyRepo`, but a missing commit or key leaves the signature unchecked, and is no failure. */
@@ -69,17 +83,21 @@ async function verifyWithKey(
   source: ByteSource,
   options: ReadOptions,
   keyOf: (did: string) => Promise<string | undefined>,
-): Promise<Verified> {
+): Promise<Omit<Survey, 'tally'> & { result: Verified; warnings: string[] }> {
   const workspace = workspaceFor(PORTABLE, options)
   try {
     const archive = await openArchive((await unwrap(source, workspace, PORTABLE.decompress)).input, workspace)
     const signingKey = archive.commit && (await keyOf(archive.commit.did))
     const signedBy = await checkCommit(archive.commit, { ...options, signingKey })
-    return verified(
-      archive,
-      signedBy,
-      await tallyOf(archive.entries(Selection.ofCollections(options.collections))),
-    )
+    const selection = Selection.ofCollections(options.collections)
+    const others = selection.watchOthers()
+    // A repo that is streamed from the gateway has to be whole. A file may be any part of one.
+    const { tally, ...found } =
+      selection.all && options.did === undefined
+        ? await survey(archive)
+        : { tally: await tallyOf(archive.entries(selection)), partial: false, complete: [] }
+    const warnings = selection.empty.map((name) => noRecordsIn(name, others))
+    return { ...found, result: verified(archive, signedBy, tally), warnings }
   } finally {
     workspace.close()
   }

@@ -1,59 +1,73 @@
-import { fileStem, FORMAT_NAMES, FORMATS, parseFileName } from '../format/formats.ts'
+import { fileStem, FORMAT_NAMES, FORMATS, parseFileName, partLabel } from '../format/formats.ts'
 import { convertRepo, type FormatName, type Verified } from '../format/index.ts'
+import { normalizeCollections } from '../format/selection.ts'
 import { formatSize } from '../format/text.ts'
 import { check } from './check.ts'
 import { byId, element } from './dom.ts'
 import { Status } from './status.ts'
 
+let lastResult = ''
+
+function convert(
+  status: Status,
+  file: File,
+  { commit }: Verified,
+  collections: string[],
+  to: FormatName,
+): Promise<void> {
+  return status.run('Converting…', 'The conversion failed', async ({ watch }) => {
+    const parts: Blob[] = []
+    for await (const chunk of watch(convertRepo(watch(file, file.size), { to, collections }))) {
+      parts.push(new Blob([chunk as BlobPart]))
+    }
+    const result = new Blob(parts, { type: FORMATS[to].mediaType })
+    const part = normalizeCollections(collections)
+    const name = `${commit ? fileStem(commit, part) : parseFileName(file.name).stem + partLabel(part)}.${FORMATS[to].extension}`
+    URL.revokeObjectURL(lastResult)
+    lastResult = URL.createObjectURL(result)
+    const link = element('a', { href: lastResult, download: name }, `${name} (${formatSize(result.size)})`)
+    link.click()
+    return { tone: 'good', title: `Converted to ${FORMATS[to].label}`, lines: [link] }
+  })
+}
+
+/** Checks one file, in a part of the page of its own. */
+function showFile(file: File, named: string[]): Status {
+  const [first, second] = [1, 2].map(() => element('div', { className: 'status', role: 'status' }))
+  const buttons = element('div', { className: 'row wrap conversions' })
+  const [verification, conversion] = [new Status(first), new Status(second)]
+  byId('file-status').append(first, buttons, second)
+  void verification.run(
+    `Checking ${file.name}…`,
+    `${file.name} failed the check`,
+    async ({ signal, watch }) => {
+      const { outcome, result, complete } = await check(
+        watch(file, file.size),
+        { collections: named },
+        signal,
+      )
+      const formats = complete?.length === 0 ? [] : result.commit ? FORMAT_NAMES : (['star-lite'] as const)
+      for (const to of formats) {
+        const onclick = (): void => void convert(conversion, file, result, complete ?? named, to)
+        buttons.append(element('button', { type: 'button', onclick }, `Convert to ${FORMATS[to].label}`))
+      }
+      return { ...outcome, title: `${outcome.title}: ${file.name}` }
+    },
+  )
+  return verification
+}
+
 /** The drop zone. A file is read from the disk as a stream, and goes nowhere. */
 export function setUpLocalFile(): void {
   const input = byId<HTMLInputElement>('file')
   const slice = byId<HTMLInputElement>('slice')
-  const buttons = byId('conversions')
-  const verification = new Status('file-status')
-  const conversion = new Status('convert-status')
-  let lastResult = ''
+  let shown: Status[] = []
 
-  const convert = (file: File, { commit }: Verified, collections: string[], to: FormatName): Promise<void> =>
-    conversion.run('Converting…', 'The conversion failed', async ({ watch }) => {
-      const parts: Blob[] = []
-      for await (const chunk of watch(convertRepo(watch(file.stream(), file.size), { to, collections }))) {
-        parts.push(new Blob([chunk as BlobPart]))
-      }
-      const result = new Blob(parts, { type: FORMATS[to].mediaType })
-      const name = `${commit ? fileStem(commit) : parseFileName(file.name).stem}.${FORMATS[to].extension}`
-      URL.revokeObjectURL(lastResult)
-      lastResult = URL.createObjectURL(result)
-      const link = element('a', { href: lastResult, download: name }, `${name} (${formatSize(result.size)})`)
-      link.click()
-      return { tone: 'good', title: `Converted to ${FORMATS[to].label}`, lines: [link] }
-    })
-
-  const verify = (file = input.files?.[0]): void => {
-    if (!file) return
-    buttons.hidden = true
-    conversion.clear()
-    void verification.run(
-      `Checking ${file.name}…`,
-      `${file.name} failed the check`,
-      async ({ signal, watch }) => {
-        const collections = slice.value.split(/[\s,]+/).filter(Boolean)
-        const { outcome, result } = await check(watch(file.stream(), file.size), { collections }, signal)
-        signal.throwIfAborted()
-        const formats = result.commit ? FORMAT_NAMES : (['star-lite'] as const)
-        buttons.replaceChildren(
-          ...formats.map((to) =>
-            element(
-              'button',
-              { type: 'button', onclick: () => void convert(file, result, collections, to) },
-              `Convert to ${FORMATS[to].label}`,
-            ),
-          ),
-        )
-        buttons.hidden = false
-        return outcome
-      },
-    )
+  const verify = (): void => {
+    for (const status of shown) status.clear()
+    byId('file-status').replaceChildren()
+    const collections = slice.value.split(/[\s,]+/).filter(Boolean)
+    shown = Array.from(input.files ?? [], (file) => showFile(file, collections))
   }
 
   for (const each of [input, slice, byId('key')]) each.addEventListener('change', () => verify())

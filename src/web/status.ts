@@ -1,5 +1,5 @@
 import { messageOf } from '../format/errors.ts'
-import { chunksOf, type ByteSource } from '../format/input.ts'
+import { type ByteSource, chunksOf } from '../format/input.ts'
 import { byId, element } from './dom.ts'
 
 export type Tone = 'good' | 'warn' | 'bad'
@@ -26,8 +26,8 @@ export class Status {
   readonly #region: HTMLElement
   #current = new AbortController()
 
-  constructor(id: string) {
-    this.#region = byId(id)
+  constructor(region: string | HTMLElement) {
+    this.#region = typeof region === 'string' ? byId(region) : region
   }
 
   clear(): void {

@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs'
+import { readdirSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { zstdDecompressSync } from 'node:zlib'
 import { describe, expect, test } from 'vitest'
@@ -8,28 +8,14 @@ import { BIN, starLite } from '../support/command.js'
 import { flipped } from '../support/format.js'
 import { carOf, inCollections, makeRepo, sha256 } from '../support/repo.js'
 import { repoFixtures } from '../support/shared.js'
-import { describeWith, describeWithShared, expectBytes, scratchFolder } from '../support/suite.js'
+import { describeWith, describeWithShared, expectBytes } from '../support/suite.js'
 import { run, until } from '../support/system.js'
+import { folderWith, linesOf, onTerminal } from '../support/folder.js'
 
 const repo = await makeRepo({ count: 2000 })
 const FOLLOWS = 'app.bsky.graph.follow'
 const follows = repo.leaves.filter(({ key }) => inCollections(key, [FOLLOWS]))
-const linesOf = (text) =>
-  text
-    .trimEnd()
-    .split('\n')
-    .map((line) => JSON.parse(line))
-
-/** A folder with the files in it, and the command to run there. */
-async function inFolder(files = { 'repo.car': repo.shuffledCar() }) {
-  const cwd = await scratchFolder()
-  for (const [name, bytes] of Object.entries(files)) writeFileSync(join(cwd, name), bytes)
-  return {
-    cwd,
-    read: (name) => readFileSync(join(cwd, name)),
-    command: (line, options) => starLite(line.split(' '), { cwd, ...options }),
-  }
-}
+const inFolder = (files = { 'repo.car': repo.shuffledCar() }) => folderWith(files)
 
 describeWithShared('real exports', () => {
   test.each(repoFixtures())('$file converts there and back', async (fixture) => {
@@ -135,7 +121,7 @@ test.each(['car', 'star'])(
 
 test('a STAR-lite slice proves integrity but not authorship, and a STAR-L0 slice declares itself', async () => {
   const { command } = await inFolder({ 'repo.car': repo.car(), slice: repo.starLiteSlice(follows) })
-  expect(await command('verify slice')).toMatchObject({
+  expect(await command('verify slice --offline')).toMatchObject({
     code: 0,
     text: expect.stringMatching(/not checked +authorship/),
   })
@@ -176,7 +162,7 @@ describe('cat', () => {
       { key: String(key), uri: `at://${repo.did}/${key}`, cid: String(block.cid), value: { $type: FOLLOWS } },
     ])
     expect(await command(`cat repo.car ${FOLLOWS}/absent`)).toMatchObject({ code: 1, text: '' })
-    expect(linesOf((await command('cat repo.car app.bsky.graph.f.*')).text || '0')).toEqual([0])
+    expect(linesOf((await command('cat repo.car app.bsky.graph.f.*')).text)).toEqual([])
     expect(linesOf((await command('cat repo.car app.bsky.*')).text)).toHaveLength(2000)
   })
 
@@ -210,24 +196,16 @@ test('text from an archive cannot drive a terminal', async () => {
 })
 
 describeWith(['script'], 'on a terminal', () => {
-  const onTerminal = (cwd, line) =>
-    run('script', ['-qec', line.replace('star-lite', `'${process.execPath}' '${BIN}'`), '/dev/null'], {
-      cwd,
-      env: { ...process.env, TERM: 'xterm' },
-    })
-
   test('binary output is refused', async () => {
-    const { cwd } = await inFolder()
-    expect(await onTerminal(cwd, 'star-lite convert repo.car - --to car')).toMatchObject({
+    expect(await onTerminal(await inFolder(), 'star-lite convert repo.car - --to car')).toMatchObject({
       code: 2,
       text: expect.stringContaining('not sent to a terminal'),
     })
   })
 
   test('long work shows a progress bar', async () => {
-    const { cwd } = await inFolder()
     const { text } = await onTerminal(
-      cwd,
+      await inFolder(),
       '(head -c 99999 repo.car; sleep 3; tail -c +100000 repo.car) | star-lite convert - out.star',
     )
     expect(text).toMatch(/reading \[.{24}\] [\d.]+ KiB[^]*wrote out.star/)

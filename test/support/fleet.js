@@ -17,11 +17,15 @@ async function restartable(start) {
   return server
 }
 
-/** Only the addresses differ from what Compose mounts. */
+/** Only the addresses and the number of workers differ from what Compose mounts. */
 function shippedConfig(port, replicas) {
-  return readFileSync(`${ROOT}docker/nginx.conf`, 'utf8')
-    .replace('listen 8080', `listen 127.0.0.1:${port}`)
-    .replace(/gateway(\d):3000/g, (_, number) => `127.0.0.1:${replicas[number - 1].port}`)
+  return (
+    readFileSync(`${ROOT}docker/nginx.conf`, 'utf8')
+      // One worker may be given every connection.
+      .replace('worker_processes auto', 'worker_processes 1')
+      .replace('listen 8080', `listen 127.0.0.1:${port}`)
+      .replace(/gateway(\d):3000/g, (_, number) => `127.0.0.1:${replicas[number - 1].port}`)
+  )
 }
 
 export async function startFleet(plcUrl, flags = []) {

@@ -24,6 +24,11 @@ export async function startNginx(config, port, files = {}) {
     '-g',
     'daemon off; pid nginx.pid; error_log stderr;',
   ]
-  const nginx = await startProcess(findProgram('nginx') ?? 'nginx', args, port)
+  // Under the soft limit on open files that Docker gives.
+  const nginx = await startProcess(
+    'sh',
+    ['-c', 'ulimit -Sn 1024; exec "$@"', 'sh', findProgram('nginx') ?? 'nginx', ...args],
+    port,
+  )
   return { ...nginx, stop: () => nginx.stop().then(folder.stop) }
 }

@@ -13,11 +13,13 @@ function keepToLoopback({ app }) {
   app.listen = (port) => listen(port, '127.0.0.1')
 }
 
-export async function startReference() {
+/** `plcUrl` joins another one's directory, and the rest is added to the PDS's environment. */
+export async function startReference({ plcUrl, ...environment } = {}) {
   const folder = temporaryFolder()
   const directory = plc.PlcServer.create({ db: plc.Database.mock(), port: 0 })
   keepToLoopback(directory)
-  const plcUrl = `http://127.0.0.1:${(await directory.start()).address().port}`
+  const ownUrl = `http://127.0.0.1:${(await directory.start()).address().port}`
+  plcUrl ??= ownUrl
   const port = await freePort()
   const pds = await PDS.fromEnv({
     port,
@@ -25,13 +27,15 @@ export async function startReference() {
     devMode: true,
     dataDirectory: folder.path,
     blobstoreDiskLocation: `${folder.path}/blobs`,
-    didPlcUrl: plcUrl,
+    // The PDS's own client takes no address as a host.
+    didPlcUrl: plcUrl.replace('127.0.0.1', 'localhost'),
     serviceHandleDomains: ['.test'],
     inviteRequired: false,
     disableSsrfProtection: true,
     jwtSecret: PASSWORD,
     adminPassword: PASSWORD,
     plcRotationKeyK256PrivateKeyHex: sha256('rotation key'),
+    ...environment,
   })
   keepToLoopback(pds)
   await pds.start()
@@ -44,6 +48,36 @@ export async function startReference() {
     url,
     plcUrl,
     stopPds,
+    ctx: pds.ctx,
+
+    /** Moves an account here from another reference PDS, as its owner would. */
+    async adopt({ did, handle, agent: old }, from) {
+      const agent = new AtpAgent({ service: url })
+      const { server, repo, identity } = agent.com.atproto
+      const aud = (await server.describeServer()).data.did
+      const { token } = (
+        await old.com.atproto.server.getServiceAuth({ aud, lxm: 'com.atproto.server.createAccount' })
+      ).data
+      await agent.createAccount(
+        { did, handle, email: `${handle}@example.com`, password: PASSWORD },
+        { headers: { authorization: `Bearer ${token}` }, encoding: 'application/json' },
+      )
+      // The agent has followed the DID document, which still names the old PDS.
+      agent.sessionManager.pdsUrl = undefined
+      await repo.importRepo((await old.com.atproto.sync.getRepo({ did })).data, {
+        encoding: 'application/vnd.ipld.car',
+      })
+      const { operation } = (
+        await old.com.atproto.identity.signPlcOperation({
+          token: await from.ctx.accountManager.createEmailToken(did, 'plc_operation'),
+          ...(await identity.getRecommendedDidCredentials()).data,
+        })
+      ).data
+      await identity.submitPlcOperation({ operation })
+      await server.activateAccount()
+      await old.com.atproto.server.deactivateAccount({})
+      return agent
+    },
     /** Stands in for DNS, which cannot reach `.test`. */
     resolveHandle: async (handle) => handles.get(handle),
 

@@ -1,12 +1,13 @@
 import { type Archive, treeArchive } from '../archive.ts'
 import { BlockIndex, MAX_TOUCHED } from '../block-index.ts'
 import { Span } from '../bytes.ts'
+import { decodeMap } from '../cbor.ts'
 import { formatCid } from '../cid.ts'
 import { type Commit, parseCommit } from '../commit.ts'
 import { type Digest, DIGEST_SIZE, digestAt, digestBytes, sameDigest } from '../digest.ts'
 import { FormatError } from '../errors.ts'
 import type { Input } from '../input.ts'
-import { commitTooLarge } from '../limits.ts'
+import { commitTooLarge, MAX_NODE_SIZE } from '../limits.ts'
 import { type MstNode, NO_LINK } from '../mst/node.ts'
 import { ABSENT, FOUND, type Lookup, OVERSIZED, PENDING, type TreeSource } from '../mst/walker.ts'
 import type { Spool } from '../spool.ts'
@@ -123,6 +124,17 @@ export function commitMissing(digest: Digest): FormatError {
   )
 }
 
+function whatIfNoCommit(block: Uint8Array): string | undefined {
+  let fields: Record<string, unknown>
+  try {
+    fields = decodeMap(block.subarray(0, MAX_NODE_SIZE), 'InvalidCommit', 'the root')
+  } catch {
+    return 'other data'
+  }
+  if ('sig' in fields || ('did' in fields && 'data' in fields)) return undefined
+  return 'e' in fields && 'l' in fields ? 'an MST node' : '$type' in fields ? 'a record' : 'other data'
+}
+
 /** Reads until the commit has come, which may be last of all. */
 export async function commitIn(source: CarSource, root: Digest): Promise<Commit> {
   const digest = digestBytes(root)
@@ -131,6 +143,13 @@ export async function commitIn(source: CarSource, root: Digest): Promise<Commit>
   while ((lookup = source.fetch(digest, 0, undefined, 0, block)) === PENDING) await source.more()
   if (lookup === OVERSIZED) throw commitTooLarge()
   if (lookup === ABSENT) throw commitMissing(root)
+  const other = whatIfNoCommit(block.view())
+  if (other) {
+    throw new FormatError(
+      'InvalidCommit',
+      `the CAR's root ${formatCid(root)} is not a commit but ${other}, so the CAR is not a repo`,
+    )
+  }
   return parseCommit(block.view())
 }
 

@@ -23,3 +23,7 @@ export function requireUtf8(key: Span): void {
 export function outOfOrder(key: Span): FormatError {
   return new FormatError('NonCanonicalTree', `key ${quoteKey(key)} is out of order or repeated`)
 }
+
+export function collectionOf(key: Span): string {
+  return decodeText(key.bytes, key.start, key.end).split('/', 1)[0]
+}

@@ -30,13 +30,15 @@ export interface TreeSource {
   finish(): Promise<void>
 }
 
+/** Told of a selected block that the source lacks: the root, if there is no node. That is an error unless this returns true. */
+export type AcceptGap = (node: MstNode | undefined, slot: number) => boolean
+
 /** Receives the selected blocks in preorder. The walk pauses whenever `out` holds a batch. */
 export interface TreeVisitor {
   readonly out: ByteWriter
   node(node: MstNode): void
   record(node: MstNode, entry: number, data: Span): void
-  /** Told of a selected block that the source lacks. That is an error unless this returns true. */
-  absent?(node: MstNode, slot: number): boolean
+  absent?: AcceptGap
 }
 
 export interface Walk {
@@ -102,7 +104,7 @@ export class Walker {
     const lookup = this.#source.fetch(digest, at, parent, slot, block)
     if (lookup === PENDING) return false
     if (lookup === ABSENT) {
-      if (wanted && !(parent && this.#visitor.absent?.(parent, slot))) {
+      if (wanted && !this.#visitor.absent?.(parent, slot)) {
         throw this.#missing(describe(digest, at, parent, slot))
       }
     } else if (parent && slot & 1) {
@@ -149,7 +151,7 @@ export class Walker {
     const meaning = this.#selection.all
       ? this.#source.sequential
         ? 'the archive is a slice, and the whole repo is needed'
-        : 'the whole repo is needed, but this is a slice (of collections, or from the firehose) or a partial download'
+        : 'the whole repo is needed, but this is a slice (of collections, or from the firehose), a diff or a partial download'
       : `the archive does not hold all of ${this.#selection.label}`
     return new FormatError('MissingBlock', `${block} is missing: ${meaning}`)
   }

@@ -5,6 +5,7 @@ import type { Commit } from '../commit.ts'
 import type { Digest } from '../digest.ts'
 import { addEntries, type Entries } from '../entries.ts'
 import { MstBuilder } from '../mst/builder.ts'
+import type { AcceptGap } from '../mst/walker.ts'
 import type { Selection } from '../selection.ts'
 import { Shelf } from '../spool.ts'
 import { STAR_LITE_MAGIC } from './reader.ts'
@@ -18,11 +19,7 @@ export function starLiteHeader(root: Digest, commit: Commit | undefined): Uint8A
 }
 
 /** The selected records, each one proven before it is yielded. Those of STAR-lite have to wait for its end. */
-export async function* provenEntries(
-  archive: Archive,
-  selection: Selection,
-  acceptGap?: () => boolean,
-): Entries {
+export async function* provenEntries(archive: Archive, selection: Selection, acceptGap?: AcceptGap): Entries {
   if (archive.provenAsRead) return yield* archive.entries(selection, acceptGap)
   const held = new Shelf(archive.workspace.spool())
   for await (const batch of archive.entries(selection, acceptGap)) held.add(batch)

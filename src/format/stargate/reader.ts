@@ -136,7 +136,7 @@ export async function openStarGate(
       writer.record(node, entry, data)
     },
     absent(node, slot) {
-      if (!request.noLeaves || (slot & 1) === 0) return false
+      if (!node || !request.noLeaves || (slot & 1) === 0) return false
       expectListed(source.dag, traversal.record(node, slot >> 1))
       return true
     },

@@ -1,0 +1,76 @@
+import { randomUUID } from 'node:crypto'
+import type { Identity } from '../format/did-document.ts'
+import type { IdentityResolver } from '../identity/resolver.ts'
+import type { Version } from '../snapshot/body.ts'
+import type { Store } from '../snapshot/store.ts'
+import type { SharedState } from '../state/local.ts'
+import type { Origin, RepoStatus, SyncApi } from '../upstream/sync.ts'
+import { REVOKED } from './freshness.ts'
+
+const INACTIVE_TTL = 30 * 86_400_000
+
+/** What the gateway has learnt of accounts, by whichever route, and what that means for their files. */
+export class Accounts {
+  readonly #state: SharedState
+  readonly #store: Store
+  readonly #identities: IdentityResolver
+  readonly #sync: SyncApi
+
+  constructor(state: SharedState, store: Store, identities: IdentityResolver, sync: SyncApi) {
+    this.#state = state
+    this.#store = store
+    this.#identities = identities
+    this.#sync = sync
+    identities.onResolved = (identity) => this.#revokeUnlessUnder(identity).catch(() => undefined)
+  }
+
+  /** All that is known without a call. */
+  async known(did: string): Promise<{ identity: Identity | undefined; inactive: boolean }> {
+    const [identity, mark] = await Promise.all([this.#identities.peek(did), this.#state.get('inactive', did)])
+    return { identity, inactive: mark !== undefined }
+  }
+
+  /** Whether nothing has been learnt against the version. If something has, its files stop being served. */
+  async allow({ did, signingKey }: Version): Promise<boolean> {
+    const { identity, inactive } = await this.known(did)
+    const retired = identity !== undefined && identity.signingKey !== signingKey
+    if (inactive) await this.#store.purge(did)
+    else if (retired) await this.#revokeUnlessUnder(identity)
+    return !inactive && !retired
+  }
+
+  /** Deletes the files of an account that is missing or inactive. */
+  async drop(did: string, inactive: boolean): Promise<void> {
+    if (inactive) await this.#state.set('inactive', did, randomUUID(), INACTIVE_TTL)
+    await this.#store.purge(did)
+  }
+
+  /** Asks the PDS. If it says that the account is active, it may be served again. */
+  status(origin: Origin): Promise<RepoStatus> {
+    return this.reinstating(
+      origin.did,
+      () => this.#sync.getRepoStatus(origin),
+      ({ active }) => active,
+    )
+  }
+
+  /** Makes a call whose answer may show that the account is active. Word against it that comes meanwhile stands. */
+  async reinstating<T>(
+    did: string,
+    call: () => Promise<T>,
+    isActive: (answer: T) => boolean = () => true,
+  ): Promise<T> {
+    const mark = await this.#state.get('inactive', did)
+    const answer = await call()
+    if (mark !== undefined && isActive(answer) && mark === (await this.#state.get('inactive', did))) {
+      await this.#state.delete('inactive', did)
+    }
+    return answer
+  }
+
+  /** This is written to the file, so it outlasts the cached DID and a restart. */
+  async #revokeUnlessUnder({ did, signingKey }: Identity): Promise<void> {
+    const held = await this.#store.snapshot(did)
+    if (held && held.trailer.signingKey !== signingKey) this.#store.confirm(held, REVOKED)
+  }
+}
