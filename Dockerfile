@@ -1,4 +1,3 @@
-# test/package/dockerfile.test.js replays these steps, and so knows only the instructions that are used here.
 FROM node:24-slim AS build
 WORKDIR /app
 COPY package.json package-lock.json ./
@@ -28,6 +27,6 @@ USER 1000:1000
 VOLUME /app/cache
 EXPOSE 3000
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s \
-  CMD ["node", "-e", "fetch(`http://127.0.0.1:${process.env.STAR_LITE_PORT}/xrpc/_health`).then(({ ok }) => process.exit(ok ? 0 : 1))"]
+  CMD ["node", "-e", "fetch(`http://127.0.0.1:${/^\\W*(\\d+)/.exec(process.env.STAR_LITE_PORT)?.[1] ?? 3000}/xrpc/_health`).then(({ ok }) => process.exit(ok ? 0 : 1))"]
 ENTRYPOINT ["node", "bin/star-lite.js"]
 CMD ["serve"]

@@ -41,7 +41,7 @@ services:
   redis:
     image: redis:7-alpine
     restart: unless-stopped
-    # Every key expires within an hour, so none is worth saving.
+    # Every key can be learnt again, so none is worth saving.
     command: ['redis-server', '--save', '', '--maxmemory', '512mb', '--maxmemory-policy', 'allkeys-lru']
 
 volumes:

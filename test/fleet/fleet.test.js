@@ -135,6 +135,16 @@ describeWith(['nginx', 'redis-server'], 'a fleet behind nginx, with Redis', () =
     })
   })
 
+  test('36: 700 clients at once are all served', async () => {
+    const gate = Promise.withResolvers()
+    const { repo } = await host({ getRepo: (_response, { usual }) => gate.promise.then(usual) })
+    const asks = Array.from({ length: 7 }, newClient)
+    const responses = Array.from({ length: 700 }, (_, index) => asks[index % 7](repoPath(repo.did), ZSTD))
+    await setTimeout(1500)
+    gate.resolve()
+    for (const response of await Promise.all(responses)) expectRepo(response, repo.starLite())
+  })
+
   test('/metrics is on each replica, with no DID or host in it, and is not public', async () => {
     const ask = newClient()
     for (const path of ['/metrics', '/%6detrics', '/metrics?x', '/metrics/'])
