@@ -8,7 +8,7 @@ import { startGateway } from '../support/gateway.js'
 import { serve } from '../support/http.js'
 import { accountRecords, bulkyRecords } from '../support/records.js'
 import { startReference } from '../support/reference.js'
-import { carOf, makeRepo, sha256 } from '../support/repo.js'
+import { entriesOf, makeRepo, sha256 } from '../support/repo.js'
 import { sendJson } from '../support/stand-in.js'
 import { describeWith, expectBytes, scoped, setUp } from '../support/suite.js'
 import { findProgram } from '../support/system.js'
@@ -101,7 +101,7 @@ describeWith(['chromium'], 'in Chromium', () => {
       [await convert(repo.car(), 'star-l0'), /^Verified[^]*STAR-L0/],
       [
         await convert(repo.car(), 'star-l0', { collections: ['app.bsky.feed.post'] }),
-        /failed the check[^]*is a slice/,
+        /^Signed, but only part of a repo[^]*Complete: app.bsky.feed.post\./,
       ],
     ]) {
       await choose(bytes)
@@ -117,6 +117,24 @@ describeWith(['chromium'], 'in Chromium', () => {
         (request) => !/^GET \S+(\/|\/assets\/\S+|\/identity\/did%3Aplc%3A\w{24})$/.test(request),
       ),
     ).toEqual([])
+  })
+
+  test('37 and 48: each of two files gets its result, and a slice is converted under a name of its own', async () => {
+    const { upstream, gateway } = await setUp()
+    const repo = upstream.host(await makeRepo({ count: 300 })).repo
+    const { page } = await visit(gateway.url)
+    const files = {
+      slice: await convert(repo.car(), 'car', { collections: ['app.bsky.feed.post'] }),
+      bad: flipped(repo.car(), -1),
+    }
+    await page.setInputFiles(
+      '#file',
+      Object.entries(files).map(([name, buffer]) => ({ name, mimeType: 'text/plain', buffer })),
+    )
+    await page.waitForSelector('#file-status .bad')
+    const [download] = await Promise.all([page.waitForEvent('download'), page.click('text=Convert to CAR')])
+    expect(await page.innerText('#file-status')).toMatch(/only part of a repo: slice[^]*bad failed the check/)
+    expect(download.suggestedFilename()).toContain(`_app.bsky.feed.post@${repo.rev}.car`)
   })
 
   test('the page does not take the gateway at its word', async () => {
@@ -141,7 +159,9 @@ describeWith(['chromium'], 'in Chromium', () => {
       expect.stringContaining(MARKUP),
       0,
     ])
-    await choose(carOf(repo.cid, repo.blocks.slice(0, -1)))
+    await choose(repo.car())
+    await outcome('file-status')
+    await choose(Buffer.concat([repo.starLite(), entriesOf(repo.leaves)]))
     expect([await outcome('file-status'), await images()]).toEqual([
       expect.stringContaining(`${MARKUP}/${MARKUP}`),
       0,
