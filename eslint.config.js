@@ -4,18 +4,23 @@ import globals from 'globals'
 import tseslint from 'typescript-eslint'
 
 /** What each folder may import from. docs/architecture.md draws the same thing. */
+const CORE = ['compression', 'concurrency', 'memory', 'format']
 const LAYERS = {
   'src/format': [],
+  'src/concurrency': [],
   'src/web': ['format'],
+  'src/memory': ['format'],
   'src/state': ['format'],
-  'src/transcode': ['format'],
-  'src/config': ['transcode', 'format'],
-  'src/upstream': ['config', 'state', 'transcode', 'format'],
-  'src/identity': ['upstream', 'state', 'format'],
-  'src/snapshot': ['transcode'],
-  'src/client': ['identity', 'upstream', 'config', 'state', 'transcode', 'format'],
-  'src/gateway': ['snapshot', 'identity', 'upstream', 'config', 'state', 'transcode', 'format'],
-  routes: ['gateway', 'client', 'snapshot', 'identity', 'config', 'state', 'transcode', 'format'],
+  'src/compression': ['concurrency', 'format'],
+  'src/files': CORE,
+  'src/workers': ['files', ...CORE],
+  'src/config': CORE,
+  'src/upstream': ['config', 'state', ...CORE],
+  'src/identity': ['upstream', 'state', ...CORE],
+  'src/snapshot': ['files', ...CORE],
+  'src/client': ['identity', 'upstream', 'config', 'state', 'files', ...CORE],
+  'src/gateway': ['snapshot', 'identity', 'upstream', 'config', 'state', 'workers', 'files', ...CORE],
+  routes: ['gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
 }
 const FOLDERS = ['cli', ...Object.keys(LAYERS).map((path) => path.split('/').pop())]
 const IN_BROWSER = ['src/format', 'src/web']

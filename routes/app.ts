@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify'
 import { codeOf, GatewayError } from '../src/errors.ts'
-import { quote } from '../src/format/text.ts'
+import { quote } from '../src/format/bytes/text.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
 import { sendError } from './errors.ts'
 import { beginRequest, mount } from './mount.ts'

@@ -1,5 +1,5 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest, FastifySchema } from 'fastify'
-import { MAX_COLLECTIONS } from '../src/format/selection.ts'
+import { MAX_COLLECTIONS } from '../src/format/repo/selection.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
 
 /** A Fastify plugin that adds one endpoint. */

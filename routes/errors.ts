@@ -1,8 +1,8 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { GatewayError, type GatewayErrorCode, isAccountError } from '../src/errors.ts'
+import { printable } from '../src/format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../src/format/errors.ts'
-import { printable } from '../src/format/text.ts'
-import { noteOf } from './note.ts'
+import { logFieldsOf } from './log-fields.ts'
 
 const STATUSES: Record<GatewayErrorCode, number> = {
   InvalidRequest: 400,
@@ -55,7 +55,7 @@ export function sendError(thrown: unknown, request: FastifyRequest, reply: Fasti
   const error = toGatewayError(thrown)
   const { code, message, retryAt } = error
   if (code === 'InternalServerError') request.log.error({ err: error.cause }, message)
-  noteOf(request).error = error
+  logFieldsOf(request).error = error
   if (code !== 'RangeNotSatisfiable') {
     for (const name of BODY_HEADERS) {
       reply.removeHeader(name)

@@ -1,7 +1,7 @@
+import { type Coding, CODINGS } from '../src/compression/compress.ts'
 import { GatewayError } from '../src/errors.ts'
-import type { FormatName } from '../src/format/archive.ts'
-import { FORMAT_NAMES, FORMATS } from '../src/format/formats.ts'
-import { type Coding, CODINGS } from '../src/transcode/compress.ts'
+import { FORMAT_NAMES, FORMATS } from '../src/format/codecs/formats.ts'
+import type { FormatName } from '../src/format/repo/archive.ts'
 
 /** The names in an Accept or Accept-Encoding header, with their q-values. */
 function weightsOf(header: string | undefined): Map<string, number> {

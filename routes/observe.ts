@@ -1,9 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { GatewayError } from '../src/errors.ts'
 import type { Metrics } from '../src/gateway/metrics.ts'
-import { type Note, noteOf } from './note.ts'
+import { type LogFields, logFieldsOf } from './log-fields.ts'
 
-function outcomeOf({ error }: Note, finished: boolean): string {
+function outcomeOf({ error }: LogFields, finished: boolean): string {
   if (!finished) return error ? 'destroyed' : 'hung_up'
   return error instanceof GatewayError ? error.code : 'ok'
 }
@@ -14,14 +14,14 @@ export function observe(metrics: Metrics, request: FastifyRequest, reply: Fastif
   const startedAt = performance.now()
   const bytesBefore = socket.bytesWritten ?? 0
   reply.raw.once('close', () => {
-    const note = noteOf(request)
-    const { error, ...found } = note
-    const outcome = outcomeOf(note, reply.raw.writableFinished)
+    const logged = logFieldsOf(request)
+    const { error, ...found } = logged
+    const outcome = outcomeOf(logged, reply.raw.writableFinished)
     const bytes = Math.max((socket.bytesWritten ?? 0) - bytesBefore, 0)
     const { method, url } = request
     metrics.requests.inc({
       route: request.routeOptions.url ?? 'none',
-      format: note.format ?? 'none',
+      format: logged.format ?? 'none',
       outcome,
     })
     metrics.bytesOut.inc(bytes)

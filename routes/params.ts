@@ -1,8 +1,8 @@
 import { isValidNsid, isValidRecordKey } from '@atproto/syntax'
 import { base32 } from 'multiformats/bases/base32'
-import { parseCid } from '../src/format/cid.ts'
+import { parseCid } from '../src/format/bytes/cid.ts'
+import { quote } from '../src/format/bytes/text.ts'
 import { ArgumentError } from '../src/format/errors.ts'
-import { quote } from '../src/format/text.ts'
 
 /** `[]`, `[collection]` or `[collection, rkey]`, checked. */
 export function repoPath(collection?: string, rkey?: string): string[] {

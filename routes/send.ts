@@ -1,18 +1,18 @@
 import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { parse as parseRange } from 'range-parser'
+import type { Coding } from '../src/compression/compress.ts'
 import { GatewayError } from '../src/errors.ts'
-import { fileStem, FORMATS } from '../src/format/formats.ts'
+import { fileStem, FORMATS } from '../src/format/codecs/formats.ts'
+import type { CheckedCar } from '../src/gateway/forwarder.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
 import type { CacheResult, Snapshot } from '../src/gateway/refresh.ts'
-import type { CheckedCar } from '../src/gateway/relay.ts'
 import type { RepoRequest } from '../src/gateway/repos.ts'
 import type { Body, ByteRange } from '../src/snapshot/body.ts'
-import type { Coding } from '../src/transcode/compress.ts'
-import type { View } from '../src/transcode/task.ts'
-import { sentHome } from './home.ts'
+import type { View } from '../src/workers/task.ts'
+import { logFieldsOf } from './log-fields.ts'
 import { chooseCoding } from './negotiate.ts'
-import { noteOf } from './note.ts'
+import { askToRehash } from './rehash.ts'
 
 const CACHE_STATUS: Record<CacheResult | 'bypass', string> = {
   hit: 'star-lite; hit',
@@ -63,7 +63,7 @@ export function describeSnapshot(
     'cache-control': `public, max-age=${freshFor}`,
   })
   if (version.rev !== undefined) reply.header('atproto-repo-rev', version.rev)
-  noteOf(reply.request).cache = result
+  logFieldsOf(reply.request).cache = result
 }
 
 export function isNotModified({ headers }: FastifyRequest, etag: string): boolean {
@@ -103,7 +103,7 @@ function sendContent(reply: FastifyReply, content: Uint8Array | Readable | undef
     return void reply.send(content)
   }
   if (reply.raw.destroyed || reply.request.method === 'HEAD') return void reply.send(void content.destroy())
-  content.once('error', (error) => (noteOf(reply.request).error = error))
+  content.once('error', (error) => (logFieldsOf(reply.request).error = error))
   // Silence with nothing waiting to be sent is the upstream's, and has a time-out of its own.
   reply.raw.setTimeout(CLIENT_IDLE_TIMEOUT, () => reply.raw.writableLength > 0 && reply.raw.destroy())
   void reply.send(content)
@@ -117,8 +117,12 @@ export async function sendRepo(
   const { request } = reply
   const { did, variant } = download
   const { view, coding } = variant
-  if (sentHome(reply, did)) return reply
-  Object.assign(noteOf(request), { did, coding, format: view.kind === 'archive' ? view.format : view.kind })
+  if (askToRehash(reply, did)) return reply
+  Object.assign(logFieldsOf(request), {
+    did,
+    coding,
+    format: view.kind === 'archive' ? view.format : view.kind,
+  })
   const finished = request.headers.range !== undefined || request.method === 'HEAD' || crossesHttp10(request)
   const content = await gateway.repos.open({ ...download, finished }, async (snapshot, body) => {
     const unchanged = isNotModified(request, body.etag)
@@ -139,14 +143,14 @@ export async function sendRepo(
 }
 
 /** Sends a CAR that was relayed from the PDS. `part` says what it holds, for its file name. */
-export async function sendRelayed(
+export async function sendForwarded(
   reply: FastifyReply,
   did: string,
   part: string[],
   fetch: (coding: Coding) => Promise<CheckedCar>,
 ): Promise<FastifyReply> {
   const coding = chooseCoding(reply.request.headers['accept-encoding'])
-  Object.assign(noteOf(reply.request), { did, coding, format: 'car' })
+  Object.assign(logFieldsOf(reply.request), { did, coding, format: 'car' })
   const { content, length, rev } = await fetch(coding)
   describeContent(reply, FORMATS.car.mediaType, coding, `${fileStem({ did, rev }, part)}.car`)
   reply.headers({

@@ -2,7 +2,7 @@
 import { pino } from 'pino'
 import { startServer } from '../src/cli/server.ts'
 import { resolveConfig } from '../src/config/settings.ts'
-import { formatSize } from '../src/format/text.ts'
+import { formatSize } from '../src/format/bytes/text.ts'
 import { BIN, repoPath } from '../test/support/command.js'
 import { get } from '../test/support/http.js'
 import { accountRecords } from '../test/support/records.js'

@@ -1,7 +1,7 @@
 // One collection of a held snapshot, with its proof.
 import assert from 'node:assert/strict'
 import { verifyRecords } from '@atproto/repo'
-import { readRecords } from '../../routes/index.ts'
+import { readRecords } from '../../src/index.ts'
 import { inCollections } from '../../test/support/repo.js'
 import { medians } from '../support/measure.js'
 import { count, ms } from '../support/report.js'

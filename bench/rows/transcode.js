@@ -1,6 +1,6 @@
 // The format core on one thread, from a buffer, against the two JavaScript libraries and against SHA-256 alone.
 import assert from 'node:assert/strict'
-import { verifyRepo } from '../../routes/index.ts'
+import { verifyRepo } from '../../src/index.ts'
 import { blocksOf, convert } from '../../test/support/format.js'
 import { startContender } from '../support/contender.js'
 import { medians } from '../support/measure.js'

@@ -1,7 +1,7 @@
 // Clients that hold every response to what the upstream really signed.
 import assert from 'node:assert/strict'
 import { Agent } from 'node:http'
-import { readRecords } from '../../routes/index.ts'
+import { readRecords } from '../../src/index.ts'
 import { repoPath } from '../../test/support/command.js'
 import { open } from '../../test/support/http.js'
 import { carOf, entriesOf, inCollections } from '../../test/support/repo.js'

@@ -4,7 +4,7 @@ import { hash } from 'node:crypto'
 import { once } from 'node:events'
 import { timeOf } from './measure.js'
 
-const gateway = () => import('../../src/transcode/node-api.ts')
+const gateway = () => import('../../src/files/api.ts')
 const peers = () => import('./peers.js')
 
 async function converter(to) {

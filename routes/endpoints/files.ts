@@ -1,22 +1,22 @@
 import type { FastifyReply } from 'fastify'
-import { parseAccount } from '../../src/format/account.ts'
+import { parseAccount } from '../../src/format/account/parse.ts'
+import { encodeText, quote } from '../../src/format/bytes/text.ts'
+import { FORMAT_NAMES, FORMATS, parseFileName } from '../../src/format/codecs/formats.ts'
 import { ArgumentError } from '../../src/format/errors.ts'
-import { FORMAT_NAMES, FORMATS, parseFileName } from '../../src/format/formats.ts'
-import { normalizeCollections } from '../../src/format/selection.ts'
-import { encodeText, quote } from '../../src/format/text.ts'
+import { normalizeCollections } from '../../src/format/repo/selection.ts'
 import type { Gateway } from '../../src/gateway/gateway.ts'
 import { etagOf } from '../../src/snapshot/store.ts'
 import { binaryResponse, COLLECTIONS, endpoint, object, text } from '../endpoint.ts'
-import { sentHome } from '../home.ts'
+import { logFieldsOf } from '../log-fields.ts'
 import { chooseCoding } from '../negotiate.ts'
-import { noteOf } from '../note.ts'
+import { askToRehash } from '../rehash.ts'
 import { describeSnapshot, isNotModified, sendRepo } from '../send.ts'
 
 const ENDINGS = `${FORMAT_NAMES.map((name) => `.${FORMATS[name].extension}`).join(', ')} (each also with .zst) or .json`
 
 async function sendDescription(gateway: Gateway, reply: FastifyReply, did: string): Promise<FastifyReply> {
-  if (sentHome(reply, did)) return reply
-  Object.assign(noteOf(reply.request), { did, format: 'json' })
+  if (askToRehash(reply, did)) return reply
+  Object.assign(logFieldsOf(reply.request), { did, format: 'json' })
   const { snapshot, description } = await gateway.repos.describe(did)
   const body = encodeText(JSON.stringify(description))
   const etag = etagOf(body)

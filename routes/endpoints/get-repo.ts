@@ -1,12 +1,12 @@
-import { parseDid } from '../../src/format/account.ts'
+import { parseDid } from '../../src/format/account/parse.ts'
+import { quote } from '../../src/format/bytes/text.ts'
+import { FORMAT_NAMES, FORMATS, isFormatName } from '../../src/format/codecs/formats.ts'
 import { ArgumentError } from '../../src/format/errors.ts'
-import { FORMAT_NAMES, FORMATS, isFormatName } from '../../src/format/formats.ts'
-import { isRev } from '../../src/format/rev.ts'
-import { normalizeCollections } from '../../src/format/selection.ts'
-import { quote } from '../../src/format/text.ts'
+import { isRev } from '../../src/format/repo/rev.ts'
+import { normalizeCollections } from '../../src/format/repo/selection.ts'
 import { binaryResponse, COLLECTIONS, DID, endpoint, object, text } from '../endpoint.ts'
 import { chooseCoding, chooseFormat } from '../negotiate.ts'
-import { sendRelayed, sendRepo } from '../send.ts'
+import { sendForwarded, sendRepo } from '../send.ts'
 
 export const getRepo = endpoint<{ did: string; accept?: string; since?: string; collection?: string[] }>({
   url: '/xrpc/com.atproto.sync.getRepo',
@@ -38,7 +38,9 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
     const { since } = query
     if (since && format === 'car' && collections.length === 0) {
       if (!isRev(since)) throw new ArgumentError(`since must be a rev, not ${quote(since, 100)}`)
-      return sendRelayed(reply, did, ['since', since], (coding) => gateway.relay.getDiff(did, since, coding))
+      return sendForwarded(reply, did, ['since', since], (coding) =>
+        gateway.relay.getDiff(did, since, coding),
+      )
     }
     const { mediaType, extension } = FORMATS[format]
     return sendRepo(gateway, reply, {

@@ -1,4 +1,4 @@
-import { parseAccount } from '../../src/format/account.ts'
+import { parseAccount } from '../../src/format/account/parse.ts'
 import { DID, endpoint, jsonResponse, object, type Route, text } from '../endpoint.ts'
 
 const ACCOUNT = text('A DID or a handle')

@@ -1,8 +1,8 @@
-import { parseDid } from '../../src/format/account.ts'
-import { FORMATS } from '../../src/format/formats.ts'
+import { parseDid } from '../../src/format/account/parse.ts'
+import { FORMATS } from '../../src/format/codecs/formats.ts'
 import { binaryResponse, DID, endpoint, jsonResponse, object, text } from '../endpoint.ts'
 import { cidParam, repoPath } from '../params.ts'
-import { sendRelayed } from '../send.ts'
+import { sendForwarded } from '../send.ts'
 
 // The calls of com.atproto.sync that are relayed.
 
@@ -49,7 +49,7 @@ export const getRecord = endpoint<{ did: string; collection: string; rkey: strin
   async handler({ relay }, { query }, reply) {
     const did = parseDid(query.did)
     const [collection, rkey] = repoPath(query.collection, query.rkey)
-    return sendRelayed(reply, did, ['record', collection, rkey], (coding) =>
+    return sendForwarded(reply, did, ['record', collection, rkey], (coding) =>
       relay.getRecord(did, collection, rkey, coding),
     )
   },
@@ -68,7 +68,7 @@ export const getBlocks = endpoint<{ did: string; cids: string[] }>({
   async handler({ relay }, { query }, reply) {
     const did = parseDid(query.did)
     const cids = [...new Set(query.cids.map(cidParam))]
-    return sendRelayed(reply, did, ['blocks', ...cids], (coding) => relay.getBlocks(did, cids, coding))
+    return sendForwarded(reply, did, ['blocks', ...cids], (coding) => relay.getBlocks(did, cids, coding))
   },
 })
 

@@ -7,8 +7,8 @@ import {
   type SettingName,
   variableOf,
 } from '../config/settings.ts'
+import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
-import { quote } from '../format/text.ts'
 
 export interface Flag {
   /** How `--help` shows the value. A switch has none, or one in brackets. */

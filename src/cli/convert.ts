@@ -1,5 +1,5 @@
-import { Selection } from '../format/selection.ts'
-import { refuseSlicingInPlace, targetOf } from '../transcode/output-file.ts'
+import { refuseSlicingInPlace, targetOf } from '../files/output-file.ts'
+import { Selection } from '../format/repo/selection.ts'
 import { readingSelection } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
 import { refuseTerminal, save, STANDARD_STREAM, unsignedNote } from './io.ts'

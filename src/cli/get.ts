@@ -2,13 +2,13 @@ import { statSync } from 'node:fs'
 import { mkdir } from 'node:fs/promises'
 import { join, sep } from 'node:path'
 import type { Fetcher } from '../client/fetcher.ts'
-import { parseAccount } from '../format/account.ts'
-import { requireCommit } from '../format/commit.ts'
+import { targetOf } from '../files/output-file.ts'
+import { parseAccount } from '../format/account/parse.ts'
+import { fileStem, FORMATS } from '../format/codecs/formats.ts'
 import { FormatError } from '../format/errors.ts'
-import { fileStem, FORMATS } from '../format/formats.ts'
-import { Selection } from '../format/selection.ts'
-import { verdictOn } from '../gateway/verdict.ts'
-import { targetOf } from '../transcode/output-file.ts'
+import { requireCommit } from '../format/repo/commit.ts'
+import { Selection } from '../format/repo/selection.ts'
+import { rejectionOf } from '../upstream/rejection.ts'
 import { retryOnce } from '../upstream/retry.ts'
 import { warnOfEmpty } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
@@ -75,7 +75,7 @@ export const get: Command = {
       }
     }
     const judge = (error: unknown): never => {
-      throw error instanceof FormatError ? verdictOn(error, `the repo of ${account}`) : error
+      throw error instanceof FormatError ? rejectionOf(error, `the repo of ${account}`) : error
     }
     const fetching = withNetwork(config, value('gateway'), (fetcher) =>
       retryOnce(

@@ -1,7 +1,7 @@
 import { constants } from 'node:os'
 import { codeOf } from '../errors.ts'
+import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
-import { quote } from '../format/text.ts'
 import { VERSION } from '../manifest.ts'
 import { cat } from './cat.ts'
 import { type Command, helpOf, parseInvocation } from './command.ts'

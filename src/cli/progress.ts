@@ -1,4 +1,4 @@
-import { formatSize } from '../format/text.ts'
+import { formatSize } from '../format/bytes/text.ts'
 
 /** Work that is over by then shows nothing. */
 const DELAY = 300

@@ -1,6 +1,6 @@
 import { codeOf, GatewayError } from '../errors.ts'
+import { printable } from '../format/bytes/text.ts'
 import { ArgumentError, FormatError, messageOf } from '../format/errors.ts'
-import { printable } from '../format/text.ts'
 
 const FILE_FAULTS: Record<string, string> = {
   ENOENT: 'there is no such file',

@@ -1,11 +1,11 @@
 import { availableParallelism, homedir } from 'node:os'
 import { join } from 'node:path'
+import { DEFAULT_ZSTD_LEVEL } from '../compression/compress.ts'
+import { quote } from '../format/bytes/text.ts'
+import { FORMAT_NAMES } from '../format/codecs/formats.ts'
 import { ArgumentError } from '../format/errors.ts'
-import { FORMAT_NAMES } from '../format/formats.ts'
-import { HIGHEST_LIMITS } from '../format/limits.ts'
-import { quote } from '../format/text.ts'
+import { HIGHEST_LIMITS } from '../format/repo/limits.ts'
 import { PACKAGE_NAME } from '../manifest.ts'
-import { DEFAULT_ZSTD_LEVEL } from '../transcode/compress.ts'
 import * as values from './values.ts'
 
 interface Setting<T> {

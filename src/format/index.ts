@@ -6,7 +6,7 @@ export const { verifyRepo, verifySlice, readRecords, convertRepo, readStarGate }
   createApi(PORTABLE)
 
 export type { ConvertOptions, ReadOptions, RepoRecord, StarGateOptions, Verified } from './api.ts'
-export type { FormatName } from './archive.ts'
+export type { FormatName } from './repo/archive.ts'
 export { FormatError, type FormatErrorCode } from './errors.ts'
-export type { ByteSource } from './input.ts'
+export type { ByteSource } from './bytes/input.ts'
 export { type Json, recordToJson } from './json.ts'

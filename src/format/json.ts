@@ -1,9 +1,9 @@
 import { decode } from '@ipld/dag-cbor'
 import { base64 } from 'multiformats/bases/base64'
 import { CID } from 'multiformats/cid'
-import { BYTES, isMap, TEXT } from './cbor.ts'
+import { BYTES, isMap, TEXT } from './bytes/cbor.ts'
+import { isUtf8 } from './bytes/text.ts'
 import { FormatError, messageOf } from './errors.ts'
-import { isUtf8 } from './text.ts'
 
 export type Json = null | boolean | number | string | Json[] | { [key: string]: Json }
 

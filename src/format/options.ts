@@ -1,5 +1,5 @@
+import { quote } from './bytes/text.ts'
 import { ArgumentError } from './errors.ts'
-import { quote } from './text.ts'
 
 /** Other names for options, in lower case with no separators. Ignored, they would silently turn a check off. */
 const SLIPS: Record<string, RegExp> = {

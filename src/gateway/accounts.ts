@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto'
-import type { Identity } from '../format/did-document.ts'
+import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from '../identity/resolver.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'

@@ -1,7 +1,7 @@
 // The freshness rule. docs/promises.md has the same rows, in the same order.
 import { GatewayError, isInactive, isOutage } from '../errors.ts'
-import type { Identity } from '../format/did-document.ts'
-import { compareRevs, isFutureRev } from '../format/rev.ts'
+import type { Identity } from '../format/account/did-document.ts'
+import { compareRevs, isFutureRev } from '../format/repo/rev.ts'
 import { mayHaveMoved, type Recency } from '../identity/session.ts'
 import type { Version } from '../snapshot/body.ts'
 

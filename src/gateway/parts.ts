@@ -1,12 +1,12 @@
 import type { BaseLogger } from 'pino'
+import type { Queue } from '../concurrency/queue.ts'
 import type { Config } from '../config/settings.ts'
 import type { IdentityResolver } from '../identity/resolver.ts'
 import type { Store } from '../snapshot/store.ts'
-import type { Pool } from '../transcode/pool.ts'
 import type { SyncApi } from '../upstream/sync.ts'
+import type { Pool } from '../workers/pool.ts'
 import type { Accounts } from './accounts.ts'
 import type { Metrics } from './metrics.ts'
-import type { Queue } from './queue.ts'
 
 export type Log = Pick<BaseLogger, 'info' | 'warn' | 'error'>
 

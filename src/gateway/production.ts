@@ -1,13 +1,13 @@
+import type { Coding } from '../compression/compress.ts'
 import { FormatError } from '../format/errors.ts'
 import { signingKeyOf } from '../identity/document.ts'
 import type { Session } from '../identity/session.ts'
 import type { Draft } from '../snapshot/draft.ts'
-import type { Coding } from '../transcode/compress.ts'
-import type { TaskHooks } from '../transcode/pool.ts'
-import type { Check, Task } from '../transcode/task.ts'
+import { rejectionOf } from '../upstream/rejection.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
+import type { TaskHooks } from '../workers/pool.ts'
+import type { Check, Task } from '../workers/task.ts'
 import type { Parts } from './parts.ts'
-import { verdictOn } from './verdict.ts'
 
 export interface Output<T> {
   coding: Coding
@@ -77,7 +77,7 @@ export async function produceFromPds<T>(
       freshKey: async () => signingKeyOf(await session.refresh()),
       judge(error) {
         parts.metrics.verificationFailures.inc({ reason: error.code })
-        return verdictOn(error, `the answer of ${response.host} for ${session.identity.did}`)
+        return rejectionOf(error, `the answer of ${response.host} for ${session.identity.did}`)
       },
     }
     return await produce(parts, source, output)

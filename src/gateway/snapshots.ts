@@ -1,6 +1,6 @@
+import { Jobs, type Publish } from '../concurrency/jobs.ts'
 import { GatewayError, hasCode, isAccountError, isBadData, isInactive } from '../errors.ts'
 import { Vanished } from '../snapshot/body.ts'
-import { Jobs, type Publish } from '../snapshot/jobs.ts'
 import { boundedCache } from '../state/local.ts'
 import { nextStep } from './freshness.ts'
 import type { Parts } from './parts.ts'

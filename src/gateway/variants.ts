@@ -1,14 +1,14 @@
 import { Readable } from 'node:stream'
+import type { Coding } from '../compression/compress.ts'
+import { WHOLE_TIME } from '../compression/packer.ts'
+import { Gate } from '../concurrency/gate.ts'
+import { Jobs, type Publish } from '../concurrency/jobs.ts'
 import type { Body } from '../snapshot/body.ts'
-import { Jobs, type Publish } from '../snapshot/jobs.ts'
-import { Gate } from '../state/gate.ts'
-import type { Coding } from '../transcode/compress.ts'
-import { WHOLE_TIME } from '../transcode/packer.ts'
-import type { View } from '../transcode/task.ts'
+import { rejectionOf } from '../upstream/rejection.ts'
+import type { View } from '../workers/task.ts'
 import type { Parts } from './parts.ts'
 import { produce } from './production.ts'
 import type { Snapshot } from './refresh.ts'
-import { verdictOn } from './verdict.ts'
 
 /** One way to send a repo. */
 export interface Variant {
@@ -75,7 +75,7 @@ export class Variants {
           work: variant.view,
           chunks: stream,
           coding: 'zstd',
-          judge: (error) => verdictOn(error, `the repo of ${version.did}`),
+          judge: (error) => rejectionOf(error, `the repo of ${version.did}`),
         },
         {
           coding: variant.coding,

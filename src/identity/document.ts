@@ -1,5 +1,5 @@
 import { GatewayError } from '../errors.ts'
-import type { Identity } from '../format/did-document.ts'
+import type { Identity } from '../format/account/did-document.ts'
 import type { Origin } from '../upstream/sync.ts'
 
 export function originOf({ did, pds }: Identity): Origin {

@@ -1,6 +1,6 @@
 import { GatewayError } from '../errors.ts'
-import { type DidDocument, documentOf, documentUrl } from '../format/did-document.ts'
-import { parseJson } from '../format/text.ts'
+import { type DidDocument, documentOf, documentUrl } from '../format/account/did-document.ts'
+import { parseJson } from '../format/bytes/text.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { retryOnce } from '../upstream/retry.ts'
 import { type Fetch, lookUp } from './lookup-fetch.ts'

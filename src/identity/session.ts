@@ -1,5 +1,5 @@
 import { GatewayError, hasCode, isAccountError } from '../errors.ts'
-import type { Identity } from '../format/did-document.ts'
+import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from './resolver.ts'
 
 /** How new what is known of a DID is: from the cache, looked up for this operation, or looked up again during it. */

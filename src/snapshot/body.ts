@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream'
-import { discarded } from '../transcode/garbage.ts'
+import { discarded } from '../memory/tuning.ts'
 
 /** Both ends are included, as in HTTP. */
 export interface ByteRange {

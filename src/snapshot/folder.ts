@@ -2,7 +2,7 @@ import { renameSync, utimesSync, writeFileSync } from 'node:fs'
 import { type FileHandle, mkdir, open, readdir, stat, unlink, writeFile } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { codeOf } from '../errors.ts'
-import { isTemporaryName, temporaryName } from '../transcode/spill.ts'
+import { isTemporaryName, temporaryName } from '../files/spill.ts'
 import type { Catalog, Entry } from './catalog.ts'
 import { type FileName, isShard, parseName, shardOf } from './names.ts'
 

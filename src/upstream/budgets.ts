@@ -1,5 +1,5 @@
+import { Gate } from '../concurrency/gate.ts'
 import { GatewayError, overloaded } from '../errors.ts'
-import { Gate } from '../state/gate.ts'
 import type { SharedState } from '../state/local.ts'
 
 /** A download lasts long, so a call goes ahead of it in the host's line. Look-ups have a line of their own. */

@@ -1,7 +1,7 @@
 import type { Config } from '../config/settings.ts'
 import { codeOf, GatewayError, shuttingDown } from '../errors.ts'
+import { printable } from '../format/bytes/text.ts'
 import { messageOf } from '../format/errors.ts'
-import { printable } from '../format/text.ts'
 import { PACKAGE_NAME, VERSION } from '../manifest.ts'
 import type { SharedState } from '../state/local.ts'
 import { type Charge, HostBudgets, type Lane } from './budgets.ts'

@@ -1,11 +1,11 @@
 import type { Dispatcher } from 'undici'
+import { type Coding, CODINGS } from '../compression/compress.ts'
+import { decodeBody } from '../compression/decompress.ts'
 import { GatewayError } from '../errors.ts'
-import { concat } from '../format/bytes.ts'
-import { isMap } from '../format/cbor.ts'
+import { concat } from '../format/bytes/buffers.ts'
+import { isMap } from '../format/bytes/cbor.ts'
+import { formatSize, parseJson, quote } from '../format/bytes/text.ts'
 import { FormatError } from '../format/errors.ts'
-import { formatSize, parseJson, quote } from '../format/text.ts'
-import { type Coding, CODINGS } from '../transcode/compress.ts'
-import { decodeBody } from '../transcode/decompress.ts'
 
 export interface Call {
   /** Turns whatever went wrong with the connection into an error that names the host. */

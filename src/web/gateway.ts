@@ -1,5 +1,5 @@
-import type { FormatName } from '../format/archive.ts'
-import type { CollectionSize } from '../format/tally.ts'
+import type { FormatName } from '../format/repo/archive.ts'
+import type { CollectionSize } from '../format/repo/tally.ts'
 
 /** The answer of `/repos/{account}.json`. */
 export interface Repo {

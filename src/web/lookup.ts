@@ -1,4 +1,4 @@
-import { parseAccount } from '../format/account.ts'
+import { parseAccount } from '../format/account/parse.ts'
 import { check } from './check.ts'
 import { byId } from './dom.ts'
 import { type Repo, repoUrl, request } from './gateway.ts'

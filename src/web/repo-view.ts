@@ -1,5 +1,5 @@
-import { FORMAT_NAMES, FORMATS } from '../format/formats.ts'
-import { formatSize, printable } from '../format/text.ts'
+import { formatSize, printable } from '../format/bytes/text.ts'
+import { FORMAT_NAMES, FORMATS } from '../format/codecs/formats.ts'
 import { type Bar, drawChart } from './chart.ts'
 import { byId, element } from './dom.ts'
 import { type Repo, repoUrl } from './gateway.ts'

@@ -1,5 +1,5 @@
+import { type ByteSource, chunksOf } from '../format/bytes/input.ts'
 import { messageOf } from '../format/errors.ts'
-import { type ByteSource, chunksOf } from '../format/input.ts'
 import { byId, element } from './dom.ts'
 
 export type Tone = 'good' | 'warn' | 'bad'

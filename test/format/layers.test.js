@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto'
 import { expect, test } from 'vitest'
-import { Span, spanOf } from '../../src/format/bytes.ts'
+import { Span, spanOf } from '../../src/format/bytes/buffers.ts'
 import { findLayers, LANES } from '../../src/format/mst/layers.ts'
-import { MAX_SHORT_SIZE, ShortHasher } from '../../src/format/simd/short-hasher.ts'
+import { MAX_SHORT_SIZE, ShortHasher } from '../../src/format/mst/simd/short-hasher.ts'
 import { seeded } from '../support/random.js'
 import { layerOf } from '../support/repo.js'
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { Scratch } from '../../src/format/scratch.ts'
+import { Scratch } from '../../src/format/spill/scratch.ts'
 
 const take = (scratch, count) => Array.from({ length: count }, () => scratch.takePage().fill(7))
 const giveBack = (scratch, pages) => pages.forEach((page) => scratch.returnPage(page))

@@ -1,6 +1,6 @@
 import { buffer } from 'node:stream/consumers'
 import { CarBlockIterator } from '@ipld/car'
-import { convertRepo, FormatError } from '../../routes/index.ts'
+import { convertRepo, FormatError } from '../../src/index.ts'
 
 export function convert(source, to, options, api = { convertRepo }) {
   return buffer(api.convertRepo(source, { to, ...options }))

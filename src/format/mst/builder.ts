@@ -1,8 +1,8 @@
-import { ByteWriter, commonPrefix, compare, Span } from '../bytes.ts'
-import { ARRAY, headSize, MAP, NULL, putHead } from '../cbor.ts'
-import { LINK_SIZE } from '../cid.ts'
-import { type Digest, DIGEST_SIZE, putDigest, sha256 } from '../digest.ts'
-import { MAX_KEY_SIZE, MAX_NODE_SIZE, nodeTooLarge } from '../limits.ts'
+import { ByteWriter, commonPrefix, compare, Span } from '../bytes/buffers.ts'
+import { ARRAY, headSize, MAP, NULL, putHead } from '../bytes/cbor.ts'
+import { LINK_SIZE } from '../bytes/cid.ts'
+import { type Digest, DIGEST_SIZE, putDigest, sha256 } from '../bytes/digest.ts'
+import { MAX_KEY_SIZE, MAX_NODE_SIZE, nodeTooLarge } from '../repo/limits.ts'
 import { keyLayer, outOfOrder, quoteKey, requireUtf8 } from './key.ts'
 import { E, L, MAX_ENTRY_OVERHEAD, putField, putKey, putLinkPrefix, T, V } from './layout.ts'
 

@@ -1,7 +1,7 @@
-import type { Span } from '../bytes.ts'
-import { sha256 } from '../digest.ts'
+import type { Span } from '../bytes/buffers.ts'
+import { sha256 } from '../bytes/digest.ts'
+import { decodeText, isUtf8, quote } from '../bytes/text.ts'
 import { FormatError } from '../errors.ts'
-import { decodeText, isUtf8, quote } from '../text.ts'
 
 /** The leading zero bits of the key's SHA-256, halved and rounded down. */
 export function keyLayer(key: Span): number {

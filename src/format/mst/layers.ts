@@ -1,7 +1,7 @@
-import type { Span } from '../bytes.ts'
-import { nativeCrypto } from '../native.ts'
-import { LANES, MAX_SHORT_SIZE, ShortHasher } from '../simd/short-hasher.ts'
+import type { Span } from '../bytes/buffers.ts'
+import { nativeCrypto } from '../bytes/native.ts'
 import { keyLayer } from './key.ts'
+import { LANES, MAX_SHORT_SIZE, ShortHasher } from './simd/short-hasher.ts'
 
 export { LANES }
 

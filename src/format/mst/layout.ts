@@ -1,6 +1,6 @@
-import { ARRAY, BYTES, LETTER, MAP, NULL, putHead, UNSIGNED } from '../cbor.ts'
-import { LINK_PREFIX, LINK_SIZE } from '../cid.ts'
-import { sha256 } from '../digest.ts'
+import { ARRAY, BYTES, LETTER, MAP, NULL, putHead, UNSIGNED } from '../bytes/cbor.ts'
+import { LINK_PREFIX, LINK_SIZE } from '../bytes/cid.ts'
+import { sha256 } from '../bytes/digest.ts'
 
 // A canonical MST node has one fixed layout, which is read and written directly, with no general CBOR codec:
 //   { e: [ { k: bytes, p: int, t: link | null, v: link }, ... ], l: link | null }

@@ -1,0 +1,82 @@
+import { decode } from '@ipld/dag-cbor'
+import { FormatError, type FormatErrorCode, messageOf } from '../errors.ts'
+import type { ByteWriter } from './buffers.ts'
+
+export const UNSIGNED = 0x00
+export const BYTES = 0x40
+export const TEXT = 0x60
+export const ARRAY = 0x80
+export const MAP = 0xa0
+export const TAG = 0xc0
+export const TRUE = 0xf5
+export const NULL = 0xf6
+
+/** The first byte of a one-letter map key. */
+export const LETTER = TEXT | 1
+
+export function headSize(value: number): number {
+  return value < 24 ? 1 : value < 0x100 ? 2 : 3
+}
+
+/** Reads a minimal head of type `major` with a value below 65,536. Anything else gives -1. */
+export function readHead(bytes: Uint8Array, at: number, major: number): number {
+  const info = bytes[at] - major
+  if (info >= 0 && info < 24) return info
+  if (info === 24 && bytes[at + 1] >= 24) return bytes[at + 1]
+  if (info === 25 && bytes[at + 1] > 0) return (bytes[at + 1] << 8) | bytes[at + 2]
+  return -1
+}
+
+/** Writes a head with a value below 65,536, and returns the position after it. */
+export function putHead(bytes: Uint8Array, at: number, major: number, value: number): number {
+  if (value < 24) {
+    bytes[at++] = major | value
+    return at
+  }
+  if (value < 0x100) bytes[at++] = major | 24
+  else {
+    bytes[at++] = major | 25
+    bytes[at++] = value >> 8
+  }
+  bytes[at++] = value
+  return at
+}
+
+export function writeHead(out: ByteWriter, major: number, value: number): void {
+  out.reserve(3)
+  out.length = putHead(out.bytes, out.length, major, value)
+}
+
+/** The position after the item at `at`, which must be valid DAG-CBOR of less than 64 KiB. */
+export function skipItem(bytes: Uint8Array, at: number): number {
+  for (let items = 1; items > 0; items--) {
+    const major = bytes[at] & 0xe0
+    const info = bytes[at] & 0x1f
+    const value = readHead(bytes, at, major)
+    at += info < 24 ? 1 : 1 + (1 << (info - 24))
+    if (major === BYTES || major === TEXT) at += value
+    else if (major === ARRAY) items += value
+    else if (major === MAP) items += 2 * value
+    else if (major === TAG) items++
+  }
+  return at
+}
+
+export function isMap(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && Object.getPrototypeOf(value) === Object.prototype
+}
+
+export function decodeMap(
+  bytes: Uint8Array,
+  code: FormatErrorCode,
+  subject: string,
+): Record<string, unknown> {
+  let value: unknown
+  try {
+    value = decode(bytes)
+  } catch (cause) {
+    throw new FormatError(code, `${subject} is not valid DAG-CBOR: ${messageOf(cause)}`, { cause })
+  }
+  if (!isMap(value)) throw new FormatError(code, `${subject} is not a CBOR map`)
+  return value
+}

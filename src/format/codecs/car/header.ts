@@ -1,0 +1,69 @@
+import { encode } from '@ipld/dag-cbor'
+import { ByteWriter, matchesAt, spanOf } from '../../bytes/buffers.ts'
+import { decodeMap } from '../../bytes/cbor.ts'
+import { digestOfLink, toCid } from '../../bytes/cid.ts'
+import type { Digest } from '../../bytes/digest.ts'
+import { drain, Input } from '../../bytes/input.ts'
+import { encodeText } from '../../bytes/text.ts'
+import { FormatError } from '../../errors.ts'
+
+const MAX_HEADER_SIZE = 16 << 10
+const V2_PRAGMA = Uint8Array.of(0x0a, 0xa1, 0x67, ...encodeText('version'), 0x02)
+const V2_HEADER_SIZE = V2_PRAGMA.length + 40
+
+/** Whether the bytes begin like a CAR: a length, then a map with a key that is "roots" or "version". */
+export function looksLikeCar(head: Uint8Array): boolean {
+  const map = head[0] < 0x80 ? 1 : 2
+  return (
+    head[map] >= 0xa1 &&
+    head[map] <= 0xb7 &&
+    /eroots|gversion/.test(String.fromCharCode(...head.subarray(map, 100)))
+  )
+}
+
+export function carHeader(roots: Digest[]): Uint8Array {
+  const out = new ByteWriter()
+  out.prefixed(spanOf(encode({ roots: roots.map(toCid), version: 1 })))
+  return out.take()
+}
+
+/** A CARv2 wraps a CARv1 between a header and an index. */
+async function* v2Payload(input: Input): AsyncGenerator<Uint8Array, void> {
+  const header = new DataView((await input.read(V2_HEADER_SIZE, 'the CARv2 header')).buffer)
+  const offset = Number(header.getBigUint64(V2_PRAGMA.length + 16, true))
+  const size = Number(header.getBigUint64(V2_PRAGMA.length + 24, true))
+  if (offset < V2_HEADER_SIZE) throw new FormatError('Malformed', 'the CARv2 payload overlaps its header')
+  await drain(input.take(offset - V2_HEADER_SIZE, 'the CARv2 padding'))
+  yield* input.take(size, 'the CARv2 payload')
+  await drain(input.rest())
+}
+
+export interface CarHeader {
+  /** The first root, which in a repo is the commit. */
+  root: Digest | undefined
+  /** The input, now at the first block. */
+  body: Input
+}
+
+export async function readCarHeader(input: Input): Promise<CarHeader> {
+  const body = matchesAt(await input.peek(V2_PRAGMA.length), 0, V2_PRAGMA)
+    ? new Input(v2Payload(input))
+    : input
+  const length = await body.varint('the CAR header')
+  if (length > MAX_HEADER_SIZE) {
+    throw new FormatError('Malformed', `the CAR header is over the limit of ${MAX_HEADER_SIZE} bytes`)
+  }
+  const { version, roots } = decodeMap(
+    await body.read(length, 'the CAR header'),
+    'Malformed',
+    'the CAR header',
+  )
+  if (version !== 1 || !Array.isArray(roots)) {
+    throw new FormatError('Malformed', 'the CAR header is not {roots, version: 1}')
+  }
+  const root = digestOfLink(roots[0])
+  if (roots.length > 0 && root === undefined) {
+    throw new FormatError('Malformed', "the CAR's root is not a DAG-CBOR, SHA-256 CID, so it is not a repo")
+  }
+  return { root, body }
+}

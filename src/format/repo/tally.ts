@@ -1,0 +1,54 @@
+import { commonPrefix, spanOf } from '../bytes/buffers.ts'
+import { decodeText } from '../bytes/text.ts'
+import { type Entries, EntryCursor } from './entries.ts'
+
+export interface CollectionSize {
+  records: number
+  /** The records' own bytes, without their keys. */
+  bytes: number
+}
+
+/** A repo may give every record a collection of its own. Past this many they are counted together. */
+export const MAX_TALLIED = 10_000
+const OTHERS = '(others)'
+const SLASH = 0x2f
+
+/** Counts records by collection. Keys come in order, so a name is decoded only when it changes. */
+export class Tally {
+  records = 0
+  readonly #collections = new Map<string, CollectionSize>()
+  #prefix = spanOf(new Uint8Array(0))
+  #current: CollectionSize | undefined
+
+  add(batch: Uint8Array): void {
+    for (const entry = new EntryCursor(batch); entry.next();) {
+      let size = this.#current
+      if (!size || commonPrefix(this.#prefix, entry.key) < this.#prefix.length)
+        size = this.#begin(entry.key.view())
+      size.records++
+      size.bytes += entry.data.length
+      this.records++
+    }
+  }
+
+  get collections(): Record<string, CollectionSize> {
+    return Object.fromEntries(this.#collections)
+  }
+
+  #begin(key: Uint8Array): CollectionSize {
+    const slash = key.indexOf(SLASH)
+    let name = decodeText(key, 0, slash < 0 ? key.length : slash)
+    if (!this.#collections.has(name) && this.#collections.size >= MAX_TALLIED) name = OTHERS
+    const size = this.#collections.get(name) ?? { records: 0, bytes: 0 }
+    this.#collections.set(name, size)
+    this.#prefix = spanOf(key.slice(0, slash + 1))
+    this.#current = slash < 0 ? undefined : size
+    return size
+  }
+}
+
+export async function tallyOf(entries: Entries): Promise<Tally> {
+  const tally = new Tally()
+  for await (const batch of entries) tally.add(batch)
+  return tally
+}

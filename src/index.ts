@@ -1,0 +1,26 @@
+// `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
+export { type ClientOptions, type DownloadOptions, RepoClient } from './client/repo-client.ts'
+export { GatewayError, type GatewayErrorCode } from './errors.ts'
+export {
+  type ByteSource,
+  type ConvertOptions,
+  FormatError,
+  type FormatErrorCode,
+  type FormatName,
+  type Json,
+  type ReadOptions,
+  recordToJson,
+  type RepoRecord,
+  type StarGateOptions,
+  type Verified,
+} from './format/index.ts'
+export {
+  convertFile,
+  type ConvertFileOptions,
+  convertRepo,
+  readRecords,
+  readStarGate,
+  verifyRepo,
+  verifySlice,
+} from './files/api.ts'
+export { gateway, type GatewayOptions } from '../routes/plugin.ts'

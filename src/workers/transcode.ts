@@ -1,0 +1,55 @@
+import { decodeBody, decompress } from '../compression/decompress.ts'
+import { encodeText } from '../format/bytes/text.ts'
+import { checkBlocks, checkDiff } from '../format/codecs/car/loose.ts'
+import { writeArchive } from '../format/codecs/formats.ts'
+import { writeStarGate } from '../format/codecs/stargate/writer.ts'
+import { openArchive, recognise, unwrap } from '../format/recognise/open.ts'
+import { type Commit, requireCommit } from '../format/repo/commit.ts'
+import { withinRepoSize } from '../format/repo/limits.ts'
+import { Selection } from '../format/repo/selection.ts'
+import type { Workspace } from '../format/spill/workspace.ts'
+import { type Pace, summarize } from './summary.ts'
+import type { Author, Task } from './task.ts'
+
+export interface Surroundings {
+  workspace: Workspace
+  pace: Pace
+  /** Throws unless the commit is the author's, and signed. */
+  approve(this: void, commit: Commit, author: Author): Promise<void>
+}
+
+/** A task's output, before it is compressed. */
+export async function* transcode(
+  { work, inputCoding, output, limits }: Task,
+  body: AsyncIterable<Uint8Array>,
+  { workspace, pace, approve }: Surroundings,
+): AsyncGenerator<Uint8Array, void> {
+  const decoded = decodeBody(withinRepoSize(body, 'the input', limits), inputCoding)
+  // The snapshot was verified when it was made, and its checksums as it was read: only the coding changes.
+  if (work.kind === 'archive' && work.format === 'star-lite' && work.collections.length === 0) {
+    yield* decoded
+    return
+  }
+
+  const { input } = await unwrap(decoded, workspace, decompress)
+  if (work.kind === 'diff' || work.kind === 'blocks') {
+    await recognise(input)
+    if (work.kind === 'blocks') return yield* checkBlocks(input, workspace, work.cids)
+    return yield* checkDiff(input, workspace, (commit) => approve(commit, work.author))
+  }
+
+  const archive = await openArchive(input, workspace)
+  if ('author' in work) await approve(requireCommit(archive.commit, 'the gateway'), work.author)
+  switch (work.kind) {
+    case 'snapshot':
+      return yield* writeArchive(archive, 'star-lite', Selection.ALL)
+    case 'proof':
+      return yield* writeArchive(archive, 'car', Selection.ofPath(work.path))
+    case 'archive':
+      return yield* writeArchive(archive, work.format, Selection.ofCollections(work.collections))
+    case 'stargate':
+      return yield* withinRepoSize(writeStarGate(archive, work, work.withMessages), 'the output', limits)
+    case 'summary':
+      yield encodeText(JSON.stringify(await summarize(archive, output.zstdLevel, pace)))
+  }
+}
