@@ -15,8 +15,24 @@ import { hardware, writeFigures } from './support/publish.js'
 import { count, Report } from './support/report.js'
 import { Stage } from './support/stage.js'
 import { accountWith } from './support/trees.js'
+import { least, load, stalled } from './rows/load.js'
 
-const ROWS = { transcode, cold, small, mix, reference, cached, huge, crowd, sizes, slices, zstd }
+const ROWS = {
+  transcode,
+  cold,
+  small,
+  mix,
+  reference,
+  cached,
+  huge,
+  crowd,
+  load,
+  stalled,
+  least,
+  sizes,
+  slices,
+  zstd,
+}
 const FULL = {
   records: 100_000,
   rounds: 5,
@@ -25,6 +41,8 @@ const FULL = {
   smallRepos: 6000,
   mixedRepos: 100,
   loadSeconds: 3,
+  loadRepos: 100,
+  comparesReleases: true,
 }
 const TINY = {
   records: 1000,
@@ -34,6 +52,7 @@ const TINY = {
   smallRepos: 20,
   mixedRepos: 15,
   loadSeconds: 1,
+  loadRepos: 10,
 }
 
 const { values, positionals } = parseArgs({

@@ -9,14 +9,17 @@ import { startFaultyUpstream } from './soak/upstream.js'
 import { levelsOf, watch } from './soak/watch.js'
 import { hardware, writeFigures } from './support/publish.js'
 import { count, figure, table } from './support/report.js'
+import { BIN } from '../test/support/command.js'
 
 /** Shorter runs are still warming up when they end, and are not judged on growth or on their number of requests. */
 const FULL_RUN = { seconds: 600, requests: 20_000 }
+const BUDGET = 256
 const FLAGS = {
   'max-staleness': '1s',
   'cache-size': '48MiB',
   'upstream-idle-timeout': '2s',
   'rate-limit': 1e9,
+  'max-memory': `${BUDGET}MiB`,
 }
 
 const { values } = parseArgs({
@@ -40,12 +43,16 @@ const upstream = await startFaultyUpstream(seeded(seed))
 const fleet = await startFleet(
   upstream.url,
   Object.entries(FLAGS).flatMap(([flag, value]) => [`--${flag}`, value]),
+  {
+    launch: [process.execPath, '--expose-gc', `--import=${import.meta.dirname}/soak/heap-probe.js`, BIN],
+    stdio: ['ignore', 'ignore', 'pipe'],
+  },
 )
 console.error(`Soaking for ${seconds} s…`)
 const signal = AbortSignal.timeout(seconds * 1000)
 // The first replica is never killed: only a process that lives through the whole run can show a leak.
 const [survivor, ...mortals] = fleet.replicas
-const [{ outcomes, wrong }, events, { samples, atRest }] = await Promise.all([
+const [{ outcomes, wrong }, events, { samples, atRest, peak }] = await Promise.all([
   load(fleet.url, upstream, seeded(seed + 1), signal),
   disturb(mortals, fleet.redis, seeded(seed + 2), Math.min(seconds / 5, 20), signal),
   watch(survivor, fleet.replicas, signal),
@@ -56,6 +63,7 @@ const levels = levelsOf(samples)
 const failures = [
   ...wrong,
   !outcomes.verified && 'no response was verified',
+  peak > BUDGET && `RSS reached ${figure(peak)} MiB`,
   atRest.temporary > 0 && `${atRest.temporary} temporary files were left`,
   ...(seconds < FULL_RUN.seconds
     ? []
@@ -80,6 +88,7 @@ const figures = [
       ['Outcomes', listed(outcomes)],
       ['Upstream faults', listed(upstream.faults)],
       ['Disturbances', listed(events)],
+      [`Peak RSS under a budget of ${BUDGET} MiB`, `${figure(peak)} MiB`],
       ['Temporary files left on any replica', atRest.temporary],
     ],
   ),

@@ -2,6 +2,7 @@ import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { parse as parseRange } from 'range-parser'
 import type { Coding } from '../src/compression/compress.ts'
+import { WHOLE_SIZE } from '../src/compression/packer.ts'
 import { GatewayError } from '../src/errors.ts'
 import { fileStem, FORMATS } from '../src/format/codecs/formats.ts'
 import type { CheckedCar } from '../src/gateway/forwarder.ts'
@@ -9,6 +10,7 @@ import type { Gateway } from '../src/gateway/gateway.ts'
 import type { CacheResult, Snapshot } from '../src/gateway/refresh.ts'
 import type { RepoRequest } from '../src/gateway/repos.ts'
 import type { Body, ByteRange } from '../src/snapshot/body.ts'
+import { SEGMENT_SIZE } from '../src/snapshot/trailer.ts'
 import type { View } from '../src/workers/task.ts'
 import { logFieldsOf } from './log-fields.ts'
 import { chooseCoding } from './negotiate.ts'
@@ -28,7 +30,7 @@ const VARY = 'Accept, Accept-Encoding'
 /** A client that takes nothing for this long is gone, and is only holding a file open. */
 const CLIENT_IDLE_TIMEOUT = 5 * 60_000
 
-export interface Download extends Omit<RepoRequest, 'finished'> {
+export interface RepoFile extends Omit<RepoRequest, 'finished'> {
   mediaType: string
   /** The end of the file name, from the dot. */
   suffix: string
@@ -64,6 +66,7 @@ export function describeSnapshot(
   })
   if (version.rev !== undefined) reply.header('atproto-repo-rev', version.rev)
   logFieldsOf(reply.request).cache = result
+  gateway.metrics.cache.inc({ result })
 }
 
 export function isNotModified({ headers }: FastifyRequest, etag: string): boolean {
@@ -109,10 +112,26 @@ function sendContent(reply: FastifyReply, content: Uint8Array | Readable | undef
   void reply.send(content)
 }
 
+/** A body that is sent from memory stays there until its client has taken it. Past an allowance it is read as it is sent. */
+function read(
+  { responseMemory }: Gateway,
+  { raw }: FastifyReply,
+  body: Body,
+  range?: ByteRange,
+): Promise<Uint8Array | Readable> {
+  const size = Math.min(body.length ?? 0, WHOLE_SIZE)
+  const fits = size <= Math.max(responseMemory.free, SEGMENT_SIZE)
+  if (fits && !raw.destroyed) {
+    responseMemory.free -= size
+    raw.once('close', () => (responseMemory.free += size))
+  }
+  return body.read(range, !fits)
+}
+
 export async function sendRepo(
   gateway: Gateway,
   reply: FastifyReply,
-  download: Download,
+  download: RepoFile,
 ): Promise<FastifyReply> {
   const { request } = reply
   const { did, variant } = download
@@ -127,7 +146,7 @@ export async function sendRepo(
   const content = await gateway.repos.open({ ...download, finished }, async (snapshot, body) => {
     const unchanged = isNotModified(request, body.etag)
     const range = unchanged ? undefined : rangeOf(request, reply, body)
-    const bytes = unchanged || request.method === 'HEAD' ? undefined : await body.read(range)
+    const bytes = unchanged || request.method === 'HEAD' ? undefined : await read(gateway, reply, body, range)
     describeSnapshot(gateway, reply, snapshot, body.etag)
     if (unchanged) return void reply.code(304)
     const fileName = fileStem(snapshot.version, partOf(view)) + download.suffix
@@ -142,7 +161,7 @@ export async function sendRepo(
   return reply
 }
 
-/** Sends a CAR that was relayed from the PDS. `part` says what it holds, for its file name. */
+/** Sends a CAR that was forwarded from the PDS. `part` says what it holds, for its file name. */
 export async function sendForwarded(
   reply: FastifyReply,
   did: string,

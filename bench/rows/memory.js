@@ -12,7 +12,7 @@ const CROWD = 8
 /** Bytes a second. */
 const SLOW_READER = 1e6
 
-function memoryRow(report, work, { pid }, most) {
+export function memoryRow(report, work, { pid }, most) {
   if (process.platform !== 'linux') return report.unmeasured(`Peak RSS, ${work}`, 'it needs Linux')
   const peak = memoryOf(pid, 'VmHWM')
   report.row(`Peak RSS, ${work}`, { ours: `${figure(peak)} MiB`, value: peak, unit: ' MiB', most })

@@ -45,7 +45,7 @@ export async function transcode({ report, scale, stage, inputs }) {
         least,
       })
     against('CAR → STAR-lite', times.toStarLite, '`@atproto/repo`', times.atproto, 25)
-    against('CAR → STAR-lite', times.toStarLite, '`@atcute/repo`, no hashes', times.atcute, 2)
+    against('CAR → STAR-lite', times.toStarLite, '`@atcute/repo`', times.atcute, 2)
     against('Verify STAR-lite', times.verify, '`@atproto/repo`', times.atproto, 25)
     against('STAR-lite → CAR', times.toCar, '`@atproto/repo`', times.atproto, 15)
 
@@ -61,7 +61,7 @@ export async function transcode({ report, scale, stage, inputs }) {
       title: `Reading a CAR of ${name} on one thread, MB/s`,
       bars: [
         { label: '@atproto/repo', value: speed(car, times.atproto) },
-        { label: '@atcute/repo, no hashes', value: speed(car, times.atcute) },
+        { label: '@atcute/repo', value: speed(car, times.atcute) },
         { label: 'star-lite-gateway, verified', value: speed(car, times.toStarLite), ours: true },
       ],
     }

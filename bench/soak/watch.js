@@ -3,11 +3,9 @@ import { setTimeout } from 'node:timers/promises'
 import { memoryOf } from '../../test/support/system.js'
 import { median } from '../support/measure.js'
 
-/** A median of RSS is noisy, and less so the more samples it has: 5% for a run of 10 minutes, 2.5% for one of 40. */
-const rssTolerance = (samples) => Math.max(0.05 * Math.sqrt(Math.min(600 / samples, 1)), 0.02)
 /** Each level, and how far its median may wander without counting as growth. */
 const LEVELS = [
-  ['rss', 'RSS, MiB', (level, samples) => level * (1 + rssTolerance(samples))],
+  ['heap', 'Heap after a collection, MiB', (level) => level * 1.05],
   ['open', 'Open files and sockets', (level) => level + 10],
   ['temporary', 'Temporary files', (level) => level + 1],
 ]
@@ -19,14 +17,20 @@ function temporaryFiles({ cacheDir }) {
 }
 
 export async function watch(survivor, replicas, signal) {
-  const { pid } = survivor.current
+  const { pid, output } = survivor.current
   const samples = []
   while (await setTimeout(1000, true, { signal }).catch(() => false)) {
     const open = readdirSync(`/proc/${pid}/fd`).length
-    samples.push({ rss: memoryOf(pid, 'VmRSS'), open, temporary: temporaryFiles(survivor) })
+    if (samples.length % 5 === 0) process.kill(pid, 'SIGUSR2')
+    const heap = (output().match(/\d+(?=\n$)/)?.[0] ?? NaN) / 2 ** 20
+    samples.push({ heap, open, temporary: temporaryFiles(survivor) })
   }
   await setTimeout(SETTLING)
-  return { samples, atRest: { temporary: replicas.reduce((total, each) => total + temporaryFiles(each), 0) } }
+  return {
+    samples,
+    peak: memoryOf(pid, 'VmHWM'),
+    atRest: { temporary: replicas.reduce((total, each) => total + temporaryFiles(each), 0) },
+  }
 }
 
 /** The first quarter of the run is its warm-up. */
@@ -34,6 +38,6 @@ export function levelsOf(samples) {
   const quarter = (index) => samples.slice((samples.length * index) / 4, (samples.length * (index + 1)) / 4)
   return LEVELS.map(([key, name, ceiling]) => {
     const quarters = [1, 2, 3].map((index) => median(quarter(index).map((sample) => sample[key])))
-    return { name, quarters, grew: quarters[2] > ceiling(quarters[0], samples.length) }
+    return { name, quarters, grew: !(quarters[2] <= ceiling(quarters[0])) }
   })
 }

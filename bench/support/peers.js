@@ -19,7 +19,7 @@ export async function atprotoWalk(car) {
 export function atcuteWalk(car) {
   let records = 0
   let bytes = 0
-  for (const entry of fromUint8Array(car, { verifyBlocks: false })) {
+  for (const entry of fromUint8Array(car)) {
     records++
     bytes += entry.bytes.length
   }

@@ -34,9 +34,9 @@ export class Stage {
   }
 
   /** The built gateway at its default settings, with an empty cache. */
-  async gateway(flags = [], plcUrl = this.upstream.url) {
+  async gateway(flags = [], plcUrl = this.upstream.url, more = {}) {
     const { path: cacheDir } = await this.start(temporaryFolder())
-    const options = { stdio: ['ignore', 'ignore', 'pipe'] }
+    const options = { stdio: ['ignore', 'ignore', 'pipe'], ...more }
     return { ...(await this.start(spawnGateway(plcUrl, cacheDir, flags, options))), cacheDir }
   }
 

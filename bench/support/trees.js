@@ -1,9 +1,31 @@
 // Trees are costly to make and commits are not, so one tree is signed for as many accounts as a row needs.
 import { seeded } from '../../test/support/random.js'
 import { carOf, entriesOf, frameOf, makeRepo, signRoot } from '../../test/support/repo.js'
+import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
+import { setTimeout } from 'node:timers/promises'
+import { deserialize, serialize } from 'node:v8'
+import { CID } from 'multiformats'
+import { ROOT } from '../../test/support/command.js'
 
 const trees = new Map()
 let accounts = 0
+
+/** A large tree takes a minute to make, so it is kept between runs. */
+async function treeOf(count) {
+  const path = `${ROOT}node_modules/.cache/tree-${count}`
+  if (count < 10_000) return makeTree(count)
+  if (!existsSync(path)) {
+    const tree = await makeTree(count)
+    mkdirSync(dirname(path), { recursive: true })
+    writeFileSync(`${path}.tmp`, serialize({ ...tree, root: String(tree.root) }))
+    renameSync(`${path}.tmp`, path)
+  }
+  const tree = deserialize(readFileSync(path))
+  // Sockets that were closed meanwhile are noticed before they are used again.
+  await setTimeout(10)
+  return { ...tree, root: CID.parse(tree.root) }
+}
 
 async function makeTree(count) {
   const { root, blocks, leaves } = await makeRepo({ seed: count, count })
@@ -20,7 +42,7 @@ async function makeTree(count) {
 
 /** A new account with this many records. Its archives are lists of buffers, shared with others of its size. */
 export async function accountWith(count) {
-  if (!trees.has(count)) trees.set(count, await makeTree(count))
+  if (!trees.has(count)) trees.set(count, await treeOf(count))
   const { root, keys, ordered, shuffled, entries } = trees.get(count)
   const { did, signingKey, commit, starLiteHeader } = await signRoot(root, { seed: ++accounts })
   const header = carOf(commit.cid, [])

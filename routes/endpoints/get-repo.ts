@@ -17,7 +17,7 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
         did: DID,
         accept: text(`Overrides the Accept header: ${FORMAT_NAMES.join(', ')}`),
         since: text(
-          "A rev. With CAR and no collection, the PDS's diff from it is relayed. Otherwise ignored",
+          "A rev. With CAR and no collection, the PDS's diff from it is forwarded. Otherwise ignored",
         ),
         collection: COLLECTIONS,
       },
@@ -39,7 +39,7 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
     if (since && format === 'car' && collections.length === 0) {
       if (!isRev(since)) throw new ArgumentError(`since must be a rev, not ${quote(since, 100)}`)
       return sendForwarded(reply, did, ['since', since], (coding) =>
-        gateway.relay.getDiff(did, since, coding),
+        gateway.forwarder.getDiff(did, since, coding),
       )
     }
     const { mediaType, extension } = FORMATS[format]

@@ -4,7 +4,7 @@ import { binaryResponse, DID, endpoint, jsonResponse, object, text } from '../en
 import { cidParam, repoPath } from '../params.ts'
 import { sendForwarded } from '../send.ts'
 
-// The calls of com.atproto.sync that are relayed.
+// The calls of com.atproto.sync that are forwarded.
 
 const MAX_CIDS = 200
 
@@ -15,7 +15,7 @@ export const getLatestCommit = endpoint<{ did: string }>({
     querystring: object({ did: DID }, ['did']),
     response: jsonResponse('The commit', { cid: text('Its CID'), rev: text('Its rev') }),
   },
-  handler: async ({ relay }, { query }) => relay.getLatestCommit(parseDid(query.did)),
+  handler: async ({ forwarder }, { query }) => forwarder.getLatestCommit(parseDid(query.did)),
 })
 
 export const getRepoStatus = endpoint<{ did: string }>({
@@ -30,7 +30,7 @@ export const getRepoStatus = endpoint<{ did: string }>({
       rev: text('Its current rev'),
     }),
   },
-  handler: async ({ relay }, { query }) => relay.getRepoStatus(parseDid(query.did)),
+  handler: async ({ forwarder }, { query }) => forwarder.getRepoStatus(parseDid(query.did)),
 })
 
 export const getRecord = endpoint<{ did: string; collection: string; rkey: string }>({
@@ -46,11 +46,11 @@ export const getRecord = endpoint<{ did: string; collection: string; rkey: strin
       FORMATS.car.mediaType,
     ]),
   },
-  async handler({ relay }, { query }, reply) {
+  async handler({ forwarder }, { query }, reply) {
     const did = parseDid(query.did)
     const [collection, rkey] = repoPath(query.collection, query.rkey)
     return sendForwarded(reply, did, ['record', collection, rkey], (coding) =>
-      relay.getRecord(did, collection, rkey, coding),
+      forwarder.getRecord(did, collection, rkey, coding),
     )
   },
 })
@@ -65,10 +65,10 @@ export const getBlocks = endpoint<{ did: string; cids: string[] }>({
     ),
     response: binaryResponse('The blocks, in a CAR with no roots', [FORMATS.car.mediaType]),
   },
-  async handler({ relay }, { query }, reply) {
+  async handler({ forwarder }, { query }, reply) {
     const did = parseDid(query.did)
     const cids = [...new Set(query.cids.map(cidParam))]
-    return sendForwarded(reply, did, ['blocks', ...cids], (coding) => relay.getBlocks(did, cids, coding))
+    return sendForwarded(reply, did, ['blocks', ...cids], (coding) => forwarder.getBlocks(did, cids, coding))
   },
 })
 
@@ -84,6 +84,6 @@ export const listRepos = endpoint<{ limit?: number; cursor?: string }>({
       repos: { type: 'array', items: {}, description: 'Each with did, head, rev, active and status' },
     }),
   },
-  handler: async ({ relay }, { query }) =>
-    relay.listRepos({ limit: query.limit?.toString(), cursor: query.cursor }),
+  handler: async ({ forwarder }, { query }) =>
+    forwarder.listRepos({ limit: query.limit?.toString(), cursor: query.cursor }),
 })

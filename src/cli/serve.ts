@@ -1,6 +1,6 @@
 import { SETTING_NAMES } from '../config/settings.ts'
-import { messageOf } from '../format/errors.ts'
-import { returnFreedMemory } from './allocator.ts'
+import { planMemory } from '../memory/plan.ts'
+import { restartWithFewArenas } from '../memory/tuning.ts'
 import type { Command } from './command.ts'
 
 export const serve: Command = {
@@ -11,11 +11,11 @@ export const serve: Command = {
   settings: SETTING_NAMES,
   examples: ['serve --port 8080 --cache-size 50GiB --contact ops@example.com', 'serve --default-format car'],
   async run({ config }) {
+    restartWithFewArenas(planMemory(config).workers)
     // The other commands start faster without the server's modules.
     const { startServer } = await import('./server.ts')
-    const reason = await returnFreedMemory().catch(messageOf)
     const server = await startServer(config)
-    if (reason) server.gateway.log.info({ reason }, 'freed memory is left to the allocator')
+
     await new Promise<void>((resolve) => {
       // These stay in place, as a terminal and a launcher may both pass on the same signal.
       for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve())

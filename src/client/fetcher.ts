@@ -10,9 +10,8 @@ import { openArchive, unwrap } from '../format/recognise/open.ts'
 import type { Archive } from '../format/repo/archive.ts'
 import { withinRepoSize } from '../format/repo/limits.ts'
 import { type Collections, normalizeCollections } from '../format/repo/selection.ts'
-import { originOf, signingKeyOf } from '../identity/document.ts'
 import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
-import { type Session, withIdentity } from '../identity/session.ts'
+import { originOf, Session, signingKeyOf } from '../identity/session.ts'
 import { LocalState } from '../state/local.ts'
 import { HttpClient } from '../upstream/client.ts'
 import { waitingOutPauses } from '../upstream/retry.ts'
@@ -50,7 +49,9 @@ export class Fetcher {
     return waitingOutPauses(async () => {
       const collection = normalizeCollections(collections)
       const did = await this.#identities.didOf(parseAccount(account))
-      return withIdentity(this.#identities, did, (session) => this.#open(session, collection, watch))
+      return (await Session.open(this.#identities, did)).run((session) =>
+        this.#open(session, collection, watch),
+      )
     })
   }
 

@@ -45,24 +45,11 @@ function brotliOptions(sizeHint = 0): zlib.BrotliOptions {
   }
 }
 
-export interface Compressor {
-  stream: Transform
-  /** Makes all that was written so far decodable, and leaves the stream open. */
-  flush(): void
-}
-
-export function createCompressor({ coding, zstdLevel }: CompressSettings): Compressor {
-  if (coding === 'identity') return { stream: new PassThrough(), flush: () => undefined }
-  const [stream, kind] =
-    coding === 'zstd'
-      ? [zlib.createZstdCompress(zstdOptions(zstdLevel)), constants.ZSTD_e_flush]
-      : coding === 'br'
-        ? [
-            zlib.createBrotliCompress({ ...brotliOptions(), chunkSize: CHUNK_SIZE }),
-            constants.BROTLI_OPERATION_FLUSH,
-          ]
-        : [zlib.createGzip({ chunkSize: CHUNK_SIZE }), constants.Z_SYNC_FLUSH]
-  return { stream, flush: () => stream.flush(kind) }
+export function createCompressor({ coding, zstdLevel }: CompressSettings): Transform & Partial<zlib.Zlib> {
+  if (coding === 'identity') return new PassThrough()
+  if (coding === 'zstd') return zlib.createZstdCompress(zstdOptions(zstdLevel))
+  if (coding === 'gzip') return zlib.createGzip({ chunkSize: CHUNK_SIZE })
+  return zlib.createBrotliCompress({ ...brotliOptions(), chunkSize: CHUNK_SIZE })
 }
 
 const zstd = promisify(zlib.zstdCompress)

@@ -1,5 +1,6 @@
 import type { Transform } from 'node:stream'
 import { createBrotliDecompress, createGunzip, createZstdDecompress } from 'node:zlib'
+import { overloaded } from '../errors.ts'
 import { Input } from '../format/bytes/input.ts'
 import { badCompression } from '../format/errors.ts'
 import type { Decompress } from '../format/recognise/open.ts'
@@ -35,9 +36,28 @@ async function* decode(
   }
 }
 
+let wideWindows = Infinity
+
+/** For a thread under a memory budget: one decoder at a time may have a window that is wider than HTTP allows. */
+export function rationWideWindows(): void {
+  wideWindows = 1
+}
+
 async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Array, void> {
-  for await (const frame of zstdFrames(input, maxWindow))
-    yield* decode(frame, createZstdDecompress(OPTIONS), 'zstd')
+  for await (const { window, chunks } of zstdFrames(
+    input,
+    wideWindows === Infinity ? maxWindow : MAX_BODY_WINDOW,
+  )) {
+    const wide = Number(window > MAX_BODY_WINDOW / 4)
+    if (wide > wideWindows)
+      throw overloaded(`there is no memory just now for a zstd window of ${window} bytes`)
+    wideWindows -= wide
+    try {
+      yield* decode(chunks, createZstdDecompress(OPTIONS), 'zstd')
+    } finally {
+      wideWindows += wide
+    }
+  }
 }
 
 /** Takes off an HTTP content coding. */

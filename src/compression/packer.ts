@@ -1,6 +1,6 @@
 import { once } from 'node:events'
-import { concat } from '../format/bytes/buffers.ts'
-import { type Compressor, type CompressSettings, compressWhole, createCompressor } from './compress.ts'
+import { concat, free } from '../format/bytes/buffers.ts'
+import { type CompressSettings, compressWhole, createCompressor } from './compress.ts'
 
 /** An archive finished within this size and time is sent whole: with a length, or a clean error. */
 export const WHOLE_SIZE = 4 << 20
@@ -25,7 +25,7 @@ class Packer {
   readonly #send: Send
   readonly #deadline: number
   #onStreaming: (() => void) | undefined
-  #compressor: Compressor | undefined
+  #compressor: ReturnType<typeof createCompressor> | undefined
   #raw: Uint8Array[] = []
   #rawSize = 0
   #total = 0
@@ -52,7 +52,7 @@ class Packer {
     this.#unflushed = true
     if (this.#rawSize <= WRITE_SIZE) return
     this.#blocked = true
-    const stream = this.#compressor?.stream
+    const stream = this.#compressor
     if (stream?.errored) throw stream.errored
     if (stream?.writableNeedDrain) await once(stream, 'drain')
     this.#compress()
@@ -69,40 +69,47 @@ class Packer {
     if (!this.#streaming) return
     const compressor = this.#compress()
     if (slow) {
-      compressor.flush()
+      compressor.flush?.()
       this.#unflushed = false
     }
     this.#release()
   }
 
   async end(): Promise<Uint8Array | undefined> {
-    if (!this.#compressor) return compressWhole(concat(this.#raw), this.#options)
-    const { stream } = this.#compress()
-    await once(stream.end(), 'end')
+    if (!this.#compressor) return compressWhole(this.#takeRaw(), this.#options)
+    await once(this.#compress().end(), 'end')
     await this.#sending
     return this.#streaming ? undefined : concat(this.#packed)
   }
 
   /** Without `end`, this leaves the frame open, so that no decoder takes the output for complete. */
   close(): void {
-    this.#compressor?.stream.destroy()
+    this.#compressor?.destroy()
   }
 
-  #compress(): Compressor {
+  #compress(): ReturnType<typeof createCompressor> {
     if (!this.#compressor) {
       this.#compressor = createCompressor(this.#options)
-      this.#compressor.stream.on('error', () => undefined)
-      this.#compressor.stream.on('data', (chunk: Uint8Array) => {
+      this.#compressor.on('error', () => undefined)
+      this.#compressor.on('data', (chunk: Uint8Array) => {
         this.#packed.push(chunk)
         this.#packedSize += chunk.length
         this.#streaming ||= this.#packedSize > WHOLE_SIZE
         if (this.#streaming) this.#release()
       })
     }
-    if (this.#rawSize > 0) this.#compressor.stream.write(concat(this.#raw))
-    this.#raw = []
-    this.#rawSize = 0
+    if (this.#rawSize > 0) {
+      const block = this.#takeRaw()
+      this.#compressor.write(block, () => this.#options.coding === 'identity' || free(block))
+    }
     return this.#compressor
+  }
+
+  #takeRaw(): Uint8Array {
+    const block = concat(this.#raw)
+    this.#raw.splice(0).forEach(free)
+    this.#rawSize = 0
+    return block
   }
 
   #release(): void {
@@ -117,7 +124,7 @@ class Packer {
 }
 
 /**
- * Compresses the chunks. Returns the result if it could be had whole. Otherwise all of it went to `send`, and
+ * Compresses the chunks, and frees them. Returns the result if it could be had whole. Otherwise all of it went to `send`, and
  * `onStreaming` was called once what had been held back was sent.
  */
 export async function pack(

@@ -1,5 +1,7 @@
-/** Offers an output that can be followed while the job runs, or with undefined withdraws it. */
-export type Publish<T> = (live: T | undefined) => void
+import type { Queue } from './queue.ts'
+
+/** Work that yields an output that can be followed while it runs, or undefined to withdraw that, and returns its result. */
+export type Work<T> = AsyncGenerator<T | undefined, T>
 
 /** A running piece of work that any number of requests wait on. It goes on if all of them hang up. */
 export class Job<T> {
@@ -7,12 +9,15 @@ export class Job<T> {
   #live: T | undefined
   #published = Promise.withResolvers<T>()
 
-  constructor(run: (publish: Publish<T>) => Promise<T>) {
-    this.finished = run((live) => {
-      this.#live = live
-      if (live === undefined) return
-      this.#published.resolve(live)
-      this.#published = Promise.withResolvers()
+  constructor(work: Work<T>, queue: Queue) {
+    this.finished = queue.admit(async () => {
+      for (let next = await work.next(); ; next = await work.next()) {
+        if (next.done) return next.value
+        this.#live = next.value
+        if (next.value === undefined) continue
+        this.#published.resolve(next.value)
+        this.#published = Promise.withResolvers()
+      }
     })
   }
 
@@ -25,15 +30,20 @@ export class Job<T> {
 /** At most one job for each key. */
 export class Jobs<T> {
   readonly #running = new Map<string, Job<T>>()
+  readonly #queue: Queue
 
-  get(key: string): Job<T> | undefined {
-    return this.#running.get(key)
+  constructor(queue: Queue) {
+    this.#queue = queue
   }
 
-  start(key: string, run: (publish: Publish<T>) => Promise<T>): Job<T> {
-    const job = new Job<T>((publish) => run(publish).finally(() => this.#running.delete(key)))
-    job.finished.catch(() => undefined)
-    this.#running.set(key, job)
+  /** The key's job, which is started with `work` if there is none. */
+  join(key: string, work: () => Work<T>): Job<T> {
+    let job = this.#running.get(key)
+    if (!job) {
+      this.#running.set(key, (job = new Job(work(), this.#queue)))
+      const forget = (): boolean => this.#running.delete(key)
+      job.finished.then(forget, forget)
+    }
     return job
   }
 }

@@ -6,6 +6,7 @@ import { FORMAT_NAMES } from '../format/codecs/formats.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { HIGHEST_LIMITS } from '../format/repo/limits.ts'
 import { PACKAGE_NAME } from '../manifest.ts'
+import { LEAST_MEMORY } from '../memory/plan.ts'
 import * as values from './values.ts'
 
 interface Setting<T> {
@@ -77,9 +78,14 @@ export const SETTINGS = {
   },
   workers: {
     value: 'N',
-    help: 'Worker threads (default: one for each core, up to 8)',
+    help: 'Worker threads, as far as the memory allows (default: one a core, up to 8)',
     parse: values.integer(1, 256),
     detect: () => Math.min(availableParallelism(), 8),
+  },
+  maxMemory: {
+    value: 'SIZE',
+    help: "Bound on the process's RSS (default: 256MiB a worker, or 80% of the container)",
+    parse: values.size(LEAST_MEMORY),
   },
   allowPrivateUpstreams: {
     value: '',

@@ -1,5 +1,6 @@
 import { isIP } from 'node:net'
 import { homedir } from 'node:os'
+import { formatSize } from '../format/bytes/text.ts'
 
 // Each parser throws a RangeError that says what it expected.
 export type Parser<T> = (text: string) => T
@@ -23,7 +24,12 @@ const TIME_UNITS = { '': 1000, ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_
 
 /** In bytes. */
 export function size(least: number, most = Number.MAX_SAFE_INTEGER): Parser<number> {
-  const range = most < Number.MAX_SAFE_INTEGER ? `, from ${least} to ${most} bytes` : ''
+  const range =
+    most < Number.MAX_SAFE_INTEGER
+      ? `, from ${least} to ${most} bytes`
+      : least > 1
+        ? `, and at least ${formatSize(least)}`
+        : ''
   return (text) => {
     const bytes = withUnit(text, SIZE_UNITS)
     return bytes >= least && bytes <= most ? bytes : expected(`a size such as 512MiB${range}`)

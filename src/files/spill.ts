@@ -14,7 +14,7 @@ export function isTemporaryName(name: string): boolean {
 }
 
 /** The file has no name once it is open, so not even SIGKILL leaves it behind. */
-function openSpillFile(directory: string): SpillFile {
+export function openSpillFile(directory: string): SpillFile {
   mkdirSync(directory, { recursive: true })
   const path = join(directory, temporaryName())
   const fd = openSync(path, 'wx+', 0o600)

@@ -10,7 +10,7 @@ async function* unzstd(input: Input): AsyncGenerator<Uint8Array, void> {
   for await (const frame of zstdFrames(input, MAX_FILE_WINDOW)) {
     const decoded: Uint8Array[] = []
     const decoder = new ZstdDecoder((chunk) => decoded.push(chunk))
-    for await (const chunk of frame) {
+    for await (const chunk of frame.chunks) {
       corruptAs('zstd', () => void decoder.push(chunk))
       yield* decoded.splice(0)
     }

@@ -1,10 +1,11 @@
 import { randomUUID } from 'node:crypto'
 import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from '../identity/resolver.ts'
+import { originOf, Session } from '../identity/session.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { SharedState } from '../state/local.ts'
-import type { Origin, RepoStatus, SyncApi } from '../upstream/sync.ts'
+import { inactiveError, type RepoStatus, type SyncApi } from '../upstream/sync.ts'
 import { REVOKED } from './freshness.ts'
 
 const INACTIVE_TTL = 30 * 86_400_000
@@ -45,13 +46,19 @@ export class Accounts {
     await this.#store.purge(did)
   }
 
+  resolve(did: string): Promise<Session> {
+    return Session.open(this.#identities, did)
+  }
+
   /** Asks the PDS. If it says that the account is active, it may be served again. */
-  status(origin: Origin): Promise<RepoStatus> {
-    return this.reinstating(
-      origin.did,
-      () => this.#sync.getRepoStatus(origin),
-      ({ active }) => active,
-    )
+  status({ identity }: Session): Promise<RepoStatus> {
+    const call = async (): Promise<RepoStatus> => this.#sync.getRepoStatus(originOf(identity))
+    return this.reinstating(identity.did, call, ({ active }) => active)
+  }
+
+  async requireActive(session: Session): Promise<void> {
+    const status = await this.status(session)
+    if (!status.active) throw inactiveError(status)
   }
 
   /** Makes a call whose answer may show that the account is active. Word against it that comes meanwhile stands. */

@@ -1,15 +1,15 @@
 import type { Readable } from 'node:stream'
 import type { Coding } from '../compression/compress.ts'
+import type { Queue } from '../concurrency/queue.ts'
 import { GatewayError, hasCode, isAccountError, isInactive } from '../errors.ts'
-import { originOf, signingKeyOf } from '../identity/document.ts'
-import { type Session, withIdentity } from '../identity/session.ts'
+import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
 import { Draft } from '../snapshot/draft.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
 import { retryOnce } from '../upstream/retry.ts'
-import { inactiveError, type LatestCommit, type Origin, type RepoStatus } from '../upstream/sync.ts'
-import type { Author, Check, SignedCommit } from '../workers/task.ts'
-import type { Parts } from './parts.ts'
-import { produceFromPds } from './production.ts'
+import type { LatestCommit, Origin, RepoStatus, SyncApi } from '../upstream/sync.ts'
+import type { Author, Check } from '../workers/task.ts'
+import type { Accounts } from './accounts.ts'
+import type { Converter, Download } from './converter.ts'
 
 /** A CAR from the PDS that has passed its checks to the last byte. It is not cached. */
 export interface CheckedCar {
@@ -18,64 +18,73 @@ export interface CheckedCar {
   rev: string | undefined
 }
 
-/** Carries the status of an inactive account through the handling that all such accounts get. */
-class Inactive extends GatewayError {
-  readonly status: RepoStatus
-
-  constructor(status: RepoStatus) {
-    const { code, message } = inactiveError(status)
-    super(code, message)
-    this.status = status
-  }
-}
-
 /** The sync calls that are passed on to the account's PDS, or to the relay. */
-export class Relay {
-  readonly #parts: Parts
+export class Forwarder {
+  readonly #accounts: Accounts
+  readonly #sync: SyncApi
+  readonly #converter: Converter
+  readonly #queue: Queue
+  readonly #relayUrl: string | undefined
 
-  constructor(parts: Parts) {
-    this.#parts = parts
+  constructor(
+    accounts: Accounts,
+    sync: SyncApi,
+    converter: Converter,
+    queue: Queue,
+    relayUrl: string | undefined,
+  ) {
+    this.#accounts = accounts
+    this.#sync = sync
+    this.#converter = converter
+    this.#queue = queue
+    this.#relayUrl = relayUrl
   }
 
   getLatestCommit(did: string): Promise<LatestCommit> {
-    return this.#whileActive(did, ({ identity }) => this.#parts.sync.getLatestCommit(originOf(identity)))
+    return this.#whileActive(did, ({ identity }) => this.#sync.getLatestCommit(originOf(identity)))
   }
 
-  async getRepoStatus(did: string): Promise<RepoStatus> {
-    try {
-      return await this.#call(did, (session) => this.#activeStatus(session))
-    } catch (error) {
-      if (error instanceof Inactive) return error.status
-      throw error
-    }
+  getRepoStatus(did: string): Promise<RepoStatus> {
+    return this.#call(did, async (session) => {
+      let status = await this.#accounts.status(session)
+      // The PDS that an account has left calls it inactive.
+      if (!status.active && session.identity.pds !== (await session.refresh()).pds)
+        status = await this.#accounts.status(session)
+      if (!status.active) await this.#accounts.drop(did, true)
+      return status
+    })
   }
 
   getDiff(did: string, since: string, coding: Coding): Promise<CheckedCar> {
-    const call = (origin: Origin): Promise<UpstreamResponse> => this.#parts.sync.getRepo(origin, { since })
-    return this.#car(did, coding, call, (author) => ({ kind: 'diff', author }))
+    return this.#car(
+      did,
+      coding,
+      (origin) => this.#sync.getRepo(origin, { since }),
+      (author) => ({ kind: 'diff', author }),
+    )
   }
 
   getRecord(did: string, collection: string, rkey: string, coding: Coding): Promise<CheckedCar> {
-    const call = (origin: Origin): Promise<UpstreamResponse> =>
-      this.#parts.sync.getRecord(origin, collection, rkey)
-    return this.#car(did, coding, call, (author) => ({ kind: 'proof', author, path: [collection, rkey] }))
+    const check = (author: Author): Check => ({ kind: 'proof', author, path: [collection, rkey] })
+    return this.#car(did, coding, (origin) => this.#sync.getRecord(origin, collection, rkey), check)
   }
 
   getBlocks(did: string, cids: string[], coding: Coding): Promise<CheckedCar> {
-    const call = (origin: Origin): Promise<UpstreamResponse> => this.#parts.sync.getBlocks(origin, cids)
-    return this.#car(did, coding, call, () => ({ kind: 'blocks', cids }))
+    return this.#car(
+      did,
+      coding,
+      (origin) => this.#sync.getBlocks(origin, cids),
+      () => ({ kind: 'blocks', cids }),
+    )
   }
 
   listRepos(params: { limit?: string; cursor?: string }): Promise<Record<string, unknown>> {
-    const { config, queue, sync } = this.#parts
-    const { relayUrl } = config
-    if (relayUrl === undefined) {
-      throw new GatewayError(
-        'MethodNotImplemented',
-        'listRepos needs a gateway that was started with --relay-url',
-      )
-    }
-    return queue.admit(() => sync.listRepos(relayUrl, params))
+    const relayUrl = this.#relayUrl
+    if (relayUrl !== undefined) return this.#queue.admit(() => this.#sync.listRepos(relayUrl, params))
+    throw new GatewayError(
+      'MethodNotImplemented',
+      'listRepos needs a gateway that was started with --relay-url',
+    )
   }
 
   #car(
@@ -84,35 +93,26 @@ export class Relay {
     call: (origin: Origin) => Promise<UpstreamResponse>,
     check: (author: Author) => Check,
   ): Promise<CheckedCar> {
-    const attempt = (session: Session): Promise<CheckedCar> => {
-      const origin = originOf(session.identity)
+    const attempt = async (session: Session): Promise<CheckedCar> => {
       const work = check({ did, signingKey: signingKeyOf(session.identity) })
-      let commit: SignedCommit | undefined
-      return produceFromPds(this.#parts, session, work, () => call(origin), {
-        coding,
-        holdUntil: Infinity,
-        onCommit: (signed) => (commit = signed),
-        onDraft: () => undefined,
-        finish: async (made) =>
-          made instanceof Draft
-            ? { content: await made.read(), length: made.checksums.length, rev: commit?.rev }
-            : { content: made, length: made.length, rev: commit?.rev },
-      })
+      return checkedCar(
+        await this.#converter.download(
+          session,
+          work,
+          () => call(originOf(session.identity)),
+          coding,
+          Infinity,
+        ),
+      )
     }
     return this.#whileActive(did, (session) => retryOnce(() => attempt(session)))
-  }
-
-  async #activeStatus({ identity }: Session): Promise<RepoStatus> {
-    const status = await this.#parts.accounts.status(originOf(identity))
-    if (!status.active) throw new Inactive(status)
-    return status
   }
 
   /** Nothing of an account that was inactive is passed on until its PDS says otherwise, if it has a way to. */
   #whileActive<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
     return this.#call(did, async (session) => {
-      if ((await this.#parts.accounts.known(did)).inactive) {
-        await this.#activeStatus(session).catch((error: unknown) => {
+      if ((await this.#accounts.known(did)).inactive) {
+        await this.#accounts.requireActive(session).catch((error: unknown) => {
           if (!hasCode(error, 'MethodNotImplemented')) throw error
         })
       }
@@ -122,11 +122,18 @@ export class Relay {
 
   async #call<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
     try {
-      return await this.#parts.queue.admit(() => withIdentity(this.#parts.identities, did, operation))
+      return await this.#queue.admit(async () => (await this.#accounts.resolve(did)).run(operation))
     } catch (error) {
-      if (isAccountError(error))
-        await this.#parts.accounts.drop(did, isInactive(error) || error instanceof Inactive)
+      if (isAccountError(error)) await this.#accounts.drop(did, isInactive(error))
       throw error
     }
   }
+}
+
+export function checkedCar({ conversion, version }: Download): Promise<CheckedCar> {
+  return conversion.finish(async (output) =>
+    output instanceof Draft
+      ? { content: await output.read(), length: output.checksums.length, rev: version?.rev }
+      : { content: output, length: output.length, rev: version?.rev },
+  )
 }

@@ -2,25 +2,34 @@ import { Queue } from '../concurrency/queue.ts'
 import type { Config } from '../config/settings.ts'
 import { messageOf } from '../format/errors.ts'
 import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
+import type { Log } from '../log.ts'
+import { Admission } from '../memory/admission.ts'
+import { planMemory } from '../memory/plan.ts'
 import { Store } from '../snapshot/store.ts'
 import { LocalState, type SharedState } from '../state/local.ts'
 import { HttpClient } from '../upstream/client.ts'
 import { SyncApi } from '../upstream/sync.ts'
 import { Pool } from '../workers/pool.ts'
 import { Accounts } from './accounts.ts'
-import { Relay } from './forwarder.ts'
+import { Converter } from './converter.ts'
+import { Forwarder } from './forwarder.ts'
 import { Metrics } from './metrics.ts'
-import type { Log, Parts } from './parts.ts'
+import { Refresher } from './refresh.ts'
 import { Repos } from './repos.ts'
+import { Snapshots } from './snapshots.ts'
+import { Variants } from './variants.ts'
 
-/** Tasks in the workers at a time, at the least. Several hosts' worth, so that one slow host cannot hold them all. */
-const MIN_RUNNING = 128
-const HOSTS_AT_ONCE = 8
-
-export interface Gateway extends Parts {
+export interface Gateway {
+  config: Config
   state: SharedState
+  metrics: Metrics
+  identities: IdentityResolver
   repos: Repos
-  relay: Relay
+  forwarder: Forwarder
+  pool: Pool
+  queue: Queue
+  /** Bytes that responses may yet hold in memory. */
+  responseMemory: { free: number }
   /** Ends the jobs that are still running, and removes their temporary files. */
   close(): Promise<void>
 }
@@ -39,31 +48,34 @@ async function openState(redisUrl: string | undefined, log: Log): Promise<Shared
 }
 
 export async function openGateway(config: Config, log: Log, overrides: Overrides = {}): Promise<Gateway> {
-  const store = new Store(config.cacheDir, config.cacheSize)
-  await store
-    .open((err) => log.error({ err }, 'the cache folder could not be scanned'))
-    .catch((cause: unknown) => {
-      throw new Error(`the cache folder ${config.cacheDir} cannot be used: ${messageOf(cause)}`, { cause })
-    })
-  const pool = new Pool(
-    config.workers,
-    Math.max(MIN_RUNNING, HOSTS_AT_ONCE * config.upstreamConcurrency),
-    { spillDirectory: store.temporaryDirectory, memoryBudget: overrides.memoryBudget },
-    (err) => log.error({ err }, 'a worker thread crashed'),
-  )
+  const plan = planMemory(config)
+  log.info(plan, 'the memory budget is shared out')
+  const store = new Store(config.cacheDir, config.cacheSize, plan.hotCache)
+  await store.open(log).catch((cause: unknown) => {
+    throw new Error(`the cache folder ${config.cacheDir} cannot be used: ${messageOf(cause)}`, { cause })
+  })
+  const pages = overrides.memoryBudget ?? plan.pages
+  const pool = new Pool(plan.workers, { spillDirectory: store.temporaryDirectory, pages }, log)
   const state = await openState(config.redisUrl, log)
   const queue = new Queue(config.maxQueue)
-  const metrics = new Metrics({ jobs: () => queue.depth, cache: () => store.usage })
+  const metrics = new Metrics(queue, store)
   const client = new HttpClient(config, state, (count) => metrics.bytesIn.inc(count))
   const identities = new IdentityResolver(config.plcUrl, client, state, overrides)
-  const sync = new SyncApi(client)
+  const sync = new SyncApi(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
   const accounts = new Accounts(state, store, identities, sync)
-  const parts: Parts = { config, log, identities, accounts, sync, store, pool, queue, metrics }
+  const converter = new Converter(config, new Admission(plan.turns), pool, store, metrics)
+  const refresher = new Refresher(config, accounts, sync, converter, store)
+  const snapshots = new Snapshots(config, store, accounts, refresher, queue, log)
   return {
-    ...parts,
+    config,
     state,
-    repos: new Repos(parts),
-    relay: new Relay(parts),
+    metrics,
+    identities,
+    pool,
+    queue,
+    repos: new Repos(store, snapshots, new Variants(store, converter, queue), identities, log),
+    forwarder: new Forwarder(accounts, sync, converter, queue, config.relayUrl),
+    responseMemory: { free: plan.hotCache },
     async close() {
       store.close()
       await Promise.all([client.close(), pool.close()])

@@ -1,11 +1,8 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client'
+import type { Queue } from '../concurrency/queue.ts'
+import type { Store } from '../snapshot/store.ts'
 
 const SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 60, 600]
-
-export interface Levels {
-  jobs(this: void): number
-  cache(this: void): { bytes: number; files: number }
-}
 
 /** Every label takes its values from a short fixed list: none is a DID or a host. */
 export class Metrics {
@@ -36,10 +33,10 @@ export class Metrics {
     ['task'],
   )
 
-  constructor(levels: Levels) {
-    this.#gauge('queue_depth', 'Jobs that are running or waiting', levels.jobs)
-    this.#gauge('cache_bytes', 'Size of the cached files', () => levels.cache().bytes)
-    this.#gauge('cache_files', 'Number of cached files', () => levels.cache().files)
+  constructor(queue: Queue, store: Store) {
+    this.#gauge('queue_depth', 'Jobs that are running or waiting', () => queue.depth)
+    this.#gauge('cache_bytes', 'Size of the cached files', () => store.usage.bytes)
+    this.#gauge('cache_files', 'Number of cached files', () => store.usage.files)
   }
 
   get contentType(): string {

@@ -1,18 +1,18 @@
 import { WHOLE_TIME } from '../compression/packer.ts'
-import type { Publish } from '../concurrency/jobs.ts'
-import { GatewayError, isAccountError } from '../errors.ts'
+import type { Work } from '../concurrency/jobs.ts'
+import { GatewayError, isAccountError, isInactive } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import { originOf, signingKeyOf } from '../identity/document.ts'
-import { Session } from '../identity/session.ts'
+import { originOf, Session, signingKeyOf } from '../identity/session.ts'
 import type { Body, Version } from '../snapshot/body.ts'
-import type { Draft } from '../snapshot/draft.ts'
 import { SNAPSHOT } from '../snapshot/names.ts'
+import type { Store } from '../snapshot/store.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
-import { retryOnce } from '../upstream/retry.ts'
-import { inactiveError } from '../upstream/sync.ts'
-import { type Answers, type Facts, type Held, nextStep, type Offer, REVOKED } from './freshness.ts'
-import type { Parts } from './parts.ts'
-import { produceFromPds } from './production.ts'
+import type { UpstreamResponse } from '../upstream/response.ts'
+import { pauseBeforeRetry } from '../upstream/retry.ts'
+import type { SyncApi } from '../upstream/sync.ts'
+import type { Accounts } from './accounts.ts'
+import type { Converter, Download } from './converter.ts'
+import { type Answers, type Held, nextStep, type Offer, type Policy, REVOKED } from './freshness.ts'
 
 /** How the snapshot was found: as held, as held after asking its PDS, by a download, or as held in an outage. */
 export type CacheResult = 'hit' | 'revalidated' | 'miss' | 'stale'
@@ -34,144 +34,135 @@ export function heldOf(file: StoredFile | undefined): Held | undefined {
   return file && { ...file.trailer, checkedAt: file.checkedAt }
 }
 
-/** Ends a download whose commit turns out not to be one to store. */
-class Unwanted extends Error {}
-
 /** A failure of the upstream is a fact to decide on. Any other is not. */
 function asAnswer(error: unknown): GatewayError {
   if (error instanceof GatewayError) return error
   throw error
 }
 
-/** One round of bringing an account's snapshot up to date: it finds out what the freshness rule asks for. */
-export class Refresh {
-  /** Whether a client has begun to read a download that can therefore not be tried again. */
-  get followed(): boolean {
-    return this.#draft?.followed ?? false
+/** Brings snapshots up to date, by finding out whatever the freshness rule asks for next. */
+export class Refresher {
+  readonly #policy: Policy
+  readonly #accounts: Accounts
+  readonly #sync: SyncApi
+  readonly #converter: Converter
+  readonly #store: Store
+
+  constructor(policy: Policy, accounts: Accounts, sync: SyncApi, converter: Converter, store: Store) {
+    this.#policy = policy
+    this.#accounts = accounts
+    this.#sync = sync
+    this.#converter = converter
+    this.#store = store
   }
 
-  readonly #parts: Parts
-  readonly #did: string
-  readonly #held: StoredFile | undefined
-  readonly #publish: Publish<Snapshot>
-  readonly #startedAt = Date.now()
-  #draft: Draft | undefined
-  #session: Session | undefined
-  #unresolved: GatewayError | undefined
-  #answers: Answers = {}
-
-  constructor(parts: Parts, did: string, held: StoredFile | undefined, publish: Publish<Snapshot>) {
-    this.#parts = parts
-    this.#did = did
-    this.#held = held
-    this.#publish = publish
-  }
-
-  /** Whether the PDS itself said that the account is not active. */
-  get deniedByStatus(): boolean {
-    return isAccountError(this.#answers.getRepoStatus)
-  }
-
-  async run(): Promise<Snapshot> {
-    const { accounts, identities, store, config } = this.#parts
+  /** Resolve, decide, download, verify, store. A snapshot that streams is yielded while it grows. */
+  async *refresh(did: string): Work<Snapshot> {
+    const startedAt = Date.now()
+    const held = await this.#store.snapshot(did)
+    let directory: Session | GatewayError | undefined
     let asked: Identity | undefined
-    for (;;) {
-      const known = await accounts.known(this.#did)
-      const identity = this.#session?.identity
-      // What another PDS said, or what was judged under another key, no longer counts.
-      if (identity?.pds !== asked?.pds || identity?.signingKey !== asked?.signingKey) this.#answers = {}
-      asked = identity
-      const step = nextStep(this.#facts(known), config)
-      if (step instanceof GatewayError) throw step
-      const session = this.#session as Session
-      const held = this.#held as StoredFile
-      switch (step) {
-        case 'resolve':
-          await Session.open(identities, this.#did).then(
-            (opened) => (this.#session = opened),
-            (error) => (this.#unresolved = asAnswer(error)),
-          )
-          break
-        case 'resolve afresh':
-          await session.refresh()
-          break
-        case 'getRepoStatus':
-          this.#answers.getRepoStatus = await this.#status(session).catch(asAnswer)
-          break
-        case 'getLatestCommit':
-          this.#answers.getLatestCommit = await this.#latest(session).catch(asAnswer)
-          break
-        case 'getRepo':
-        case 'store':
-        case 'store as stale':
-          try {
-            return await accounts.reinstating(this.#did, () =>
-              retryOnce(
-                () => this.#download(session, known.inactive),
-                () => !this.followed,
-              ),
+    let answers: Answers = {}
+    let download: Download | undefined
+    let retries = 1
+    /** A passing fault is tried once more, unless a client has begun to read. Then it is left to that client. */
+    const downloadFailed = async (error: unknown): Promise<GatewayError | undefined> => {
+      const answer = asAnswer(error)
+      if (download?.conversion.draft?.followed)
+        throw answer.passing ? new GatewayError(answer.code, answer.message, { retryAt: Date.now() }) : answer
+      return answer.passing && retries-- > 0 ? pauseBeforeRetry() : answer
+    }
+    try {
+      for (;;) {
+        const session = directory as Session
+        const known = await this.#accounts.known(did)
+        const identity = session?.identity ?? known.identity
+        // What another PDS has said, or what failed under another key, no longer counts.
+        const rekeyed =
+          identity?.signingKey !== asked?.signingKey && identity?.signingKey !== download?.version?.signingKey
+        if (rekeyed || identity?.pds !== asked?.pds) answers = {}
+        asked = identity
+        const recency = directory instanceof Session ? directory.recency : directory
+        const step = nextStep(
+          { ...known, ...answers, now: Date.now(), held: heldOf(held), identity, directory: recency },
+          this.#policy,
+        )
+
+        if (step instanceof GatewayError) {
+          if (isAccountError(step))
+            await this.#accounts.drop(did, isInactive(step) || step === answers.getRepoStatus)
+          throw step
+        }
+        switch (step) {
+          case 'resolve':
+            directory = await this.#accounts.resolve(did).catch(asAnswer)
+            break
+          case 'resolve afresh':
+            await session.refresh().catch((error: unknown) => (directory = asAnswer(error)))
+            break
+          case 'getRepoStatus':
+            answers.getRepoStatus = await this.#accounts
+              .requireActive(session)
+              .then(() => 'active' as const, asAnswer)
+            break
+          case 'getLatestCommit':
+            answers.getLatestCommit = await this.#latest(session).catch(asAnswer)
+            break
+          case 'getRepo':
+            await download?.conversion.close()
+            download = undefined
+            answers.getRepo = await this.#download(session).then(
+              (begun) => (download = begun).version,
+              downloadFailed,
             )
-          } catch (error) {
-            if (!(error instanceof Unwanted)) this.#answers.getRepo = asAnswer(error)
-          }
-          break
-        case 'revalidated':
-          store.confirm(held, this.#startedAt)
-          return snapshotOf(held, step)
-        default:
-          return snapshotOf(held, step)
+            break
+          case 'store':
+          case 'store as stale':
+            try {
+              return yield* this.#keep(download as Download, startedAt, step === 'store' ? 'miss' : 'stale')
+            } catch (error) {
+              yield undefined
+              answers.getRepo = await downloadFailed(error)
+              break
+            }
+          default:
+            if (step === 'revalidated') this.#store.confirm(held as StoredFile, startedAt)
+            return snapshotOf(held as StoredFile, step)
+        }
       }
+    } finally {
+      await download?.conversion.close()
     }
-  }
-
-  #facts({ identity, inactive }: Pick<Facts, 'identity' | 'inactive'>): Facts {
-    return {
-      ...this.#answers,
-      now: Date.now(),
-      held: heldOf(this.#held),
-      identity: this.#session?.identity ?? identity,
-      inactive,
-      directory: this.#unresolved ?? this.#session?.recency,
-    }
-  }
-
-  async #status({ identity }: Session): Promise<'active' | GatewayError> {
-    const status = await this.#parts.accounts.status(originOf(identity))
-    return status.active ? 'active' : inactiveError(status)
   }
 
   async #latest({ identity }: Session): Promise<Offer> {
-    const { sync, metrics } = this.#parts
-    const { cid, rev } = await sync
-      .getLatestCommit(originOf(identity))
-      .finally(metrics.upstreamSeconds.startTimer({ call: 'latest' }))
+    const { cid, rev } = await this.#sync.getLatestCommit(originOf(identity))
     return { commit: cid, rev }
   }
 
-  #download(session: Session, inactive: boolean): Promise<Snapshot> {
-    const { store, sync, config } = this.#parts
+  async #download(session: Session): Promise<Download> {
     const origin = originOf(session.identity)
     const author = { did: origin.did, signingKey: signingKeyOf(session.identity) }
-    let checkedAt = this.#startedAt
-    let result: CacheResult = 'miss'
-    let version: Version
-    return produceFromPds(this.#parts, session, { kind: 'snapshot', author }, () => sync.getRepo(origin), {
-      coding: 'zstd',
-      holdUntil: Date.now() + WHOLE_TIME,
-      onCommit: ({ cid, rev, signingKey }) => {
-        version = { did: origin.did, pds: origin.url, commit: cid, rev, signingKey }
-        this.#answers.getRepo = version
-        const step = nextStep(this.#facts({ inactive }), config)
-        if (step !== 'store' && step !== 'store as stale') throw new Unwanted()
-        if (step === 'store') return
-        result = 'stale'
-        checkedAt = Math.max(this.#startedAt - config.maxStaleness, REVOKED)
-      },
-      onDraft: (draft) => {
-        this.#draft = draft ?? this.#draft
-        this.#publish(draft && { version, body: draft, result, checkedAt })
-      },
-      finish: async (content) => snapshotOf(await store.put(version, SNAPSHOT, content, checkedAt), result),
-    })
+    const call = (): Promise<UpstreamResponse> => this.#sync.getRepo(origin)
+    return this.#accounts.reinstating(origin.did, () =>
+      this.#converter.download(session, { kind: 'snapshot', author }, call, 'zstd', WHOLE_TIME),
+    )
+  }
+
+  async *#keep(
+    { conversion, version: found }: Download,
+    startedAt: number,
+    result: CacheResult,
+  ): Work<Snapshot> {
+    const version = found as Version
+    // A stale download starts its grace at once.
+    const checkedAt =
+      result === 'stale' ? Math.max(startedAt - this.#policy.maxStaleness, REVOKED) : startedAt
+    const draft = await conversion.streaming()
+    if (draft) yield { version, body: draft, result, checkedAt }
+    return snapshotOf(
+      await conversion.finish((output) => this.#store.put(version, SNAPSHOT, output, checkedAt)),
+      result,
+    )
   }
 }

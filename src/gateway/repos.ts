@@ -1,13 +1,14 @@
-import { Readable } from 'node:stream'
-import { buffer } from 'node:stream/consumers'
 import { GatewayError, overloaded } from '../errors.ts'
-import { decodeText } from '../format/bytes/text.ts'
-import { type Body, Vanished } from '../snapshot/body.ts'
+import { concat } from '../format/bytes/buffers.ts'
+import { parseJson } from '../format/bytes/text.ts'
+import type { IdentityResolver } from '../identity/resolver.ts'
+import type { Log } from '../log.ts'
+import { type Body, chunksOfBody, Vanished } from '../snapshot/body.ts'
+import type { Store } from '../snapshot/store.ts'
 import type { Summary } from '../workers/task.ts'
-import type { Parts } from './parts.ts'
 import type { Snapshot } from './refresh.ts'
-import { Snapshots } from './snapshots.ts'
-import { isWholeStarLite, type Variant, Variants } from './variants.ts'
+import type { Snapshots } from './snapshots.ts'
+import { isWholeStarLite, type Variant, type Variants } from './variants.ts'
 
 /** A derived file, its snapshot, and the new snapshot being replaced at once: each can cost one more look. */
 const MAX_LOOKS = 4
@@ -32,31 +33,39 @@ export interface RepoDescription extends Summary {
 
 /** Serves repos from their snapshots. */
 export class Repos {
-  readonly #parts: Parts
+  readonly #store: Store
   readonly #snapshots: Snapshots
   readonly #variants: Variants
+  readonly #identities: IdentityResolver
+  readonly #log: Log
 
-  constructor(parts: Parts) {
-    this.#parts = parts
-    this.#snapshots = new Snapshots(parts)
-    this.#variants = new Variants(parts)
+  constructor(
+    store: Store,
+    snapshots: Snapshots,
+    variants: Variants,
+    identities: IdentityResolver,
+    log: Log,
+  ) {
+    this.#store = store
+    this.#snapshots = snapshots
+    this.#variants = variants
+    this.#identities = identities
+    this.#log = log
   }
 
   /** Hands the body to `use`, which has to begin any read before it resolves. If that read finds damage, it is called again. */
   open<T>(request: RepoRequest, use: (snapshot: Snapshot, body: Body) => Promise<T>): Promise<T> {
     const { did, variant, finished, commit } = request
-    return this.#parts.store.pinned(did, async () => {
+    return this.#store.pinned(did, async () => {
       for (let look = 1; ; look++) {
         try {
           // Every other format begins with a hash over the whole repo, so it has nothing to send before the end.
           const snapshot = await this.#snapshots.current(did, finished || !isWholeStarLite(variant))
           if (commit !== undefined && commit !== snapshot.version.commit) throw notHeld(commit, did)
-          const result = await use(snapshot, await this.#variants.get(snapshot, variant, finished))
-          this.#parts.metrics.cache.inc({ result: snapshot.result })
-          return result
+          return await use(snapshot, await this.#variants.get(snapshot, variant, finished))
         } catch (error) {
           if (!(error instanceof Vanished)) throw error
-          this.#parts.log.warn({ did }, error.message)
+          this.#log.warn({ did }, error.message)
           if (look === MAX_LOOKS) throw overloaded(`the cache keeps losing the files of ${did}`, error)
         }
       }
@@ -65,7 +74,7 @@ export class Repos {
 
   /** The account whose held snapshot has this commit. */
   async ownerOf(commit: string): Promise<string> {
-    const did = await this.#parts.store.ownerOf(commit)
+    const did = await this.#store.ownerOf(commit)
     if (did === undefined) throw notHeld(commit)
     return did
   }
@@ -73,14 +82,11 @@ export class Repos {
   describe(did: string): Promise<{ snapshot: Snapshot; description: RepoDescription }> {
     const variant: Variant = { view: { kind: 'summary' }, coding: 'identity' }
     return this.open({ did, variant, finished: true }, async (snapshot, body) => {
-      const content = await body.read()
-      const summary = JSON.parse(
-        decodeText(content instanceof Readable ? await buffer(content) : content),
-      ) as Summary
+      const summary = parseJson(concat(await Array.fromAsync(chunksOfBody(body)))) as Summary
       summary.sizes['star-lite'].zstd = snapshot.body.length ?? summary.sizes['star-lite'].zstd
       const { commit, rev = null, signingKey, pds } = snapshot.version
       // The directory may be down while the snapshot is still good.
-      const identity = (await this.#parts.identities.resolve(did).catch(() => undefined))?.identity
+      const identity = (await this.#identities.resolve(did).catch(() => undefined))?.identity
       const handle = identity?.handle ?? null
       return {
         snapshot,

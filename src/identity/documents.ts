@@ -3,7 +3,9 @@ import { type DidDocument, documentOf, documentUrl } from '../format/account/did
 import { parseJson } from '../format/bytes/text.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { retryOnce } from '../upstream/retry.ts'
-import { type Fetch, lookUp } from './lookup-fetch.ts'
+import { lookUp } from './look-up.ts'
+
+export type Fetch = (url: URL, init?: RequestInit) => Promise<Response>
 
 /** For an injected `fetch`. Ours has the client's own. */
 const TIMEOUT = 10_000

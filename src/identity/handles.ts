@@ -1,49 +1,43 @@
-import { HandleResolver } from '@atproto/identity'
 import { isValidTld } from '@atproto/syntax'
-import { GatewayError, hasCode } from '../errors.ts'
-import { messageOf } from '../format/errors.ts'
+import { hasCode } from '../errors.ts'
+import { decodeText } from '../format/bytes/text.ts'
+import type { HttpClient } from '../upstream/client.ts'
 import { isNoSuchName, textRecordsOf } from '../upstream/names.ts'
-import type { Fetch } from './lookup-fetch.ts'
+import { upstreamFailure } from '../upstream/response.ts'
+import { lookUp } from './look-up.ts'
 
 /** The DID that a handle points to, or undefined if it points to none. */
 export type ResolveHandle = (handle: string) => Promise<string | undefined>
 
-/** The library gives undefined for a failure and for a "no" alike. This notes failures, to tell an outage apart. */
-class Lookup extends HandleResolver {
-  failure: string | undefined
-
-  constructor(fetch: Fetch) {
-    super({
-      fetch: (url, init) =>
-        fetch(url as URL, init).catch((error: Error) => {
-          const failed = hasCode(error, 'UpstreamFailure')
-            ? error.passing
-            : !hasCode(error, 'ForbiddenUpstream')
-          if (failed && !isNoSuchName(error.cause)) this.failure ??= error.message
-          throw error
-        }),
-    })
-  }
-
-  override async resolveDns(handle: string): Promise<string | undefined> {
-    try {
-      return this.parseDnsResult(await textRecordsOf(`_atproto.${handle}`))
-    } catch (error) {
-      if (!isNoSuchName(error)) this.failure = messageOf(error)
-      return undefined
-    }
-  }
+async function inTextRecord(handle: string): Promise<string | undefined> {
+  const claims = (await textRecordsOf(`_atproto.${handle}`))
+    .map((parts) => parts.join(''))
+    .filter((text) => text.startsWith('did='))
+  return claims.length === 1 ? claims[0].slice('did='.length) : undefined
 }
 
-export function handleResolver(fetch: Fetch): ResolveHandle {
-  return async (handle) => {
-    if (!isValidTld(handle)) return undefined
-    const lookup = new Lookup(fetch)
-    const did = await lookup.resolve(handle)
-    if (did !== undefined || lookup.failure === undefined) return did
-    throw new GatewayError(
-      'UpstreamFailure',
-      `the handle ${handle} could not be looked up: ${lookup.failure}`,
-    )
-  }
+async function inWellKnown(handle: string, client: HttpClient): Promise<string | undefined> {
+  const body = await lookUp(client, new URL(`https://${handle}/.well-known/atproto-did`), {
+    followRedirects: true,
+  })
+  const line = body && decodeText(body).split('\n')[0].trim()
+  return line?.startsWith('did:') ? line : undefined
+}
+
+/** Whether a failed look-up leaves it open where the handle points. */
+function isInconclusive(error: Error): boolean {
+  if (isNoSuchName(error) || isNoSuchName(error.cause)) return false
+  return hasCode(error, 'UpstreamFailure') ? error.passing : !hasCode(error, 'ForbiddenUpstream')
+}
+
+/** Asks DNS and `/.well-known` at once. DNS has the first word. */
+export async function resolveHandle(handle: string, client: HttpClient): Promise<string | undefined> {
+  if (!isValidTld(handle)) return undefined
+  let failure: Error | undefined
+  const [byDns, byHttp] = [inTextRecord(handle), inWellKnown(handle, client)].map((asking) =>
+    asking.catch((error: Error) => void (isInconclusive(error) && (failure ??= error))),
+  )
+  const did = (await byDns) ?? (await byHttp)
+  if (did !== undefined || !failure) return did
+  throw upstreamFailure(`the handle ${handle} could not be looked up: ${failure.message}`)
 }

@@ -7,9 +7,8 @@ import { messageOf } from '../format/errors.ts'
 import type { SharedState } from '../state/local.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { upstreamFailure } from '../upstream/response.ts'
-import { Documents } from './documents.ts'
-import { handleResolver, type ResolveHandle } from './handles.ts'
-import { type Fetch, lookupFetch } from './lookup-fetch.ts'
+import { Documents, type Fetch } from './documents.ts'
+import { type ResolveHandle, resolveHandle } from './handles.ts'
 
 const TTL = 5 * 60_000
 /** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
@@ -41,7 +40,7 @@ export class IdentityResolver {
   constructor(plcUrl: string, client: HttpClient, state: SharedState, overrides: IdentityOverrides = {}) {
     this.#state = state
     this.#source = new Documents(plcUrl, client, overrides.fetch)
-    this.#resolveHandle = overrides.resolveHandle ?? handleResolver(lookupFetch(client))
+    this.#resolveHandle = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client))
   }
 
   /** Where a DID's document comes from. */

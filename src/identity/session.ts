@@ -1,5 +1,6 @@
 import { GatewayError, hasCode, isAccountError } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
+import type { Origin } from '../upstream/sync.ts'
 import type { IdentityResolver } from './resolver.ts'
 
 /** How new what is known of a DID is: from the cache, looked up for this operation, or looked up again during it. */
@@ -33,6 +34,18 @@ export class Session {
     }
     return this.identity
   }
+
+  /** Runs an operation against the account's PDS, and once more if it fails and the account turns out to have moved. */
+  async run<T>(operation: (session: Session) => Promise<T>): Promise<T> {
+    const first = this.identity
+    try {
+      return await operation(this)
+    } catch (error) {
+      const { pds, signingKey } = mayHaveMoved(error, this.recency) ? await this.refresh() : this.identity
+      if (pds === first.pds && (first.signingKey !== undefined || signingKey === undefined)) throw error
+      return operation(this)
+    }
+  }
 }
 
 /** Whether a move or a new key would explain the failure, and a look-up could still show one. */
@@ -41,20 +54,13 @@ export function mayHaveMoved(error: unknown, recency: Recency): boolean {
   return recency === 'cached' && error instanceof GatewayError && error.retryAt === undefined
 }
 
-/** Runs an operation against the account's PDS, and once more if it fails and the account turns out to have moved. */
-export async function withIdentity<T>(
-  resolver: IdentityResolver,
-  did: string,
-  operation: (session: Session) => Promise<T>,
-): Promise<T> {
-  const session = await Session.open(resolver, did)
-  const first = session.identity
-  try {
-    return await operation(session)
-  } catch (error) {
-    if (mayHaveMoved(error, session.recency)) await session.refresh()
-    const { pds, signingKey } = session.identity
-    if (pds === first.pds && (first.signingKey !== undefined || signingKey === undefined)) throw error
-    return operation(session)
-  }
+export function originOf({ did, pds }: Identity): Origin {
+  if (pds === undefined)
+    throw new GatewayError('RepoNotFound', `the DID document of ${did} names no HTTP(S) PDS`)
+  return { did, url: pds }
+}
+
+export function signingKeyOf({ did, signingKey }: Identity): string {
+  if (signingKey !== undefined) return signingKey
+  throw new GatewayError('InvalidSignature', `the DID document of ${did} holds no k256 or p256 signing key`)
 }

@@ -1,4 +1,5 @@
 import { Readable } from 'node:stream'
+import { chunksOf } from '../format/bytes/input.ts'
 import { discarded } from '../memory/tuning.ts'
 
 /** Both ends are included, as in HTTP. */
@@ -24,7 +25,12 @@ export interface Body {
   /** Undefined while it grows. Only a finished body can be read by range. */
   readonly length: number | undefined
   /** A stream fails, and never just ends, if the bytes turn out bad. It has to be consumed or destroyed. */
-  read(range?: ByteRange): Promise<Uint8Array | Readable>
+  read(range?: ByteRange, asStream?: boolean): Promise<Uint8Array | Readable>
+}
+
+/** The body is opened only when it is first read. */
+export async function* chunksOfBody(body: Body): AsyncGenerator<Uint8Array, void> {
+  yield* chunksOf(await body.read())
 }
 
 /** The file has been evicted or replaced, or was damaged and has been deleted. Looking again will mend it. */

@@ -17,6 +17,8 @@ export class Draft implements Body {
   readonly file: TemporaryFile
   /** Whether anyone has begun to read. From then on a failure cannot be hidden by a retry. */
   followed = false
+  readonly #settled = Promise.withResolvers<number>()
+  readonly finalLength = this.#settled.promise
   #outcome: { failure?: unknown } | undefined
   #users = 1
   #growth = Promise.withResolvers<void>()
@@ -35,6 +37,7 @@ export class Draft implements Body {
   async settle(outcome: { failure?: unknown }): Promise<void> {
     await removeFile(this.file.path)
     this.#outcome = outcome
+    this.#settled.resolve(this.checksums.length)
     this.#wake()
     this.#release()
   }

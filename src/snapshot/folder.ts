@@ -74,24 +74,16 @@ export class Folder {
     return { path, handle: await within(this.temporaryDirectory, () => open(path, 'wx+')) }
   }
 
-  /** Ends a temporary file with `tail`, and gives it its name. */
-  async finish(
-    { path, handle }: TemporaryFile,
-    tail: Uint8Array,
-    file: FileName,
-    modifiedAt: number,
-  ): Promise<void> {
-    await handle.writeFile(tail)
-    await this.#moveIn(path, file, modifiedAt)
-  }
-
   /** Writes a whole file, atomically. */
-  async write(bytes: Uint8Array, file: FileName, modifiedAt: number): Promise<void> {
+  async write(parts: Uint8Array[], file: FileName, modifiedAt: number): Promise<void> {
     const path = this.#temporaryPath()
-    const write = bytes.length <= INLINE_SIZE ? writeFileSync : writeFile
+    const write = (): Promise<void> | void =>
+      parts[0].length <= INLINE_SIZE
+        ? writeFileSync(path, Buffer.concat(parts), { flag: 'wx' })
+        : writeFile(path, parts, { flag: 'wx' })
     try {
-      await within(this.temporaryDirectory, () => write(path, bytes, { flag: 'wx' }))
-      await this.#moveIn(path, file, modifiedAt)
+      await within(this.temporaryDirectory, write)
+      await this.moveIn(path, file, modifiedAt)
     } catch (error) {
       await removeFile(path)
       throw error
@@ -137,7 +129,8 @@ export class Folder {
     return join(this.temporaryDirectory, temporaryName())
   }
 
-  async #moveIn(path: string, file: FileName, modifiedAt: number): Promise<void> {
+  /** Gives a finished temporary file its name. */
+  async moveIn(path: string, file: FileName, modifiedAt: number): Promise<void> {
     utimesSync(path, Date.now() / 1000, modifiedAt / 1000)
     await within(join(this.#root, shardOf(file.repo)), () => renameSync(path, this.pathOf(file)))
   }

@@ -2,6 +2,7 @@ import { hash } from 'node:crypto'
 import { statSync, utimesSync } from 'node:fs'
 import { LRUCache } from 'lru-cache'
 import { asDiskError, rethrowAsDiskError } from '../errors.ts'
+import type { Log } from '../log.ts'
 import { Vanished, type Version } from './body.ts'
 import { Catalog, type Entry } from './catalog.ts'
 import { Draft } from './draft.ts'
@@ -10,7 +11,6 @@ import { keyOf, nameOf, SNAPSHOT } from './names.ts'
 import { isLost, type Keeper, readTrailer, StoredFile } from './stored-file.ts'
 import { Checksums, encodeTrailer } from './trailer.ts'
 
-const HOT_BYTES = 24 << 20
 const OPEN_FILES = 4096
 /** Uses are written to disk only so that their order outlives a restart, so once in a while is enough. */
 const NOTE_USE_EVERY = 60_000
@@ -25,17 +25,18 @@ export class Store {
   readonly #folder: Folder
   readonly #pins = new Map<string, number>()
   readonly #closing = new AbortController()
-  readonly #keeper: Keeper = {
-    hot: new LRUCache({ maxSize: HOT_BYTES, sizeCalculation: (bytes) => bytes.length + 1024 }),
-    discard: (entry) => this.#remove([entry]),
-  }
+  readonly #keeper: Keeper
   readonly #known = new LRUCache<Entry, StoredFile>({
     max: OPEN_FILES,
     dispose: (file) => this.#keeper.hot.delete(file),
   })
   #scanned = false
 
-  constructor(directory: string, capacity: number) {
+  constructor(directory: string, capacity: number, hotBytes: number) {
+    this.#keeper = {
+      hot: new LRUCache({ maxSize: hotBytes, sizeCalculation: (bytes) => bytes.length + 1024 }),
+      discard: (entry) => this.#remove([entry]),
+    }
     this.#catalog = new Catalog(capacity)
     this.#folder = new Folder(directory, this.#catalog)
   }
@@ -49,11 +50,11 @@ export class Store {
   }
 
   /** The store serves as soon as this resolves. Eviction waits for a scan that goes on in the background. */
-  async open(onScanError: (error: unknown) => void): Promise<void> {
+  async open(log: Log): Promise<void> {
     await this.#folder.prepare()
     void this.#folder
       .scan(this.#closing.signal)
-      .catch(onScanError)
+      .catch((err: unknown) => log.error({ err }, 'the cache folder could not be scanned'))
       .then(() => {
         this.#scanned = !this.#closing.signal.aborted
         return this.#evict()
@@ -114,8 +115,10 @@ export class Store {
     const path = this.#folder.pathOf(name)
     let file: StoredFile
     try {
-      if (content instanceof Draft) await this.#folder.finish(content.file, tail, name, checkedAt)
-      else await this.#folder.write(Buffer.concat([content, tail]), name, checkedAt)
+      if (content instanceof Draft) {
+        await content.file.handle.writeFile(tail)
+        await this.#folder.moveIn(content.file.path, name, checkedAt)
+      } else await this.#folder.write([content, tail], name, checkedAt)
       const stats = statSync(path)
       file = new StoredFile(this.#catalog.add(name, stats.size), path, trailer, stats, this.#keeper)
     } catch (error) {

@@ -97,8 +97,11 @@ export class StoredFile implements Body {
     this.#stats = statSync(this.path)
   }
 
-  async read({ start, end }: ByteRange = { start: 0, end: this.length - 1 }): Promise<Uint8Array | Readable> {
-    if (this.length > WHOLE_SIZE) return this.#guarded(() => this.#stream(start, end + 1))
+  async read(
+    { start, end }: ByteRange = { start: 0, end: this.length - 1 },
+    asStream = false,
+  ): Promise<Uint8Array | Readable> {
+    if (asStream || this.length > WHOLE_SIZE) return this.#guarded(() => this.#stream(start, end + 1))
     const whole =
       this.#keeper.hot.get(this) ??
       (await (this.#loading ??= this.#guarded(() => this.#load()).finally(() => (this.#loading = undefined))))
@@ -121,7 +124,7 @@ export class StoredFile implements Body {
     const close = (): void => void handle.close().catch(() => undefined)
     let position = start - (start % SEGMENT_SIZE)
     try {
-      const buffer = Buffer.allocUnsafeSlow(4 * SEGMENT_SIZE)
+      const buffer = Buffer.allocUnsafeSlow(SEGMENT_SIZE)
       for (let at = position; at < Math.min(end, position + CHECK_AHEAD); at += buffer.length) {
         await this.#segments(handle, at, buffer)
       }

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { Redis } from 'ioredis'
-import type { BaseLogger } from 'pino'
 import { messageOf } from '../format/errors.ts'
+import type { Log } from '../log.ts'
 import { LocalState, type SharedState, type Table, type Window } from './local.ts'
 
 const CONNECT_TIMEOUT = 2000
@@ -9,8 +9,6 @@ const COUNT = `
   local count = redis.call('INCR', KEYS[1])
   if redis.call('PTTL', KEYS[1]) < 0 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
   return {count, redis.call('PTTL', KEYS[1])}`
-
-type Log = Pick<BaseLogger, 'info' | 'warn'>
 
 /** State in Redis, with a copy of this process's own part to serve on from while Redis is away. */
 export class RedisState implements SharedState {

@@ -42,9 +42,9 @@ export class UpstreamResponse {
   get coding(): Coding {
     const name = this.header('content-encoding')?.toLowerCase().replace(/^x-/, '') || 'identity'
     const coding = CODINGS.find((known) => known === name)
-    if (!coding)
-      throw upstreamFailure(`${this.host} answered in the content coding ${quote(name, 40)}, unasked`)
-    return coding
+    if (coding) return coding
+    this.close()
+    throw upstreamFailure(`${this.host} answered in the content coding ${quote(name, 40)}, unasked`)
   }
 
   /** The body as it was sent, still in its `coding`. */
@@ -56,6 +56,8 @@ export class UpstreamResponse {
       }
     } catch (error) {
       throw this.#call.explain(error)
+    } finally {
+      this.close()
     }
   }
 

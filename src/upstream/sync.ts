@@ -61,8 +61,10 @@ export function inactiveError({ did, status }: Pick<RepoStatus, 'did' | 'status'
 /** The calls of `com.atproto.sync`. Those that give a response leave its checking, and any retry, to the caller. */
 export class SyncApi {
   readonly #client: HttpClient
+  readonly #timeLatest: () => () => void
 
-  constructor(client: HttpClient) {
+  constructor(client: HttpClient, timeLatest = () => (): void => undefined) {
+    this.#timeLatest = timeLatest
     this.#client = client
   }
 
@@ -85,7 +87,7 @@ export class SyncApi {
 
   /** Throws `MethodNotImplemented` for a host that does not seem to have the method. */
   async getLatestCommit(origin: Origin): Promise<LatestCommit> {
-    const { cid, rev } = await this.#accountJson(origin, 'getLatestCommit')
+    const { cid, rev } = await this.#accountJson(origin, 'getLatestCommit').finally(this.#timeLatest())
     const parsed = typeof cid === 'string' ? parseCid(cid) : undefined
     if (!parsed || !isRev(rev)) throw badAnswer(origin.url, 'getLatestCommit')
     return { cid: parsed.toV1().toString(), rev }

@@ -1,34 +1,24 @@
 import type { MessagePort } from 'node:worker_threads'
 
-/** Bytes that may be on their way unread. The first window is small, as the task may still be in the queue. */
-const FIRST_WINDOW = 128 << 10
+/** Bytes that may be on their way unread. */
 const WINDOW = 512 << 10
 const ACK_SIZE = 128 << 10
-
-/** A view would be cloned with all of the buffer behind it, and may share that buffer with others. */
-function detachable(bytes: Uint8Array): Uint8Array {
-  return new Uint8Array(bytes)
-}
 
 /** One end of a job's port: bytes under flow control, and messages, in one order. */
 export class Channel<In extends object, Out extends object> {
   readonly #port: MessagePort
   readonly #inbox: (Uint8Array | In)[] = []
-  #window = FIRST_WINDOW
   #inFlight = 0
   #unacknowledged = 0
   #failure: Error | undefined
   #peerGone = false
   #change: PromiseWithResolvers<void> | undefined
 
-  /** `intercept` may take a message out of turn by returning true. */
-  constructor(port: MessagePort, intercept?: (message: In) => boolean) {
+  constructor(port: MessagePort) {
     this.#port = port
     port.on('message', (message: number | Uint8Array | In) => {
-      if (typeof message === 'number') {
-        this.#inFlight -= message
-        this.#window = WINDOW
-      } else if (message instanceof Uint8Array || !intercept?.(message)) this.#inbox.push(message)
+      if (typeof message === 'number') this.#inFlight -= message
+      else this.#inbox.push(message)
       this.#wake()
     })
     port.on('close', () => {
@@ -37,15 +27,16 @@ export class Channel<In extends object, Out extends object> {
     })
   }
 
-  post(message: Out): void {
-    this.#port.postMessage(message)
+  post(message: Out, transfer?: ArrayBuffer[]): void {
+    this.#port.postMessage(message, transfer)
   }
 
   async send(bytes: Uint8Array): Promise<void> {
-    const copy = detachable(bytes)
+    // A view would be cloned with all of the buffer behind it, and may share that buffer with others.
+    const copy = new Uint8Array(bytes)
     this.#inFlight += copy.length
-    this.#port.postMessage(copy, [copy.buffer as ArrayBuffer])
-    await this.until(() => this.#inFlight <= this.#window)
+    this.#port.postMessage(copy, [copy.buffer])
+    await this.#until(() => this.#inFlight <= WINDOW)
   }
 
   async receive(): Promise<Uint8Array | In> {
@@ -53,14 +44,14 @@ export class Channel<In extends object, Out extends object> {
       this.#port.postMessage(this.#unacknowledged)
       this.#unacknowledged = 0
     }
-    await this.until(() => this.#inbox.length > 0)
+    await this.#until(() => this.#inbox.length > 0)
     const message = this.#inbox.shift() as Uint8Array | In
     if (message instanceof Uint8Array) this.#unacknowledged += message.length
     return message
   }
 
   /** Waits for a condition that only a message can bring about. */
-  async until(condition: () => boolean): Promise<void> {
+  async #until(condition: () => boolean): Promise<void> {
     for (;;) {
       if (this.#failure) throw this.#failure
       if (condition()) return

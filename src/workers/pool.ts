@@ -1,46 +1,36 @@
 import { extname } from 'node:path'
 import { MessageChannel, type Worker } from 'node:worker_threads'
 import { Piscina } from 'piscina'
-import type { Send } from '../compression/packer.ts'
 import { GatewayError, overloaded, shuttingDown } from '../errors.ts'
 import { FormatError } from '../format/errors.ts'
+import type { Log } from '../log.ts'
 import { discarded } from '../memory/tuning.ts'
 import { Channel, CHANNEL_CLOSED } from './channel.ts'
-import type { FromWorker, SignedCommit, Task, ToWorker, WorkerSettings } from './task.ts'
+import type { Failure, FromWorker, Task, ToWorker, WorkerSettings } from './task.ts'
 
-export interface TaskHooks {
-  /** Called before any output. It may throw to end the task. */
-  onCommit?(this: void, commit: SignedCommit): void
-  /** The author's key, resolved afresh. */
-  freshKey?(this: void): Promise<string>
-  /** Takes output that cannot wait to be whole. */
-  send: Send
-  /** Called once `send` has taken all that was held back. */
-  onStreaming(this: void): void
+/** A task in a worker. It has to be closed, which ends it if it is still running. */
+export interface Run {
+  /** The worker's next bytes or message. Throws if the task has failed. */
+  next(): Promise<Uint8Array | Exclude<FromWorker, Failure>>
+  close(): void
 }
 
-function rebuildFailure(failure: Extract<FromWorker, { type: 'failed' }>): Error {
-  if (failure.kind === 'format') return new FormatError(failure.code, failure.message)
-  if (failure.kind === 'disk') return overloaded(failure.message)
-  return Object.assign(new Error(failure.message), { stack: failure.stack })
+function rebuildFailure({ code, message, stack }: Failure): Error {
+  if (code === 'NotEnoughResources') return overloaded(message)
+  return code ? new FormatError(code, message) : Object.assign(new Error(message), { stack })
 }
 
-/** Worker threads that each interleave many jobs, since a job spends most of its time waiting for its upstream. */
+/** Worker threads that each interleave the jobs that they are given. */
 export class Pool {
   readonly #piscina: Piscina
   #closed = false
 
-  constructor(
-    workers: number,
-    maxRunning: number,
-    settings: WorkerSettings,
-    onError: (error: Error) => void,
-  ) {
+  constructor(workers: number, settings: WorkerSettings, log: Log) {
     this.#piscina = new Piscina({
       filename: new URL(`./worker${extname(import.meta.url)}`, import.meta.url).href,
       minThreads: workers,
       maxThreads: workers,
-      concurrentTasksPerWorker: Math.ceil(maxRunning / workers),
+      concurrentTasksPerWorker: 2 ** 16,
       // A worker that slept in Atomics.wait would not hear its jobs' ports.
       atomics: 'disabled',
       recordTiming: false,
@@ -48,15 +38,14 @@ export class Pool {
       // Frequent small collections free dead buffers early, which keeps the resident size down.
       resourceLimits: { maxYoungGenerationSizeMb: 6 },
     })
-    this.#piscina.on('error', onError)
+    this.#piscina.on('error', (err) => log.error({ err }, 'a worker thread crashed'))
   }
 
   get threads(): Worker[] {
     return this.#piscina.threads
   }
 
-  /** Resolves to the whole output, or to undefined once all of it has gone to `hooks.send`. */
-  async run(task: Task, input: AsyncIterable<Uint8Array>, hooks: TaskHooks): Promise<Uint8Array | undefined> {
+  start(task: Task, input: AsyncIterable<Uint8Array>): Run {
     if (this.#closed) throw this.#lost(undefined)
     const { port1, port2 } = new MessageChannel()
     const channel = new Channel<FromWorker, ToWorker>(port1)
@@ -72,24 +61,18 @@ export class Pool {
     }
     // A closed channel means that the worker has said its last, which is the better error.
     feed().catch((error) => error === CHANNEL_CLOSED || channel.fail(error))
-    try {
-      for (;;) {
-        const message = await channel.receive()
-        if (message instanceof Uint8Array) {
-          await hooks.send(message)
-          discarded(message.length)
-        } else if (message.type === 'commit') hooks.onCommit?.(message.commit)
-        else if (message.type === 'rekey')
-          channel.post({ type: 'key', signingKey: (await hooks.freshKey?.()) ?? '' })
-        else if (message.type === 'streaming') hooks.onStreaming()
-        else if (message.type === 'done') return message.whole
-        else throw rebuildFailure(message)
-      }
-    } catch (error) {
-      throw error === CHANNEL_CLOSED ? this.#lost(error) : error
-    } finally {
-      channel.fail(CHANNEL_CLOSED)
-      channel.close()
+    return {
+      next: async () => {
+        const message = await channel.receive().catch((error: unknown) => {
+          throw error === CHANNEL_CLOSED ? this.#lost(error) : error
+        })
+        if (!(message instanceof Uint8Array) && message.type === 'failed') throw rebuildFailure(message)
+        return message
+      },
+      close() {
+        channel.fail(CHANNEL_CLOSED)
+        channel.close()
+      },
     }
   }
 

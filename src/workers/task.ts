@@ -30,11 +30,12 @@ export interface Task {
   limits: Limits
 }
 
-/** A commit whose account and signature have held. */
-export interface SignedCommit {
+/** The input's commit, which is of the right account. No output may be used unless its signature is known to hold. */
+export interface FoundCommit {
   cid: string
   rev: string | undefined
-  signingKey: string
+  /** The block, if the signature does not hold under the author's key. Perhaps the key has changed. */
+  unproven: Uint8Array | undefined
 }
 
 export interface Summary {
@@ -44,18 +45,23 @@ export interface Summary {
   sizes: Record<FormatName, { identity: number; zstd: number }>
 }
 
-export type ToWorker = { type: 'end' } | { type: 'key'; signingKey: string }
+export type ToWorker = { type: 'end' }
 
 export type FromWorker =
-  | { type: 'commit'; commit: SignedCommit }
-  /** The signature does not hold. Perhaps the key has changed. */
-  | { type: 'rekey' }
+  | { type: 'commit'; commit: FoundCommit }
   | { type: 'streaming' }
   | { type: 'done'; whole: Uint8Array | undefined }
-  | { type: 'failed'; kind: 'format'; code: FormatErrorCode; message: string }
-  | { type: 'failed'; kind: 'disk' | 'bug'; message: string; stack?: string }
+  | Failure
+
+/** An error without a code is a bug. */
+export type Failure = {
+  type: 'failed'
+  code?: FormatErrorCode | 'NotEnoughResources'
+  message: string
+  stack?: string
+}
 
 export interface WorkerSettings {
   spillDirectory: string
-  memoryBudget?: number
+  pages: number
 }

@@ -14,15 +14,15 @@ import type { Author, Task } from './task.ts'
 export interface Surroundings {
   workspace: Workspace
   pace: Pace
-  /** Throws unless the commit is the author's, and signed. */
-  approve(this: void, commit: Commit, author: Author): Promise<void>
+  /** Tells the main thread of the commit, before any output. */
+  report(this: void, commit: Commit, author: Author): Promise<void>
 }
 
 /** A task's output, before it is compressed. */
 export async function* transcode(
   { work, inputCoding, output, limits }: Task,
   body: AsyncIterable<Uint8Array>,
-  { workspace, pace, approve }: Surroundings,
+  { workspace, pace, report }: Surroundings,
 ): AsyncGenerator<Uint8Array, void> {
   const decoded = decodeBody(withinRepoSize(body, 'the input', limits), inputCoding)
   // The snapshot was verified when it was made, and its checksums as it was read: only the coding changes.
@@ -35,11 +35,11 @@ export async function* transcode(
   if (work.kind === 'diff' || work.kind === 'blocks') {
     await recognise(input)
     if (work.kind === 'blocks') return yield* checkBlocks(input, workspace, work.cids)
-    return yield* checkDiff(input, workspace, (commit) => approve(commit, work.author))
+    return yield* checkDiff(input, workspace, (commit) => report(commit, work.author))
   }
 
   const archive = await openArchive(input, workspace)
-  if ('author' in work) await approve(requireCommit(archive.commit, 'the gateway'), work.author)
+  if ('author' in work) await report(requireCommit(archive.commit, 'the gateway'), work.author)
   switch (work.kind) {
     case 'snapshot':
       return yield* writeArchive(archive, 'star-lite', Selection.ALL)

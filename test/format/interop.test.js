@@ -94,6 +94,8 @@ describeWithShared('interop vectors', () => {
     const statusOf = async (tid) =>
       (await gateway.getRepo(did, `accept=car&since=${encodeURIComponent(tid)}`)).status
     for (const tid of lines('tid_syntax_valid')) expect(await statusOf(tid), tid).toBe(200)
-    for (const tid of lines('tid_syntax_invalid')) expect(await statusOf(tid), tid).toBe(400)
+    // Commits in the wild have revs that are not TIDs, and whatever the gateway gives out it takes back.
+    for (const rev of lines('tid_syntax_invalid')) expect(await statusOf(rev), rev).toBe(200)
+    for (const rev of ['3jzf cijpj2z2a', 'a/b', 'a'.repeat(65)]) expect(await statusOf(rev), rev).toBe(400)
   })
 })

@@ -28,7 +28,7 @@ function shippedConfig(port, replicas) {
   )
 }
 
-export async function startFleet(plcUrl, flags = []) {
+export async function startFleet(plcUrl, flags = [], options = {}) {
   const folder = temporaryFolder()
   const redis = await restartable((port) =>
     startProcess(
@@ -52,7 +52,7 @@ export async function startFleet(plcUrl, flags = []) {
   const replicas = []
   for (const name of ['1', '2', '3']) {
     const cacheDir = `${folder.path}/${name}`
-    const replica = await restartable((port) => spawnGateway(plcUrl, cacheDir, shared, { port }))
+    const replica = await restartable((port) => spawnGateway(plcUrl, cacheDir, shared, { port, ...options }))
     replicas.push(Object.assign(replica, { cacheDir }))
   }
   const port = await freePort()

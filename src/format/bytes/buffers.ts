@@ -119,3 +119,8 @@ export class ByteWriter {
     return taken
   }
 }
+
+/** Frees bytes that nothing else refers to, if they have a buffer to themselves. A collection might be long in coming. */
+export function free(bytes: Uint8Array): void {
+  if (bytes.length === bytes.buffer.byteLength) (bytes.buffer as ArrayBuffer).transfer(0)
+}

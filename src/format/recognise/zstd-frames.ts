@@ -20,7 +20,13 @@ export function looksLikeZstd(head: Uint8Array): boolean {
   return magic === FRAME_MAGIC || isSkippable(magic)
 }
 
-async function* frame(input: Input, maxWindow: number): AsyncGenerator<Uint8Array, void> {
+export interface Frame {
+  /** The memory that its decoder needs. */
+  window: number
+  chunks: AsyncIterable<Uint8Array>
+}
+
+async function readFrame(input: Input, maxWindow: number): Promise<Frame> {
   const head = await input.read(5, WHAT)
   const flags = head[4]
   const singleSegment = (flags & 0x20) !== 0
@@ -35,8 +41,11 @@ async function* frame(input: Input, maxWindow: number): AsyncGenerator<Uint8Arra
       `a zstd window of ${window} bytes is over the limit of ${maxWindow}`,
     )
   }
-  yield head
-  yield rest
+  return { window, chunks: blocks(input, flags, [head, rest]) }
+}
+
+async function* blocks(input: Input, flags: number, header: Uint8Array[]): AsyncGenerator<Uint8Array, void> {
+  yield* header
   for (let last = false; !last;) {
     if ((await input.peek(3)).length < 3) throw truncated(`inside ${WHAT}`)
     const block = littleEndian(await input.peek(3))
@@ -50,14 +59,11 @@ async function* frame(input: Input, maxWindow: number): AsyncGenerator<Uint8Arra
  * Splits a zstd stream into its frames, without decoding them, and drops the skippable ones. Node's decoder stops
  * silently after one frame, so each gets a decoder of its own. Read each frame to its end before the next.
  */
-export async function* zstdFrames(
-  input: Input,
-  maxWindow: number,
-): AsyncGenerator<AsyncIterable<Uint8Array>, void> {
+export async function* zstdFrames(input: Input, maxWindow: number): AsyncGenerator<Frame, void> {
   for (let head = await input.peek(4); head.length > 0; head = await input.peek(4)) {
     if (head.length < 4) throw truncated(`inside ${WHAT}`)
     const magic = littleEndian(head)
-    if (magic === FRAME_MAGIC) yield frame(input, maxWindow)
+    if (magic === FRAME_MAGIC) yield await readFrame(input, maxWindow)
     else if (isSkippable(magic))
       await drain(input.take(littleEndian((await input.read(8, WHAT)).subarray(4)), WHAT))
     else throw new FormatError('BadCompression', 'the zstd stream holds bytes that are not a zstd frame')

@@ -1,3 +1,5 @@
+import { free } from '../bytes/buffers.ts'
+
 /** A temporary file. The core does no I/O of its own: whoever runs it supplies these. */
 export interface SpillFile {
   write(bytes: Uint8Array, position: number): void
@@ -46,8 +48,7 @@ export class Scratch {
 
   /** Frees the pages that have lain unused since the last call, so that one burst does not set the size for good. */
   freeIdlePages(): void {
-    // Detaching frees them now. An idle thread might never collect them.
-    for (const page of this.#free.splice(0, this.#idle)) (page.buffer as ArrayBuffer).transfer(0)
+    this.#free.splice(0, this.#idle).forEach(free)
     this.#idle = this.#free.length
   }
 

@@ -4,8 +4,6 @@ import type { GetOptions, HttpClient } from '../upstream/client.ts'
 const MAX_DOCUMENT_SIZE = 512 << 10
 const ACCEPT = 'application/did+ld+json, application/json, text/plain'
 
-export type Fetch = (url: URL, init?: RequestInit) => Promise<Response>
-
 /** The body, or null if the host says that there is none. */
 export async function lookUp(
   client: HttpClient,
@@ -17,11 +15,4 @@ export async function lookUp(
   response.close()
   if (response.status === 404 || response.status === 410) return null
   throw response.unexpected(decodeURIComponent(url.pathname))
-}
-
-export function lookupFetch(client: HttpClient): Fetch {
-  return async (url, init) => {
-    const body = await lookUp(client, url, { followRedirects: init?.redirect === 'follow' })
-    return new Response(body as BodyInit | null, { status: body ? 200 : 404 })
-  }
 }

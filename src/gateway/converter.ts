@@ -1,0 +1,151 @@
+import type { Coding } from '../compression/compress.ts'
+import { WHOLE_TIME } from '../compression/packer.ts'
+import type { Config } from '../config/settings.ts'
+import { asDiskError } from '../errors.ts'
+import { openSpillFile } from '../files/spill.ts'
+import { verifyCommit } from '../format/account/signature.ts'
+import { FormatError } from '../format/errors.ts'
+import { parseCommit } from '../format/repo/commit.ts'
+import { type Limits, withinRepoSize } from '../format/repo/limits.ts'
+import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
+import type { Admission } from '../memory/admission.ts'
+import { Backlog } from '../memory/backlog.ts'
+import { type Body, chunksOfBody, type Version } from '../snapshot/body.ts'
+import type { Draft } from '../snapshot/draft.ts'
+import type { Store } from '../snapshot/store.ts'
+import { rejectionOf } from '../upstream/rejection.ts'
+import type { UpstreamResponse } from '../upstream/response.ts'
+import type { Pool } from '../workers/pool.ts'
+import type { Check, Task, View } from '../workers/task.ts'
+import { Conversion } from './conversion.ts'
+import type { Metrics } from './metrics.ts'
+
+/** About how much a repo shrinks under any coding. */
+const COMPRESSION = 4
+
+/** A PDS's answer, read as far as its commit, whose signature has held. */
+export interface Download {
+  conversion: Conversion
+  /** Undefined for an answer that has no commit. */
+  version: Version | undefined
+}
+
+interface Source {
+  coding: Coding
+  /** Its size as it is coded, once all of it is there. */
+  size: number | Promise<number>
+  chunks: AsyncIterable<Uint8Array>
+  /** What it is, for an error. */
+  subject: string
+  close?(): void
+}
+
+/** Starts tasks in the workers, each when the memory budget has a turn for it. */
+export class Converter {
+  readonly #config: Limits & Pick<Config, 'zstdLevel'>
+  readonly #admission: Admission
+  readonly #pool: Pool
+  readonly #store: Store
+  readonly #metrics: Metrics
+
+  constructor(config: Config, admission: Admission, pool: Pool, store: Store, metrics: Metrics) {
+    this.#config = config
+    this.#admission = admission
+    this.#pool = pool
+    this.#store = store
+    this.#metrics = metrics
+  }
+
+  /** Makes a view of a snapshot. One that is still growing has used up the time for which output is held back. */
+  derive(did: string, snapshot: Body, view: View, coding: Coding): Promise<Conversion> {
+    const size = snapshot.length ?? (snapshot as Draft).finalLength
+    const source: Source = {
+      coding: 'zstd',
+      size,
+      chunks: chunksOfBody(snapshot),
+      subject: `the repo of ${did}`,
+    }
+    return this.#start(view, source, coding, snapshot.length === undefined ? 0 : WHOLE_TIME)
+  }
+
+  /** Makes a call to the account's PDS, and has its answer checked. `hold` is how long output is held back. */
+  async download(
+    session: Session,
+    work: Check,
+    call: () => Promise<UpstreamResponse>,
+    coding: Coding,
+    hold: number,
+  ): Promise<Download> {
+    const { did, url: pds } = originOf(session.identity)
+    const calledAt = Date.now()
+    const response = await call().finally(this.#metrics.upstreamSeconds.startTimer({ call: work.kind }))
+    const conversion = await this.#start(
+      work,
+      this.#sourceOf(response, did),
+      coding,
+      hold - (Date.now() - calledAt),
+    )
+    try {
+      const commit = await conversion.commit()
+      // Asking now, with the download under way, saves fetching the repo twice after a change of key.
+      if (commit?.unproven)
+        await verifyCommit(parseCommit(commit.unproven), signingKeyOf(await session.refresh()))
+      const version = commit && {
+        did,
+        pds,
+        commit: commit.cid,
+        rev: commit.rev,
+        signingKey: signingKeyOf(session.identity),
+      }
+      return { conversion, version }
+    } catch (error) {
+      return conversion.fail(error)
+    }
+  }
+
+  #sourceOf(response: UpstreamResponse, did: string): Source {
+    const { coding } = response
+    const body = withinRepoSize(response.body(), 'the input', this.#config)
+    const backlog = new Backlog(body, () => openSpillFile(this.#store.temporaryDirectory))
+    const close = (): void => {
+      backlog.close()
+      response.close()
+    }
+    return {
+      coding,
+      size: backlog.arrived,
+      chunks: backlog.read(),
+      subject: `the answer of ${response.host} for ${did}`,
+      close,
+    }
+  }
+
+  async #start(work: Task['work'], source: Source, coding: Coding, hold: number): Promise<Conversion> {
+    const { zstdLevel, maxRepoSize, maxRecordSize } = this.#config
+    const decoded = (size: number): number => size * (source.coding === 'identity' ? 1 : COMPRESSION)
+    const stopTimer = this.#metrics.transcodeSeconds.startTimer({ task: work.kind })
+    let leave: (() => void) | undefined
+    const end = (failure: unknown): unknown => {
+      stopTimer()
+      leave?.()
+      source.close?.()
+      if (!(failure instanceof FormatError)) return asDiskError(failure)
+      if (source.close) this.#metrics.verificationFailures.inc({ reason: failure.code })
+      return rejectionOf(failure, source.subject)
+    }
+    try {
+      leave = await this.#admission.enter(
+        typeof source.size === 'number' ? decoded(source.size) : source.size.then(decoded),
+      )
+      const task = {
+        work,
+        inputCoding: source.coding,
+        output: { coding, zstdLevel, hold },
+        limits: { maxRepoSize, maxRecordSize },
+      }
+      return new Conversion(this.#pool.start(task, source.chunks), this.#store, end)
+    } catch (error) {
+      throw end(error)
+    }
+  }
+}

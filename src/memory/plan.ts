@@ -1,0 +1,64 @@
+// How `--max-memory` is shared out. The costs are resident sizes, measured with the benchmark's load and memory rows.
+const MIB = 2 ** 20
+
+export const LEAST_MEMORY = 256 * MIB
+/** Node, the server's code, and the garbage of the thread that moves bytes. */
+const MAIN_THREAD = 128 * MIB
+/** A worker's isolate with its garbage and its small jobs. */
+const WORKER = 44 * MIB
+/** The least that is worth giving a worker for its jobs and pages. */
+const WORKING_ROOM = 64 * MIB
+/** A job's buffers and its decoder, apart from its compressor and the pages that it shares with others. */
+const JOB = 5 * MIB
+/** zstd's tables and window, from each of these levels on. */
+const COMPRESSORS = [
+  [20, 200],
+  [17, 96],
+  [13, 60],
+  [11, 32],
+  [9, 18],
+  [7, 7],
+  [1, 5],
+]
+
+export interface MemoryPlan {
+  budget: number
+  workers: number
+  /** Bytes for each worker's pages, and as much again for its block indexes. */
+  pages: number
+  /** Bytes of finished files that are kept in memory, and as much again that responses may hold. */
+  hotCache: number
+  /** How many jobs run at once: on small inputs, on large ones, and on downloads that are still arriving. */
+  turns: { small: number; large: number; arriving: number }
+}
+
+interface Settings {
+  maxMemory: number | undefined
+  workers: number
+  zstdLevel: number
+}
+
+/** The default budget is 256 MiB for each worker, or 80% of the container's limit if that is less. */
+export function planMemory(
+  { maxMemory, workers: mostWorkers, zstdLevel }: Settings,
+  limit = process.constrainedMemory() || Infinity,
+): MemoryPlan {
+  const budget = maxMemory ?? Math.floor(Math.min(LEAST_MEMORY * mostWorkers, 0.8 * limit))
+  const within = (value: number, least: number, most: number): number =>
+    Math.max(least, Math.min(Math.floor(value), most))
+  const hotCache = within(budget / 40, 4 * MIB, 256 * MIB)
+  const shared = budget - MAIN_THREAD - 2 * hotCache
+  const workers = within(shared / (WORKER + WORKING_ROOM), 1, mostWorkers)
+  const room = shared / workers - WORKER
+  const job = JOB + (COMPRESSORS.find(([level]) => zstdLevel >= level)?.[1] ?? 0) * MIB
+  // Two jobs keep a worker and a compression thread busy.
+  const jobs = within((0.4 * room * workers) / job, job < 16 * MIB ? 3 : 2, 18 * workers)
+  const large = within(jobs / 2, 1, 2 * workers)
+  return {
+    budget,
+    workers,
+    pages: within((room - (jobs * job) / workers) / 2, 12 * MIB, 1024 * MIB),
+    hotCache,
+    turns: { small: within((30 * MIB * workers) / job, 1, 4 * workers), large, arriving: jobs - large },
+  }
+}
