@@ -16,6 +16,7 @@ import { count, Report } from './support/report.js'
 import { Stage } from './support/stage.js'
 import { accountWith } from './support/trees.js'
 import { least, load, stalled } from './rows/load.js'
+import { changes, hugePatch } from './rows/changes.js'
 
 const ROWS = {
   transcode,
@@ -29,6 +30,8 @@ const ROWS = {
   load,
   stalled,
   least,
+  changes,
+  hugePatch,
   sizes,
   slices,
   zstd,

@@ -21,6 +21,7 @@ const CACHE_STATUS: Record<CacheResult | 'bypass', string> = {
   revalidated: 'star-lite; hit; detail=revalidated',
   stale: 'star-lite; hit; detail=stale',
   miss: 'star-lite; fwd=miss',
+  patched: 'star-lite; fwd=miss; detail=patched',
   bypass: 'star-lite; fwd=bypass',
 }
 

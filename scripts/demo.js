@@ -5,9 +5,10 @@ import { resolveConfig } from '../src/config/settings.ts'
 import { formatSize } from '../src/format/bytes/text.ts'
 import { BIN, repoPath } from '../test/support/command.js'
 import { get } from '../test/support/http.js'
-import { accountRecords } from '../test/support/records.js'
+import { accountRecords, tidOf } from '../test/support/records.js'
 import { startReference } from '../test/support/reference.js'
 import { freePort, temporaryFolder } from '../test/support/system.js'
+import { RepoClient } from '../src/index.ts'
 
 const HANDLE = 'sample-repo.test'
 const RECORDS = 3000
@@ -21,7 +22,7 @@ const profile = [
   'app.bsky.actor.profile/self',
   { $type: 'app.bsky.actor.profile', displayName: 'Demo account' },
 ]
-const { did } = await reference.createAccount(HANDLE, [profile, ...accountRecords(1, RECORDS - 1)])
+const { did, write } = await reference.createAccount(HANDLE, [profile, ...accountRecords(1, RECORDS - 1)])
 
 const cache = temporaryFolder()
 const config = resolveConfig({
@@ -58,6 +59,21 @@ for (const [name, size] of Object.entries(sizes)) {
   const share = `${Math.round((100 * size) / sizes['CAR from the PDS'])}%`
   console.log(`  ${name.padEnd(22)}${formatSize(size).padStart(10)}${share.padStart(6)}`)
 }
+const client = new RepoClient({ gateway: url, plcUrl: reference.plcUrl })
+const backup = `${cache.path}/backup.star-lite.zst`
+const whole = await client.download(did, backup)
+const createdAt = new Date().toISOString()
+await write([
+  [
+    `app.bsky.feed.post/${tidOf(Date.now() * 1000)}`,
+    { $type: 'app.bsky.feed.post', text: 'A new post', createdAt },
+  ],
+])
+const update = await client.download(did, backup)
+await client.close()
+console.log(
+  `\nAfter one new post, a saved copy was ${update.outcome} with ${formatSize(update.received)}, against ${formatSize(whole.received)} for the whole repo.`,
+)
 console.log(`
 Try these in another terminal:
 

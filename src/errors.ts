@@ -26,6 +26,8 @@ interface Details extends ErrorOptions {
   /** The fault may well be gone at a second try. */
   passing?: boolean
   upstream?: UpstreamState
+  /** The upstream's HTTP status. */
+  status?: number
 }
 
 /** What a failure shows of the upstream: that it is plainly down (no connection, 503), or is up and has said no. */
@@ -39,6 +41,8 @@ export class GatewayError extends Error {
   readonly passing: boolean
   /** @internal */
   readonly upstream: UpstreamState | undefined
+  /** @internal */
+  readonly upstreamStatus: number | undefined
 
   constructor(code: GatewayErrorCode, message: string, details: Details = {}) {
     super(message, details)
@@ -46,6 +50,7 @@ export class GatewayError extends Error {
     this.retryAt = details.retryAt
     this.passing = details.passing ?? false
     this.upstream = details.upstream
+    this.upstreamStatus = details.status
   }
 }
 

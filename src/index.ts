@@ -1,8 +1,10 @@
 // `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
 export { type ClientOptions, type DownloadOptions, RepoClient } from './client/repo-client.ts'
+export type { Downloaded } from './client/save.ts'
 export { GatewayError, type GatewayErrorCode } from './errors.ts'
 export {
   type ByteSource,
+  type Change,
   type ConvertOptions,
   FormatError,
   type FormatErrorCode,
@@ -18,6 +20,7 @@ export {
   convertFile,
   type ConvertFileOptions,
   convertRepo,
+  diffRepos,
   readRecords,
   readStarGate,
   verifyRepo,

@@ -1,12 +1,17 @@
 // Trees are costly to make and commits are not, so one tree is signed for as many accounts as a row needs.
 import { seeded } from '../../test/support/random.js'
-import { carOf, entriesOf, frameOf, makeRepo, signRoot } from '../../test/support/repo.js'
+import { blockOf, carOf, entriesOf, frameOf, makeRepo, signRoot } from '../../test/support/repo.js'
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { deserialize, serialize } from 'node:v8'
 import { CID } from 'multiformats'
 import { ROOT } from '../../test/support/command.js'
+import { Readable } from 'node:stream'
+import { CarBlockIterator } from '@ipld/car'
+import { decode } from '@ipld/dag-cbor'
+import { flipped } from '../../test/support/format.js'
+import { tidOf } from '../../test/support/records.js'
 
 const trees = new Map()
 let accounts = 0
@@ -44,11 +49,15 @@ async function makeTree(count) {
 export async function accountWith(count) {
   if (!trees.has(count)) trees.set(count, await treeOf(count))
   const { root, keys, ordered, shuffled, entries } = trees.get(count)
-  const { did, signingKey, commit, starLiteHeader } = await signRoot(root, { seed: ++accounts })
+  const seed = ++accounts
+  const { did, rev, signingKey, commit, starLiteHeader } = await signRoot(root, { seed })
   const header = carOf(commit.cid, [])
   return {
     did,
+    seed,
     signingKey,
+    cid: commit.cid,
+    rev,
     keys: () => String(keys).split('\n'),
     /** What its PDS sends: the blocks in random order, and the commit last. */
     exported: [header, shuffled, frameOf(commit)],
@@ -61,6 +70,32 @@ export async function accountsWith(counts) {
   const made = []
   for (const count of counts) made.push(await accountWith(count))
   return made
+}
+
+/** The account's next version, in which the last byte of its first record differs, and the diff that leads there. */
+export async function withOneUpdate({ seed, car, starLite: [, entries] }) {
+  // In preorder, the nodes down to the first record come first, each linking to the next.
+  const path = []
+  for await (const block of await CarBlockIterator.fromIterable(Readable.from(car))) {
+    if (path.push(block) > 1 && !('e' in decode(block.bytes))) break
+  }
+  const record = path.pop()
+  const blocks = [blockOf(flipped(record.bytes, -1))]
+  for (let child = record; path.length > 1; child = path.pop()) {
+    const bytes = Buffer.from(path.at(-1).bytes)
+    bytes.set(blocks[0].cid.bytes, bytes.indexOf(child.cid.bytes))
+    blocks.unshift(blockOf(bytes))
+  }
+  const signed = await signRoot(blocks[0].cid, { seed, rev: tidOf(1.76e15) })
+  const { cid } = signed.commit
+  const at = entries.indexOf(record.bytes) + record.bytes.length - 1
+  const starLite = [
+    signed.starLiteHeader,
+    entries.subarray(0, at),
+    Buffer.of(entries[at] ^ 1),
+    entries.subarray(at + 1),
+  ]
+  return { ...signed, cid, starLite, diff: carOf(cid, [signed.commit, ...blocks]) }
 }
 
 export function forgetTree(count) {

@@ -2,9 +2,11 @@
 import { statSync } from 'node:fs'
 import { isValidNsid } from '@atproto/syntax'
 import type { Config } from '../config/settings.ts'
+import type { Base } from '../format/changes/base.ts'
 import { noRecordsIn } from '../format/repo/near-names.ts'
 import { MAX_COLLECTIONS, type Selection } from '../format/repo/selection.ts'
 import { type Survey, survey } from '../format/repo/survey.ts'
+import type { Workspace } from '../format/spill/workspace.ts'
 import { type OpenFile, readingFile, STANDARD_STREAM } from './io.ts'
 import { Progress } from './progress.ts'
 import { InputError } from './report.ts'
@@ -27,7 +29,7 @@ export async function sliceAdvice(path: string, config: Config): Promise<string>
   const whole = found.complete.filter((name): boolean => isValidNsid(name)).slice(0, MAX_COLLECTIONS)
   return whole.length > 0
     ? `It holds whole collections, which are read with ${whole.map((name) => `--collection ${name}`).join(' ')}`
-    : 'No collection in it is whole, so no --collection would work. "star-lite inspect" shows what is there'
+    : 'No collection in it is whole, so no --collection would work. "star-lite inspect" shows what is there. If it is a diff, give the version before it with "convert --base" or "diff"'
 }
 
 export function warnOfEmpty(selection: Selection, present: Iterable<string>): void {
@@ -41,13 +43,14 @@ export async function readingSelection<T>(
   selection: Selection,
   progress: Progress,
   use: (file: OpenFile) => Promise<T>,
+  baseIn?: (workspace: Workspace) => Base,
 ): Promise<T> {
   const others = selection.watchOthers()
   let result: T
   try {
-    result = await readingFile(path, config, progress, use)
+    result = await readingFile(path, config, progress, use, baseIn)
   } catch (error) {
-    if (!(error instanceof InputError && error.code === 'MissingBlock')) throw error
+    if (baseIn || !(error instanceof InputError && error.code === 'MissingBlock')) throw error
     throw error.advise(await sliceAdvice(path, config))
   }
   if (selection.empty.length > 0) {

@@ -1,28 +1,14 @@
 import { isDid, parseAccount } from '../format/account/parse.ts'
-import { recordsIn, type RepoRecord } from '../format/api.ts'
-import { printable, quote } from '../format/bytes/text.ts'
+import { quote } from '../format/bytes/text.ts'
 import { provenEntries } from '../format/codecs/star-lite/writer.ts'
-import { ArgumentError, messageOf } from '../format/errors.ts'
-import { recordToJson } from '../format/json.ts'
+import { ArgumentError } from '../format/errors.ts'
 import { requireAccount } from '../format/repo/commit.ts'
+import { recordLine, recordsIn } from '../format/repo/record.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { readingSelection, sliceAdvice, warn } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
 import { type OpenFile, print, readingFile } from './io.ts'
 import { Progress } from './progress.ts'
-
-function lineOf({ key, cid, bytes }: RepoRecord, did: string | undefined): string {
-  const head = { key, uri: did && `at://${did}/${key}`, cid }
-  let line: string
-  try {
-    line = JSON.stringify({ ...head, value: recordToJson(bytes) })
-  } catch (error) {
-    const $bytes = Buffer.from(bytes).toString('base64').replace(/=+$/, '')
-    line = JSON.stringify({ ...head, error: messageOf(error), raw: { $bytes } })
-  }
-  // JSON leaves some controls as they are. Escaped, they are the same JSON and safe on a terminal.
-  return `${printable(line)}\n`
-}
 
 export const cat: Command = {
   usage: 'cat FILE [COLLECTION[/RKEY] | AT_URI]',
@@ -53,7 +39,7 @@ export const cat: Command = {
       const acceptGap = (): boolean => (gaps = selection.all && archive.format === 'star-l0')
       for await (const batch of provenEntries(archive, selection, acceptGap)) {
         found = true
-        await print(Array.from(recordsIn(batch), (record) => lineOf(record, archive.commit?.did)).join(''))
+        await print(Array.from(recordsIn(batch, archive.commit?.did), recordLine).join(''))
       }
     }
     await (rkey

@@ -1,12 +1,24 @@
+import { NODE } from '../files/api.ts'
 import { refuseSlicingInPlace, targetOf } from '../files/output-file.ts'
+import { baseOf } from '../format/changes/read.ts'
+import { writeArchive } from '../format/codecs/formats.ts'
 import { Selection } from '../format/repo/selection.ts'
+import type { Workspace } from '../format/spill/workspace.ts'
 import { readingSelection } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
-import { refuseTerminal, save, STANDARD_STREAM, unsignedNote } from './io.ts'
+import {
+  chunksOfFile,
+  type OpenFile,
+  refuseTerminal,
+  refuseTwoStandardInputs,
+  save,
+  STANDARD_STREAM,
+  unsignedNote,
+} from './io.ts'
 import { Progress } from './progress.ts'
 
 export const convert: Command = {
-  usage: 'convert IN OUT [--to FORMAT]',
+  usage: 'convert IN OUT [--to FORMAT] [--base OLD]',
   summary:
     'Convert between CAR, STAR-lite and STAR-L0, checking every hash but not the signature.\n' +
     'IN is known by its bytes, OUT by its ending: .car, .star-lite or .star, then .zst or .gz if wanted.\n' +
@@ -14,23 +26,34 @@ export const convert: Command = {
   operands: [2, 2],
   flags: {
     to: { value: 'FORMAT', help: "star-lite, car or star-l0, whatever OUT's name; .zst or .gz may follow" },
+    base: { value: 'OLD', help: 'An earlier version of the repo, to which IN is applied as a diff' },
     collection: COLLECTION_FLAG,
   },
   settings: LIMIT_SETTINGS,
   examples: [
     'convert repo.star-lite.zst repo.car',
+    'convert diff.car new.star-lite.zst --base old.star-lite.zst',
     "convert repo.car - --to star-l0 --collection 'app.bsky.graph.*'",
   ],
   async run({ operands: [input, output], config, value, values }) {
     refuseTerminal(output)
     const target = targetOf(output, value('to'))
     const selection = Selection.ofCollections(values('collection'))
-    if (output !== STANDARD_STREAM)
-      refuseSlicingInPlace(input === STANDARD_STREAM ? 0 : input, output, selection)
+    const base = value('base')
+    refuseTwoStandardInputs(input, base)
+    for (const path of output === STANDARD_STREAM ? [] : [input, base ?? input]) {
+      refuseSlicingInPlace(path === STANDARD_STREAM ? 0 : path, output, selection)
+    }
     const progress = new Progress()
-    const saved = await readingSelection(input, config, selection, progress, ({ archive }) =>
-      save(archive, selection, output, target, progress),
-    )
+    const write = async ({ archive }: OpenFile): Promise<string> => {
+      await archive.complete(selection)
+      return save(writeArchive(archive, target.format, selection), output, target, progress)
+    }
+    const baseIn =
+      base === undefined
+        ? undefined
+        : (workspace: Workspace) => baseOf(chunksOfFile(base), workspace, NODE.decompress)
+    const saved = await readingSelection(input, config, selection, progress, write, baseIn)
     if (process.stderr.isTTY && output !== STANDARD_STREAM)
       console.error(saved + unsignedNote(selection, target))
     return 0

@@ -2,11 +2,12 @@ import { statSync } from 'node:fs'
 import { mkdir } from 'node:fs/promises'
 import { join, sep } from 'node:path'
 import type { Fetcher } from '../client/fetcher.ts'
+import { type SaveOptions, saveRepo } from '../client/save.ts'
 import { targetOf } from '../files/output-file.ts'
 import { parseAccount } from '../format/account/parse.ts'
+import { formatSize, printable } from '../format/bytes/text.ts'
 import { fileStem, FORMATS } from '../format/codecs/formats.ts'
 import { FormatError } from '../format/errors.ts'
-import { requireCommit } from '../format/repo/commit.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { rejectionOf } from '../upstream/rejection.ts'
 import { retryOnce } from '../upstream/retry.ts'
@@ -28,7 +29,8 @@ function folderOf(output: string | undefined): string | undefined {
 
 export const get: Command = {
   usage: 'get <did|handle> [-o FILE] [--gateway URL]',
-  summary: 'Download a repo from its PDS or through a gateway, and verify it here either way.',
+  summary:
+    'Download a repo from its PDS or through a gateway, and verify it here either way.\nIf FILE holds an earlier version of the account, only what has changed is fetched.',
   operands: [1, 1],
   flags: {
     output: {
@@ -60,19 +62,31 @@ export const get: Command = {
     const progress = new Progress()
     const note = unsignedNote(selection, target)
 
-    const attempt = async (fetcher: Fetcher): Promise<string> => {
-      const { archive, signedBy } = await fetcher.open(account, values('collection'), (body, length) =>
-        progress.watch(body, 'fetching', length),
+    let saved = ''
+    const write: SaveOptions['write'] = async (chunks, commit) => {
+      if (folder !== undefined) await mkdir(folder, { recursive: true })
+      saved = await save(
+        chunks,
+        output ?? join(folder ?? '', fileStem(commit, selection.names) + suffix),
+        target,
+        progress,
       )
-      try {
-        const commit = requireCommit(archive.commit, 'a download')
-        const path = output ?? join(folder ?? '', fileStem(commit, selection.names) + suffix)
-        if (folder !== undefined) await mkdir(folder, { recursive: true })
-        const saved = await save(archive, selection, path, target, progress)
-        return `${saved}: ${selection.label} of ${commit.did} at rev ${commit.rev ?? '(none)'}, ${note ? 'cut from a repo that was signed by' : 'verified under'} ${signedBy}${note}`
-      } finally {
-        archive.workspace.close()
-      }
+    }
+    const watch: SaveOptions['watch'] = (body, length) => progress.watch(body, 'fetching', length)
+    const attempt = async (fetcher: Fetcher): Promise<string> => {
+      const options = { selection, target, earlier: toStdout ? undefined : output, write, watch }
+      const { outcome, received, commit, signedBy } = await fetcher.withAccount(
+        account,
+        undefined,
+        (session) => saveRepo(fetcher, session, options),
+      )
+      const done = {
+        downloaded: saved,
+        patched: `${saved} from a diff of ${formatSize(received)}`,
+        unchanged: `${printable(output ?? '')} is current`,
+      }[outcome]
+      const proof = `${note ? 'cut from a repo that was signed by' : 'verified under'} ${signedBy}${note}`
+      return `${done}: ${selection.label} of ${commit.did} at rev ${commit.rev ?? '(none)'}, ${proof}`
     }
     const judge = (error: unknown): never => {
       throw error instanceof FormatError ? rejectionOf(error, `the repo of ${account}`) : error

@@ -5,29 +5,40 @@ import { NODE, readFileChunks } from '../files/api.ts'
 import { type Target, writeAtomically } from '../files/output-file.ts'
 import { workspaceFor } from '../format/api.ts'
 import { formatSize, printable } from '../format/bytes/text.ts'
-import { writeArchive } from '../format/codecs/formats.ts'
+import type { Base } from '../format/changes/base.ts'
+import { asWhole, openPatched, type Patched } from '../format/changes/patch.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { type Compression, openArchive, unwrap } from '../format/recognise/open.ts'
-import type { Archive } from '../format/repo/archive.ts'
 import type { Selection } from '../format/repo/selection.ts'
+import type { Workspace } from '../format/spill/workspace.ts'
 import type { Progress } from './progress.ts'
 import { InputError } from './report.ts'
 
 export const STANDARD_STREAM = '-'
 
 export interface OpenFile {
-  archive: Archive
+  archive: Patched
   compression: Compression | undefined
   /** Bytes read so far: of the file, and after decompression. */
   sizes(this: void): { file: number; decoded: number }
 }
 
-/** Opens a file or standard input for `use`. Its faults come out under its name. */
+/** A file or standard input, opened when it is first read. */
+export async function* chunksOfFile(path: string): AsyncGenerator<Uint8Array, void> {
+  try {
+    yield* path === STANDARD_STREAM ? process.stdin : readFileChunks(path)
+  } catch (error) {
+    throw InputError.of(path, error, false)
+  }
+}
+
+/** Opens a file or standard input for `use`. Its faults come out under its name. With `baseIn` it may be a diff. */
 export async function readingFile<T>(
   path: string,
   config: Config,
   progress: Progress,
   use: (file: OpenFile) => Promise<T>,
+  baseIn?: (workspace: Workspace) => Base,
 ): Promise<T> {
   const stdin = path === STANDARD_STREAM
   if (stdin && process.stdin.isTTY)
@@ -48,7 +59,9 @@ export async function readingFile<T>(
   let opened = false
   try {
     const { input, compression } = await unwrap(counted(), workspace, NODE.decompress)
-    const archive = await openArchive(input, workspace)
+    const archive = baseIn
+      ? await openPatched(input, workspace, baseIn(workspace))
+      : asWhole(await openArchive(input, workspace))
     opened = true
     return await use({ archive, compression, sizes: () => ({ file: size, decoded: input.total }) })
   } catch (error) {
@@ -80,13 +93,12 @@ export function unsignedNote(selection: Selection, { format }: Target): string {
 
 /** Writes the archive to a file or to standard output. Returns a line for the user. */
 export async function save(
-  archive: Archive,
-  selection: Selection,
+  output: AsyncIterable<Uint8Array>,
   path: string,
   target: Target,
   progress: Progress,
 ): Promise<string> {
-  const chunks = progress.watch(writeArchive(archive, target.format, selection), 'writing')
+  const chunks = progress.watch(output, 'writing')
   let size = 0
   const write = (send: (bytes: Uint8Array) => Promise<void>): Promise<void> =>
     packAll(chunks, target, (bytes) => {
@@ -95,4 +107,9 @@ export async function save(
     })
   await (path === STANDARD_STREAM ? write(print) : writeAtomically(path, write))
   return `wrote ${path === STANDARD_STREAM ? 'standard output' : printable(path)} (${formatSize(size)})`
+}
+
+export function refuseTwoStandardInputs(first: string, second: string | undefined): void {
+  if (first === STANDARD_STREAM && second === first)
+    throw new ArgumentError('only one input can be standard input')
 }

@@ -6,6 +6,7 @@ import { VERSION } from '../manifest.ts'
 import { cat } from './cat.ts'
 import { type Command, helpOf, parseInvocation } from './command.ts'
 import { convert } from './convert.ts'
+import { diff } from './diff.ts'
 import { get } from './get.ts'
 import { inspect } from './inspect.ts'
 import { print } from './io.ts'
@@ -13,7 +14,7 @@ import { explain } from './report.ts'
 import { serve } from './serve.ts'
 import { verify } from './verify.ts'
 
-const COMMANDS = new Map<string, Command>(Object.entries({ serve, get, convert, verify, inspect, cat }))
+const COMMANDS = new Map<string, Command>(Object.entries({ serve, get, convert, verify, inspect, cat, diff }))
 
 const OVERVIEW = `star-lite ${VERSION}: fetch, verify and convert atproto repos.
 

@@ -18,7 +18,12 @@ export function explain(error: unknown): string {
 export class InputError extends Error {
   /** Once the input is open, only a fault in its format is its own: any other is the output's or the network's. */
   static of(name: string, error: unknown, opened: boolean): unknown {
-    if (error instanceof ArgumentError || (opened && !(error instanceof FormatError))) return error
+    if (
+      error instanceof ArgumentError ||
+      error instanceof InputError ||
+      (opened && !(error instanceof FormatError))
+    )
+      return error
     return new InputError(name, FILE_FAULTS[codeOf(error) ?? ''] ?? explain(error), codeOf(error))
   }
 

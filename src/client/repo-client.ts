@@ -1,14 +1,15 @@
 import { packAll } from '../compression/packer.ts'
 import { resolveConfig, type Settings } from '../config/settings.ts'
 import { targetOf, writeAtomically } from '../files/output-file.ts'
-import { recordsOf, type RepoRecord, verified, type Verified } from '../format/api.ts'
-import { writeArchive } from '../format/codecs/formats.ts'
+import { recordsOf, verified, type Verified } from '../format/api.ts'
 import { provenEntries } from '../format/codecs/star-lite/writer.ts'
 import { checkOptions } from '../format/options.ts'
 import type { FormatName } from '../format/repo/archive.ts'
+import type { RepoRecord } from '../format/repo/record.ts'
 import { type Collections, Selection } from '../format/repo/selection.ts'
 import type { IdentityOverrides } from '../identity/resolver.ts'
 import { Fetcher } from './fetcher.ts'
+import { type Downloaded, type SaveOptions, saveRepo } from './save.ts'
 
 type Shared =
   | 'plcUrl'
@@ -29,6 +30,8 @@ export interface DownloadOptions {
   collections?: Collections
   /** By default the file's name decides. */
   to?: FormatName
+  /** Ends the call, which then rejects with the signal's reason. */
+  signal?: AbortSignal
 }
 
 /** Fetches repos and verifies them for itself, under keys that it resolves for itself. */
@@ -47,31 +50,36 @@ export class RepoClient {
     options: Omit<DownloadOptions, 'to'> = {},
   ): AsyncGenerator<RepoRecord, Verified> {
     checkOptions(options, ['collections'])
-    const { collections } = options
-    const { archive, signedBy } = await this.#fetcher.open(account, collections)
+    const { signal } = options
+    const selection = Selection.ofCollections(options.collections)
+    const { archive, commit, signedBy } = await this.#fetcher.withAccount(account, signal, (session) =>
+      this.#fetcher.open(session, { collections: selection.names, signal }),
+    )
     try {
       return verified(
         archive,
         signedBy,
-        yield* recordsOf(provenEntries(archive, Selection.ofCollections(collections))),
+        yield* recordsOf(provenEntries(archive, selection), commit.did, signal),
       )
+    } catch (error) {
+      signal?.throwIfAborted()
+      throw error
     } finally {
       archive.workspace.close()
     }
   }
 
-  /** Saves the repo. The file appears only once all of it has been verified. */
-  async download(account: string, path: string, options: DownloadOptions = {}): Promise<void> {
+  /** Saves the repo, or fetches only the diff if the file holds an earlier version. It is replaced once all is verified. */
+  async download(account: string, path: string, options: DownloadOptions = {}): Promise<Downloaded> {
     checkOptions(options, ['collections', 'to'])
-    const { collections, to } = options
-    const target = targetOf(path, to)
-    const { archive } = await this.#fetcher.open(account, collections)
-    try {
-      const chunks = writeArchive(archive, target.format, Selection.ofCollections(collections))
-      await writeAtomically(path, (send) => packAll(chunks, target, send))
-    } finally {
-      archive.workspace.close()
-    }
+    const { signal } = options
+    const target = targetOf(path, options.to)
+    const selection = Selection.ofCollections(options.collections)
+    const write: SaveOptions['write'] = (chunks) =>
+      writeAtomically(path, (send) => packAll(chunks, target, send))
+    return this.#fetcher.withAccount(account, signal, (session) =>
+      saveRepo(this.#fetcher, session, { selection, target, earlier: path, signal, write }),
+    )
   }
 
   /** Closes its connections. */

@@ -1,9 +1,11 @@
 import { verifyCommit } from './account/signature.ts'
 import { formatCid } from './bytes/cid.ts'
-import { sha256 } from './bytes/digest.ts'
-import type { ByteSource } from './bytes/input.ts'
-import { decodeText, quote } from './bytes/text.ts'
+import { type ByteSource, unlessAborted } from './bytes/input.ts'
+import { quote } from './bytes/text.ts'
 import { toWebStream } from './bytes/web-stream.ts'
+import type { Change } from './changes/compare.ts'
+import { openPatched, type Patched } from './changes/patch.ts'
+import { baseOf, changesSince } from './changes/read.ts'
 import { isFormatName, writeArchive } from './codecs/formats.ts'
 import { provenEntries } from './codecs/star-lite/writer.ts'
 import { openStarGate } from './codecs/stargate/reader.ts'
@@ -12,8 +14,9 @@ import { checkOptions, READ_OPTIONS } from './options.ts'
 import { type Decompress, openArchive, unwrap } from './recognise/open.ts'
 import type { Archive, FormatName } from './repo/archive.ts'
 import { type Commit, requireAccount, requireCommit } from './repo/commit.ts'
-import { type Entries, EntryCursor } from './repo/entries.ts'
+import type { Entries } from './repo/entries.ts'
 import { DEFAULT_LIMITS, HIGHEST_LIMITS } from './repo/limits.ts'
+import { recordsIn, type RepoRecord } from './repo/record.ts'
 import { type Collections, Selection } from './repo/selection.ts'
 import { type CollectionSize, Tally, tallyOf } from './repo/tally.ts'
 import type { Scratch } from './spill/scratch.ts'
@@ -26,6 +29,10 @@ export interface ReadOptions {
   did?: string
   /** NSIDs, or prefixes such as `app.bsky.graph.*`. Only these are read, and all of them have to be there. */
   collections?: Collections
+  /** An earlier version of the repo, in any format. With it the source may be a diff, as `getRepo?since=` gives. */
+  base?: ByteSource
+  /** Ends the call, which then rejects with the signal's reason. */
+  signal?: AbortSignal
   /** Bytes of decoded input, and of output. Default 4 GiB. */
   maxRepoSize?: number
   /** Default 1 MiB. */
@@ -36,23 +43,13 @@ export interface ConvertOptions extends ReadOptions {
   to: FormatName
 }
 
-export interface StarGateOptions extends Omit<ReadOptions, 'collections'> {
+export interface StarGateOptions extends Omit<ReadOptions, 'collections' | 'base'> {
   /** The commit CID, the collection and the record key in the URL that was fetched. */
   commit: string
   collection?: string
   rkey?: string
   /** Whether the URL had `?noleaves`. */
   noLeaves?: boolean
-}
-
-export interface RepoRecord {
-  /** `collection/rkey` */
-  key: string
-  collection: string
-  rkey: string
-  cid: string
-  /** The record as it was signed, normally DAG-CBOR. */
-  bytes: Uint8Array
 }
 
 /** What a read that ran to its end has proven. */
@@ -90,6 +87,13 @@ export interface RepoApi {
   readRecords(this: void, source: ByteSource, options?: ReadOptions): AsyncGenerator<RepoRecord, Verified>
   /** The archive in another format, uncompressed. The stream fails, and does not end, if the input is unsound. */
   convertRepo(this: void, source: ByteSource, options: ConvertOptions): ReadableStream<Uint8Array>
+  /** The creates, updates and deletes from `old` to `next`, in key order. `next` is an archive or a diff, and the options are about it. */
+  diffRepos(
+    this: void,
+    old: ByteSource,
+    next: ByteSource,
+    options?: Omit<ReadOptions, 'base'>,
+  ): AsyncGenerator<Change, Verified>
   /** The records of a StarGate response, as `readRecords` gives them, with every message checked too. */
   readStarGate(this: void, source: ByteSource, options: StarGateOptions): AsyncGenerator<RepoRecord, Verified>
 }
@@ -102,7 +106,7 @@ export function workspaceFor(platform: Platform, options: ReadOptions): Workspac
       throw new ArgumentError(`${name} must be from 1 to ${HIGHEST_LIMITS[name]}`)
     }
   }
-  return new Workspace(platform.scratch(), limits)
+  return new Workspace(platform.scratch(), limits, options.signal)
 }
 
 /** Checks the commit's account and signature as far as the options ask, and returns the key that held. */
@@ -114,7 +118,10 @@ export async function checkCommit(
   if (did === undefined && signingKey === undefined) return undefined
   const commit = requireCommit(found, 'checking its author')
   if (did !== undefined) requireAccount(commit, did)
-  const key = typeof signingKey === 'function' ? await signingKey(commit.did) : signingKey
+  const key =
+    typeof signingKey === 'function'
+      ? await unlessAborted(Promise.resolve(signingKey(commit.did)), options.signal)
+      : signingKey
   if (signingKey !== undefined) await verifyCommit(commit, String(key))
   return key
 }
@@ -134,20 +141,18 @@ export function verified(
   }
 }
 
-export function* recordsIn(batch: Uint8Array): Generator<RepoRecord, void> {
-  for (const entry = new EntryCursor(batch); entry.next();) {
-    const key = decodeText(entry.key.view())
-    const [collection] = key.split('/', 1)
-    const bytes = entry.data.view().slice()
-    yield { key, collection, rkey: key.slice(collection.length + 1), cid: formatCid(sha256(bytes)), bytes }
-  }
-}
-
-export async function* recordsOf(entries: Entries): AsyncGenerator<RepoRecord, Tally> {
+export async function* recordsOf(
+  entries: Entries,
+  did: string | undefined,
+  signal?: AbortSignal,
+): AsyncGenerator<RepoRecord, Tally> {
   const tally = new Tally()
   for await (const batch of entries) {
     tally.add(batch)
-    yield* recordsIn(batch)
+    for (const record of recordsIn(batch, did)) {
+      signal?.throwIfAborted()
+      yield record
+    }
   }
   return tally
 }
@@ -159,8 +164,13 @@ export function createApi(platform: Platform): RepoApi {
     workspace: Workspace,
   ): Promise<{ archive: Archive; selection: Selection; signedBy: string | undefined }> {
     const selection = Selection.ofCollections(options.collections)
-    const archive = await openArchive((await unwrap(source, workspace, platform.decompress)).input, workspace)
-    return { archive, selection, signedBy: await checkCommit(archive.commit, options) }
+    const { input } = await unwrap(source, workspace, platform.decompress)
+    const archive = await (options.base === undefined
+      ? openArchive(input, workspace)
+      : openPatched(input, workspace, baseOf(options.base, workspace, platform.decompress)))
+    const signedBy = await checkCommit(archive.commit, options)
+    if ('complete' in archive) await (archive as Patched).complete(selection)
+    return { archive, selection, signedBy }
   }
 
   async function verify(source: ByteSource, options: ReadOptions, needsCommit: boolean): Promise<Verified> {
@@ -197,7 +207,36 @@ export function createApi(platform: Platform): RepoApi {
       const workspace = workspaceFor(platform, options)
       try {
         const { archive, selection, signedBy } = await open(source, options, workspace)
-        return verified(archive, signedBy, yield* recordsOf(provenEntries(archive, selection)))
+        return verified(
+          archive,
+          signedBy,
+          yield* recordsOf(provenEntries(archive, selection), archive.commit?.did, options.signal),
+        )
+      } finally {
+        workspace.close()
+      }
+    },
+
+    async *diffRepos(old, next, options = {}) {
+      checkOptions(options, READ_OPTIONS)
+      const workspace = workspaceFor(platform, options)
+      try {
+        const selection = Selection.ofCollections(options.collections)
+        const base = baseOf(old, workspace, platform.decompress, selection)
+        const archive = await openPatched(
+          (await unwrap(next, workspace, platform.decompress)).input,
+          workspace,
+          base,
+        )
+        const signedBy = await checkCommit(archive.commit, options)
+        const tally = new Tally()
+        for await (const changes of changesSince(base, archive, selection, tally)) {
+          for (const change of changes) {
+            options.signal?.throwIfAborted()
+            yield change
+          }
+        }
+        return verified(archive, signedBy, tally)
       } finally {
         workspace.close()
       }
@@ -215,7 +254,11 @@ export function createApi(platform: Platform): RepoApi {
         const request = { path, noLeaves: options.noLeaves ?? false }
         const { commit, entries } = await openStarGate(input, workspace, options.commit, request)
         const signedBy = await checkCommit(commit, options)
-        return verified({ format: 'car', commit, root: commit.root }, signedBy, yield* recordsOf(entries))
+        return verified(
+          { format: 'car', commit, root: commit.root },
+          signedBy,
+          yield* recordsOf(entries, commit.did, options.signal),
+        )
       } finally {
         workspace.close()
       }

@@ -2,10 +2,12 @@
 import { createApi, type RepoApi } from './api.ts'
 import { PORTABLE } from './portable.ts'
 
-export const { verifyRepo, verifySlice, readRecords, convertRepo, readStarGate }: RepoApi =
+export const { verifyRepo, verifySlice, readRecords, convertRepo, diffRepos, readStarGate }: RepoApi =
   createApi(PORTABLE)
 
-export type { ConvertOptions, ReadOptions, RepoRecord, StarGateOptions, Verified } from './api.ts'
+export type { ConvertOptions, ReadOptions, StarGateOptions, Verified } from './api.ts'
+export type { Change } from './changes/compare.ts'
+export type { RepoRecord } from './repo/record.ts'
 export type { FormatName } from './repo/archive.ts'
 export { FormatError, type FormatErrorCode } from './errors.ts'
 export type { ByteSource } from './bytes/input.ts'

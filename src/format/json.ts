@@ -5,7 +5,8 @@ import { BYTES, isMap, TEXT } from './bytes/cbor.ts'
 import { isUtf8 } from './bytes/text.ts'
 import { FormatError, messageOf } from './errors.ts'
 
-export type Json = null | boolean | number | string | Json[] | { [key: string]: Json }
+export type Json = null | boolean | number | string | Json[] | JsonObject
+export type JsonObject = { [key: string]: Json }
 
 const UNDEFINED = 0xf7
 

@@ -28,6 +28,8 @@ export interface Download {
   conversion: Conversion
   /** Undefined for an answer that has no commit. */
   version: Version | undefined
+  /** It is a diff, and has been applied to the held snapshot. */
+  patched: boolean
 }
 
 interface Source {
@@ -97,7 +99,7 @@ export class Converter {
         rev: commit.rev,
         signingKey: signingKeyOf(session.identity),
       }
-      return { conversion, version }
+      return { conversion, version, patched: commit?.patched ?? false }
     } catch (error) {
       return conversion.fail(error)
     }
@@ -122,7 +124,9 @@ export class Converter {
 
   async #start(work: Task['work'], source: Source, coding: Coding, hold: number): Promise<Conversion> {
     const { zstdLevel, maxRepoSize, maxRecordSize } = this.#config
-    const decoded = (size: number): number => size * (source.coding === 'identity' ? 1 : COMPRESSION)
+    const base = work.kind === 'snapshot' ? (work.base?.length ?? 0) : 0
+    const decoded = (size: number): number =>
+      base * COMPRESSION + size * (source.coding === 'identity' ? 1 : COMPRESSION)
     const stopTimer = this.#metrics.transcodeSeconds.startTimer({ task: work.kind })
     let leave: (() => void) | undefined
     const end = (failure: unknown): unknown => {

@@ -12,6 +12,7 @@ import { SyncApi } from '../upstream/sync.ts'
 import { Pool } from '../workers/pool.ts'
 import { Accounts } from './accounts.ts'
 import { Converter } from './converter.ts'
+import { Downloads } from './downloads.ts'
 import { Forwarder } from './forwarder.ts'
 import { Metrics } from './metrics.ts'
 import { Refresher } from './refresh.ts'
@@ -64,7 +65,13 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const sync = new SyncApi(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
   const accounts = new Accounts(state, store, identities, sync)
   const converter = new Converter(config, new Admission(plan.turns), pool, store, metrics)
-  const refresher = new Refresher(config, accounts, sync, converter, store)
+  const refresher = new Refresher(
+    config,
+    accounts,
+    sync,
+    new Downloads(sync, converter, metrics.diffs),
+    store,
+  )
   const snapshots = new Snapshots(config, store, accounts, refresher, queue, log)
   return {
     config,

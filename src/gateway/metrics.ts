@@ -17,6 +17,11 @@ export class Metrics {
   readonly cache = this.#counter('cache_lookups_total', 'Repo requests, by how the snapshot was found', [
     'result',
   ])
+  readonly diffs = this.#counter(
+    'diffs_total',
+    'Diffs asked of a PDS for a held repo, by what came of each',
+    ['outcome'],
+  )
   readonly bytesIn = this.#counter('upstream_bytes_total', 'Body bytes received from upstreams, as sent', [])
   readonly bytesOut = this.#counter('response_bytes_total', 'Bytes written to clients, headers included', [])
   readonly verificationFailures = this.#counter(

@@ -1,21 +1,21 @@
-import { WHOLE_TIME } from '../compression/packer.ts'
 import type { Work } from '../concurrency/jobs.ts'
 import { GatewayError, isAccountError, isInactive } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import { originOf, Session, signingKeyOf } from '../identity/session.ts'
+import { compareRevs } from '../format/repo/rev.ts'
+import { originOf, Session } from '../identity/session.ts'
 import type { Body, Version } from '../snapshot/body.ts'
 import { SNAPSHOT } from '../snapshot/names.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
-import type { UpstreamResponse } from '../upstream/response.ts'
 import { pauseBeforeRetry } from '../upstream/retry.ts'
 import type { SyncApi } from '../upstream/sync.ts'
 import type { Accounts } from './accounts.ts'
-import type { Converter, Download } from './converter.ts'
+import type { Download } from './converter.ts'
+import type { Downloads } from './downloads.ts'
 import { type Answers, type Held, nextStep, type Offer, type Policy, REVOKED } from './freshness.ts'
 
-/** How the snapshot was found: as held, as held after asking its PDS, by a download, or as held in an outage. */
-export type CacheResult = 'hit' | 'revalidated' | 'miss' | 'stale'
+/** How the snapshot was found: as held, as held after asking its PDS, by a download, by a diff, or as held in an outage. */
+export type CacheResult = 'hit' | 'revalidated' | 'miss' | 'patched' | 'stale'
 
 export interface Snapshot {
   version: Version
@@ -40,19 +40,26 @@ function asAnswer(error: unknown): GatewayError {
   throw error
 }
 
+/** The held snapshot, unless the PDS has named a commit that no diff from it could lead to. */
+function baseFor(held: StoredFile | undefined, { getLatestCommit: latest }: Answers): StoredFile | undefined {
+  return !latest || latest instanceof GatewayError || compareRevs(latest.rev, held?.trailer.rev) > 0
+    ? held
+    : undefined
+}
+
 /** Brings snapshots up to date, by finding out whatever the freshness rule asks for next. */
 export class Refresher {
   readonly #policy: Policy
   readonly #accounts: Accounts
   readonly #sync: SyncApi
-  readonly #converter: Converter
+  readonly #downloads: Downloads
   readonly #store: Store
 
-  constructor(policy: Policy, accounts: Accounts, sync: SyncApi, converter: Converter, store: Store) {
+  constructor(policy: Policy, accounts: Accounts, sync: SyncApi, downloads: Downloads, store: Store) {
     this.#policy = policy
     this.#accounts = accounts
     this.#sync = sync
-    this.#converter = converter
+    this.#downloads = downloads
     this.#store = store
   }
 
@@ -65,6 +72,7 @@ export class Refresher {
     let answers: Answers = {}
     let download: Download | undefined
     let retries = 1
+    let base = held
     /** A passing fault is tried once more, unless a client has begun to read. Then it is left to that client. */
     const downloadFailed = async (error: unknown): Promise<GatewayError | undefined> => {
       const answer = asAnswer(error)
@@ -111,15 +119,16 @@ export class Refresher {
           case 'getRepo':
             await download?.conversion.close()
             download = undefined
-            answers.getRepo = await this.#download(session).then(
+            answers.getRepo = await this.#download(session, baseFor(base, answers)).then(
               (begun) => (download = begun).version,
               downloadFailed,
             )
+            base = undefined
             break
           case 'store':
           case 'store as stale':
             try {
-              return yield* this.#keep(download as Download, startedAt, step === 'store' ? 'miss' : 'stale')
+              return yield* this.#keep(download as Download, startedAt, step !== 'store')
             } catch (error) {
               yield undefined
               answers.getRepo = await downloadFailed(error)
@@ -140,24 +149,19 @@ export class Refresher {
     return { commit: cid, rev }
   }
 
-  async #download(session: Session): Promise<Download> {
-    const origin = originOf(session.identity)
-    const author = { did: origin.did, signingKey: signingKeyOf(session.identity) }
-    const call = (): Promise<UpstreamResponse> => this.#sync.getRepo(origin)
-    return this.#accounts.reinstating(origin.did, () =>
-      this.#converter.download(session, { kind: 'snapshot', author }, call, 'zstd', WHOLE_TIME),
-    )
+  #download(session: Session, base: StoredFile | undefined): Promise<Download> {
+    return this.#accounts.reinstating(session.identity.did, () => this.#downloads.begin(session, base))
   }
 
   async *#keep(
-    { conversion, version: found }: Download,
+    { conversion, version: found, patched }: Download,
     startedAt: number,
-    result: CacheResult,
+    stale: boolean,
   ): Work<Snapshot> {
     const version = found as Version
+    const result = stale ? 'stale' : patched ? 'patched' : 'miss'
     // A stale download starts its grace at once.
-    const checkedAt =
-      result === 'stale' ? Math.max(startedAt - this.#policy.maxStaleness, REVOKED) : startedAt
+    const checkedAt = stale ? Math.max(startedAt - this.#policy.maxStaleness, REVOKED) : startedAt
     const draft = await conversion.streaming()
     if (draft) yield { version, body: draft, result, checkedAt }
     return snapshotOf(

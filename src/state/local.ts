@@ -27,13 +27,15 @@ export function boundedCache<T extends object | string>(entries = MAX_ENTRIES): 
 }
 
 export class LocalState implements SharedState {
-  readonly #tables = {
-    identity: boundedCache<string>(),
-    handle: boundedCache<string>(),
-    pause: boundedCache<string>(),
-    inactive: boundedCache<string>(),
+  readonly #tables: Record<Table, LRUCache<string, string>>
+  readonly #windows: LRUCache<string, Window>
+
+  /** `entries` is for each table. */
+  constructor(entries?: number) {
+    const table = (): LRUCache<string, string> => boundedCache(entries)
+    this.#tables = { identity: table(), handle: table(), pause: table(), inactive: table() }
+    this.#windows = boundedCache(entries)
   }
-  readonly #windows = boundedCache<Window>()
 
   get(table: Table, key: string): Promise<string | undefined> {
     return Promise.resolve(this.#tables[table].get(key))

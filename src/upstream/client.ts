@@ -33,6 +33,7 @@ export interface GetOptions extends Charge {
   /** The operator gave this URL, so the guard does not apply to it. It still does to where it redirects. */
   trusted?: boolean
   followRedirects?: boolean
+  signal?: AbortSignal
 }
 
 /** The one way out to the network. */
@@ -100,6 +101,7 @@ export class HttpClient {
       )
     }, deadline - Date.now())
     this.#calls.add(call)
+    const signal = options.signal ? AbortSignal.any([call.signal, options.signal]) : call.signal
     let endTurn: (() => void) | undefined
     const release = (): void => {
       clearTimeout(timer)
@@ -110,12 +112,12 @@ export class HttpClient {
       this.#explain(call.signal.aborted ? call.signal.reason : error, host)
     let response: UpstreamResponse | undefined
     try {
-      endTurn = await this.#budgets.acquire(host, options, call.signal)
+      endTurn = await this.#budgets.acquire(host, options, signal)
       const data = await dispatcher.request({
         origin,
         path: url.pathname + url.search,
         method: 'GET',
-        signal: call.signal,
+        signal,
         headers: {
           accept: options.accept,
           'accept-encoding': 'zstd, br, gzip',

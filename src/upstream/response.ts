@@ -100,6 +100,7 @@ export class UpstreamResponse {
     const { host, status } = this
     const refusing = isXrpc && status < 500 && status !== 408
     return new GatewayError('UpstreamFailure', `${host} answered HTTP ${status}${detail} for ${subject}`, {
+      status,
       passing: status >= 500 && status !== 501,
       upstream: status === 503 ? 'down' : refusing ? 'refusing' : undefined,
     })

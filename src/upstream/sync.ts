@@ -18,6 +18,9 @@ export interface Origin {
   url: string
   /** The operator or the user named it, not a DID document. */
   trusted?: boolean
+  /** For a gateway, the PDS behind it. Each has a limit of its own, which the gateway passes on. */
+  behind?: string
+  signal?: AbortSignal
 }
 
 export interface LatestCommit {
@@ -125,7 +128,8 @@ export class SyncApi {
       params: { did: origin.did, ...params },
       options: {
         lane: 'download',
-        limit: method === 'getRepo' ? method : undefined,
+        limit: method === 'getRepo' ? method + (origin.behind ?? '') : undefined,
+        signal: origin.signal,
         accept,
         trusted: origin.trusted,
       },

@@ -18,7 +18,8 @@ export interface Author {
 
 /** What can be made from a PDS's answer. */
 export type Check =
-  | { kind: 'snapshot'; author: Author }
+  /** With a base, the file of the held snapshot, the answer may be a diff. */
+  | { kind: 'snapshot'; author: Author; base?: { path: string; length: number; commit: string } }
   | { kind: 'diff'; author: Author }
   | { kind: 'proof'; author: Author; path: string[] }
   | { kind: 'blocks'; cids: string[] }
@@ -36,6 +37,8 @@ export interface FoundCommit {
   rev: string | undefined
   /** The block, if the signature does not hold under the author's key. Perhaps the key has changed. */
   unproven: Uint8Array | undefined
+  /** The input was a diff, and needed its base. */
+  patched: boolean
 }
 
 export interface Summary {

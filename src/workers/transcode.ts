@@ -1,8 +1,13 @@
 import { decodeBody, decompress } from '../compression/decompress.ts'
+import { codeOf } from '../errors.ts'
+import { readFileChunks } from '../files/api.ts'
 import { encodeText } from '../format/bytes/text.ts'
+import { openPatched } from '../format/changes/patch.ts'
+import { baseOf } from '../format/changes/read.ts'
 import { checkBlocks, checkDiff } from '../format/codecs/car/loose.ts'
 import { writeArchive } from '../format/codecs/formats.ts'
 import { writeStarGate } from '../format/codecs/stargate/writer.ts'
+import { FormatError } from '../format/errors.ts'
 import { openArchive, recognise, unwrap } from '../format/recognise/open.ts'
 import { type Commit, requireCommit } from '../format/repo/commit.ts'
 import { withinRepoSize } from '../format/repo/limits.ts'
@@ -15,7 +20,22 @@ export interface Surroundings {
   workspace: Workspace
   pace: Pace
   /** Tells the main thread of the commit, before any output. */
-  report(this: void, commit: Commit, author: Author): Promise<void>
+  report(this: void, commit: Commit, author: Author, patched?: boolean): Promise<void>
+}
+
+/** A snapshot that has gone from the disk is one more way for a diff to fail. */
+async function* readBase({
+  path,
+  length,
+}: {
+  path: string
+  length: number
+}): AsyncGenerator<Uint8Array, void> {
+  try {
+    yield* readFileChunks(path, length - 1)
+  } catch (cause) {
+    throw new FormatError('Truncated', `the file cannot be read (${codeOf(cause)})`)
+  }
 }
 
 /** A task's output, before it is compressed. */
@@ -36,6 +56,17 @@ export async function* transcode(
     await recognise(input)
     if (work.kind === 'blocks') return yield* checkBlocks(input, workspace, work.cids)
     return yield* checkDiff(input, workspace, (commit) => report(commit, work.author))
+  }
+
+  if (work.kind === 'snapshot' && work.base) {
+    const base = baseOf(pace(readBase(work.base)), workspace, decompress)
+    const next = await openPatched(input, workspace, base)
+    const commit = requireCommit(next.commit, 'the gateway')
+    // If it is the held commit, that is all that the main thread wants to know.
+    const unchanged = commit.cid === work.base.commit
+    await report(commit, work.author, !unchanged && (await next.complete(Selection.ALL)))
+    if (!unchanged) yield* writeArchive(next, 'star-lite', Selection.ALL)
+    return
   }
 
   const archive = await openArchive(input, workspace)

@@ -56,12 +56,12 @@ export default async function run({ task, port }: { task: Task; port: MessagePor
     }
   }
 
-  async function report(commit: Commit, { did, signingKey }: Author): Promise<void> {
+  async function report(commit: Commit, { did, signingKey }: Author, patched = false): Promise<void> {
     requireAccount(commit, did)
     const fault = await signatureFault(signingKey, commit.unsigned, commit.signature)
     channel.post({
       type: 'commit',
-      commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined },
+      commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined, patched },
     })
   }
 

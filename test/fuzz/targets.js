@@ -13,6 +13,7 @@ import { seeded } from '../support/random.js'
 import { COLLECTIONS, oddRecords } from '../support/records.js'
 import { blockOf, carOf, inCollections, makeRepo } from '../support/repo.js'
 import { mutate } from './mutate.js'
+import { newBlocks, startHistory } from '../support/history.js'
 
 const SLICE = [COLLECTIONS[1]]
 
@@ -119,7 +120,23 @@ async function starGate(random) {
   await expectRecords(readStarGate(chunked(random, bytes), options), sample, collections)
 }
 
+const HISTORY = await startHistory(seeded(1), 60)
+while (HISTORY.versions.length < 12) await HISTORY.step()
+
+/** Either the diff or its base is mutated, or the diff loses a block. */
+async function diff(random) {
+  const [old, next] = [random.pick(HISTORY.versions), random.pick(HISTORY.versions)]
+  const blocks = newBlocks(old, next)
+  let [source, base] = [carOf(next.cid, blocks), random.pick([old.starLite, old.shuffledCar])()]
+  const roll = random.next()
+  if (roll < 0.5) source = mutate(random, source)
+  else if (roll < 0.8) base = mutate(random, base)
+  else source = carOf(next.cid, blocks.toSpliced(random.below(blocks.length), 1))
+  await expectRecords(readRecords(chunked(random, source), { base, signingKey: next.signingKey }), next)
+}
+
 export const TARGETS = {
+  diff,
   car: archiveTarget((random, sample) =>
     random.pick([[sample.car()], [sample.shuffledCar()], [sample.slicedCar, SLICE]]),
   ),

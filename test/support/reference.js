@@ -38,7 +38,12 @@ export async function startReference({ plcUrl, ...environment } = {}) {
     ...environment,
   })
   keepToLoopback(pds)
-  await pds.start()
+  const calls = []
+  // Only this project's own calls, so that a test may ask the PDS too.
+  ;(await pds.start()).prependListener(
+    'request',
+    ({ url, headers }) => /^star-lite/.test(headers['user-agent']) && calls.push(url),
+  )
   const url = `http://localhost:${port}`
   const handles = new Map()
   let stopped
@@ -49,6 +54,9 @@ export async function startReference({ plcUrl, ...environment } = {}) {
     plcUrl,
     stopPds,
     ctx: pds.ctx,
+    calls,
+    wholeDownloads: () =>
+      calls.filter((call) => call.includes('.getRepo?') && !call.includes('since=')).length,
 
     /** Moves an account here from another reference PDS, as its owner would. */
     async adopt({ did, handle, agent: old }, from) {
@@ -105,9 +113,9 @@ export async function startReference({ plcUrl, ...environment } = {}) {
       return { did, handle, agent, write, signingKey: document.verificationMethods.atproto }
     },
 
-    async takeDown(did) {
+    async takeDown(did, applied = true) {
       await new AtpAgent({ service: url }).com.atproto.admin.updateSubjectStatus(
-        { subject: { $type: 'com.atproto.admin.defs#repoRef', did }, takedown: { applied: true } },
+        { subject: { $type: 'com.atproto.admin.defs#repoRef', did }, takedown: { applied } },
         { encoding: 'application/json', headers: { authorization: `Basic ${btoa(`admin:${PASSWORD}`)}` } },
       )
     },

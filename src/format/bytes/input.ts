@@ -151,3 +151,32 @@ export async function drain(chunks: AsyncIterable<unknown>): Promise<void> {
   const iterator = chunks[Symbol.asyncIterator]()
   while (!(await iterator.next()).done);
 }
+
+/** Rejects as soon as the signal aborts, though the work itself may go on. */
+export async function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work
+  let abort = (): void => undefined
+  try {
+    return await new Promise<T>((resolve, reject) => {
+      signal.addEventListener('abort', (abort = () => reject(signal.reason as Error)))
+      if (signal.aborted) abort()
+      work.then(resolve, reject)
+    })
+  } finally {
+    signal.removeEventListener('abort', abort)
+  }
+}
+
+/** Passes the items on until the signal aborts, even if their source has stalled. */
+export async function* abortable<T>(
+  items: AsyncIterable<T, unknown>,
+  signal: AbortSignal | undefined,
+): AsyncGenerator<T, void> {
+  if (!signal) return void (yield* items)
+  const iterator = items[Symbol.asyncIterator]()
+  try {
+    for (let next; !(next = await unlessAborted(iterator.next(), signal)).done;) yield next.value
+  } finally {
+    iterator.return?.().catch(() => undefined)
+  }
+}

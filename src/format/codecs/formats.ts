@@ -64,7 +64,8 @@ export function writeArchive(
   format: FormatName,
   selection: Selection,
 ): AsyncGenerator<Uint8Array, void> {
-  return withinRepoSize(FORMATS[format].write(archive, selection), 'the output', archive.workspace.limits)
+  const { limits, signal } = archive.workspace
+  return withinRepoSize(FORMATS[format].write(archive, selection), 'the output', limits, signal)
 }
 
 /** What a file name asks for: `repo.car.zst` is a CAR under zstd. */

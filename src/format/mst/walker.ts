@@ -46,6 +46,8 @@ export interface Walk {
   root: Digest
   selection: Selection
   limits: Limits
+  /** Told of each selected record. */
+  tally?: { count(key: Span, size: number): void }
 }
 
 /** Walks a tree in key order and checks that it is canonical. It does no I/O: it pauses for a block instead. */
@@ -55,12 +57,14 @@ export class Walker {
   readonly #selection: Selection
   readonly #limits: Limits
   readonly #visitor: TreeVisitor
+  readonly #tally: Walk['tally']
   readonly #stack: MstNode[] = []
   readonly #block = new Span()
   #depth = -1
   #started = false
 
-  constructor({ source, root, selection, limits }: Walk, visitor: TreeVisitor) {
+  constructor({ source, root, selection, limits, tally }: Walk, visitor: TreeVisitor) {
+    this.#tally = tally
     this.#source = source
     this.#root = digestBytes(root)
     this.#selection = selection
@@ -105,16 +109,18 @@ export class Walker {
     if (lookup === PENDING) return false
     if (lookup === ABSENT) {
       if (wanted && !this.#visitor.absent?.(parent, slot)) {
-        throw this.#missing(describe(digest, at, parent, slot))
+        throw this.#missing(describeBlock(digest, at, parent, slot))
       }
     } else if (parent && slot & 1) {
       if (lookup === OVERSIZED || block.length > this.#limits.maxRecordSize) {
-        throw recordTooLarge(describe(digest, at, parent, slot), this.#limits)
+        throw recordTooLarge(describeBlock(digest, at, parent, slot), this.#limits)
       }
-      if (wanted) this.#visitor.record(parent, slot >> 1, block)
+      if (!wanted) return true
+      this.#tally?.count(parent.key(slot >> 1), block.length)
+      this.#visitor.record(parent, slot >> 1, block)
     } else {
       if (lookup === OVERSIZED || block.length > MAX_NODE_SIZE) {
-        throw nodeTooLarge(describe(digest, at, parent, slot))
+        throw nodeTooLarge(describeBlock(digest, at, parent, slot))
       }
       const node = this.#open(digest, at, parent, slot)
       if (wanted) this.#visitor.node(node)
@@ -157,7 +163,12 @@ export class Walker {
   }
 }
 
-function describe(digest: Uint8Array, at: number, parent: MstNode | undefined, slot: number): string {
+export function describeBlock(
+  digest: Uint8Array,
+  at: number,
+  parent: MstNode | undefined,
+  slot: number,
+): string {
   const cid = formatCid(digestAt(digest, at))
   return parent && slot & 1 ? `record ${quoteKey(parent.key(slot >> 1))} (${cid})` : `MST node ${cid}`
 }

@@ -1,5 +1,5 @@
 import { matchesAt } from '../bytes/buffers.ts'
-import { type ByteSource, chunksOf, Input } from '../bytes/input.ts'
+import { abortable, type ByteSource, chunksOf, Input } from '../bytes/input.ts'
 import { type Format, FORMATS } from '../codecs/formats.ts'
 import { FormatError } from '../errors.ts'
 import type { Archive } from '../repo/archive.ts'
@@ -32,7 +32,9 @@ export async function unwrap(
   decompress: Decompress,
 ): Promise<Unwrapped> {
   const bounded = (chunks: AsyncIterable<Uint8Array>): Input =>
-    workspace.hold(new Input(withinRepoSize(chunks, 'the input', workspace.limits)))
+    workspace.hold(
+      new Input(withinRepoSize(abortable(chunks, workspace.signal), 'the input', workspace.limits)),
+    )
   let input = bounded(chunksOf(source))
   let outermost: Compression | undefined
   for (let layer = 0; layer < MAX_LAYERS; layer++) {

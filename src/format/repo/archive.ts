@@ -2,7 +2,7 @@ import type { Digest } from '../bytes/digest.ts'
 import { type AcceptGap, type TreeSource, type Walk, walkTree } from '../mst/walker.ts'
 import type { Workspace } from '../spill/workspace.ts'
 import type { Commit } from './commit.ts'
-import { type Entries, EntryWriter } from './entries.ts'
+import { type Entries, EntryWriter, type OnBlock } from './entries.ts'
 import type { Selection } from './selection.ts'
 
 export type FormatName = 'star-lite' | 'car' | 'star-l0'
@@ -19,7 +19,7 @@ export interface Archive {
    * The selected records. The generator throws unless the archive is sound and holds them all.
    * With `acceptGap`, a block that is absent can be let pass.
    */
-  entries(selection: Selection, acceptGap?: AcceptGap): Entries
+  entries(selection: Selection, acceptGap?: AcceptGap, onBlock?: OnBlock): Entries
   /** Gives a function that starts a walk. Only a tree that had to be rebuilt can be walked more than once. */
   tree(selection: Selection): Promise<() => Walk>
 }
@@ -34,9 +34,10 @@ export function treeArchive(
   return {
     ...header,
     provenAsRead: true,
-    entries(selection, acceptGap) {
+    entries(selection, acceptGap, onBlock) {
       const writer = new EntryWriter()
       writer.absent = acceptGap
+      writer.onBlock = onBlock
       return walkTree(walk(selection), writer)
     },
     tree: (selection) => Promise.resolve(() => walk(selection)),

@@ -1,5 +1,5 @@
 import { ByteWriter, Span } from '../bytes/buffers.ts'
-import { type Digest, sha256 } from '../bytes/digest.ts'
+import { type Digest, digestAt, sha256 } from '../bytes/digest.ts'
 import { readVarint, varintSize } from '../bytes/varint.ts'
 import type { MstBuilder } from '../mst/builder.ts'
 import { findLayers, LANES } from '../mst/layers.ts'
@@ -39,20 +39,27 @@ export class EntryCursor {
   }
 }
 
+/** Told of each node and record. The block is valid only during the call. */
+export type OnBlock = (digest: Digest, block: Uint8Array) => void
+
 /** Turns a walk into entries. */
 export class EntryWriter implements TreeVisitor {
   readonly out = new ByteWriter()
   absent?: AcceptGap
+  onBlock?: OnBlock
 
-  node(): void {}
+  node({ digest, block }: MstNode): void {
+    this.onBlock?.(digestAt(digest.bytes, digest.start), block.view())
+  }
 
   record(node: MstNode, entry: number, data: Span): void {
+    this.onBlock?.(digestAt(node.block.bytes, node.links[2 * entry + 1]), data.view())
     this.out.prefixed(node.key(entry))
     this.out.prefixed(data)
   }
 }
 
-export function addEntries(builder: MstBuilder, batch: Uint8Array): void {
+export function addEntries(builder: MstBuilder, batch: Uint8Array, onRecord?: OnBlock): void {
   const keys = Array.from({ length: LANES }, () => new Span())
   const values: Digest[] = []
   const layers = new Uint8Array(LANES)
@@ -60,7 +67,9 @@ export function addEntries(builder: MstBuilder, batch: Uint8Array): void {
   for (let count = LANES; count === LANES;) {
     for (count = 0; count < LANES && entry.next(); count++) {
       keys[count].set(batch, entry.key.start, entry.key.end)
-      values[count] = sha256(entry.data.view())
+      const record = entry.data.view()
+      values[count] = sha256(record)
+      onRecord?.(values[count], record)
     }
     findLayers(keys, count, layers)
     for (let lane = 0; lane < count; lane++) builder.add(keys[lane], values[lane], layers[lane])

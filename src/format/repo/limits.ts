@@ -51,9 +51,11 @@ export async function* withinRepoSize(
   chunks: AsyncIterable<Uint8Array>,
   subject: string,
   limits: Limits,
+  signal?: AbortSignal,
 ): AsyncGenerator<Uint8Array, void> {
   let total = 0
   for await (const chunk of chunks) {
+    signal?.throwIfAborted()
     total += chunk.length
     if (total > limits.maxRepoSize) throw repoTooLarge(subject, limits)
     yield chunk

@@ -1,5 +1,6 @@
-import { commonPrefix, spanOf } from '../bytes/buffers.ts'
+import { commonPrefix, type Span, spanOf } from '../bytes/buffers.ts'
 import { decodeText } from '../bytes/text.ts'
+import type { Archive } from './archive.ts'
 import { type Entries, EntryCursor } from './entries.ts'
 
 export interface CollectionSize {
@@ -21,14 +22,15 @@ export class Tally {
   #current: CollectionSize | undefined
 
   add(batch: Uint8Array): void {
-    for (const entry = new EntryCursor(batch); entry.next();) {
-      let size = this.#current
-      if (!size || commonPrefix(this.#prefix, entry.key) < this.#prefix.length)
-        size = this.#begin(entry.key.view())
-      size.records++
-      size.bytes += entry.data.length
-      this.records++
-    }
+    for (const entry = new EntryCursor(batch); entry.next();) this.count(entry.key, entry.data.length)
+  }
+
+  count(key: Span, bytes: number): void {
+    let size = this.#current
+    if (!size || commonPrefix(this.#prefix, key) < this.#prefix.length) size = this.#begin(key.view())
+    size.records++
+    size.bytes += bytes
+    this.records++
   }
 
   get collections(): Record<string, CollectionSize> {
@@ -51,4 +53,18 @@ export async function tallyOf(entries: Entries): Promise<Tally> {
   const tally = new Tally()
   for await (const batch of entries) tally.add(batch)
   return tally
+}
+
+/** The archive, with its selected records counted however they are read. */
+export function counting(archive: Archive, tally: Tally): Archive {
+  return {
+    ...archive,
+    async *entries(selection) {
+      for await (const batch of archive.entries(selection)) {
+        tally.add(batch)
+        yield batch
+      }
+    },
+    tree: (selection) => archive.tree(selection).then((walk) => () => ({ ...walk(), tally })),
+  }
 }

@@ -1,3 +1,5 @@
+import type { Span } from '../bytes/buffers.ts'
+import { DIGEST_SIZE, sameDigest } from '../bytes/digest.ts'
 import type { Spool } from './spool.ts'
 import type { Workspace } from './workspace.ts'
 
@@ -70,6 +72,14 @@ export class BlockIndex {
     if (this.#load(this.#table, this.#probe(tag, check))) return true
     for (const table of this.#spilled) if (this.#findSpilled(table, tag, check)) return true
     return false
+  }
+
+  /** Points `out` at a block that was added with its digest before it. That is compared whole, as a slot holds only part. */
+  read(spool: Spool, digest: Uint8Array, at: number, out: Span): boolean {
+    if (!this.find(digest, at)) return false
+    spool.read(this.offset, this.length, out)
+    out.start += DIGEST_SIZE
+    return sameDigest(digest, at, out.bytes, out.start - DIGEST_SIZE)
   }
 
   /** Reads the home slot of the digest at each of the places, only to have it in the processor's cache. */

@@ -10,9 +10,11 @@ interface Closable {
 export class Workspace {
   readonly scratch: Scratch
   readonly limits: Limits
+  readonly signal: AbortSignal | undefined
   #held: Closable[] = []
 
-  constructor(scratch: Scratch, limits: Limits = DEFAULT_LIMITS) {
+  constructor(scratch: Scratch, limits: Limits = DEFAULT_LIMITS, signal?: AbortSignal) {
+    this.signal = signal
     this.scratch = scratch
     this.limits = limits
   }

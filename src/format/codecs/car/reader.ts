@@ -1,7 +1,7 @@
 import { Span } from '../../bytes/buffers.ts'
 import { decodeMap } from '../../bytes/cbor.ts'
 import { formatCid } from '../../bytes/cid.ts'
-import { type Digest, DIGEST_SIZE, digestAt, digestBytes, sameDigest } from '../../bytes/digest.ts'
+import { type Digest, DIGEST_SIZE, digestAt, digestBytes } from '../../bytes/digest.ts'
 import type { Input } from '../../bytes/input.ts'
 import { FormatError } from '../../errors.ts'
 import { type MstNode, NO_LINK } from '../../mst/node.ts'
@@ -30,7 +30,7 @@ export class CarSource implements TreeSource, BlockListener {
   readonly #spool: Spool
   readonly #index: BlockIndex
   readonly #oversized = new Set<Digest>()
-  protected ended = false
+  ended = false
   // Cache misses that are set off together, in a tight loop, overlap; met one by one they do not. So blocks wait
   // here to be indexed in batches, and a node's links are touched before they are fetched.
   readonly #places = new Int32Array(MAX_TOUCHED)
@@ -75,14 +75,7 @@ export class CarSource implements TreeSource, BlockListener {
   }
 
   fetch(digest: Uint8Array, at: number, _parent: MstNode | undefined, _slot: number, out: Span): Lookup {
-    const index = this.#index
-    if (index.find(digest, at)) {
-      this.#spool.read(index.offset, index.length, out)
-      if (sameDigest(digest, at, out.bytes, out.start)) {
-        out.start += DIGEST_SIZE
-        return FOUND
-      }
-    }
+    if (this.#index.read(this.#spool, digest, at, out)) return FOUND
     if (this.#oversized.size > 0 && this.#oversized.has(digestAt(digest, at))) return OVERSIZED
     return this.ended ? ABSENT : PENDING
   }

@@ -74,10 +74,10 @@ export async function openStarLite(input: Input, workspace: Workspace): Promise<
     root,
     commit: length === 0 ? undefined : completeCommit(await input.read(length, 'the commit'), root),
     provenAsRead: false,
-    async *entries(selection) {
-      const builder = new MstBuilder()
+    async *entries(selection, _acceptGap, onBlock) {
+      const builder = new MstBuilder(onBlock && ((_layer, digest, block) => onBlock(digest, block)))
       for await (const batch of frame(input, limits)) {
-        addEntries(builder, batch)
+        addEntries(builder, batch, onBlock)
         const selected = selectEntries(batch, selection)
         if (selected.length > 0) yield selected.slice()
       }

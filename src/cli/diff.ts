@@ -1,0 +1,37 @@
+import { NODE } from '../files/api.ts'
+import type { Base } from '../format/changes/base.ts'
+import { changeLine } from '../format/changes/compare.ts'
+import { baseOf, changesSince } from '../format/changes/read.ts'
+import { Selection } from '../format/repo/selection.ts'
+import type { Workspace } from '../format/spill/workspace.ts'
+import { readingSelection } from './advice.ts'
+import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
+import { chunksOfFile, type OpenFile, print, refuseTwoStandardInputs } from './io.ts'
+import { Progress } from './progress.ts'
+
+export const diff: Command = {
+  usage: 'diff OLD NEW',
+  summary:
+    "Print what changed as JSON lines, in key order: cat's line with action (create, update or delete), did and rev.\n" +
+    'NEW is an archive, or a diff as getRepo?since= gives it. Every hash is checked, but not the signature.',
+  operands: [2, 2],
+  flags: { collection: COLLECTION_FLAG },
+  settings: LIMIT_SETTINGS,
+  examples: [
+    'diff monday.star-lite.zst friday.star-lite.zst',
+    'diff old.car diff.car --collection app.bsky.graph.follow',
+  ],
+  async run({ operands: [old, next], config, values }) {
+    refuseTwoStandardInputs(old, next)
+    const selection = Selection.ofCollections(values('collection'))
+    let base: Base
+    const printChanges = async ({ archive }: OpenFile): Promise<void> => {
+      for await (const changes of changesSince(base, archive, selection))
+        await print(changes.map(changeLine).join(''))
+    }
+    const baseIn = (workspace: Workspace): Base =>
+      (base = baseOf(chunksOfFile(old), workspace, NODE.decompress, selection))
+    await readingSelection(next, config, selection, new Progress(!process.stdout.isTTY), printChanges, baseIn)
+    return 0
+  },
+}

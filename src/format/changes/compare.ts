@@ -1,0 +1,68 @@
+import { compare, type Span } from '../bytes/buffers.ts'
+import type { Commit } from '../repo/commit.ts'
+import { type Entries, EntryCursor } from '../repo/entries.ts'
+import { contentOf, jsonLine, LazyRecord, type RepoRecord } from '../repo/record.ts'
+
+/** A record that is new, or has new bytes. `rev` is that of the new version. */
+export interface Write extends RepoRecord {
+  action: 'create' | 'update'
+  rev: string | undefined
+}
+
+/** A record that has gone. `cid` is the one that it had. */
+export interface Deletion extends Omit<RepoRecord, 'bytes' | 'value'> {
+  action: 'delete'
+  rev: string | undefined
+  bytes?: undefined
+  value?: undefined
+}
+
+export type Change = Write | Deletion
+
+const MAX_BATCH = 1000
+
+/** Merges two runs of records in key order. With `restate`, a record that is in both alike counts as created. */
+export async function* changesBetween(
+  old: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+  next: Entries,
+  { did, rev }: Partial<Pick<Commit, 'did' | 'rev'>> = {},
+  restate = false,
+): AsyncGenerator<Change[], void> {
+  const batches = Symbol.asyncIterator in old ? old[Symbol.asyncIterator]() : old[Symbol.iterator]()
+  const changes: Change[] = []
+  let before = new EntryCursor(new Uint8Array(0))
+  const nextBatch = async (): Promise<boolean> => {
+    const batch: IteratorResult<Uint8Array, unknown> = await batches.next()
+    return !batch.done && ((before = new EntryCursor(batch.value)).next() || nextBatch())
+  }
+  let more = await nextBatch()
+  async function* deleteUpTo(end?: Span): AsyncGenerator<Change[], void> {
+    while (more && (!end || compare(before.key, end) < 0)) {
+      const { key, collection, rkey, cid, uri } = new LazyRecord(before, did)
+      changes.push({ key, collection, rkey, cid, did, uri, action: 'delete', rev })
+      if (changes.length >= MAX_BATCH) yield changes.splice(0)
+      more = before.next() || (await nextBatch())
+    }
+  }
+
+  for await (const batch of next) {
+    for (const after = new EntryCursor(batch); after.next();) {
+      if (more && compare(before.key, after.key) < 0) yield* deleteUpTo(after.key)
+      const kept = more && compare(before.key, after.key) === 0
+      const updated = kept && compare(before.data, after.data) !== 0
+      if (!kept || updated || restate) {
+        changes.push(
+          Object.assign(new LazyRecord(after, did), { action: updated ? 'update' : 'create', rev } as const),
+        )
+      }
+      if (kept) more = before.next() || (await nextBatch())
+    }
+    if (changes.length > 0) yield changes.splice(0)
+  }
+  yield* deleteUpTo()
+  if (changes.length > 0) yield changes
+}
+
+export function changeLine({ action, did, rev, key, uri, cid, bytes }: Change): string {
+  return jsonLine({ action, did, rev, key, uri, cid, ...(bytes && contentOf(bytes)) })
+}
