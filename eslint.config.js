@@ -16,10 +16,21 @@ const LAYERS = {
   'src/workers': ['files', ...CORE],
   'src/config': CORE,
   'src/upstream': ['config', 'state', ...CORE],
+  'src/firehose': CORE,
   'src/identity': ['upstream', 'state', ...CORE],
   'src/snapshot': ['files', ...CORE],
   'src/client': ['identity', 'upstream', 'config', 'state', 'files', ...CORE],
-  'src/gateway': ['snapshot', 'identity', 'upstream', 'config', 'state', 'workers', 'files', ...CORE],
+  'src/gateway': [
+    'firehose',
+    'snapshot',
+    'identity',
+    'upstream',
+    'config',
+    'state',
+    'workers',
+    'files',
+    ...CORE,
+  ],
   routes: ['gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
 }
 const FOLDERS = ['cli', ...Object.keys(LAYERS).map((path) => path.split('/').pop())]

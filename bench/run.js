@@ -17,6 +17,7 @@ import { Stage } from './support/stage.js'
 import { accountWith } from './support/trees.js'
 import { least, load, stalled } from './rows/load.js'
 import { changes, hugePatch } from './rows/changes.js'
+import { firehose, rereading } from './rows/following.js'
 
 const ROWS = {
   transcode,
@@ -32,6 +33,8 @@ const ROWS = {
   least,
   changes,
   hugePatch,
+  firehose,
+  rereading,
   sizes,
   slices,
   zstd,

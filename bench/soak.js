@@ -19,6 +19,8 @@ const FLAGS = {
   'cache-size': '48MiB',
   'upstream-idle-timeout': '2s',
   'rate-limit': 1e9,
+  follow: true,
+  'follow-staleness': '30s',
   'max-memory': `${BUDGET}MiB`,
 }
 
@@ -42,7 +44,10 @@ if (process.platform !== 'linux' || !findProgram('nginx') || !findProgram('redis
 const upstream = await startFaultyUpstream(seeded(seed))
 const fleet = await startFleet(
   upstream.url,
-  Object.entries(FLAGS).flatMap(([flag, value]) => [`--${flag}`, value]),
+  Object.entries({ ...FLAGS, 'relay-url': upstream.relayUrl }).flatMap(([flag, value]) => [
+    `--${flag}`,
+    value,
+  ]),
   {
     launch: [process.execPath, '--expose-gc', `--import=${import.meta.dirname}/soak/heap-probe.js`, BIN],
     stdio: ['ignore', 'ignore', 'pipe'],

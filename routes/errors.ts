@@ -25,6 +25,7 @@ const STATUSES: Record<GatewayErrorCode, number> = {
   UpstreamFailure: 502,
   NotEnoughResources: 503,
   UpstreamTimeout: 504,
+  LoopDetected: 508,
 }
 
 /** Set for a body that then failed before its first byte. */

@@ -3,13 +3,15 @@ import swagger from '@fastify/swagger'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Gateway } from '../src/gateway/gateway.ts'
 import { PACKAGE_NAME, VERSION } from '../src/manifest.ts'
+import { withinChain } from '../src/upstream/loops.ts'
 import { files } from './endpoints/files.ts'
 import { getRepo } from './endpoints/get-repo.ts'
 import { identity } from './endpoints/identity.ts'
 import { ipfs } from './endpoints/ipfs.ts'
 import { health, metrics, openapi } from './endpoints/operations.ts'
 import { page } from './endpoints/page.ts'
-import { getBlocks, getLatestCommit, getRecord, getRepoStatus, listRepos } from './endpoints/sync.ts'
+import { directory, redirects } from './endpoints/stand-in.ts'
+import { getBlocks, getLatestCommit, getRecord, getRepoStatus, listings } from './endpoints/sync.ts'
 import { sendError } from './errors.ts'
 import { observe } from './observe.ts'
 import { limitRate } from './rate-limit.ts'
@@ -44,7 +46,7 @@ const LIMITED = [
   getRepoStatus,
   getRecord,
   getBlocks,
-  listRepos,
+  listings,
   ipfs,
   identity,
 ]
@@ -62,7 +64,7 @@ export async function mount(app: FastifyInstance, gateway: Gateway): Promise<voi
   app.setErrorHandler(sendError)
   app.addHook('onRequest', (request, reply, done) => {
     beginRequest(gateway, request, reply)
-    done()
+    withinChain(request.headers['cdn-loop']?.toString(), gateway.name, done)
   })
   // An app that embeds the gateway may have registered these two already.
   if (!app.hasRequestDecorator('corsPreflightEnabled')) {
@@ -76,6 +78,7 @@ export async function mount(app: FastifyInstance, gateway: Gateway): Promise<voi
     const { rateLimit } = gateway.config
     if (rateLimit > 0)
       limited.addHook('onRequest', (request, reply) => limitRate(gateway.state, rateLimit, request, reply))
-    for (const each of LIMITED) await limited.register(each, { gateway })
+    for (const each of gateway.config.publicUrl === undefined ? LIMITED : [...LIMITED, directory, redirects])
+      await limited.register(each, { gateway })
   })
 }

@@ -57,17 +57,19 @@ export function describeSnapshot(
   snapshot: Snapshot,
   etag: string,
 ): void {
-  const { version, result, checkedAt } = snapshot
+  const { version, result, source, checkedAt } = snapshot
   const freshFor = Math.max(Math.floor((checkedAt + gateway.config.maxStaleness - Date.now()) / 1000), 0)
   reply.headers({
     etag,
     vary: VARY,
-    'cache-status': CACHE_STATUS[result],
+    'cache-status':
+      CACHE_STATUS[result] + (result === 'hit' && source === 'journal' ? '; detail=patched' : ''),
     'cache-control': `public, max-age=${freshFor}`,
   })
   if (version.rev !== undefined) reply.header('atproto-repo-rev', version.rev)
   logFieldsOf(reply.request).cache = result
   gateway.metrics.cache.inc({ result })
+  gateway.metrics.answers.inc({ source })
 }
 
 export function isNotModified({ headers }: FastifyRequest, etag: string): boolean {
@@ -171,11 +173,11 @@ export async function sendForwarded(
 ): Promise<FastifyReply> {
   const coding = chooseCoding(reply.request.headers['accept-encoding'])
   Object.assign(logFieldsOf(reply.request), { did, coding, format: 'car' })
-  const { content, length, rev } = await fetch(coding)
+  const { content, length, rev, fromJournal } = await fetch(coding)
   describeContent(reply, FORMATS.car.mediaType, coding, `${fileStem({ did, rev }, part)}.car`)
   reply.headers({
     vary: VARY,
-    'cache-status': CACHE_STATUS.bypass,
+    'cache-status': fromJournal ? CACHE_STATUS.hit : CACHE_STATUS.bypass,
     'cache-control': 'no-store',
     'content-length': length,
   })

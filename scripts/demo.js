@@ -7,7 +7,7 @@ import { BIN, repoPath } from '../test/support/command.js'
 import { get } from '../test/support/http.js'
 import { accountRecords, tidOf } from '../test/support/records.js'
 import { startReference } from '../test/support/reference.js'
-import { freePort, temporaryFolder } from '../test/support/system.js'
+import { freePort, temporaryFolder, until } from '../test/support/system.js'
 import { RepoClient } from '../src/index.ts'
 
 const HANDLE = 'sample-repo.test'
@@ -29,6 +29,7 @@ const config = resolveConfig({
   port: await freePort(Number(process.env.STAR_LITE_PORT) || 3000),
   plcUrl: reference.plcUrl,
   relayUrl: reference.url,
+  follow: true,
   cacheDir: cache.path,
   allowPrivateUpstreams: true,
   shutdownTimeout: 1,
@@ -69,6 +70,8 @@ await write([
     { $type: 'app.bsky.feed.post', text: 'A new post', createdAt },
   ],
 ])
+// The gateway follows the PDS's firehose, so the write reaches it with no one asking.
+await until(async () => /journaled/.test((await get(`${url}/metrics`)).body))
 const update = await client.download(did, backup)
 await client.close()
 console.log(

@@ -16,6 +16,7 @@ export type GatewayErrorCode =
   | 'BlockNotFound'
   | 'RangeNotSatisfiable'
   | 'ForbiddenUpstream'
+  | 'LoopDetected'
   | 'NotEnoughResources'
   | 'MethodNotImplemented'
   | 'InternalServerError'

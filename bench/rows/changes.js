@@ -2,7 +2,6 @@
 import { readFileSync, rmSync } from 'node:fs'
 import { zstdDecompressSync } from 'node:zlib'
 import { RepoClient } from '../../src/index.ts'
-import { get } from '../../test/support/http.js'
 import { seeded } from '../../test/support/random.js'
 import { accountRecords, tidOf } from '../../test/support/records.js'
 import { startReference } from '../../test/support/reference.js'
@@ -13,17 +12,7 @@ import { median } from '../support/measure.js'
 import { count, ms } from '../support/report.js'
 import { accountWith, assertSame, forgetTree, withOneUpdate } from '../support/trees.js'
 import { memoryRow } from './memory.js'
-
-export async function metricOf({ url }, name) {
-  const text = String((await get(`${url}/metrics`)).body)
-  return Number(
-    text
-      .split('\n')
-      .find((line) => line.startsWith(`star_lite_${name} `))
-      ?.split(' ')
-      .at(-1) ?? 0,
-  )
-}
+import { metricOf } from '../../test/support/relay.js'
 
 async function expecting(status, fetching) {
   const response = await fetching

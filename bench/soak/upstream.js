@@ -3,6 +3,7 @@ import { flipped } from '../../test/support/format.js'
 import { accountRecords, bulkyRecords, tidOf } from '../../test/support/records.js'
 import { carOf, makeRepo, signRoot } from '../../test/support/repo.js'
 import { sendJson, startCar, startStandIn } from '../../test/support/stand-in.js'
+import { commitEvent, startRelay } from '../../test/support/relay.js'
 
 const ACCOUNTS = 300
 /** The first few are large enough to stream, so that faults also come after the first byte. */
@@ -31,7 +32,9 @@ async function treeOf(seed) {
 export async function startFaultyUpstream(random) {
   const standIn = await startStandIn()
   const trees = await Promise.all(Array.from({ length: ACCOUNTS }, (_, seed) => treeOf(seed)))
+  const relay = await startRelay()
   const faults = {}
+  const latest = new Map()
   const versions = new Map()
   let clock = 1.75e15
 
@@ -44,6 +47,21 @@ export async function startFaultyUpstream(random) {
     FAULTS[name](response, body, Math.floor(body.length * Math.sqrt(random.next())))
   }
 
+  function announce(old, next) {
+    const event = commitEvent(old, next)
+    if (event.blocks.length > 2e6)
+      return relay.emit('#commit', { ...event, blocks: Buffer.alloc(0), tooBig: true })
+    if (random.next() > FAULT_RATE) return relay.emit('#commit', event)
+    const name =
+      random.next() < 0.01
+        ? 'relay disconnected'
+        : random.pick(['event dropped', 'event corrupt', 'event repeated'])
+    faults[name] = (faults[name] ?? 0) + 1
+    if (name === 'relay disconnected') relay.disconnect()
+    if (name === 'event corrupt') relay.emit('#commit', { ...event, blocks: flipped(event.blocks, -1) })
+    if (name === 'event repeated') for (const each of [event, event]) relay.emit('#commit', each)
+  }
+
   /** Gives the account a new commit, over another tree of its kind. */
   async function write(seed) {
     const tree = trees[seed < LARGE ? random.below(LARGE) : LARGE + random.below(ACCOUNTS - LARGE)]
@@ -52,7 +70,23 @@ export async function startFaultyUpstream(random) {
     const blocks = [commit, ...tree.blocks.slice(1)]
     const body = carOf(commit.cid, seed < LARGE ? blocks : random.shuffle(blocks))
     versions.set(did + rev, { ...signed, tree })
-    standIn.host({ ...signed, cid: commit.cid }, { body, getRepo: (response) => answer(response, body) })
+    const [old, next] = [latest.get(did), { ...signed, cid: commit.cid, blocks }]
+    latest.set(did, next)
+    const getRepo = (response, { url }) => {
+      const since = versions.get(did + url.searchParams.get('since'))
+      const kept = since && new Set(since.tree.blocks)
+      answer(
+        response,
+        since
+          ? carOf(
+              commit.cid,
+              blocks.filter((block) => !kept.has(block)),
+            )
+          : body,
+      )
+    }
+    standIn.host(next, { body, getRepo })
+    if (old) announce(old, next)
     return did
   }
 
@@ -60,7 +94,8 @@ export async function startFaultyUpstream(random) {
   while (dids.length < ACCOUNTS) dids.push(await write(dids.length))
   return {
     url: standIn.url,
-    stop: standIn.stop,
+    relayUrl: relay.url,
+    stop: () => (relay.stop(), standIn.stop()),
     dids,
     faults,
     write,

@@ -6,6 +6,7 @@ import { isRev } from '../../src/format/repo/rev.ts'
 import { normalizeCollections } from '../../src/format/repo/selection.ts'
 import { binaryResponse, COLLECTIONS, DID, endpoint, object, text } from '../endpoint.ts'
 import { chooseCoding, chooseFormat } from '../negotiate.ts'
+import { askToRehash } from '../rehash.ts'
 import { sendForwarded, sendRepo } from '../send.ts'
 
 export const getRepo = endpoint<{ did: string; accept?: string; since?: string; collection?: string[] }>({
@@ -16,9 +17,7 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
       {
         did: DID,
         accept: text(`Overrides the Accept header: ${FORMAT_NAMES.join(', ')}`),
-        since: text(
-          "A rev. With CAR and no collection, the PDS's diff from it is forwarded. Otherwise ignored",
-        ),
+        since: text('A rev. With CAR and no collection, the answer is the diff from it. Otherwise ignored'),
         collection: COLLECTIONS,
       },
       ['did'],
@@ -38,9 +37,14 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
     const { since } = query
     if (since && format === 'car' && collections.length === 0) {
       if (!isRev(since)) throw new ArgumentError(`since must be a rev, not ${quote(since, 100)}`)
-      return sendForwarded(reply, did, ['since', since], (coding) =>
-        gateway.forwarder.getDiff(did, since, coding),
-      )
+      // Only the repo's home has its journal.
+      if (gateway.config.follow && askToRehash(reply, did)) return reply
+      return sendForwarded(reply, did, ['since', since], async (coding) => {
+        const made = await gateway.snapshots.diffSince(did, since, coding)
+        const diff = made ?? (await gateway.forwarder.getDiff(did, since, coding))
+        gateway.metrics.answers.inc({ source: made ? 'journal' : 'pds' })
+        return diff
+      })
     }
     const { mediaType, extension } = FORMATS[format]
     return sendRepo(gateway, reply, {

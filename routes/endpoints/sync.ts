@@ -1,6 +1,6 @@
 import { parseDid } from '../../src/format/account/parse.ts'
 import { FORMATS } from '../../src/format/codecs/formats.ts'
-import { binaryResponse, DID, endpoint, jsonResponse, object, text } from '../endpoint.ts'
+import { binaryResponse, DID, endpoint, jsonResponse, object, type Route, text } from '../endpoint.ts'
 import { cidParam, repoPath } from '../params.ts'
 import { sendForwarded } from '../send.ts'
 
@@ -72,18 +72,50 @@ export const getBlocks = endpoint<{ did: string; cids: string[] }>({
   },
 })
 
-export const listRepos = endpoint<{ limit?: number; cursor?: string }>({
-  url: '/xrpc/com.atproto.sync.listRepos',
-  schema: {
-    summary: 'A page of accounts, from the host in --relay-url',
-    querystring: object({
-      limit: { type: 'integer', minimum: 1, maximum: 1000 },
-      cursor: { ...text('From the page before'), maxLength: 1000 },
-    }),
-    response: jsonResponse('The page', {
-      repos: { type: 'array', items: {}, description: 'Each with did, head, rev, active and status' },
-    }),
+const LISTINGS = [
+  {
+    method: 'listRepos',
+    items: 'repos',
+    what: 'accounts, each with did, head, rev, active and status',
+    most: 1000,
   },
-  handler: async ({ forwarder }, { query }) =>
-    forwarder.listRepos({ limit: query.limit?.toString(), cursor: query.cursor }),
-})
+  {
+    method: 'listReposByCollection',
+    items: 'repos',
+    what: 'the accounts that have records in a collection',
+    most: 2000,
+  },
+  { method: 'listHosts', items: 'hosts', what: 'hosts', most: 1000 },
+] as const
+
+export const listings = endpoint(
+  ...LISTINGS.map(
+    ({
+      method,
+      items,
+      what,
+      most,
+    }): Route<{ limit?: number; cursor?: string; collection?: string }, unknown> => {
+      const byCollection = method === 'listReposByCollection'
+      return {
+        url: `/xrpc/com.atproto.sync.${method}`,
+        schema: {
+          summary: `A page of ${what}, from the host in --relay-url`,
+          querystring: object(
+            {
+              ...(byCollection && { collection: text('An NSID') }),
+              limit: { type: 'integer', minimum: 1, maximum: most },
+              cursor: { ...text('From the page before'), maxLength: 1000 },
+            },
+            byCollection ? ['collection'] : [],
+          ),
+          response: jsonResponse('The page', { [items]: { type: 'array', items: {} } }),
+        },
+        async handler({ forwarder }, { query }) {
+          const [collection] = byCollection ? repoPath(query.collection) : []
+          return forwarder.list(method, { collection, limit: query.limit?.toString(), cursor: query.cursor })
+        },
+      }
+    },
+  ),
+)

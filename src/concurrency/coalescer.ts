@@ -2,6 +2,10 @@
 export class Coalescer<T> {
   readonly #running = new Map<string, Promise<T>>()
 
+  get(key: string): Promise<T> | undefined {
+    return this.#running.get(key)
+  }
+
   run(key: string, task: () => Promise<T>): Promise<T> {
     let running = this.#running.get(key)
     if (!running) {

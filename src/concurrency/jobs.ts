@@ -36,6 +36,10 @@ export class Jobs<T> {
     this.#queue = queue
   }
 
+  get(key: string): Job<T> | undefined {
+    return this.#running.get(key)
+  }
+
   /** The key's job, which is started with `work` if there is none. */
   join(key: string, work: () => Work<T>): Job<T> {
     let job = this.#running.get(key)

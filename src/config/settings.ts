@@ -39,7 +39,29 @@ export const SETTINGS = {
   },
   host: { value: 'ADDRESS', help: 'Address to listen on', parse: values.text, fallback: '127.0.0.1' },
   plcUrl: { value: 'URL', help: 'The did:plc directory', parse: httpUrl, fallback: 'https://plc.directory' },
-  relayUrl: { value: 'URL', help: 'The relay or PDS that answers listRepos', parse: httpUrl },
+  relayUrl: {
+    value: 'URL',
+    help: 'The relay or PDS that lists repos, and that --follow follows',
+    parse: httpUrl,
+  },
+  follow: {
+    value: '',
+    help: "Keep held repos current from the relay's firehose",
+    parse: values.boolean,
+    fallback: 'false',
+  },
+  followStaleness: {
+    value: 'TIME',
+    help: 'Serve a followed repo this long without asking its PDS',
+    parse: values.duration,
+    fallback: '15min',
+  },
+  mirrorUrl: { value: 'URL', help: 'Fetch a repo that is not held from this mirror first', parse: httpUrl },
+  publicUrl: {
+    value: 'URL',
+    help: "The gateway's own address, for /directory to name as each account's PDS",
+    parse: httpUrl,
+  },
   redisUrl: {
     value: 'URL',
     help: 'Redis, to share rate limits, pauses and DIDs in a fleet',
@@ -205,5 +227,9 @@ export function resolveConfig(
       throw new ArgumentError(`${labelOf(name)} takes ${(error as RangeError).message}, not ${shown}`)
     }
   })
-  return Object.fromEntries(entries) as Config
+  const config = Object.fromEntries(entries) as Config
+  if (config.follow && config.relayUrl === undefined) {
+    throw new ArgumentError(`${labelOf('follow')} needs a relay to follow: give --relay-url`)
+  }
+  return config
 }

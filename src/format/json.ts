@@ -1,7 +1,7 @@
 import { decode } from '@ipld/dag-cbor'
 import { base64 } from 'multiformats/bases/base64'
 import { CID } from 'multiformats/cid'
-import { BYTES, isMap, TEXT } from './bytes/cbor.ts'
+import { argumentSize, BYTES, isMap, TEXT } from './bytes/cbor.ts'
 import { isUtf8 } from './bytes/text.ts'
 import { FormatError, messageOf } from './errors.ts'
 
@@ -28,9 +28,8 @@ function requireFaithful(bytes: Uint8Array): void {
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
   for (let at = 0; at < bytes.length;) {
     const head = bytes[at++]
-    const info = head & 0x1f
-    const size = info < 24 ? 0 : 1 << (info - 24)
-    let value = info < 24 ? info : 0
+    const size = argumentSize(head)
+    let value = size === 0 ? head & 0x1f : 0
     for (let index = 0; index < size; index++) value = value * 256 + bytes[at + index]
     if (head === UNDEFINED) throw new TypeError('it holds "undefined"')
     if (head > UNDEFINED && (size !== 8 || Number.isInteger(view.getFloat64(at)))) {

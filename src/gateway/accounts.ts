@@ -46,6 +46,10 @@ export class Accounts {
     await this.#store.purge(did)
   }
 
+  forget(did: string): Promise<void> {
+    return this.#identities.forget(did)
+  }
+
   resolve(did: string): Promise<Session> {
     return Session.open(this.#identities, did)
   }
@@ -77,7 +81,7 @@ export class Accounts {
 
   /** This is written to the file, so it outlasts the cached DID and a restart. */
   async #revokeUnlessUnder({ did, signingKey }: Identity): Promise<void> {
-    const held = await this.#store.snapshot(did)
+    const held = await this.#store.peek(did)
     if (held && held.trailer.signingKey !== signingKey) this.#store.confirm(held, REVOKED)
   }
 }

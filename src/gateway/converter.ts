@@ -105,6 +105,22 @@ export class Converter {
     }
   }
 
+  /** Checks blocks that are at hand, and that have to be of this version. */
+  async check(
+    work: Check,
+    version: Version,
+    chunks: AsyncIterable<Uint8Array>,
+    size: number,
+    coding: Coding,
+  ): Promise<Download> {
+    const source: Source = { coding: 'identity', size, chunks, subject: `the journal of ${version.did}` }
+    const conversion = await this.#start(work, source, coding, Infinity)
+    const commit = await conversion.commit()
+    if (commit?.unproven)
+      await conversion.fail(new FormatError('InvalidSignature', 'its commit is under another key'))
+    return { conversion, version, patched: true }
+  }
+
   #sourceOf(response: UpstreamResponse, did: string): Source {
     const { coding } = response
     const body = withinRepoSize(response.body(), 'the input', this.#config)

@@ -22,12 +22,19 @@ export function snapshotCheck(identity: Identity, base?: StoredFile): Check {
 
 /** Begins the download of an account's repo from its PDS: as a diff where that works, and else whole. */
 export class Downloads {
+  readonly mirrorUrl: string | undefined
   readonly #sync: SyncApi
   readonly #converter: Converter
   readonly #outcomes: Metrics['diffs']
   readonly #support = new DiffSupport()
 
-  constructor(sync: SyncApi, converter: Converter, outcomes: Metrics['diffs']) {
+  constructor(
+    sync: SyncApi,
+    converter: Converter,
+    outcomes: Metrics['diffs'],
+    mirrorUrl: string | undefined,
+  ) {
+    this.mirrorUrl = mirrorUrl
     this.#sync = sync
     this.#converter = converter
     this.#outcomes = outcomes
@@ -51,6 +58,13 @@ export class Downloads {
       this.#support.failed(url, base.trailer.rev, error)
       return download
     }
+  }
+
+  fromMirror(session: Session): Promise<Download> {
+    const { did, pds } = session.identity
+    const call = (): Promise<UpstreamResponse> =>
+      this.#sync.getRepo({ did, url: String(this.mirrorUrl), trusted: true, behind: pds, isMirror: true })
+    return this.#converter.download(session, snapshotCheck(session.identity), call, 'zstd', Infinity)
   }
 
   #fetch(session: Session, base?: StoredFile): Promise<Download> {

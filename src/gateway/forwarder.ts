@@ -6,7 +6,7 @@ import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
 import { Draft } from '../snapshot/draft.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
 import { retryOnce } from '../upstream/retry.ts'
-import type { LatestCommit, Origin, RepoStatus, SyncApi } from '../upstream/sync.ts'
+import type { LatestCommit, ListMethod, Origin, RepoStatus, SyncApi } from '../upstream/sync.ts'
 import type { Author, Check } from '../workers/task.ts'
 import type { Accounts } from './accounts.ts'
 import type { Converter, Download } from './converter.ts'
@@ -16,6 +16,8 @@ export interface CheckedCar {
   content: Uint8Array | Readable
   length: number
   rev: string | undefined
+  /** It was made here, and the PDS was not asked for it. */
+  fromJournal?: boolean
 }
 
 /** The sync calls that are passed on to the account's PDS, or to the relay. */
@@ -78,12 +80,12 @@ export class Forwarder {
     )
   }
 
-  listRepos(params: { limit?: string; cursor?: string }): Promise<Record<string, unknown>> {
+  list(method: ListMethod, params: Record<string, string | undefined>): Promise<Record<string, unknown>> {
     const relayUrl = this.#relayUrl
-    if (relayUrl !== undefined) return this.#queue.admit(() => this.#sync.listRepos(relayUrl, params))
+    if (relayUrl !== undefined) return this.#queue.admit(() => this.#sync.list(relayUrl, method, params))
     throw new GatewayError(
       'MethodNotImplemented',
-      'listRepos needs a gateway that was started with --relay-url',
+      `${method} needs a gateway that was started with --relay-url`,
     )
   }
 

@@ -1,5 +1,5 @@
 // The freshness rule. docs/promises.md has the same rows, in the same order.
-import { GatewayError, isInactive, isOutage } from '../errors.ts'
+import { GatewayError, hasCode, isInactive, isOutage } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { compareRevs, isFutureRev } from '../format/repo/rev.ts'
 import { mayHaveMoved, type Recency } from '../identity/session.ts'
@@ -8,6 +8,7 @@ import type { Version } from '../snapshot/body.ts'
 export interface Policy {
   maxStaleness: number
   staleIfError: number
+  followStaleness: number
 }
 
 export interface Held extends Version {
@@ -28,6 +29,16 @@ export interface Answers {
   getRepo?: Offer | GatewayError
 }
 
+/** What the firehose has shown of a held repo. */
+export interface Followed {
+  /** Its journal has commits that the snapshot lacks. */
+  unfolded: boolean
+  /** An event has left it open what the repo now holds. */
+  doubted: boolean
+  /** The stream is live and caught up, and has had no break since the PDS vouched for the snapshot. */
+  unbroken: boolean
+}
+
 export interface Facts extends Answers {
   now: number
   held?: Held
@@ -35,6 +46,9 @@ export interface Facts extends Answers {
   identity?: Identity
   /** The account has been seen to be inactive, and not to be active since. */
   inactive: boolean
+  followed?: Followed
+  /** There is a mirror that has not been asked in this round, or what is held has just come from it. */
+  mirror?: 'unasked' | 'held'
   /** How a round ended a moment ago, if it ended badly. */
   lately?: 'stale' | GatewayError
   /** What came of resolving the DID in this round. */
@@ -49,6 +63,8 @@ export type Step =
   | 'resolve'
   | 'resolve afresh'
   | keyof Answers
+  | 'fold'
+  | 'mirror'
   | 'store'
   | 'store as stale'
   | GatewayError
@@ -66,24 +82,18 @@ function failed(answer: unknown): answer is GatewayError {
 }
 
 /** What is held, what the directory and the PDS have said, and the time → what to do next. */
-export function nextStep(facts: Facts, { maxStaleness, staleIfError }: Policy): Step {
-  const {
-    now,
-    identity,
-    inactive,
-    lately,
-    directory,
-    getRepoStatus: status,
-    getLatestCommit: latest,
-    getRepo: repo,
-  } = facts
+export function nextStep(facts: Facts, { maxStaleness, staleIfError, followStaleness }: Policy): Step {
+  const { now, identity, inactive, followed, mirror, lately, directory } = facts
+  const { getRepoStatus: status, getLatestCommit: latest, getRepo: repo } = facts
 
   // A snapshot counts only under the key that the DID is known to have.
   const held = !identity || identity.signingKey === facts.held?.signingKey ? facts.held : undefined
   const age = held && !inactive ? ageOf(held, now) : Infinity
   const inGrace = age < maxStaleness + staleIfError
   const staleOr = (error: GatewayError): Step => (inGrace && isOutage(error) ? 'stale' : error)
-  if (age < maxStaleness) return 'hit'
+  if (followed?.unfolded && age < Infinity) return 'fold'
+  const freshFor = followed?.doubted ? 0 : Math.max(maxStaleness, followed?.unbroken ? followStaleness : 0)
+  if (age < freshFor) return 'hit'
   if (failed(lately)) return staleOr(lately)
   if (lately && inGrace) return 'stale'
 
@@ -98,9 +108,12 @@ export function nextStep(facts: Facts, { maxStaleness, staleIfError }: Policy): 
   if (inactive && !status) return 'getRepoStatus'
   if (failed(status) && status.code !== 'MethodNotImplemented') return giveUp(status)
 
-  // The cheap call, and the download if that settles nothing.
-  if (held && !inactive && !latest && !repo) return 'getLatestCommit'
+  // The cheap call, then the mirror if nothing is held that could be served, then the download.
+  const mayBorrow = mirror === 'unasked' && !inactive && !inGrace
+  if ((held || mayBorrow) && !inactive && !latest && !repo) return 'getLatestCommit'
   if (failed(latest) && (isInactive(latest) || (inGrace && latest.upstream === 'down'))) return giveUp(latest)
+  if (mayBorrow && (held ? isOutage(repo) : !repo && !hasCode(latest, 'RepoNotFound', 'ForbiddenUpstream')))
+    return 'mirror'
   if (failed(repo)) return giveUp(repo)
   const named = failed(latest) ? undefined : latest
   const offer = repo ?? named
@@ -110,7 +123,7 @@ export function nextStep(facts: Facts, { maxStaleness, staleIfError }: Policy): 
   const lagging =
     named !== undefined && compareRevs(offer.rev, named.rev) < 0 && offer.commit !== named.commit
   if (offer.commit === held?.commit) return lagging ? 'stale' : 'revalidated'
-  if (held && compareRevs(offer.rev, held.rev) < 0) {
+  if (held && mirror !== 'held' && compareRevs(offer.rev, held.rev) < 0) {
     if (directory === 'cached') return 'resolve afresh'
     if (inGrace && held.pds === identity?.pds && !isFutureRev(held.rev, now)) return 'stale'
   }

@@ -1,3 +1,5 @@
+import { setTimeout } from 'node:timers/promises'
+import { Jobs } from '../concurrency/jobs.ts'
 import { Queue } from '../concurrency/queue.ts'
 import type { Config } from '../config/settings.ts'
 import { messageOf } from '../format/errors.ts'
@@ -8,6 +10,7 @@ import { planMemory } from '../memory/plan.ts'
 import { Store } from '../snapshot/store.ts'
 import { LocalState, type SharedState } from '../state/local.ts'
 import { HttpClient } from '../upstream/client.ts'
+import { newGatewayName } from '../upstream/loops.ts'
 import { SyncApi } from '../upstream/sync.ts'
 import { Pool } from '../workers/pool.ts'
 import { Accounts } from './accounts.ts'
@@ -15,16 +18,21 @@ import { Converter } from './converter.ts'
 import { Downloads } from './downloads.ts'
 import { Forwarder } from './forwarder.ts'
 import { Metrics } from './metrics.ts'
-import { Refresher } from './refresh.ts'
+import { Refresher, type Snapshot } from './refresh.ts'
 import { Repos } from './repos.ts'
 import { Snapshots } from './snapshots.ts'
 import { Variants } from './variants.ts'
 
+const FIRST_CONNECTION = 2000
+
 export interface Gateway {
+  /** Its name in CDN-Loop. */
+  name: string
   config: Config
   state: SharedState
   metrics: Metrics
   identities: IdentityResolver
+  snapshots: Snapshots
   repos: Repos
   forwarder: Forwarder
   pool: Pool
@@ -65,15 +73,33 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const sync = new SyncApi(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
   const accounts = new Accounts(state, store, identities, sync)
   const converter = new Converter(config, new Admission(plan.turns), pool, store, metrics)
-  const refresher = new Refresher(
-    config,
-    accounts,
-    sync,
-    new Downloads(sync, converter, metrics.diffs),
-    store,
-  )
-  const snapshots = new Snapshots(config, store, accounts, refresher, queue, log)
+  const name = (client.gatewayName = newGatewayName())
+  const refreshes = new Jobs<Snapshot>(queue)
+  const follower = config.follow
+    ? new (await import('./follower.ts')).Follower(
+        String(config.relayUrl),
+        plan.hotCache,
+        store,
+        accounts,
+        converter,
+        refreshes,
+        metrics,
+        log,
+      )
+    : undefined
+  const downloads = new Downloads(sync, converter, metrics.diffs, config.mirrorUrl)
+  const refresher = new Refresher(config, accounts, sync, downloads, store, follower)
+  const snapshots = new Snapshots(config, store, accounts, refresher, refreshes, log, follower)
+  // A download that begins before the stream does has to be asked about once more.
+  const following = follower
+    ?.start()
+    .catch((err: unknown) => log.error({ err }, 'the firehose is not followed'))
+  await Promise.race([following, setTimeout(FIRST_CONNECTION, 0, { ref: false })])
+  if (config.publicUrl !== undefined && config.defaultFormat !== 'car')
+    log.warn('/directory needs --default-format car')
   return {
+    name,
+    snapshots,
     config,
     state,
     metrics,
@@ -84,6 +110,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     forwarder: new Forwarder(accounts, sync, converter, queue, config.relayUrl),
     responseMemory: { free: plan.hotCache },
     async close() {
+      follower?.close()
       store.close()
       await Promise.all([client.close(), pool.close()])
       await queue.drained()

@@ -22,6 +22,12 @@ export class Metrics {
     'Diffs asked of a PDS for a held repo, by what came of each',
     ['outcome'],
   )
+  readonly answers = this.#counter('answers_total', 'Repo requests, by where their version came from', [
+    'source',
+  ])
+  readonly events = this.#counter('firehose_events_total', 'Events of the firehose, by what came of each', [
+    'outcome',
+  ])
   readonly bytesIn = this.#counter('upstream_bytes_total', 'Body bytes received from upstreams, as sent', [])
   readonly bytesOut = this.#counter('response_bytes_total', 'Bytes written to clients, headers included', [])
   readonly verificationFailures = this.#counter(
@@ -42,6 +48,13 @@ export class Metrics {
     this.#gauge('queue_depth', 'Jobs that are running or waiting', () => queue.depth)
     this.#gauge('cache_bytes', 'Size of the cached files', () => store.usage.bytes)
     this.#gauge('cache_files', 'Number of cached files', () => store.usage.files)
+  }
+
+  watchFirehose(stream: { connected: boolean; lag: number }): void {
+    this.#gauge('firehose_connected', 'Whether the firehose is connected and answering', () =>
+      Number(stream.connected),
+    )
+    this.#gauge('firehose_lag_seconds', "From the last event's own time to its arrival", () => stream.lag)
   }
 
   get contentType(): string {

@@ -12,22 +12,41 @@ import type { SyncApi } from '../upstream/sync.ts'
 import type { Accounts } from './accounts.ts'
 import type { Download } from './converter.ts'
 import type { Downloads } from './downloads.ts'
-import { type Answers, type Held, nextStep, type Offer, type Policy, REVOKED } from './freshness.ts'
+import type { Follower } from './follower.ts'
+import {
+  type Answers,
+  type Facts,
+  type Held,
+  nextStep,
+  type Offer,
+  type Policy,
+  REVOKED,
+} from './freshness.ts'
 
 /** How the snapshot was found: as held, as held after asking its PDS, by a download, by a diff, or as held in an outage. */
 export type CacheResult = 'hit' | 'revalidated' | 'miss' | 'patched' | 'stale'
+
+/** Where the version came from. */
+export type Provenance = 'cache' | 'pds' | 'diff' | 'journal' | 'mirror'
 
 export interface Snapshot {
   version: Version
   body: Body
   result: CacheResult
+  source: Provenance
   /** When its PDS last vouched for it, in epoch milliseconds. */
   checkedAt: number
 }
 
-export function snapshotOf(file: StoredFile, result: CacheResult): Snapshot {
+export function snapshotOf(file: StoredFile, result: CacheResult, source: Provenance = 'cache'): Snapshot {
   const { did, commit, rev, signingKey, pds } = file.trailer
-  return { version: { did, commit, rev, signingKey, pds }, body: file, result, checkedAt: file.checkedAt }
+  return {
+    version: { did, commit, rev, signingKey, pds },
+    body: file,
+    result,
+    source,
+    checkedAt: file.checkedAt,
+  }
 }
 
 export function heldOf(file: StoredFile | undefined): Held | undefined {
@@ -54,8 +73,19 @@ export class Refresher {
   readonly #sync: SyncApi
   readonly #downloads: Downloads
   readonly #store: Store
+  readonly #follower: Follower | undefined
+  /** The accounts whose download from the mirror is under way. */
+  readonly borrowing = new Set<string>()
 
-  constructor(policy: Policy, accounts: Accounts, sync: SyncApi, downloads: Downloads, store: Store) {
+  constructor(
+    policy: Policy,
+    accounts: Accounts,
+    sync: SyncApi,
+    downloads: Downloads,
+    store: Store,
+    follower?: Follower,
+  ) {
+    this.#follower = follower
     this.#policy = policy
     this.#accounts = accounts
     this.#sync = sync
@@ -66,13 +96,15 @@ export class Refresher {
   /** Resolve, decide, download, verify, store. A snapshot that streams is yielded while it grows. */
   async *refresh(did: string): Work<Snapshot> {
     const startedAt = Date.now()
-    const held = await this.#store.snapshot(did)
+    let held = await this.#store.snapshot(did)
+    let source: Provenance = 'cache'
+    let mirror: Facts['mirror'] = this.#downloads.mirrorUrl === undefined ? undefined : 'unasked'
     let directory: Session | GatewayError | undefined
     let asked: Identity | undefined
     let answers: Answers = {}
     let download: Download | undefined
     let retries = 1
-    let base = held
+    let diffTried = false
     /** A passing fault is tried once more, unless a client has begun to read. Then it is left to that client. */
     const downloadFailed = async (error: unknown): Promise<GatewayError | undefined> => {
       const answer = asAnswer(error)
@@ -92,7 +124,16 @@ export class Refresher {
         asked = identity
         const recency = directory instanceof Session ? directory.recency : directory
         const step = nextStep(
-          { ...known, ...answers, now: Date.now(), held: heldOf(held), identity, directory: recency },
+          {
+            ...known,
+            ...answers,
+            now: Date.now(),
+            held: heldOf(held),
+            identity,
+            directory: recency,
+            mirror,
+            followed: this.#follower?.factsOf(held),
+          },
           this.#policy,
         )
 
@@ -102,6 +143,17 @@ export class Refresher {
           throw step
         }
         switch (step) {
+          case 'fold': {
+            const folded = await this.#follower?.journals.fold(held as StoredFile)
+            if (folded !== held) [held, source] = [folded, 'journal']
+            break
+          }
+          case 'mirror': {
+            const copy = await this.#borrow(session, startedAt)
+            mirror = copy && 'held'
+            if (copy) [held, source] = [copy, 'mirror']
+            break
+          }
           case 'resolve':
             directory = await this.#accounts.resolve(did).catch(asAnswer)
             break
@@ -119,11 +171,11 @@ export class Refresher {
           case 'getRepo':
             await download?.conversion.close()
             download = undefined
-            answers.getRepo = await this.#download(session, baseFor(base, answers)).then(
-              (begun) => (download = begun).version,
-              downloadFailed,
-            )
-            base = undefined
+            answers.getRepo = await this.#download(
+              session,
+              diffTried ? undefined : baseFor(held, answers),
+            ).then((begun) => (download = begun).version, downloadFailed)
+            diffTried = true
             break
           case 'store':
           case 'store as stale':
@@ -136,7 +188,11 @@ export class Refresher {
             }
           default:
             if (step === 'revalidated') this.#store.confirm(held as StoredFile, startedAt)
-            return snapshotOf(held as StoredFile, step)
+            return snapshotOf(
+              held as StoredFile,
+              source === 'mirror' && step !== 'stale' ? 'miss' : step,
+              source,
+            )
         }
       }
     } finally {
@@ -153,6 +209,29 @@ export class Refresher {
     return this.#accounts.reinstating(session.identity.did, () => this.#downloads.begin(session, base))
   }
 
+  /** Stores the mirror's copy, for the PDS to judge. If the mirror fails in any way, there is none. */
+  async #borrow(session: Session, startedAt: number): Promise<StoredFile | undefined> {
+    const { did } = session.identity
+    this.borrowing.add(did)
+    try {
+      const { conversion, version } = await this.#downloads.fromMirror(session)
+      return await conversion.finish((output) =>
+        this.#store.put(version as Version, SNAPSHOT, output, this.#unvouched(did, startedAt)),
+      )
+    } catch (error) {
+      return void asAnswer(error)
+    } finally {
+      this.borrowing.delete(did)
+    }
+  }
+
+  /** The `checkedAt` of a copy that the PDS has not vouched for: its grace starts at once. */
+  #unvouched(did: string, startedAt: number): number {
+    const checkedAt = Math.max(startedAt - Math.max(this.#policy.maxStaleness, 1), REVOKED)
+    this.#follower?.journals.doubt(did, checkedAt)
+    return checkedAt
+  }
+
   async *#keep(
     { conversion, version: found, patched }: Download,
     startedAt: number,
@@ -160,13 +239,15 @@ export class Refresher {
   ): Work<Snapshot> {
     const version = found as Version
     const result = stale ? 'stale' : patched ? 'patched' : 'miss'
-    // A stale download starts its grace at once.
-    const checkedAt = stale ? Math.max(startedAt - this.#policy.maxStaleness, REVOKED) : startedAt
+    const source = patched ? 'diff' : 'pds'
+    const checkedAt = stale ? this.#unvouched(version.did, startedAt) : startedAt
+    this.#follower?.journals.drop(version.did)
     const draft = await conversion.streaming()
-    if (draft) yield { version, body: draft, result, checkedAt }
+    if (draft) yield { version, body: draft, result, source, checkedAt }
     return snapshotOf(
       await conversion.finish((output) => this.#store.put(version, SNAPSHOT, output, checkedAt)),
       result,
+      source,
     )
   }
 }

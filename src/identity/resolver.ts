@@ -1,7 +1,7 @@
 import { isValidTld } from '@atproto/syntax'
 import { Coalescer } from '../concurrency/coalescer.ts'
-import { GatewayError } from '../errors.ts'
-import { type Identity, readDocument } from '../format/account/did-document.ts'
+import { GatewayError, isOutage } from '../errors.ts'
+import { type DidDocument, type Identity, readDocument } from '../format/account/did-document.ts'
 import { isDid, parseDid } from '../format/account/parse.ts'
 import { messageOf } from '../format/errors.ts'
 import type { SharedState } from '../state/local.ts'
@@ -54,9 +54,27 @@ export class IdentityResolver {
     return entry === undefined ? undefined : entry === NOT_FOUND ? { did } : (JSON.parse(entry) as Identity)
   }
 
+  /** A look-up that is under way may bring what was true before, so it is forgotten too. */
+  async forget(did: string): Promise<void> {
+    const running = this.#documents.get(did)
+    await this.#state.delete('identity', did)
+    await running?.then(
+      () => this.#state.delete('identity', did),
+      () => undefined,
+    )
+  }
+
+  /** The DID's whole document as it is now, or null if there is none. What it says is cached. */
+  async document(did: string): Promise<DidDocument | null> {
+    const document = await this.#source.fetch(did)
+    await this.#learn(did, document)
+    return document
+  }
+
   async resolve(did: string, afresh = false): Promise<Resolved> {
     const cached = afresh ? undefined : await this.#state.get('identity', did)
-    const entry = cached ?? (await this.#documents.run(did, () => this.#fetchDocument(did)))
+    const entry =
+      cached ?? (await this.#documents.run(did, async () => this.#learn(did, await this.#source.fetch(did))))
     if (entry === NOT_FOUND)
       throw new GatewayError('RepoNotFound', `${this.sourceOf(did)} does not know ${did}`)
     return { identity: JSON.parse(entry) as Identity, cached: cached !== undefined }
@@ -72,9 +90,9 @@ export class IdentityResolver {
         `${account} cannot be a handle: its top-level domain is reserved`,
       )
     }
-    const did =
-      (await this.#state.get('handle', account)) ??
-      (await this.#handles.run(account, () => this.#lookUp(account)))
+    let did = await this.#state.get('handle', account)
+    if (did !== undefined && did !== NOT_FOUND && !(await this.#stillClaims(did, account))) did = undefined
+    did ??= await this.#handles.run(account, () => this.#lookUp(account))
     if (did === NOT_FOUND) {
       throw new GatewayError(
         'RepoNotFound',
@@ -82,6 +100,11 @@ export class IdentityResolver {
       )
     }
     return did
+  }
+
+  /** While the directory is down, the last word stands. */
+  #stillClaims(did: string, handle: string): Promise<boolean> {
+    return this.resolve(did).then(({ identity }) => identity.handle === handle, isOutage)
   }
 
   async #lookUp(handle: string): Promise<string> {
@@ -102,8 +125,7 @@ export class IdentityResolver {
     return did
   }
 
-  async #fetchDocument(did: string): Promise<string> {
-    const document = await this.#source.fetch(did)
+  async #learn(did: string, document: DidDocument | null): Promise<string> {
     const identity = document && readDocument(document)
     const entry = identity ? JSON.stringify(identity) : NOT_FOUND
     await this.#state.set('identity', did, entry, identity ? TTL : NOT_FOUND_TTL)

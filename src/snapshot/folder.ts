@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path'
 import { codeOf } from '../errors.ts'
 import { isTemporaryName, temporaryName } from '../files/spill.ts'
 import type { Catalog, Entry } from './catalog.ts'
-import { type FileName, isShard, parseName, shardOf } from './names.ts'
+import { type FileName, isJournal, isShard, parseName, shardOf } from './names.ts'
 
 const FORMAT_FOLDER = 'v1'
 /** Low, so that the scan leaves most of the I/O threads to requests. */
@@ -140,6 +140,7 @@ export class Folder {
     for (const name of await filesIn(join(this.#root, shard))) {
       const file = parseName(name)
       if (file && shardOf(file.repo) === shard) this.#catalog.add(file, 0)
+      else if (isJournal(name)) await removeFile(join(this.#root, shard, name))
     }
   }
 }

@@ -1,4 +1,4 @@
-import { hash } from 'node:crypto'
+import { hash, randomUUID } from 'node:crypto'
 
 // A cached file is named <repo>-<commit>-<variant>, all hashes: no outside text ever becomes part of a path,
 // and a file whose name is not of this shape is not ours.
@@ -30,6 +30,18 @@ export function nameOf({ did, commit }: { did: string; commit: string }, variant
     commit: commitKey,
     isSnapshot,
   }
+}
+
+const JOURNAL = 'journal'
+
+/** Each journal has a name of its own, so that a new one never meets an old one that is being deleted. */
+export function newJournalName(did: string): FileName {
+  const repo = keyOf(did)
+  return { name: `${repo}-${JOURNAL}-${keyOf(randomUUID())}`, repo, commit: JOURNAL, isSnapshot: false }
+}
+
+export function isJournal(name: string): boolean {
+  return /^[0-9a-f]{32}-journal-[0-9a-f]{32}$/.test(name)
 }
 
 /** All of a repo's files are in one of 256 folders. */

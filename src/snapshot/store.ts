@@ -7,7 +7,8 @@ import { Vanished, type Version } from './body.ts'
 import { Catalog, type Entry } from './catalog.ts'
 import { Draft } from './draft.ts'
 import { Folder, removeFile } from './folder.ts'
-import { keyOf, nameOf, SNAPSHOT } from './names.ts'
+import { Journal } from './journal.ts'
+import { isJournal, keyOf, nameOf, newJournalName, SNAPSHOT } from './names.ts'
 import { isLost, type Keeper, readTrailer, StoredFile } from './stored-file.ts'
 import { Checksums, encodeTrailer } from './trailer.ts'
 
@@ -65,11 +66,11 @@ export class Store {
     this.#closing.abort()
   }
 
-  async snapshot(did: string): Promise<StoredFile | undefined> {
+  async snapshot(did: string, isUse = true): Promise<StoredFile | undefined> {
     const repo = keyOf(did)
     await this.#listed(repo)
     const entries = this.#catalog.ofRepo(repo).filter((entry) => entry.isSnapshot)
-    if (entries.length <= 1) return this.#load(entries[0])
+    if (entries.length <= 1) return this.#load(entries[0], isUse)
     // A process was killed between storing a snapshot and deleting the one before it.
     const files = (await Promise.all(entries.map((entry) => this.#load(entry)))).filter(
       (file) => file !== undefined,
@@ -77,6 +78,11 @@ export class Store {
     const [latest] = files.sort((a, b) => b.checkedAt - a.checkedAt)
     if (latest) await this.#removeOtherVersions(latest.entry)
     return latest
+  }
+
+  /** The snapshot, without counting this as a use of it. */
+  peek(did: string): Promise<StoredFile | undefined> {
+    return this.snapshot(did, false)
   }
 
   async derived(version: Version, variant: string): Promise<StoredFile | undefined> {
@@ -149,6 +155,35 @@ export class Store {
     this.#note(current)
   }
 
+  /** From then on `holds` can be asked. */
+  allListed(): Promise<void> {
+    return this.#folder.allListed()
+  }
+
+  holds(did: string): boolean {
+    return this.#catalog.ofRepo(keyOf(did)).length > 0
+  }
+
+  startJournal(base: Version): Journal {
+    const name = newJournalName(base.did)
+    return new Journal(this.#catalog.add(name, 0), this.#folder.pathOf(name), base)
+  }
+
+  /** Counts a journal's size towards the capacity. It goes when its snapshot does. */
+  journalGrew({ entry, size }: Journal): Promise<void> {
+    this.#catalog.resize(entry, size)
+    this.#catalog.use(entry)
+    return this.#evict()
+  }
+
+  has({ entry }: Journal): boolean {
+    return this.#catalog.has(entry)
+  }
+
+  discard({ entry }: Journal): Promise<void> {
+    return this.#remove([entry])
+  }
+
   /** Deletes every file of the account. */
   async purge(did: string): Promise<void> {
     const repo = keyOf(did)
@@ -174,7 +209,7 @@ export class Store {
     return this.#folder.listed(repo).catch(rethrowAsDiskError)
   }
 
-  async #load(entry: Entry | undefined): Promise<StoredFile | undefined> {
+  async #load(entry: Entry | undefined, isUse = true): Promise<StoredFile | undefined> {
     if (!entry) return undefined
     let file = this.#known.get(entry)
     try {
@@ -192,6 +227,7 @@ export class Store {
       await this.#remove([entry])
       return undefined
     }
+    if (!isUse) return file
     this.#catalog.use(entry)
     if (Date.now() - file.notedAt > NOTE_USE_EVERY) this.#note(file)
     return file
@@ -210,7 +246,9 @@ export class Store {
 
   #removeOtherVersions(snapshot: Entry): Promise<void> {
     return this.#remove(
-      this.#catalog.ofRepo(snapshot.repo).filter(({ commit }) => commit !== snapshot.commit),
+      this.#catalog
+        .ofRepo(snapshot.repo)
+        .filter(({ commit, name }) => commit !== snapshot.commit && !isJournal(name)),
     )
   }
 

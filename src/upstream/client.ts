@@ -6,6 +6,7 @@ import { PACKAGE_NAME, VERSION } from '../manifest.ts'
 import type { SharedState } from '../state/local.ts'
 import { type Charge, HostBudgets, type Lane } from './budgets.ts'
 import { Connections } from './connections.ts'
+import { chainHeader } from './loops.ts'
 import { upstreamFailure, UpstreamResponse } from './response.ts'
 
 const MAX_REDIRECTS = 5
@@ -33,11 +34,14 @@ export interface GetOptions extends Charge {
   /** The operator gave this URL, so the guard does not apply to it. It still does to where it redirects. */
   trusted?: boolean
   followRedirects?: boolean
+  isMirror?: boolean
   signal?: AbortSignal
 }
 
 /** The one way out to the network. */
 export class HttpClient {
+  /** A gateway's name for itself, by which it knows a call of its own that comes back. */
+  gatewayName: string | undefined
   readonly #config: ClientConfig
   readonly #budgets: HostBudgets
   readonly #onBytes: (count: number) => void
@@ -122,6 +126,7 @@ export class HttpClient {
           accept: options.accept,
           'accept-encoding': 'zstd, br, gzip',
           'user-agent': this.#userAgent,
+          'cdn-loop': this.gatewayName && chainHeader(this.gatewayName, options.isMirror),
         },
       })
       response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })

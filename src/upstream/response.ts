@@ -99,11 +99,15 @@ export class UpstreamResponse {
   unexpected(subject: string, detail = '', isXrpc = false): GatewayError {
     const { host, status } = this
     const refusing = isXrpc && status < 500 && status !== 408
-    return new GatewayError('UpstreamFailure', `${host} answered HTTP ${status}${detail} for ${subject}`, {
-      status,
-      passing: status >= 500 && status !== 501,
-      upstream: status === 503 ? 'down' : refusing ? 'refusing' : undefined,
-    })
+    return new GatewayError(
+      'UpstreamFailure',
+      `${host} answered HTTP ${status}${status === 508 ? ', a loop of gateways,' : detail} for ${subject}`,
+      {
+        status,
+        passing: status >= 500 && status !== 501 && status !== 508,
+        upstream: status === 503 ? 'down' : refusing ? 'refusing' : undefined,
+      },
+    )
   }
 
   close(): void {

@@ -20,6 +20,8 @@ export interface Origin {
   trusted?: boolean
   /** For a gateway, the PDS behind it. Each has a limit of its own, which the gateway passes on. */
   behind?: string
+  /** It is the operator's mirror. */
+  isMirror?: boolean
   signal?: AbortSignal
 }
 
@@ -34,6 +36,8 @@ export interface RepoStatus {
   status?: string
   rev?: string
 }
+
+export type ListMethod = 'listRepos' | 'listReposByCollection' | 'listHosts'
 
 type Params = Record<string, string | readonly string[] | undefined>
 
@@ -103,15 +107,25 @@ export class SyncApi {
     return { did, active, status: word, rev: isRev(rev) ? rev : undefined }
   }
 
-  async listRepos(relayUrl: string, params: Params): Promise<Record<string, unknown>> {
+  async list(
+    relayUrl: string,
+    method: ListMethod,
+    params: Params,
+    signal?: AbortSignal,
+  ): Promise<Record<string, unknown>> {
     const page = await this.#json({
       base: relayUrl,
-      method: 'listRepos',
+      method,
       params,
-      options: { lane: 'listing', accept: 'application/json', trusted: true },
-      refusal: (_name, status) => (status === 400 ? 'InvalidRequest' : undefined),
+      options: { lane: 'listing', accept: 'application/json', trusted: true, signal },
+      refusal: (_name, status) =>
+        status === 400
+          ? 'InvalidRequest'
+          : method !== 'listRepos' && (status === 404 || status === 501)
+            ? 'MethodNotImplemented'
+            : undefined,
     })
-    if (!Array.isArray(page.repos)) throw badAnswer(relayUrl, 'listRepos')
+    if (!Array.isArray(method === 'listHosts' ? page.hosts : page.repos)) throw badAnswer(relayUrl, method)
     return page
   }
 
@@ -130,6 +144,7 @@ export class SyncApi {
         lane: 'download',
         limit: method === 'getRepo' ? method + (origin.behind ?? '') : undefined,
         signal: origin.signal,
+        isMirror: origin.isMirror,
         accept,
         trusted: origin.trusted,
       },

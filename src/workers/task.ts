@@ -21,6 +21,8 @@ export type Check =
   /** With a base, the file of the held snapshot, the answer may be a diff. */
   | { kind: 'snapshot'; author: Author; base?: { path: string; length: number; commit: string } }
   | { kind: 'diff'; author: Author }
+  /** Of loose blocks, those that their commit's tree reaches. */
+  | { kind: 'reachable'; author: Author }
   | { kind: 'proof'; author: Author; path: string[] }
   | { kind: 'blocks'; cids: string[] }
 

@@ -5,6 +5,7 @@ import { encodeText } from '../format/bytes/text.ts'
 import { openPatched } from '../format/changes/patch.ts'
 import { baseOf } from '../format/changes/read.ts'
 import { checkBlocks, checkDiff } from '../format/codecs/car/loose.ts'
+import { writeCar } from '../format/codecs/car/writer.ts'
 import { writeArchive } from '../format/codecs/formats.ts'
 import { writeStarGate } from '../format/codecs/stargate/writer.ts'
 import { FormatError } from '../format/errors.ts'
@@ -74,6 +75,8 @@ export async function* transcode(
   switch (work.kind) {
     case 'snapshot':
       return yield* writeArchive(archive, 'star-lite', Selection.ALL)
+    case 'reachable':
+      return yield* writeCar(archive, Selection.ALL, () => true)
     case 'proof':
       return yield* writeArchive(archive, 'car', Selection.ofPath(work.path))
     case 'archive':

@@ -6,7 +6,12 @@ import { seeded } from '../support/random.js'
 import { tidOf } from '../support/records.js'
 import { makeRepo } from '../support/repo.js'
 import { documentOf, sendJson, startStandIn } from '../support/stand-in.js'
-import { scoped, scratchFolder } from '../support/suite.js'
+import { expectBytes, scoped, scratchFolder } from '../support/suite.js'
+import { setTimeout } from 'node:timers/promises'
+import { blocksOf, convert, flipped } from '../support/format.js'
+import { hostVersions, startHistory } from '../support/history.js'
+import { commitEvent, frameOf, metricOf, startRelay } from '../support/relay.js'
+import { until } from '../support/system.js'
 
 const POLICY = { maxStaleness: 10, staleIfError: 100 }
 const OUTAGES = [
@@ -124,5 +129,80 @@ test.each([1, 2, 3, 4, 5, 6])(
       await fresh.stop()
     }
     expect(served).toBeGreaterThan(20)
+  },
+)
+
+test.each([1, 2, 3, 4])(
+  'history %i under a faulty relay: no wrong answer, no deleted record, and none too old',
+  async (seed) => {
+    const random = seeded(seed)
+    const clock = useFastClock()
+    const [upstream, relay] = [await scoped(startStandIn()), await scoped(startRelay())]
+    const FOLLOW_STALENESS = 3000
+    const settings = {
+      follow: true,
+      relayUrl: relay.url,
+      maxStaleness: 0,
+      followStaleness: FOLLOW_STALENESS / 1000,
+    }
+    const gateway = await scoped(startGateway(upstream.url, settings))
+    const history = await startHistory(random, 60)
+    const { versions } = history
+    const { did } = versions[0]
+    const replacedAt = new Map()
+    const withheld = []
+    const emit = (event) => relay.emit('#commit', event)
+    /** Each says whether the gateway could tell from it that the repo has changed. */
+    const deliveries = [
+      ...Array(5).fill((event) => (emit(event), true)),
+      () => false,
+      (event) => (withheld.push(event), false),
+      (event) => ([event, ...withheld.splice(0), event].forEach(emit), true),
+      (event) => (emit({ ...event, blocks: flipped(event.blocks, -1 - random.below(50)) }), true),
+      (event) => (
+        emit({ ...event, blocks: event.blocks.subarray(0, random.below(event.blocks.length)) }),
+        true
+      ),
+      async (event, old) => (emit(commitEvent(old, await makeRepo({ keySeed: 9, rev: event.rev }))), true),
+      (event) => (relay.send(frameOf('#commit', event).subarray(0, -3)), true),
+      async () => (
+        relay.disconnect(),
+        await until(() => relay.clients.size === 0),
+        await setTimeout(30),
+        true
+      ),
+    ]
+    let fromJournal = 0
+    hostVersions(upstream, versions)
+    for (let step = 0; step < 80; step++) {
+      const [old, next] = [versions.at(-1), await history.step()]
+      hostVersions(upstream, versions)
+      replacedAt.set(old, Date.now())
+      const connected = await metricOf(gateway, 'firehose_connected')
+      const told = (await random.pick(deliveries)(commitEvent(old, next), old)) && connected
+      await relay.delivered()
+      clock.skip(random.pick([0, 0, 0, 900]))
+      if (random.next() < 0.3) continue
+
+      const base = random.pick(versions.slice(-5))
+      const asDiff = random.next() < 0.5
+      const askedAt = Date.now()
+      const { body, headers } = await gateway.getRepo(did, asDiff ? `accept=car&since=${base.rev}` : '')
+      const served = versions.find(({ rev }) => rev === (headers['atproto-repo-rev'] ?? base.rev))
+      expectBytes(await convert(body, 'star-lite', { base: base.car() }), served.starLite())
+      if (asDiff) {
+        const reached = served.blocks.map(({ cid }) => String(cid))
+        expect((await blocksOf(body)).filter(({ cid }) => !reached.includes(String(cid)))).toEqual([])
+      }
+      if (served !== next)
+        expect([step, Boolean(told), askedAt - replacedAt.get(served) < FOLLOW_STALENESS]).toEqual([
+          step,
+          false,
+          true,
+        ])
+      fromJournal += Number(/; hit(; detail=patched)?$/.test(headers['cache-status']))
+      if (!connected) await until(() => metricOf(gateway, 'firehose_connected'))
+    }
+    expect(fromJournal).toBeGreaterThan(5)
   },
 )

@@ -1,4 +1,5 @@
 // The real PDS and the real PLC directory, on loopback.
+import { writeFileSync } from 'node:fs'
 import { AtpAgent } from '@atproto/api'
 import { PDS } from '@atproto/pds'
 import plc from '@did-plc/server'
@@ -111,6 +112,13 @@ export async function startReference({ plcUrl, ...environment } = {}) {
       await write(records)
       const document = await (await fetch(`${plcUrl}/${did}/data`)).json()
       return { did, handle, agent, write, signingKey: document.verificationMethods.atproto }
+    },
+
+    async rotateKey(did, keypair) {
+      const { actorStore, plcClient, plcRotationKey, sequencer } = pds.ctx
+      writeFileSync((await actorStore.getLocation(did)).keyLocation, await keypair.export())
+      await plcClient.updateAtprotoKey(did, plcRotationKey, keypair.did())
+      await sequencer.sequenceIdentity(did)
     },
 
     async takeDown(did, applied = true) {

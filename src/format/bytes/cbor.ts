@@ -51,9 +51,8 @@ export function writeHead(out: ByteWriter, major: number, value: number): void {
 export function skipItem(bytes: Uint8Array, at: number): number {
   for (let items = 1; items > 0; items--) {
     const major = bytes[at] & 0xe0
-    const info = bytes[at] & 0x1f
     const value = readHead(bytes, at, major)
-    at += info < 24 ? 1 : 1 + (1 << (info - 24))
+    at += 1 + argumentSize(bytes[at])
     if (major === BYTES || major === TEXT) at += value
     else if (major === ARRAY) items += value
     else if (major === MAP) items += 2 * value
@@ -79,4 +78,9 @@ export function decodeMap(
   }
   if (!isMap(value)) throw new FormatError(code, `${subject} is not a CBOR map`)
   return value
+}
+
+/** How many bytes follow the first one of a head. */
+export function argumentSize(first: number): number {
+  return (first & 0x1f) < 24 ? 0 : 1 << ((first & 0x1f) - 24)
 }

@@ -1,0 +1,227 @@
+// A stand-in relay, for what the reference PDS's stream will not do. ../long has the real one.
+import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs'
+import { setTimeout } from 'node:timers/promises'
+import { encode } from '@ipld/dag-cbor'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { starLite } from '../support/command.js'
+import { useFastClock } from '../support/clock.js'
+import { blocksOf, convert, flipped } from '../support/format.js'
+import { startGateway } from '../support/gateway.js'
+import { diffOf, hostVersions, newBlocks, startHistory } from '../support/history.js'
+import { seeded } from '../support/random.js'
+import { commitEvent, frameOf, metricOf, startRelay } from '../support/relay.js'
+import { carOf, makeRepo } from '../support/repo.js'
+import { expectBytes, expectRepo, scoped, scratchFolder, setUp, stalling } from '../support/suite.js'
+import { until } from '../support/system.js'
+
+const history = await startHistory(seeded(4), 150)
+const [first] = history.versions
+const second = await history.step((records) => void records.set('a.b.c/secret', { secret: true }))
+const third = await history.step(
+  (records) => void records.set('b.b.b/later', { n: 1 }).delete('a.b.c/secret'),
+)
+const { did } = first
+const forged = await makeRepo({ keySeed: 9, rev: second.rev })
+const journals = (gateway) => gateway.files().filter((path) => path.includes('-journal-'))
+const warnings = (gateway) => gateway.logs.filter(({ msg }) => msg.includes('cannot be relied on'))
+
+async function following(settings, relayOptions) {
+  const relay = await scoped(startRelay(relayOptions))
+  const { upstream, gateway } = await setUp({
+    follow: true,
+    relayUrl: relay.url,
+    maxStaleness: 0,
+    ...settings,
+  })
+  const account = hostVersions(upstream, [first])
+  await setTimeout(5)
+  await gateway.getRepo(did)
+  const publish = (count) => hostVersions(upstream, history.versions.slice(0, count))
+  const calls = () => account.calls.getRepo + account.calls.getLatestCommit - 1
+  const emit = async (...event) => (relay.emit(...event), relay.delivered())
+  return { relay, upstream, gateway, account, publish, calls, emit }
+}
+
+test('commits are folded in with no call, old ones are ignored, and a diff has no deleted record', async () => {
+  const { gateway, calls, emit } = await following()
+  for (const [old, next] of [
+    [first, second],
+    [second, third],
+    [first, second],
+    [second, third],
+  ])
+    await emit('#commit', commitEvent(old, next))
+  await emit('#unknown', {})
+  for (const old of history.versions) {
+    const { body } = await gateway.getRepo(did, `accept=car&since=${old.rev}`)
+    expectBytes(await convert(body, 'star-lite', { base: old.car() }), third.starLite())
+    const reached = third.blocks.map(({ cid }) => String(cid))
+    expect((await blocksOf(body)).filter(({ cid }) => !reached.includes(String(cid)))).toEqual([])
+  }
+  const response = await gateway.getRepo(did)
+  expectRepo(response, third.starLite())
+  expect([calls(), response.headers['cache-control']]).toEqual([0, 'public, max-age=0'])
+  const counted = [
+    'firehose_connected',
+    'firehose_events_total{outcome="journaled"',
+    'firehose_events_total{outcome="old"',
+    'answers_total{source="journal"',
+  ]
+  expect(await Promise.all(counted.map((name) => metricOf(gateway, name)))).toEqual([1, 2, 2, 3])
+})
+
+test.each([
+  ['a gap', '#commit', commitEvent(second, third)],
+  ['tooBig', '#commit', commitEvent(first, second, { tooBig: true })],
+  ['a forged commit', '#commit', commitEvent(first, forged)],
+  ['a changed block', '#commit', commitEvent(first, second, { blocks: flipped(diffOf(first, second), -1) })],
+  [
+    'a missing block',
+    '#commit',
+    commitEvent(first, second, { blocks: carOf(second.cid, newBlocks(first, second).slice(0, -1)) }),
+  ],
+  [
+    'a gap that is papered over',
+    '#commit',
+    commitEvent(second, third, { since: first.rev, blocks: carOf(third.cid, third.blocks.slice(0, 1)) }),
+  ],
+  ['#sync', '#sync', { did }],
+  ['#identity', '#identity', { did }],
+  ['a false takedown', '#account', { did, active: false }],
+])('after %s the next request asks the PDS, and only that one', async (_name, type, body) => {
+  const { gateway, publish, emit, calls } = await following({ maxStaleness: '1h' })
+  publish(3)
+  await emit(type, body)
+  await setTimeout(20)
+  expectRepo(await gateway.getRepo(did), third.starLite())
+  const before = calls()
+  await setTimeout(5)
+  await gateway.getRepo(did)
+  await gateway.getRepo(did)
+  expect(calls() - before).toBeLessThanOrEqual(1)
+})
+
+test.each([
+  ['bad CBOR', (relay) => relay.send(Buffer.from('a2ff', 'hex'))],
+  ['a cut frame', (relay) => relay.send(frameOf('#commit', commitEvent(first, second)).subarray(0, -20))],
+  ['an oversized frame', (relay) => relay.send(Buffer.alloc(6 << 20))],
+  [
+    'an error frame',
+    (relay) => relay.send(Buffer.concat([encode({ op: -1 }), encode({ error: 'ConsumerTooSlow' })])),
+  ],
+  ['a disconnect', (relay) => relay.disconnect()],
+])('after %s the PDS is asked, that is logged once, and following resumes', async (_name, fault) => {
+  const { relay, gateway, publish, calls } = await following()
+  for (const count of [2, 3]) {
+    publish(count)
+    fault(relay)
+    await setTimeout(50)
+    await until(() => metricOf(gateway, 'firehose_connected'))
+    expectRepo(await gateway.getRepo(did), history.versions[count - 1].starLite())
+  }
+  const before = calls()
+  await gateway.getRepo(did)
+  expect([calls(), warnings(gateway).length]).toEqual([before, 1])
+})
+
+test('it reconnects with its cursor, even past 2^53, and a stream that answers no ping is down', async () => {
+  const { relay, gateway, publish, emit } = await following({}, { autoPong: false })
+  await emit('#identity', { did: 'did:plc:other' })
+  publish(2)
+  await until(() => relay.cursors.length === 2)
+  expect(relay.cursors).toEqual([null, '9007199254740993'])
+  expectRepo(await gateway.getRepo(did), second.starLite())
+})
+
+test('a stream that is behind, or a flood, is not relied on', async () => {
+  const { relay, gateway, publish, emit } = await following()
+  publish(2)
+  await emit('#identity', { did: 'did:plc:other', time: new Date(Date.now() - 60_000).toISOString() })
+  expectRepo(await gateway.getRepo(did), second.starLite())
+  publish(3)
+  const junk = frameOf('#commit', { repo: 'did:plc:other', blocks: Buffer.alloc(1 << 20) })
+  await emit('#identity', { did: 'did:plc:other' })
+  for (let sent = 0; sent < 120; sent++) relay.send(junk)
+  await until(() => warnings(gateway).length === 1)
+  expectRepo(await gateway.getRepo(did), third.starLite())
+})
+
+test('events that come during the first download are not lost', async () => {
+  const relay = await scoped(startRelay())
+  const { upstream, gateway } = await setUp({ follow: true, relayUrl: relay.url, maxStaleness: 0 })
+  const stall = stalling(second.car(), 3000)
+  const { calls } = upstream.host(second, { getRepo: stall.handler })
+  const early = gateway.getRepo(did)
+  await stall.reached
+  for (const [old, next] of [
+    [first, second],
+    [second, third],
+  ])
+    relay.emit('#commit', commitEvent(old, next))
+  await relay.delivered()
+  const late = gateway.getRepo(did)
+  stall.finish()
+  expectRepo(await early, second.starLite())
+  expectRepo(await late, third.starLite())
+  expect(calls).toMatchObject({ getRepo: 1, getLatestCommit: 0 })
+})
+
+test.each([
+  ['changed', (path) => writeFileSync(path, flipped(readFileSync(path), -1))],
+  ['emptied', (path) => truncateSync(path)],
+  ['deleted', (path) => rmSync(path)],
+])('a journal that is %s costs a call to the PDS, before its fold or after', async (_name, damage) => {
+  const { gateway, publish, emit, account } = await following()
+  for (const [old, next] of [
+    [first, second],
+    [second, third],
+  ]) {
+    publish(history.versions.indexOf(next) + 1)
+    await emit('#commit', commitEvent(old, next))
+    await until(() => journals(gateway).length === 1)
+    if (next === third) await gateway.getRepo(did)
+    journals(gateway).forEach(damage)
+    const { body } = await gateway.getRepo(did, `accept=car&since=${old.rev}`)
+    expectBytes(await convert(body, 'star-lite', { base: old.car() }), next.starLite())
+    expectRepo(await gateway.getRepo(did), next.starLite())
+    await setTimeout(5)
+    await gateway.getRepo(did)
+  }
+  expect(account.whole).toBe(1)
+})
+
+test('silence is believed for --follow-staleness, and a journal counts towards the cache and does not outlast a day', async () => {
+  vi.useFakeTimers({ toFake: ['setInterval'] })
+  onTestFinished(() => void vi.useRealTimers())
+  const clock = useFastClock()
+  const { gateway, publish, emit } = await following({ followStaleness: 3 })
+  publish(2)
+  expectRepo(await gateway.getRepo(did), first.starLite())
+  clock.skip(3000)
+  expectRepo(await gateway.getRepo(did), second.starLite())
+  const before = await metricOf(gateway, 'cache_bytes')
+  await emit('#commit', commitEvent(second, third))
+  await until(async () => (await metricOf(gateway, 'cache_bytes')) > before)
+  clock.skip(13 * 3_600_000)
+  vi.advanceTimersByTime(600_000)
+  await until(() => journals(gateway).length === 0)
+})
+
+test('a restart clears the journals, and asks the PDS', async () => {
+  const cacheDir = await scratchFolder()
+  const { gateway, upstream, publish, emit } = await following({ cacheDir })
+  await emit('#commit', commitEvent(first, second))
+  await until(() => journals(gateway).length === 1)
+  await gateway.stop()
+  publish(3)
+  const again = await scoped(startGateway(upstream.url, { cacheDir, maxStaleness: 0 }))
+  expectRepo(await again.getRepo(did), third.starLite())
+  expect(journals(again)).toEqual([])
+})
+
+test('--follow needs a relay', async () => {
+  expect(await starLite(['serve', '--follow'])).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('--relay-url'),
+  })
+})
