@@ -20,6 +20,7 @@ const LAYERS = {
   'src/identity': ['upstream', 'state', ...CORE],
   'src/snapshot': ['files', ...CORE],
   'src/client': ['identity', 'upstream', 'config', 'state', 'files', ...CORE],
+  'src/sync': ['client', 'identity', 'upstream', 'config', 'files', ...CORE],
   'src/gateway': [
     'firehose',
     'snapshot',

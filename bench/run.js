@@ -18,6 +18,7 @@ import { accountWith } from './support/trees.js'
 import { least, load, stalled } from './rows/load.js'
 import { changes, hugePatch } from './rows/changes.js'
 import { firehose, rereading } from './rows/following.js'
+import { sync, syncMemory } from './rows/sync.js'
 
 const ROWS = {
   transcode,
@@ -35,6 +36,8 @@ const ROWS = {
   hugePatch,
   firehose,
   rereading,
+  sync,
+  syncMemory,
   sizes,
   slices,
   zstd,
@@ -48,6 +51,7 @@ const FULL = {
   mixedRepos: 100,
   loadSeconds: 3,
   loadRepos: 100,
+  syncMixes: 50,
   comparesReleases: true,
 }
 const TINY = {
@@ -59,6 +63,7 @@ const TINY = {
   mixedRepos: 15,
   loadSeconds: 1,
   loadRepos: 10,
+  syncMixes: 2,
 }
 
 const { values, positionals } = parseArgs({

@@ -1,5 +1,5 @@
 // `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
-export { type ClientOptions, type DownloadOptions, RepoClient } from './client/repo-client.ts'
+export { type ClientOptions, type DownloadOptions, RepoClient } from './repo-client.ts'
 export type { Downloaded } from './client/save.ts'
 export { GatewayError, type GatewayErrorCode } from './errors.ts'
 export {
@@ -27,3 +27,5 @@ export {
   verifySlice,
 } from './files/api.ts'
 export { gateway, type GatewayOptions } from '../routes/plugin.ts'
+export type { SyncChange, SyncOptions } from './sync/api.ts'
+export type { SyncResult, SyncSummary } from './sync/run.ts'

@@ -14,15 +14,15 @@ const AT_A_TIME = 16
 const BYTES_PER_RECORD = 350
 const KIB = 1024
 /** Each band's share of the network's repos, and its smallest and largest CAR. */
-const SMALL = [1, 700, 9 * KIB]
-const MIX = [
+export const SMALL = [1, 700, 9 * KIB]
+export const MIX = [
   [0.45, 700, 9 * KIB],
   [0.48, 10 * KIB, KIB ** 2],
   [0.07, KIB ** 2, 100 * KIB ** 2],
 ]
 
 /** Record counts, spread evenly on a log scale within each band, in a seeded order. */
-function countsOf(bands, repos, mostRecords) {
+export function countsOf(bands, repos, mostRecords) {
   const counts = bands.flatMap(([share, least, most]) => {
     const length = Math.round(share * repos)
     return Array.from({ length }, (_, index) => least * (most / least) ** ((index + 0.5) / length))

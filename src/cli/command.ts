@@ -35,6 +35,8 @@ export interface Command {
   /** Those of the gateway's settings that this command takes, as flags or from the environment. */
   settings: readonly SettingName[]
   examples: string[]
+  /** It deals with signals, and with a standard output that fails, by itself. */
+  ownsSignals?: boolean
   /** Resolves to the exit code. */
   run(invocation: Invocation): Promise<number>
 }
@@ -43,6 +45,16 @@ export const COLLECTION_FLAG: Flag = {
   value: 'NSID',
   help: 'Only this collection, or a prefix such as app.bsky.graph.*; repeatable',
 }
+export const GATEWAY_FLAG: Flag = {
+  value: 'URL',
+  help: 'Fetch through this gateway, not from the PDS (default: STAR_LITE_GATEWAY)',
+}
+
+/** An empty `--gateway` sets the variable aside. */
+export function gatewayOf(value: Invocation['value']): string | undefined {
+  return (value('gateway') ?? variable(process.env, 'STAR_LITE_GATEWAY')) || undefined
+}
+
 export const LIMIT_SETTINGS = ['maxRepoSize', 'maxRecordSize'] as const
 export const NETWORK_SETTINGS = [
   'plcUrl',

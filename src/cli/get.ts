@@ -12,7 +12,14 @@ import { Selection } from '../format/repo/selection.ts'
 import { rejectionOf } from '../upstream/rejection.ts'
 import { retryOnce } from '../upstream/retry.ts'
 import { warnOfEmpty } from './advice.ts'
-import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
+import {
+  COLLECTION_FLAG,
+  type Command,
+  GATEWAY_FLAG,
+  gatewayOf,
+  LIMIT_SETTINGS,
+  NETWORK_SETTINGS,
+} from './command.ts'
 import { refuseTerminal, save, STANDARD_STREAM, unsignedNote } from './io.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
@@ -39,7 +46,7 @@ export const get: Command = {
       help: 'A file, whose ending picks the format; a folder; or - for stdout (default: DID@REV.star-lite.zst)',
     },
     to: { value: 'FORMAT', help: 'star-lite, car or star-l0, with .zst or .gz if wanted' },
-    gateway: { value: 'URL', help: "Fetch through this gateway, not from the account's PDS" },
+    gateway: GATEWAY_FLAG,
     collection: COLLECTION_FLAG,
   },
   settings: [...NETWORK_SETTINGS, ...LIMIT_SETTINGS],
@@ -91,7 +98,7 @@ export const get: Command = {
     const judge = (error: unknown): never => {
       throw error instanceof FormatError ? rejectionOf(error, `the repo of ${account}`) : error
     }
-    const fetching = withNetwork(config, value('gateway'), (fetcher) =>
+    const fetching = withNetwork(config, gatewayOf(value), (fetcher) =>
       retryOnce(
         () => attempt(fetcher).catch(judge),
         () => !toStdout,

@@ -12,9 +12,12 @@ import { inspect } from './inspect.ts'
 import { print } from './io.ts'
 import { explain } from './report.ts'
 import { serve } from './serve.ts'
+import { sync } from './sync.ts'
 import { verify } from './verify.ts'
 
-const COMMANDS = new Map<string, Command>(Object.entries({ serve, get, convert, verify, inspect, cat, diff }))
+const COMMANDS = new Map<string, Command>(
+  Object.entries({ serve, get, sync, convert, verify, inspect, cat, diff }),
+)
 
 const OVERVIEW = `star-lite ${VERSION}: fetch, verify and convert atproto repos.
 
@@ -45,7 +48,8 @@ async function dispatch([name, ...args]: string[]): Promise<number> {
     await print(helpOf(command))
     return 0
   }
-  if (command !== serve) {
+  if (command.ownsSignals) process.stdout.off('error', onOutputError)
+  if (command !== serve && !command.ownsSignals) {
     // Through `exit`, so that a half-written temporary file is removed.
     for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
       process.on(signal, () => process.exit(128 + constants.signals[signal]))
@@ -54,13 +58,15 @@ async function dispatch([name, ...args]: string[]): Promise<number> {
   return command.run(invocation)
 }
 
+function onOutputError(error: Error): void {
+  // The reader has had all that it wanted.
+  if (codeOf(error) === 'EPIPE') process.exit()
+  console.error(`star-lite: ${explain(error)}`)
+  process.exit(1)
+}
+
 export async function main(args: string[]): Promise<void> {
-  process.stdout.on('error', (error) => {
-    // The reader has had all that it wanted.
-    if (codeOf(error) === 'EPIPE') process.exit()
-    console.error(`star-lite: ${explain(error)}`)
-    process.exit(1)
-  })
+  process.stdout.on('error', onOutputError)
   try {
     process.exitCode = await dispatch(args)
   } catch (error) {

@@ -10,10 +10,10 @@ const SPINNER = '|/-\\'
 export class Progress {
   #drawAfter = performance.now() + DELAY
   #shown = false
-  readonly #enabled: boolean
+  readonly enabled: boolean
 
   constructor(enabled = true) {
-    this.#enabled = enabled && process.stderr.isTTY && process.env.TERM !== 'dumb'
+    this.enabled = enabled && process.stderr.isTTY && process.env.TERM !== 'dumb'
   }
 
   async *watch(
@@ -48,7 +48,7 @@ export class Progress {
   }
 
   #show(line: string): void {
-    if (!this.#enabled) return
+    if (!this.enabled) return
     this.#shown = true
     process.stderr.write(`\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`)
   }
@@ -60,13 +60,23 @@ export class Progress {
 
   #draw(verb: string, done: number, total: number | undefined): void {
     const now = performance.now()
-    if (!this.#enabled || now < this.#drawAfter) return
+    if (!this.enabled || now < this.#drawAfter) return
     this.#drawAfter = now + REDRAW
     const share = total ? Math.min(done / total, 1) : undefined
-    // With no total to go by, a marker runs along the bar.
+    this.bar(
+      share,
+      `${share === undefined ? '' : `${Math.floor(share * 100)}% `}${formatSize(done)}`,
+      `${verb} `,
+      WIDTH,
+    )
+  }
+
+  /** With no share to go by, a marker runs along the bar. */
+  bar(share: number | undefined, after: string, before = '', width = 12): void {
     const bar =
-      share === undefined ? `${' '.repeat((now / REDRAW) % (WIDTH - 2))}<=>` : '='.repeat(share * WIDTH)
-    const percent = share === undefined ? '' : `${Math.floor(share * 100)}% `
-    this.#show(`${verb} [${bar.padEnd(WIDTH)}] ${percent}${formatSize(done)}`)
+      share === undefined
+        ? `${' '.repeat((performance.now() / REDRAW) % (width - 2))}<=>`
+        : '='.repeat(Math.min(share, 1) * width)
+    this.#show(`${before}[${bar.padEnd(width)}] ${after}`)
   }
 }

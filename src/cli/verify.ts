@@ -1,11 +1,14 @@
 import type { Config } from '../config/settings.ts'
-import { parseDid } from '../format/account/parse.ts'
+import { codeOf } from '../errors.ts'
+import { isDid, parseAccount, parseDid } from '../format/account/parse.ts'
 import { isSigningKey, isUnderAnotherKey, verifyCommit } from '../format/account/signature.ts'
+import { checkCommit, type Verified, verified } from '../format/api.ts'
 import { formatCid } from '../format/bytes/cid.ts'
 import { printable, quote } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
 import { ArgumentError, FormatError, messageOf } from '../format/errors.ts'
 import type { Commit } from '../format/repo/commit.ts'
+import { jsonLine } from '../format/repo/record.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { tallyOf } from '../format/repo/tally.ts'
 import { readingSelection } from './advice.ts'
@@ -20,11 +23,18 @@ interface Options {
   selection: Selection
   key: string | undefined
   offline: boolean
+  did: string | undefined
 }
 
 type Row = [label: string, value: string]
 
-async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Row> {
+/** What was checked of the signature, and the key that held. */
+interface Signed {
+  rows: Row[]
+  signedBy?: string
+}
+
+async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Signed> {
   const { key, source } = await withNetwork(config, undefined, (fetcher) =>
     fetcher.currentKey(parseDid(commit.did)),
   ).catch((cause: unknown) => {
@@ -40,10 +50,16 @@ async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Row
       'If the account has changed its key since this archive was made, give the old one with --key'
     throw new FormatError('InvalidSignature', `${messageOf(error)}. ${advice}`)
   })
-  return ['checked', `the signature, under ${key}, the account's current key at ${source}`]
+  return {
+    signedBy: key,
+    rows: [['checked', `the signature, under ${key}, the account's current key at ${source}`]],
+  }
 }
 
-async function checkSignature(commit: Commit | undefined, { config, key, offline }: Options): Promise<Row[]> {
+async function checkSignature(
+  commit: Commit | undefined,
+  { config, key, offline }: Options,
+): Promise<Signed> {
   if (!commit && !offline) {
     throw new FormatError(
       'NoCommit',
@@ -51,28 +67,41 @@ async function checkSignature(commit: Commit | undefined, { config, key, offline
     )
   }
   if (!commit) {
-    return [
+    const rows: Row[] = [
       [
         'not checked',
         'authorship: the archive has no commit, so it has no signature, and proves integrity only',
       ],
       ['not checked', "completeness: nothing ties these records to an account's repo"],
     ]
+    return { rows }
   }
   if (offline)
-    return [['not checked', 'the signature (--offline), so nothing shows that this account made the archive']]
-  if (key === undefined) return [await checkUnderCurrentKey(commit, config)]
+    return {
+      rows: [
+        ['not checked', 'the signature (--offline), so nothing shows that this account made the archive'],
+      ],
+    }
+  if (key === undefined) return checkUnderCurrentKey(commit, config)
   await verifyCommit(commit, key)
-  return [
-    ['checked', `the signature, under ${key}, from --key`],
-    ['not checked', "that this key is the account's"],
-  ]
+  return {
+    signedBy: key,
+    rows: [
+      ['checked', `the signature, under ${key}, from --key`],
+      ['not checked', "that this key is the account's"],
+    ],
+  }
 }
 
-async function check({ archive, compression }: OpenFile, options: Options): Promise<Row[]> {
+async function check(
+  { archive, compression }: OpenFile,
+  options: Options,
+): Promise<{ rows: Row[]; result: Verified }> {
   const { commit, format } = archive
   const { selection } = options
-  const { records } = await tallyOf(archive.entries(selection))
+  await checkCommit(commit, { did: options.did })
+  const tally = await tallyOf(archive.entries(selection))
+  const { records } = tally
   const rows: Row[] = [['format', FORMATS[format].label + (compression ? `, under ${compression}` : '')]]
   if (commit) rows.push(['account', commit.did], ['commit', `${commit.cid}, rev ${commit.rev ?? '(none)'}`])
   rows.push([
@@ -80,20 +109,24 @@ async function check({ archive, compression }: OpenFile, options: Options): Prom
     `${count(records, 'record')}, by their hashes, through a canonical tree to root ${formatCid(archive.root)}`,
   ])
   if (commit) rows.push(['checked', `that no record of ${selection.label} is left out`])
-  rows.push(...(await checkSignature(commit, options)))
+  if (options.did !== undefined) rows.push(['checked', 'that it is the account in --did'])
+  const signed = await checkSignature(commit, options)
+  rows.push(...signed.rows)
   if (!selection.all) rows.push(['not checked', 'that any other collection is there'])
   if (commit) rows.push(['not checked', "that this is the account's latest commit"])
   rows.push(['not checked', 'that the records are valid for their lexicons'])
-  return rows
+  return { rows, result: verified(archive, signed.signedBy, tally) }
 }
 
 export const verify: Command = {
-  usage: 'verify FILE... [--key DID_KEY | --offline]',
+  usage: 'verify FILE... [--key DID_KEY | --offline] [--did DID] [--json]',
   summary: "Check an archive's structure and root, and its signature under the key that its DID resolves to.",
   operands: [1, Infinity],
   flags: {
     key: { value: 'DID_KEY', help: 'Check the signature under this key, with no look-up' },
     offline: { value: '', help: 'Do not check the signature, and accept an archive that has none' },
+    did: { value: 'DID', help: 'Fail unless the archive is of this account' },
+    json: { value: '', help: 'Print a line of JSON for each file' },
     collection: {
       ...COLLECTION_FLAG,
       help: 'Check a slice: all of this collection has to be there; repeatable',
@@ -107,23 +140,41 @@ export const verify: Command = {
     if (key !== undefined && !isSigningKey(key)) {
       throw new ArgumentError(`--key takes a k256 or p256 did:key, not ${quote(key, 100)}`)
     }
-    const options = { config, key, offline: has('offline') }
+    const did = has('did') ? parseAccount(String(value('did'))) : undefined
+    if (did !== undefined && !isDid(did))
+      throw new ArgumentError(`--did takes a DID, not the handle ${quote(did, 100)}`)
+    const options = { config, key, did, offline: has('offline') }
     let failures = 0
     for (const path of operands) {
       const selection = Selection.ofCollections(values('collection'))
       try {
-        const rows = await readingSelection(path, config, selection, new Progress(), (file) =>
+        const { rows, result } = await readingSelection(path, config, selection, new Progress(), (file) =>
           check(file, { ...options, selection }),
         )
-        await print(`${printable(path)}: OK\n${table(rows)}`)
+        const labelled = (label: string): string[] =>
+          rows.filter((row) => row[0] === label).map((row) => row[1])
+        const { commit = null, signedBy = null } = result
+        const json = {
+          file: path,
+          ok: true,
+          ...result,
+          did: commit?.did ?? null,
+          rev: commit?.rev ?? null,
+          commit,
+          signedBy,
+          checked: labelled('checked'),
+          notChecked: labelled('not checked'),
+        }
+        await print(has('json') ? jsonLine(json) : `${printable(path)}: OK\n${table(rows)}`)
       } catch (error) {
         if (error instanceof ArgumentError) throw error
         // Set at once, so that a pipe that closes before the end cannot turn this into a success.
         process.exitCode = 1
         failures++
-        console.error(
-          `${printable(path)}: FAILED: ${error instanceof InputError ? error.reason : explain(error)}`,
-        )
+        const message = error instanceof InputError ? error.reason : explain(error)
+        if (has('json'))
+          await print(jsonLine({ file: path, ok: false, error: codeOf(error) ?? 'Error', message }))
+        else console.error(`${printable(path)}: FAILED: ${message}`)
       }
     }
     return failures > 0 ? 1 : 0

@@ -47,8 +47,18 @@ export function refuseSlicingInPlace(input: string | number, output: string, sel
   )
 }
 
+const unfinished = new Set<string>()
+
+function clearUnfinished(): void {
+  for (const path of unfinished) rmSync(path, { force: true })
+}
+
 /** Writes beside the target and renames, so that a failure leaves what was there alone. */
-export async function writeAtomically(path: string, write: (send: Send) => Promise<void>): Promise<void> {
+export async function writeAtomically(
+  path: string,
+  write: (send: Send) => Promise<void>,
+  durable = true,
+): Promise<void> {
   const existing = await stat(path).catch(() => undefined)
   if (existing?.isDirectory()) throw new ArgumentError(`${quote(path)} is a folder: name a file in it`)
   // A device or a pipe cannot be replaced, and a link should be written through.
@@ -59,18 +69,17 @@ export async function writeAtomically(path: string, write: (send: Send) => Promi
     error.message = error.message.replace(temporary, () => path)
     throw error
   })
-  const clear = (): void => void (inPlace || rmSync(temporary, { force: true }))
-  process.once('exit', clear)
+  if (!inPlace && unfinished.add(temporary).size === 1) process.on('exit', clearUnfinished)
   try {
     let writing = Promise.resolve()
     await write((bytes) => (writing = writing.then(() => handle.writeFile(bytes))))
     if (inPlace) return
-    await handle.datasync()
+    if (durable) await handle.datasync()
     await handle.close()
     await rename(temporary, target)
   } finally {
     await handle.close()
-    process.off('exit', clear)
-    clear()
+    if (unfinished.delete(temporary)) rmSync(temporary, { force: true })
+    if (unfinished.size === 0) process.off('exit', clearUnfinished)
   }
 }

@@ -7,6 +7,8 @@ const SLIPS: Record<string, RegExp> = {
   collections: /^(collection|nsid)s?$/,
   collection: /^collections?$/,
   did: /^dids?$/,
+  accounts: /^(account|did|handle)s?$/,
+  onChange: /^(on)?changes?$/,
   to: /^(to|format)$/,
   maxRepoSize: /^maxreposize$/,
   maxRecordSize: /^maxrecordsize$/,

@@ -15,7 +15,8 @@ export function writerFor({ did, agent }, random) {
       const [collection, rkey] = key.split('/')
       const action = !keys.has(key) ? 'create' : random.pick(['update', 'delete'])
       keys[action === 'delete' ? 'delete' : 'add'](key)
-      const value = { $type: collection, n: random.below(random.pick([3, 1e9])) }
+      // The reference PDS loses a shared record if one batch deletes a key of it and updates another to the same bytes.
+      const value = { $type: collection, n: random.below(action === 'create' ? random.pick([3, 1e9]) : 1e9) }
       return {
         $type: `com.atproto.repo.applyWrites#${action}`,
         collection,

@@ -1,15 +1,17 @@
-import { packAll } from '../compression/packer.ts'
-import { resolveConfig, type Settings } from '../config/settings.ts'
-import { targetOf, writeAtomically } from '../files/output-file.ts'
-import { recordsOf, verified, type Verified } from '../format/api.ts'
-import { provenEntries } from '../format/codecs/star-lite/writer.ts'
-import { checkOptions } from '../format/options.ts'
-import type { FormatName } from '../format/repo/archive.ts'
-import type { RepoRecord } from '../format/repo/record.ts'
-import { type Collections, Selection } from '../format/repo/selection.ts'
-import type { IdentityOverrides } from '../identity/resolver.ts'
-import { Fetcher } from './fetcher.ts'
-import { type Downloaded, type SaveOptions, saveRepo } from './save.ts'
+import { Fetcher } from './client/fetcher.ts'
+import { type Downloaded, type SaveOptions, saveRepo } from './client/save.ts'
+import { packAll } from './compression/packer.ts'
+import { resolveConfig, type Settings } from './config/settings.ts'
+import { targetOf, writeAtomically } from './files/output-file.ts'
+import { recordsOf, verified, type Verified } from './format/api.ts'
+import { provenEntries } from './format/codecs/star-lite/writer.ts'
+import { checkOptions } from './format/options.ts'
+import type { FormatName } from './format/repo/archive.ts'
+import type { RepoRecord } from './format/repo/record.ts'
+import { type Collections, Selection } from './format/repo/selection.ts'
+import type { IdentityOverrides } from './identity/resolver.ts'
+import { type SyncOptions, syncRunOf } from './sync/api.ts'
+import type { SyncSummary } from './sync/run.ts'
 
 type Shared =
   | 'plcUrl'
@@ -80,6 +82,12 @@ export class RepoClient {
     return this.#fetcher.withAccount(account, signal, (session) =>
       saveRepo(this.#fetcher, session, { selection, target, earlier: path, signal, write }),
     )
+  }
+
+  /** Keeps a verified file for each of many accounts in the folder, and gives their changes. One that fails stops no other. */
+  async sync(folder: string, options: SyncOptions = {}): Promise<SyncSummary> {
+    checkOptions(options, ['accounts', 'collections', 'onChange'])
+    return syncRunOf(this.#fetcher, folder, options).run()
   }
 
   /** Closes its connections. */

@@ -1,0 +1,153 @@
+// `star-lite sync` over several hosts, against a plain script.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { zstdDecompressSync } from 'node:zlib'
+import { BIN } from '../../test/support/command.js'
+import { serve } from '../../test/support/http.js'
+import { sendJson, startCar, startStandIn } from '../../test/support/stand-in.js'
+import { memoryOf, temporaryFolder } from '../../test/support/system.js'
+import { timed } from '../support/measure.js'
+import { count, figure } from '../support/report.js'
+import { accountsWith, assertSame, sizeOf, withOneUpdate } from '../support/trees.js'
+import { countsOf, MIX, SMALL } from './cold.js'
+
+const CONCURRENCY = 32
+const HOSTS = 4
+
+/** Runs a program to its end, and gives its time and its peak RSS. */
+async function measured(args) {
+  const child = spawn(process.execPath, args.map(String), { stdio: ['ignore', 'ignore', 'pipe'] })
+  const said = Array.fromAsync(child.stderr)
+  let peak = NaN
+  const timer = setInterval(() => {
+    try {
+      peak = memoryOf(child.pid, 'VmHWM')
+    } catch {
+      // It has ended, or this is not Linux.
+    }
+  }, 50)
+  const { ms, result } = await timed(() => once(child, 'exit'))
+  clearInterval(timer)
+  if (result[0] !== 0) throw new Error((await said).join('').slice(0, 2000))
+  return { ms, peak }
+}
+
+/** Hosts that count the bytes they send, and a list of their accounts. */
+async function network(stage) {
+  const hosts = await Promise.all(Array.from({ length: HOSTS }, () => stage.start(startStandIn())))
+  const { path } = await stage.start(temporaryFolder())
+  const world = { path, sent: 0, accounts: [] }
+  const list = await stage.start(
+    serve(({ url }, response) => {
+      const at = Number(new URL(url, 'http://list').searchParams.get('cursor'))
+      const repos = world.accounts.slice(at, at + 1000).map(({ did, rev }) => ({ did, rev, active: true }))
+      world.sent += JSON.stringify(repos).length
+      sendJson(response, 200, { repos, cursor: repos.length > 0 ? String(at + 1000) : undefined })
+    }),
+  )
+  world.host = (account, index) => {
+    const getRepo = (response, { url }) => {
+      const parts = url.searchParams.has('since') ? [account.diff] : account.exported
+      world.sent += sizeOf(parts)
+      startCar(response)
+      for (const part of parts) response.write(part)
+      response.end()
+    }
+    hosts[index % HOSTS].host(account, { body: null, getRepo })
+    stage.upstream.host({ ...account, handle: 'account.test' }, { body: null, pds: hosts[index % HOSTS].url })
+    world.accounts[index] = account
+  }
+  world.sync = async (folder) => {
+    const run = await measured([
+      BIN,
+      'sync',
+      `${path}/${folder}`,
+      '--list',
+      list.url,
+      '--concurrency',
+      CONCURRENCY,
+      '--plc-url',
+      stage.upstream.url,
+      '--allow-private-upstreams',
+    ])
+    for (const { did, starLite } of world.accounts.filter(({ diff }, index) => diff || index % 10 === 0)) {
+      assertSame(
+        zstdDecompressSync(readFileSync(`${path}/${folder}/${did.replaceAll(':', '-')}.star-lite.zst`)),
+        starLite,
+        did,
+      )
+    }
+    return run
+  }
+  return world
+}
+
+export async function sync({ report, scale, stage }) {
+  const world = await network(stage)
+  // The list is one mix over and over, so the plain script, which would take an hour, can be timed on one turn of it.
+  const mix = countsOf(MIX, scale.mixedRepos, 3 * scale.records)
+  const accounts = await accountsWith(Array(scale.syncMixes).fill(mix).flat())
+  accounts.forEach(world.host)
+  writeFileSync(
+    `${world.path}/sample`,
+    accounts
+      .slice(0, mix.length)
+      .map(({ did }) => did)
+      .join('\n'),
+  )
+  mkdirSync(`${world.path}/plain`)
+  const script = `${import.meta.dirname}/../support/plain-sync.js`
+  const plain =
+    (1000 * mix.length) /
+    (
+      await measured([
+        '--max-old-space-size=8192',
+        script,
+        `${world.path}/plain`,
+        `${world.path}/sample`,
+        stage.upstream.url,
+        CONCURRENCY,
+      ])
+    ).ms
+  world.sent = 0
+  const ours = (1000 * accounts.length) / (await world.sync('mixed')).ms
+  const name = `${count(accounts.length)} accounts of mixed sizes`
+  report.row(`\`sync\`, ${name}`, {
+    ours: `${figure(ours)}/s`,
+    peer: `a plain script, on ${mix.length} of them: ${figure(plain)}/s`,
+    value: ours / plain,
+    least: 8,
+  })
+
+  const first = world.sent
+  world.sent = 0
+  for (let index = 0; index < accounts.length; index += 99)
+    world.host(await withOneUpdate(accounts[index]), index)
+  const { ms } = await world.sync('mixed')
+  report.row('Its rerun, with 1% changed', {
+    ours: `${count(world.sent)} B in ${figure(ms / 1000)} s`,
+    peer: `the first run: ${count(first)} B`,
+    value: (100 * world.sent) / first,
+    unit: '%',
+    most: 1,
+  })
+}
+
+export async function syncMemory({ report, scale, stage }) {
+  const world = await network(stage)
+  const few = scale.mixedRepos * scale.syncMixes
+  const accounts = await accountsWith(countsOf([SMALL], 10 * few, Infinity))
+  const peaks = []
+  for (const size of [few, 10 * few]) {
+    accounts.slice(0, size).forEach(world.host)
+    peaks.push((await world.sync('small')).peak)
+    rmSync(`${world.path}/small`, { recursive: true })
+  }
+  report.row(`Peak RSS of \`sync\`, ${count(10 * few)} small accounts`, {
+    ours: `${figure(peaks[1])} MiB`,
+    peer: `${count(few)}: ${figure(peaks[0])} MiB`,
+    value: peaks[1] / peaks[0],
+    most: 1.2,
+  })
+}

@@ -1,0 +1,137 @@
+// Where `sync --changes` writes.
+import { createWriteStream, statSync } from 'node:fs'
+import { type FileHandle, open } from 'node:fs/promises'
+import { setTimeout } from 'node:timers/promises'
+import { codeOf } from '../errors.ts'
+import { concat } from '../format/bytes/buffers.ts'
+import type { ChangeSink } from '../sync/updater.ts'
+import { STANDARD_STREAM } from './io.ts'
+
+const NEWLINE = 0x0a
+const LINE_START = '{"action":"'
+/** More than a pipe and its reader's buffers hold. */
+const UNREAD = 1 << 20
+/** How long a reader gets to close the pipe before the last line shows whether it has. */
+const LAST_LOOK = 300
+
+/** Drops the half of a line that a killed run left. Anything else that lacks its newline gets one. */
+async function mendEnd(handle: FileHandle): Promise<void> {
+  const { size } = await handle.stat()
+  const block = Buffer.alloc(64 << 10)
+  let start = 0
+  for (let end = size; end > 0 && start === 0; end -= block.length) {
+    const from = Math.max(end - block.length, 0)
+    await handle.read(block, 0, end - from, from)
+    const at = block.subarray(0, end - from).lastIndexOf(NEWLINE)
+    if (at >= 0) start = from + at + 1
+  }
+  if (start === size) return
+  const { bytesRead } = await handle.read(block, 0, LINE_START.length, start)
+  if (LINE_START.startsWith(block.toString('latin1', 0, bytesRead))) await handle.truncate(start)
+  else await handle.writeFile('\n')
+}
+
+/** Appends to a file. Lines are kept once they are on the disk. */
+class FileLog implements ChangeLog {
+  readonly #path: string
+  #handle: Promise<FileHandle> | undefined
+  #writing: Promise<void> = Promise.resolve()
+  #syncing: Promise<void> = Promise.resolve()
+  #nextSync: Promise<void> | undefined
+
+  constructor(path: string) {
+    this.#path = path
+  }
+
+  async write(lines: Lines, onKept: () => void): Promise<void> {
+    const handle = await this.#opened()
+    // After a failed write nothing more is added, so half a line can stand only at the end.
+    for await (const batch of lines) await (this.#writing = this.#writing.then(() => handle.writeFile(batch)))
+    // All who come while one sync runs share the next.
+    await (this.#nextSync ??= this.#syncing =
+      this.#syncing.then(() => {
+        this.#nextSync = undefined
+        return handle.datasync()
+      }))
+    onKept()
+  }
+
+  async flush(): Promise<void> {
+    await this.#opened()
+  }
+
+  async close(): Promise<void> {
+    const handle = await this.#handle?.catch(() => undefined)
+    if (!handle) return
+    const last = this.#writing.catch(() => mendEnd(handle))
+    this.#writing = last.then(() => Promise.reject(new Error('the changes are closed')))
+    this.#writing.catch(() => undefined)
+    await last.finally(() => handle.close())
+  }
+
+  /** Not before the folder is locked: another run may be writing to it. */
+  #opened(): Promise<FileHandle> {
+    return (this.#handle ??= open(this.#path, 'a+').then((handle) => mendEnd(handle).then(() => handle)))
+  }
+}
+
+/**
+ * Writes to a pipe, whose reader may close it with lines unread. So lines count as kept only once far more has been
+ * taken after them. At the end, one last line that was held back shows whether the reader is still there.
+ */
+class PipeLog implements ChangeLog {
+  readonly #stream: NodeJS.WritableStream
+  readonly #unkept: { end: number; onKept: () => void }[] = []
+  #lastLine: Uint8Array = new Uint8Array(0)
+  #given = 0
+  #taken = 0
+
+  constructor(stream: NodeJS.WritableStream) {
+    this.#stream = stream.on('error', () => undefined)
+  }
+
+  async write(lines: Lines, onKept: () => void): Promise<void> {
+    for await (const batch of lines) {
+      const cut = batch.lastIndexOf(NEWLINE, -2) + 1
+      const bytes = concat([this.#lastLine, batch.subarray(0, cut)])
+      this.#lastLine = batch.slice(cut)
+      this.#given += batch.length
+      await this.#send(bytes)
+    }
+    this.#unkept.push({ end: this.#given, onKept })
+    while (this.#unkept[0]?.end + UNREAD <= this.#taken) this.#unkept.shift()?.onKept()
+  }
+
+  async flush(): Promise<void> {
+    if (this.#lastLine.length > 0) {
+      await setTimeout(LAST_LOOK)
+      await this.#send(this.#lastLine)
+      this.#lastLine = new Uint8Array(0)
+    }
+    for (const { onKept } of this.#unkept.splice(0)) onKept()
+  }
+
+  async close(): Promise<void> {}
+
+  async #send(bytes: Uint8Array): Promise<void> {
+    const error = bytes.length > 0 && (await new Promise((resolve) => this.#stream.write(bytes, resolve)))
+    if (error)
+      throw codeOf(error) === 'ERR_STREAM_DESTROYED'
+        ? Object.assign(new Error('broken pipe'), { code: 'EPIPE' })
+        : (error as Error)
+    this.#taken += bytes.length
+  }
+}
+
+type Lines = Parameters<ChangeSink['write']>[0]
+
+export interface ChangeLog extends ChangeSink {
+  close(): Promise<void>
+}
+
+export function changeLogAt(path: string): ChangeLog {
+  if (path === STANDARD_STREAM) return new PipeLog(process.stdout)
+  return statSync(path, { throwIfNoEntry: false })?.isFile() === false
+    ? new PipeLog(createWriteStream(path, { flags: 'a' }))
+    : new FileLog(path)
+}
