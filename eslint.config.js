@@ -8,7 +8,8 @@ const CORE = ['compression', 'concurrency', 'memory', 'format']
 const LAYERS = {
   'src/format': [],
   'src/concurrency': [],
-  'src/web': ['format'],
+  'src/browser': ['format'],
+  'src/web': ['browser', 'format'],
   'src/memory': ['format'],
   'src/state': ['format'],
   'src/compression': ['concurrency', 'format'],
@@ -35,7 +36,7 @@ const LAYERS = {
   routes: ['gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
 }
 const FOLDERS = ['cli', ...Object.keys(LAYERS).map((path) => path.split('/').pop())]
-const IN_BROWSER = ['src/format', 'src/web']
+const IN_BROWSER = ['src/format', 'src/browser', 'src/web']
 
 const layers = Object.entries(LAYERS).map(([path, allowed]) => {
   const barred = FOLDERS.filter((folder) => !allowed.includes(folder) && !path.endsWith(folder))
@@ -48,7 +49,10 @@ export default defineConfig(
   { ignores: ['dist'] },
   js.configs.recommended,
   { files: ['**/*.js'], languageOptions: { globals: globals.node } },
-  { files: ['test/browser/**'], languageOptions: { globals: globals.browser } },
+  {
+    files: ['test/browser/**', 'test/package/install.test.js'],
+    languageOptions: { globals: globals.browser },
+  },
   {
     files: ['**/*.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],

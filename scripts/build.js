@@ -1,4 +1,4 @@
-// Builds dist/: the Node code with tsc, and the page as one bundle.
+// Builds dist/: the Node code with tsc, and the page and its worker as bundles.
 import { execFileSync } from 'node:child_process'
 import { copyFileSync, rmSync } from 'node:fs'
 import { createRequire } from 'node:module'
@@ -8,7 +8,7 @@ rmSync('dist', { recursive: true, force: true })
 const tsc = createRequire(import.meta.url).resolve('typescript/lib/tsc.js')
 execFileSync(process.execPath, [tsc, '--project', 'tsconfig.build.json'], { stdio: 'inherit' })
 await build({
-  entryPoints: ['src/web/app.ts', 'src/web/app.css'],
+  entryPoints: ['src/web/app.ts', 'src/web/worker.ts', 'src/web/app.css'],
   outdir: 'dist/web',
   bundle: true,
   minify: true,

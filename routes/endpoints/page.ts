@@ -7,6 +7,7 @@ import { binaryResponse, endpoint, type Route } from '../endpoint.ts'
 const POLICY = [
   "default-src 'none'",
   "script-src 'self'",
+  "worker-src 'self'",
   "style-src 'self'",
   "img-src 'self'",
   "connect-src 'self'",
@@ -16,7 +17,12 @@ const POLICY = [
   "require-trusted-types-for 'script'",
 ].join('; ')
 
-const ASSETS = { 'app.js': 'text/javascript', 'app.css': 'text/css', 'icon.svg': 'image/svg+xml' }
+const ASSETS = {
+  'app.js': 'text/javascript',
+  'worker.js': 'text/javascript',
+  'app.css': 'text/css',
+  'icon.svg': 'image/svg+xml',
+}
 
 async function sendAsset(reply: FastifyReply, name: string, type: string): Promise<FastifyReply> {
   const body = await readFile(createRequire(import.meta.url).resolve(`#web/${name}`))
@@ -61,7 +67,8 @@ export const page = endpoint(
       if (!request.headers.accept?.includes('text/html'))
         return reply.type('text/plain; charset=utf-8').send(usage(request))
       // The page's links are relative, so under a prefix it needs its slash.
-      if (!request.url.split('?')[0].endsWith('/')) return reply.redirect(`${request.server.prefix}/`)
+      if (!request.url.split('?')[0].endsWith('/'))
+        return reply.redirect(`${request.server.prefix}/${request.url.replace(/^[^?]*/, '')}`)
       return sendAsset(reply, 'index.html', 'text/html')
     },
   },

@@ -1,104 +1,171 @@
-import { isSigningKey } from '../format/account/signature.ts'
-import { checkCommit, type ReadOptions, type Verified, verified, workspaceFor } from '../format/api.ts'
+// What the page's worker verifies, and how it says what was proven and what was not.
+import { fetchPath } from '../browser/records.ts'
+import { checkCommit, type Verified, verified, workspaceFor } from '../format/api.ts'
 import type { ByteSource } from '../format/bytes/input.ts'
 import { printable } from '../format/bytes/text.ts'
+import { openSource } from '../format/changes/read.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
-import { messageOf } from '../format/errors.ts'
+import { ArgumentError } from '../format/errors.ts'
 import { PORTABLE } from '../format/portable.ts'
-import { openArchive, unwrap } from '../format/recognise/open.ts'
+import type { Archive } from '../format/repo/archive.ts'
 import { noRecordsIn } from '../format/repo/near-names.ts'
+import { recordsIn, type RepoRecord } from '../format/repo/record.ts'
 import { Selection } from '../format/repo/selection.ts'
-import { type Survey, survey } from '../format/repo/survey.ts'
+import { survey } from '../format/repo/survey.ts'
 import { tallyOf } from '../format/repo/tally.ts'
-import { byId } from './dom.ts'
-import { fetchKey } from './gateway.ts'
-import { type Outcome, sentence } from './status.ts'
+import { findKey, inPlainWords, type Key, sentence, type Trust } from './gateway.ts'
 
-interface Key {
-  key?: string
-  /** Where the key came from, or why there is none. */
-  story: string
+export interface Outcome {
+  tone: 'good' | 'warn' | 'bad'
+  title: string
+  lines: string[]
 }
 
-async function findKey(did: string, signal: AbortSignal): Promise<Key> {
-  const typed = byId<HTMLInputElement>('key').value.trim()
-  if (typed && !isSigningKey(typed))
-    throw new Error('The signing key under “Options for checking” is not a did:key')
-  if (typed) return { key: typed, story: 'That key came from you, under “Options for checking”.' }
-  try {
-    const { signingKey, source } = await fetchKey(did, signal)
-    if (!signingKey) return { story: 'The account’s DID document holds no key.' }
-    const story = `That key came from this gateway, which read it in the account’s DID document at ${source}. To trust the gateway with nothing, paste the key under “Options for checking”.`
-    return { key: signingKey, story }
-  } catch (error) {
-    return { story: `The key could not be looked up. ${sentence(messageOf(error))}` }
-  }
+export interface Checked {
+  outcome: Outcome
+  result: Verified
+  /** If it is only part of a repo, the collections that are whole. */
+  complete?: string[]
 }
 
-/** Verifies in this browser, and says what was proven and what was not. */
-export async function check(
+function counted(records: number): string {
+  return `${records.toLocaleString('en')} ${records === 1 ? 'record' : 'records'}`
+}
+
+function versionOf({ did, rev }: { did: string; rev: string | undefined }): string {
+  return rev ? `${did} at rev ${rev}` : did
+}
+
+/** Opens an archive, and checks its signature if it has one and the key can be had. */
+async function reading<T>(
   source: ByteSource,
-  options: ReadOptions,
-  signal: AbortSignal,
-): Promise<{ outcome: Outcome; result: Verified; complete?: string[] }> {
-  let story = ''
-  const { result, partial, complete, warnings } = await verifyWithKey(source, options, async (did) => {
-    const found = await findKey(did, signal)
-    story = found.story
-    return found.key
-  })
-  const { format, commit, root, records, signedBy } = result
-  const counted = `${records.toLocaleString('en')} ${records === 1 ? 'record' : 'records'}`
-  const lines = [`${counted} of ${FORMATS[format].label} hash to root ${root}.`]
-  lines.push(...warnings.map(sentence))
-  if (!commit) {
-    lines.push('This slice has no commit, so it proves integrity, but not authorship or completeness.')
-    return { result, outcome: { tone: 'warn', title: 'Intact, but unsigned', lines } }
-  }
-  const at = `${commit.did}${commit.rev ? ` at rev ${commit.rev}` : ''}`
-  if (partial) {
-    const whole = complete.map(printable)
-    const torn = Object.keys(result.collections)
-      .filter((name) => !complete.includes(name))
-      .map(printable)
-    lines.push(`This is only part of ${at}: a slice, a diff or a cut download.`)
-    lines.push(whole.length > 0 ? `Complete: ${whole.join(', ')}.` : 'No collection in it is complete.')
-    if (torn.length > 0) lines.push(`Not proven complete: ${torn.join(', ')}.`)
-  } else lines.push(`Nothing is missing from ${Selection.ofCollections(options.collections).label} of ${at}.`)
-  lines.push(signedBy ? `The signature holds under ${signedBy}. ${story}` : story)
-  const title = !signedBy
-    ? 'Intact, but the signature was not checked'
-    : partial
-      ? 'Signed, but only part of a repo'
-      : 'Verified'
-  return {
-    result,
-    complete: partial ? complete : undefined,
-    outcome: { tone: signedBy && !partial ? 'good' : 'warn', title, lines },
-  }
-}
-
-/** Like `verifyRepo`, but a missing commit or key leaves the signature unchecked, and is no failure. */
-async function verifyWithKey(
-  source: ByteSource,
-  options: ReadOptions,
-  keyOf: (did: string) => Promise<string | undefined>,
-): Promise<Omit<Survey, 'tally'> & { result: Verified; warnings: string[] }> {
-  const workspace = workspaceFor(PORTABLE, options)
+  trust: Trust,
+  did: string | undefined,
+  use: (archive: Archive, key?: Key) => Promise<T>,
+): Promise<T> {
+  const workspace = workspaceFor(PORTABLE, {})
   try {
-    const archive = await openArchive((await unwrap(source, workspace, PORTABLE.decompress)).input, workspace)
-    const signingKey = archive.commit && (await keyOf(archive.commit.did))
-    const signedBy = await checkCommit(archive.commit, { ...options, signingKey })
-    const selection = Selection.ofCollections(options.collections)
-    const others = selection.watchOthers()
-    // A repo that is streamed from the gateway has to be whole. A file may be any part of one.
-    const { tally, ...found } =
-      selection.all && options.did === undefined
-        ? await survey(archive)
-        : { tally: await tallyOf(archive.entries(selection)), partial: false, complete: [] }
-    const warnings = selection.empty.map((name) => noRecordsIn(name, others))
-    return { ...found, result: verified(archive, signedBy, tally), warnings }
+    const archive = await openSource(source, workspace, PORTABLE.decompress)
+    const author = archive.commit?.did
+    const key =
+      author === undefined
+        ? undefined
+        : await findKey(author, trust).catch((error: unknown): Key => {
+            if (error instanceof ArgumentError) throw error
+            return {
+              did: author,
+              key: undefined,
+              story: `The key could not be looked up. ${inPlainWords(error)}`,
+            }
+          })
+    await checkCommit(archive.commit, { did, signingKey: key?.key })
+    return await use(archive, key)
   } finally {
     workspace.close()
   }
+}
+
+function outcomeOf(lines: string[], found: Key | undefined, partial: boolean): Outcome {
+  if (!found) {
+    const unsigned = 'This slice has no commit, so it proves integrity, but not authorship or completeness.'
+    return { tone: 'warn', title: 'Intact, but unsigned', lines: [...lines, unsigned] }
+  }
+  const { key, story } = found
+  return {
+    tone: key && !partial ? 'good' : 'warn',
+    title: !key
+      ? 'Intact, but the signature was not checked'
+      : partial
+        ? 'Signed, but only part of a repo'
+        : 'Verified',
+    lines: [...lines, key ? `The signature holds under ${key}. ${story}` : story],
+  }
+}
+
+/** With `did` it is that account's repo from the gateway, and has to be whole. A file may be any part of one. */
+export function checkArchive(
+  source: ByteSource,
+  trust: Trust,
+  collections: string[],
+  did?: string,
+): Promise<Checked> {
+  return reading(source, trust, did, async (archive, key) => {
+    const selection = Selection.ofCollections(collections)
+    const others = selection.watchOthers()
+    const { tally, partial, complete } =
+      selection.all && did === undefined
+        ? await survey(archive)
+        : { tally: await tallyOf(archive.entries(selection)), partial: false, complete: [] }
+    const result = verified(archive, key?.key, tally)
+    const lines = [
+      `${counted(result.records)} of ${FORMATS[result.format].label} hash to root ${result.root}.`,
+      ...selection.empty.map((name) => sentence(noRecordsIn(name, others))),
+    ]
+    if (result.commit && !partial)
+      lines.push(`Nothing is missing from ${selection.label} of ${versionOf(result.commit)}.`)
+    if (result.commit && partial) {
+      const torn = Object.keys(result.collections).filter((name) => !complete.includes(name))
+      lines.push(`This is only part of ${versionOf(result.commit)}: a slice, a diff or a cut download.`)
+      lines.push(
+        complete.length > 0
+          ? `Complete: ${printable(complete.join(', '))}.`
+          : 'No collection in it is complete.',
+      )
+      if (torn.length > 0) lines.push(`Not proven complete: ${printable(torn.join(', '))}.`)
+    }
+    return { result, complete: partial ? complete : undefined, outcome: outcomeOf(lines, key, partial) }
+  })
+}
+
+export interface Opened {
+  outcome: Outcome
+  records: RepoRecord[]
+  did: string | undefined
+  rev: string | undefined
+}
+
+function claimOf(path: string[], records: number, version: string | undefined, partial: boolean): string {
+  if (version === undefined) return `${counted(records)} in the file.`
+  if (partial) return `${counted(records)} of ${version}. The file may lack others.`
+  if (path.length === 1) return `${counted(records)} of ${version}, and none is missing from this collection.`
+  return records > 0
+    ? `This record is in the repo of ${version}.`
+    : `The repo of ${version} is proven to have no such record.`
+}
+
+/** A collection or a record of an account, once all of its proof has held. */
+export async function openInAccount(account: string, path: string[], trust: Trust): Promise<Opened> {
+  const found = await findKey(account, trust)
+  if (found.key === undefined) throw new Error(found.story)
+  const reading = fetchPath({ did: found.did, signingKey: found.key, host: trust.gateway }, path)
+  const records: RepoRecord[] = []
+  for (let next = await reading.next(); ; next = await reading.next()) {
+    if (!next.done) records.push(next.value)
+    else {
+      const { did, rev } = next.value
+      return {
+        records,
+        did,
+        rev,
+        outcome: outcomeOf([claimOf(path, records.length, versionOf(next.value), false)], found, false),
+      }
+    }
+  }
+}
+
+export function openInFile(source: ByteSource, path: string[], trust: Trust): Promise<Opened> {
+  return reading(source, trust, undefined, async (archive, key) => {
+    const { commit } = archive
+    const records: RepoRecord[] = []
+    let partial = false
+    for await (const batch of archive.entries(Selection.ofPath(path), () => (partial = true))) {
+      for (const record of recordsIn(batch, commit?.did)) records.push(record)
+    }
+    const outcome = outcomeOf(
+      [claimOf(path, records.length, commit && versionOf(commit), partial)],
+      key,
+      partial,
+    )
+    return { records, outcome, did: commit?.did, rev: commit?.rev }
+  })
 }

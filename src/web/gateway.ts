@@ -1,3 +1,9 @@
+import { FetchError, request, urlUnder } from '../browser/request.ts'
+import { didOf } from '../browser/resolve.ts'
+import type { Identity } from '../format/account/did-document.ts'
+import { isDid, parseDid } from '../format/account/parse.ts'
+import { isSigningKey } from '../format/account/signature.ts'
+import { ArgumentError, messageOf } from '../format/errors.ts'
 import type { FormatName } from '../format/repo/archive.ts'
 import type { CollectionSize } from '../format/repo/tally.ts'
 
@@ -28,30 +34,52 @@ const PLAIN_WORDS: Record<string, string> = {
   NotEnoughResources: 'This gateway is too busy, so try again shortly',
 }
 
-export function repoUrl(account: string, suffix: string): string {
-  return new URL(`repos/${encodeURIComponent(account).replaceAll('%3A', ':')}${suffix}`, document.baseURI)
-    .href
+export function repoUrl(gateway: string, account: string, suffix: string): URL {
+  return urlUnder(gateway, `repos/${encodeURIComponent(account).replaceAll('%3A', ':')}${suffix}`)
 }
 
-/** Rejects, in plain words, unless the answer is a success. */
-export async function request(url: string, signal: AbortSignal): Promise<Response> {
-  const response = await fetch(url, { signal, cache: 'no-store' }).catch(() => {
-    throw new Error('The gateway could not be reached')
-  })
-  if (response.ok) return response
-  const { error = '', message } = (await response.json().catch(() => ({}))) as {
-    error?: string
-    message?: string
+export function sentence(text: string): string {
+  const capital = /^[a-z]+ /.test(text) ? text[0].toUpperCase() + text.slice(1) : text
+  return /[.?]$/.test(capital) ? capital : `${capital}.`
+}
+
+export function inPlainWords(error: unknown): string {
+  const plain =
+    error instanceof FetchError && Object.hasOwn(PLAIN_WORDS, error.code) && PLAIN_WORDS[error.code]
+  return sentence(plain ? `${plain} (${messageOf(error)})` : messageOf(error))
+}
+
+/** Where the page is served from, and the key that the user has typed, if any. */
+export interface Trust {
+  gateway: string
+  typedKey: string
+}
+
+export interface Key {
+  did: string
+  key: string | undefined
+  /** Where the key came from and what is left to trust, or why there is none. */
+  story: string
+}
+
+const LEFT_TO_TRUST =
+  'This page’s own code comes from the gateway, and no signature can show that a commit is the latest.'
+
+export async function findKey(account: string, { gateway, typedKey }: Trust): Promise<Key> {
+  if (typedKey && !isSigningKey(typedKey))
+    throw new ArgumentError('The signing key under “Options for checking” is not a did:key')
+  if (typedKey) {
+    const did = await didOf(account, { gateway })
+    return {
+      did,
+      key: typedKey,
+      story: `That key came from you, under “Options for checking”. ${LEFT_TO_TRUST}`,
+    }
   }
-  const plain = Object.hasOwn(PLAIN_WORDS, error)
-    ? PLAIN_WORDS[error]
-    : `The gateway answered with status ${response.status}`
-  throw new Error(message ? `${plain} (${message})` : plain)
-}
-
-export async function fetchKey(
-  did: string,
-  signal: AbortSignal,
-): Promise<{ signingKey?: string; source: string }> {
-  return (await request(`identity/${encodeURIComponent(did)}`, signal)).json() as ReturnType<typeof fetchKey>
+  const response = await request(urlUnder(gateway, `identity/${encodeURIComponent(account)}`))
+  const { did, signingKey, source } = (await response.json()) as Identity & { source: string }
+  const story = signingKey
+    ? `That key came from this gateway, which says that it read it in the account’s DID document at ${source}. To use your own, paste it under “Options for checking”. ${LEFT_TO_TRUST}`
+    : 'The account’s DID document holds no key.'
+  return { did: isDid(account) ? account : parseDid(did), key: signingKey, story }
 }

@@ -1,12 +1,17 @@
-import { formatSize } from '../format/bytes/text.ts'
 import { fileStem, FORMAT_NAMES, FORMATS, parseFileName, partLabel } from '../format/codecs/formats.ts'
-import { convertRepo, type FormatName, type Verified } from '../format/index.ts'
+import type { FormatName, Verified } from '../format/index.ts'
 import { normalizeCollections } from '../format/repo/selection.ts'
-import { check } from './check.ts'
+import { collectionItems } from './collection-list.ts'
 import { byId, element } from './dom.ts'
+import { saveBlob } from './downloads.ts'
 import { Status } from './status.ts'
+import { currentTrust, Verifier } from './verifier.ts'
 
-let lastResult = ''
+const files: File[] = []
+
+export function droppedFile(number: number): File | undefined {
+  return files[number - 1]
+}
 
 function convert(
   status: Status,
@@ -15,19 +20,12 @@ function convert(
   collections: string[],
   to: FormatName,
 ): Promise<void> {
-  return status.run('Converting…', 'The conversion failed', async ({ watch }) => {
-    const parts: Blob[] = []
-    for await (const chunk of watch(convertRepo(watch(file, file.size), { to, collections }))) {
-      parts.push(new Blob([chunk as BlobPart]))
-    }
-    const result = new Blob(parts, { type: FORMATS[to].mediaType })
+  return status.run('Converting…', 'The conversion failed', async (work) => {
+    const result = await Verifier.once(work, 'convert', file, to, collections)
     const part = normalizeCollections(collections)
     const name = `${commit ? fileStem(commit, part) : parseFileName(file.name).stem + partLabel(part)}.${FORMATS[to].extension}`
-    URL.revokeObjectURL(lastResult)
-    lastResult = URL.createObjectURL(result)
-    const link = element('a', { href: lastResult, download: name }, `${name} (${formatSize(result.size)})`)
-    link.click()
-    return { tone: 'good', title: `Converted to ${FORMATS[to].label}`, lines: [link] }
+
+    return { tone: 'good', title: `Converted to ${FORMATS[to].label}`, lines: [saveBlob(result, name)] }
   })
 }
 
@@ -35,25 +33,20 @@ function convert(
 function showFile(file: File, named: string[]): Status {
   const [first, second] = [1, 2].map(() => element('div', { className: 'status', role: 'status' }))
   const buttons = element('div', { className: 'row wrap conversions' })
+  const list = element('ul', { className: 'collections' })
+  const number = files.indexOf(file) + 1 || files.push(file)
   const [verification, conversion] = [new Status(first), new Status(second)]
-  byId('file-status').append(first, buttons, second)
-  void verification.run(
-    `Checking ${file.name}…`,
-    `${file.name} failed the check`,
-    async ({ signal, watch }) => {
-      const { outcome, result, complete } = await check(
-        watch(file, file.size),
-        { collections: named },
-        signal,
-      )
-      const formats = complete?.length === 0 ? [] : result.commit ? FORMAT_NAMES : (['star-lite'] as const)
-      for (const to of formats) {
-        const onclick = (): void => void convert(conversion, file, result, complete ?? named, to)
-        buttons.append(element('button', { type: 'button', onclick }, `Convert to ${FORMATS[to].label}`))
-      }
-      return { ...outcome, title: `${outcome.title}: ${file.name}` }
-    },
-  )
+  byId('file-status').append(first, list, buttons, second)
+  void verification.run(`Checking ${file.name}…`, `${file.name} failed the check`, async (work) => {
+    const { outcome, result, complete } = await Verifier.once(work, 'checkFile', file, currentTrust(), named)
+    list.append(...collectionItems(number, result.collections))
+    const formats = complete?.length === 0 ? [] : result.commit ? FORMAT_NAMES : (['star-lite'] as const)
+    for (const to of formats) {
+      const onclick = (): void => void convert(conversion, file, result, complete ?? named, to)
+      buttons.append(element('button', { type: 'button', onclick }, `Convert to ${FORMATS[to].label}`))
+    }
+    return { ...outcome, title: `${outcome.title}: ${file.name}` }
+  })
   return verification
 }
 

@@ -1,10 +1,13 @@
-import { formatSize, printable } from '../format/bytes/text.ts'
+import { request } from '../browser/request.ts'
+import { formatSize } from '../format/bytes/text.ts'
 import { FORMAT_NAMES, FORMATS } from '../format/codecs/formats.ts'
 import { type Bar, drawChart } from './chart.ts'
+import { collectionItems } from './collection-list.ts'
 import { byId, element } from './dom.ts'
+import { curlLine, downloadLink } from './downloads.ts'
 import { type Repo, repoUrl } from './gateway.ts'
-
-const MOST_BARS = 6
+import { Status } from './status.ts'
+import { currentTrust, GATEWAY, Verifier } from './verifier.ts'
 
 function sizeBars({ sizes }: Repo): Bar[] {
   const bars = FORMAT_NAMES.flatMap((name) => [
@@ -18,41 +21,8 @@ function sizeBars({ sizes }: Repo): Bar[] {
   }))
 }
 
-function collectionBars({ collections }: Repo): Bar[] {
-  const bars = Object.entries(collections)
-    .map(([name, { records }]) => ({ label: printable(name), value: records }))
-    .sort((a, b) => b.value - a.value)
-  if (bars.length > MOST_BARS) {
-    const rest = bars.splice(MOST_BARS - 1)
-    bars.push({
-      label: `${rest.length} other collections`,
-      value: rest.reduce((sum, { value }) => sum + value, 0),
-    })
-  }
-  if (bars.length === 0) bars.push({ label: 'This repo is empty', value: 0 })
-  return bars.map((bar) => ({ ...bar, amount: bar.value.toLocaleString('en') }))
-}
-
-function command(line: string): HTMLElement {
-  const code = element('code', {}, line)
-  const button = element('button', { type: 'button', ariaLive: 'polite' }, 'Copy')
-  const copy = async (): Promise<void> => {
-    try {
-      await navigator.clipboard.writeText(line)
-      button.textContent = 'Copied'
-    } catch {
-      // A page that is not served over HTTPS has no clipboard.
-      getSelection()?.selectAllChildren(code)
-      button.textContent = 'Selected'
-    }
-    setTimeout(() => (button.textContent = 'Copy'), 1500)
-  }
-  button.addEventListener('click', () => void copy())
-  return element('li', {}, code, button)
-}
-
 /** `account` is what was looked up. Only a handle that was looked up has been checked in both directions. */
-export function showRepo(repo: Repo, account: string): void {
+function showRepo(repo: Repo, account: string): void {
   const { did, handle, sizes } = repo
   byId('repo-title').textContent = handle === account ? `@${handle}` : did
   const facts = [
@@ -66,20 +36,51 @@ export function showRepo(repo: Repo, account: string): void {
     ...facts.flatMap(([name, value]) => [element('dt', {}, name), element('dd', {}, value)]),
   )
   drawChart(byId('sizes'), sizeBars(repo))
-  drawChart(byId('collections'), collectionBars(repo))
-
-  const link = (suffix: string, label: string, size: number, className = 'button'): HTMLElement =>
-    element('a', { className, href: repoUrl(did, suffix), download: '' }, `${label} · ${formatSize(size)}`)
+  byId('collections').replaceChildren(...collectionItems(did, repo.collections))
+  const link = (suffix: string, label: string, size: number, className?: string): HTMLElement =>
+    downloadLink(repoUrl(GATEWAY, did, suffix), `${label} · ${formatSize(size)}`, className)
   byId('downloads').replaceChildren(
     link('.star-lite.zst', 'STAR-lite + zstd', sizes['star-lite'].zstd, 'button primary'),
     link('.car', 'CAR', sizes.car.identity),
     link('.star.zst', 'STAR-L0 + zstd', sizes['star-l0'].zstd),
   )
-  const quoted = (suffix: string): string => `'${repoUrl(did, suffix).replaceAll("'", '%27')}'`
   byId('commands').replaceChildren(
-    command(`curl -fOJ ${quoted('.star-lite.zst')}`),
-    command(`curl -fOJ --compressed ${quoted('.car')}`),
+    curlLine(repoUrl(GATEWAY, did, '.star-lite.zst')),
+    curlLine(repoUrl(GATEWAY, did, '.car'), '--compressed '),
   )
-  byId('repo').hidden = false
-  byId('repo-title').focus({ preventScroll: true })
+}
+
+/** An account: its facts, its downloads and its collections. */
+export class RepoView {
+  readonly #lookup: Status
+  readonly #verification = new Status('verify-status')
+
+  constructor(lookup: Status) {
+    this.#lookup = lookup
+  }
+
+  hide(): void {
+    byId('repo').hidden = true
+    this.#verification.clear()
+  }
+
+  show(account: string): Promise<void> {
+    return this.#lookup.run('Fetching and checking the repo…', 'That did not work', async ({ signal }) => {
+      const repo = (await (await request(repoUrl(GATEWAY, account, '.json'), signal)).json()) as Repo
+      showRepo(repo, account)
+      byId('verify').onclick = () => void this.#verify(repo)
+      byId('repo').hidden = false
+      byId('repo-title').focus({ preventScroll: true })
+      return undefined
+    })
+  }
+
+  #verify({ did, sizes }: Repo): Promise<void> {
+    return this.#verification.run(
+      'Streaming and checking the repo…',
+      'This repo failed the check',
+      async (work) =>
+        (await Verifier.once(work, 'checkAccount', did, sizes['star-lite'].identity, currentTrust())).outcome,
+    )
+  }
 }

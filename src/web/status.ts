@@ -1,24 +1,12 @@
-import { type ByteSource, chunksOf } from '../format/bytes/input.ts'
-import { messageOf } from '../format/errors.ts'
+import type { Outcome } from './check.ts'
 import { byId, element } from './dom.ts'
+import { inPlainWords } from './gateway.ts'
 
-export type Tone = 'good' | 'warn' | 'bad'
-
-export interface Outcome {
-  tone: Tone
-  title: string
-  lines: (Node | string)[]
-}
+type Shown = Omit<Outcome, 'lines'> & { lines: (Node | string)[] }
 
 export interface Work {
   signal: AbortSignal
-  /** Shows the stream's progress, and leaves the browser time to paint it. */
-  watch(this: void, source: ByteSource, total?: number): AsyncIterable<Uint8Array>
-}
-
-export function sentence(text: string): string {
-  const capital = /^[a-z]+ /.test(text) ? text[0].toUpperCase() + text.slice(1) : text
-  return capital.endsWith('.') ? capital : `${capital}.`
+  progress(this: void, share: number): void
 }
 
 /** A live region that shows one piece of work at a time: new work cancels the old. */
@@ -35,33 +23,19 @@ export class Status {
     this.#show('')
   }
 
-  async run(
-    doing: string,
-    failed: string,
-    task: (work: Work) => Promise<Outcome | undefined>,
-  ): Promise<void> {
+  async run(doing: string, failed: string, task: (work: Work) => Promise<Shown | undefined>): Promise<void> {
     this.#current.abort()
     const { signal } = (this.#current = new AbortController())
     const bar = element('progress', { ariaLabel: doing })
     this.#show('', doing, bar)
-    async function* watch(source: ByteSource, total?: number): AsyncGenerator<Uint8Array, void> {
-      let done = 0
-      let paintedAt = performance.now()
-      for await (const chunk of chunksOf(source)) {
-        signal.throwIfAborted()
-        yield chunk
-        done += chunk.length
-        if (total) bar.value = done / total
-        if (performance.now() - paintedAt < 50) continue
-        await new Promise((resolve) => setTimeout(resolve))
-        paintedAt = performance.now()
-      }
-    }
-    const outcome = await task({ signal, watch }).catch((error: unknown): Outcome => ({
-      tone: 'bad',
-      title: failed,
-      lines: [sentence(messageOf(error))],
-    }))
+
+    const outcome = await task({ signal, progress: (share) => (bar.value = share) }).catch(
+      (error: unknown): Shown => ({
+        tone: 'bad',
+        title: failed,
+        lines: [inPlainWords(error)],
+      }),
+    )
     if (signal.aborted) return
     if (!outcome) return this.#show('')
     this.#show(
@@ -71,7 +45,7 @@ export class Status {
     )
   }
 
-  #show(tone: Tone | '', ...content: (Node | string)[]): void {
+  #show(tone: Outcome['tone'] | '', ...content: (Node | string)[]): void {
     this.#region.className = `status ${tone}`
     this.#region.replaceChildren(...content)
   }

@@ -1,7 +1,6 @@
 import { readFileSync } from 'node:fs'
 import { zstdCompressSync } from 'node:zlib'
-import { chromium } from 'playwright-core'
-import { afterAll, beforeAll, expect, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { repoPath } from '../support/command.js'
 import { convert, flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
@@ -11,43 +10,12 @@ import { startReference } from '../support/reference.js'
 import { entriesOf, makeRepo, sha256 } from '../support/repo.js'
 import { sendJson } from '../support/stand-in.js'
 import { describeWith, expectBytes, scoped, setUp } from '../support/suite.js'
-import { findProgram } from '../support/system.js'
+import { useChromium } from '../support/browser.js'
 
-const FLAGS = [
-  '--disable-background-networking',
-  '--disable-component-update',
-  '--disable-quic',
-  '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
-]
 const MARKUP = '<img src=x onerror=alert(1)>'
 
 describeWith(['chromium'], 'in Chromium', () => {
-  let browser
-  beforeAll(
-    async () =>
-      void (browser = await chromium.launch({ executablePath: findProgram('chromium'), args: FLAGS })),
-  )
-  afterAll(() => browser?.close())
-
-  async function visit(url, options) {
-    const page = await browser.newPage(options)
-    const problems = []
-    const requests = []
-    page.on('pageerror', (error) => problems.push(error.message))
-    page.on(
-      'console',
-      (message) => /Content Security Policy/.test(message.text()) && problems.push(message.text()),
-    )
-    page.on('request', (request) => requests.push(`${request.method()} ${request.url()}`))
-    await scoped({ stop: () => page.close().then(() => expect(problems).toEqual([])) })
-    const outcome = async (id) => {
-      await page.waitForSelector(`#${id} strong`)
-      return page.innerText(`#${id}`)
-    }
-    const choose = (buffer) =>
-      page.setInputFiles('#file', { name: 'repo', mimeType: 'application/octet-stream', buffer })
-    return { page, requests, outcome, choose, response: await page.goto(url) }
-  }
+  const visit = useChromium()
 
   test('the page verifies an account of the reference PDS, by keyboard, at phone width, with no outside asset', async () => {
     const reference = await scoped(startReference())
@@ -63,9 +31,10 @@ describeWith(['chromium'], 'in Chromium', () => {
     await page.keyboard.type(' https://bsky.app/profile/Sample-Repo.test\n')
     await page.waitForSelector('#repo:visible')
     expect(await page.innerText('#facts')).toContain(did)
-    expect([await page.locator('#sizes li').count(), await page.locator('#collections li').count()]).toEqual([
-      6, 5,
-    ])
+    expect([
+      await page.locator('#sizes li').count(),
+      await page.locator('#collections > li').count(),
+    ]).toEqual([6, 5])
     for (let presses = 0; presses < 6; presses++) await page.keyboard.press('Tab')
     await page.keyboard.press('Enter')
     expect(await outcome('verify-status')).toMatch(

@@ -2,11 +2,14 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { repoPath, ROOT, spawnGateway } from '../support/command.js'
-import { get } from '../support/http.js'
+import { get, serve } from '../support/http.js'
 import { makeRepo } from '../support/repo.js'
-import { startStandIn } from '../support/stand-in.js'
+import { documentOf, startStandIn } from '../support/stand-in.js'
 import { expectBytes, expectRepo, scoped, scratchFolder } from '../support/suite.js'
 import { copyCheckout, succeed, USER_ENV } from './support.js'
+import { gzipSync } from 'node:zlib'
+import { build } from 'esbuild'
+import { launchChromium } from '../support/browser.js'
 
 async function packed(folder) {
   await succeed('npm', ['pack', '--pack-destination', folder], { cwd: ROOT })
@@ -23,6 +26,51 @@ async function gitUrl(cwd) {
     { cwd },
   )
   return `git+file://${cwd}`
+}
+
+/** Bundles the installed browser client, and runs it in Chromium on another origin. */
+async function expectBrowserClient(resolveDir, upstream, gateway, repo) {
+  const bundle = async (name) => {
+    const contents = `import { ${name} } from 'star-lite-gateway/browser'; globalThis.${name} = ${name}`
+    return (
+      await build({
+        stdin: { contents, resolveDir },
+        bundle: true,
+        minify: true,
+        format: 'esm',
+        write: false,
+      })
+    ).outputFiles[0].text
+  }
+  const script = await bundle('fetchRecords')
+  const [whole, part] = [script, await bundle('resolveAccount')].map((text) => gzipSync(text).length)
+  expect(readFileSync(`${ROOT}docs/library.md`, 'utf8')).toContain(`${Math.round(whole / 1000)} KB gzipped`)
+  expect(part).toBeLessThan(whole / 2)
+
+  const account = upstream.host(repo, {
+    document: (response, { usual }) => usual(response.setHeader('access-control-allow-origin', '*')),
+  })
+  const app = await scoped(
+    serve((_request, response) => response.writeHead(200, { 'content-type': 'text/html' }).end('<p>')),
+  )
+  const browser = await launchChromium()
+  await scoped({ stop: () => browser.close() })
+  const page = await browser.newPage()
+  await page.goto(app.url)
+  await page.addScriptTag({ content: script, type: 'module' })
+  const options = { gateway: gateway.url, plcUrl: upstream.url, collections: ['app.bsky.graph.*'] }
+  const read = () =>
+    page.evaluate(
+      ([did, given]) =>
+        Array.fromAsync(globalThis.fetchRecords(did, given), ({ key }) => key).catch(({ code }) => code),
+      [repo.did, options],
+    )
+  expect(await read()).toEqual(
+    repo.leaves.map(({ key }) => String(key)).filter((key) => key.startsWith('app.bsky.graph.')),
+  )
+  // The gateway still has the old key, and the client does not take its word.
+  account.document = documentOf(await makeRepo({ keySeed: 2 }), upstream.url)
+  expect(await read()).toBe('InvalidSignature')
 }
 
 test.each([
@@ -53,10 +101,15 @@ test.each([
   upstream.host(repo)
   mkdirSync(join(cwd, 'cache'))
   const gateway = await scoped(
-    spawnGateway(upstream.url, join(cwd, 'cache'), [], { launch: [command], env: USER_ENV, cwd }),
+    spawnGateway(upstream.url, join(cwd, 'cache'), ['--max-staleness', '1h'], {
+      launch: [command],
+      env: USER_ENV,
+      cwd,
+    }),
   )
   expectRepo(await get(gateway.url + repoPath(repo.did), { 'accept-encoding': 'zstd' }), repo.starLite())
   expect((await get(`${gateway.url}/assets/app.js`)).status).toBe(200)
+  await expectBrowserClient(cwd, upstream, gateway, repo)
   expect(await gateway.stop()).toEqual([0, null])
 
   const script = `for (const entry of ['star-lite-gateway', 'star-lite-gateway/format']) {

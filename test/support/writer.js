@@ -15,8 +15,8 @@ export function writerFor({ did, agent }, random) {
       const [collection, rkey] = key.split('/')
       const action = !keys.has(key) ? 'create' : random.pick(['update', 'delete'])
       keys[action === 'delete' ? 'delete' : 'add'](key)
-      // The reference PDS loses a shared record if one batch deletes a key of it and updates another to the same bytes.
-      const value = { $type: collection, n: random.below(action === 'create' ? random.pick([3, 1e9]) : 1e9) }
+      // The reference PDS can lose a shared record when one batch both adds and removes keys of it.
+      const value = { $type: collection, n: random.below(chosen.size === 1 ? random.pick([3, 1e9]) : 1e9) }
       return {
         $type: `com.atproto.repo.applyWrites#${action}`,
         collection,

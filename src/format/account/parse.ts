@@ -17,7 +17,7 @@ export function parseDid(text: string): string {
   )
 }
 
-function decodeOnce(text: string): string {
+export function decodeOnce(text: string): string {
   try {
     return decodeURIComponent(text)
   } catch {

@@ -1,0 +1,57 @@
+import { request } from '../browser/request.ts'
+import { type ByteSource, chunksOf } from '../format/bytes/input.ts'
+import { FORMATS } from '../format/codecs/formats.ts'
+import { convertRepo } from '../format/index.ts'
+import type { FormatName } from '../format/repo/archive.ts'
+import { checkArchive, openInAccount, openInFile } from './check.ts'
+import { inPlainWords, repoUrl, type Trust } from './gateway.ts'
+import { RecordShelf } from './record-shelf.ts'
+
+// All hashing, decoding and searching happens here, so that the page stays responsive.
+
+let shelf = new RecordShelf([])
+
+async function* watched(source: ByteSource, total: number): AsyncGenerator<Uint8Array, void> {
+  let done = 0
+  for await (const chunk of chunksOf(source)) {
+    postMessage({ share: (done += chunk.length) / total })
+    yield chunk
+  }
+}
+
+const calls = {
+  checkFile: (file: File, trust: Trust, collections: string[]) =>
+    checkArchive(watched(file, file.size), trust, collections),
+  checkAccount: async (did: string, size: number, trust: Trust) =>
+    checkArchive(watched(await request(repoUrl(trust.gateway, did, '.star-lite')), size), trust, [], did),
+  async open(source: string | File, path: string[], trust: Trust) {
+    const { records, ...opened } = await (typeof source === 'string'
+      ? openInAccount(source, path, trust)
+      : openInFile(watched(source, source.size), path, trust))
+    shelf = new RecordShelf(records)
+    return opened
+  },
+  async convert(file: File, to: FormatName, collections: string[]) {
+    const parts: Blob[] = []
+    for await (const chunk of chunksOf(convertRepo(watched(file, file.size), { to, collections })))
+      parts.push(new Blob([chunk as BlobPart]))
+    return new Blob(parts, { type: FORMATS[to].mediaType })
+  },
+  search: (query: string) => shelf.search(query),
+  rows: (start: number, end: number) => shelf.rows(start, end),
+  line: (rkey: string) => shelf.line(rkey),
+  exported: () => shelf.exported(),
+}
+
+export type Calls = typeof calls
+
+onmessage = async ({ data }: MessageEvent<{ id: number; name: keyof Calls; args: unknown[] }>) => {
+  try {
+    postMessage({
+      id: data.id,
+      value: await (calls[data.name] as (...args: unknown[]) => unknown)(...data.args),
+    })
+  } catch (error) {
+    postMessage({ id: data.id, error: inPlainWords(error) })
+  }
+}
