@@ -1,7 +1,7 @@
 import { isValidHandle } from '@atproto/syntax'
 import { base58btc } from 'multiformats/bases/base58'
 import { isMap } from '../bytes/cbor.ts'
-import { isSigningKey } from './signature.ts'
+import { isSigningKey, MULTICODECS } from './did-key.ts'
 
 // A DID document may hold much that atproto does not use, in any shape. Only the parts that it does use are read.
 export type DidDocument = Record<string, unknown> & { id: string }
@@ -17,8 +17,8 @@ export interface Identity {
 
 /** Older documents give a bare point, compressed or not. These are the multicodec prefixes that it lacks. */
 const LEGACY_KEY_TYPES = new Map<unknown, number[]>([
-  ['EcdsaSecp256k1VerificationKey2019', [0xe7, 0x01]],
-  ['EcdsaSecp256r1VerificationKey2019', [0x80, 0x24]],
+  ['EcdsaSecp256k1VerificationKey2019', MULTICODECS.k256],
+  ['EcdsaSecp256r1VerificationKey2019', MULTICODECS.p256],
 ])
 
 export function documentUrl(did: string, directory: URL): URL {
