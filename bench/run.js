@@ -96,6 +96,11 @@ for (const name of chosen) {
   const stage = await new Stage().open()
   try {
     await ROWS[name]({ report, scale, inputs, stage })
+  } catch (error) {
+    // A full run is long, so the other rows go on.
+    console.error(error)
+    report.unmeasured(name, 'it failed')
+    process.exitCode = 1
   } finally {
     await stage.close()
   }
@@ -103,9 +108,10 @@ for (const name of chosen) {
 
 const figures = `${hardware()}\n\n${report}`
 console.log(`\n${figures}`)
-if (values.tiny) console.log('\nEvery output was right. At this size the times and ratios mean nothing.')
+if (values.tiny && !process.exitCode)
+  console.log('\nEvery output was right. At this size the times and ratios mean nothing.')
 if (values.write) {
-  await writeFigures('performance.md', figures)
+  await writeFigures('performance.md', `${hardware()}\n\n${report.toString(false)}`)
   writeFileSync(`${ROOT}docs/performance.svg`, drawChart([report.bars.sizes, report.bars.speeds]))
 }
-process.exit(0)
+process.exit()

@@ -95,11 +95,11 @@ const figures = [
       ['Disturbances', listed(events)],
       [`Peak RSS under a budget of ${BUDGET} MiB`, `${figure(peak)} MiB`],
       ['Temporary files left on any replica', atRest.temporary],
+      ...levels.map(({ name, quarters }) => [
+        `${name}: the last three quarters`,
+        quarters.map(figure).join(', '),
+      ]),
     ],
-  ),
-  table(
-    ['The replica that was never killed, medians', 'Second quarter', 'Third quarter', 'Last quarter'],
-    levels.map(({ name, quarters }) => [name, ...quarters.map(figure)]),
   ),
 ].join('\n\n')
 console.log(figures)

@@ -79,5 +79,5 @@ export async function zstd({ report, scale, inputs }) {
     }
   }
   const head = inputs.flatMap(({ name }) => [`${name}: share of the CAR`, 'Of the CAR under zstd', 'Time'])
-  report.table('STAR-lite under zstd', ['Level', 'Window', ...head], rows)
+  report.table('STAR-lite under zstd', ['Level', 'Window', ...head], rows, false)
 }

@@ -45,7 +45,12 @@ export async function slices({ report, scale, stage }) {
         most: 0.125,
       })
     }
-    report.table(`The ${count(expected.length)} follows of ${name}`, ['Format', 'Bytes', 'Under zstd'], rows)
+    report.table(
+      `The ${count(expected.length)} follows of ${name}`,
+      ['Format', 'Bytes', 'Under zstd'],
+      rows,
+      false,
+    )
   })
 
   const { slice, whole } = await medians(scale.rounds, {

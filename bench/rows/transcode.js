@@ -70,5 +70,6 @@ export async function transcode({ report, scale, stage, inputs }) {
     'Against one bulk SHA-256 of the input',
     ['Work', 'MB/s of input', 'SHA-256', 'Multiple of it'],
     floors,
+    false,
   )
 }

@@ -32,13 +32,20 @@ export class Report {
     this.#add([work, `not measured: ${reason}`, '', '', '', ''])
   }
 
-  table(title, head, rows) {
-    this.#tables.push(`### ${title}\n\n${table(head, rows)}`)
+  table(title, head, rows, inDocs = true) {
+    this.#tables.push({ inDocs, text: `### ${title}\n\n${table(head, rows)}` })
   }
 
-  toString() {
-    const targets = table(['Work', 'Gateway', 'Peer', 'Result', 'Target', 'Met'], this.#targets)
-    return [`### Against the targets\n\n${targets}`, ...this.#tables].join('\n\n')
+  /** The docs get the figures alone. */
+  toString(withTargets = true) {
+    const columns = (cells) => (withTargets ? cells : cells.slice(0, 4))
+    const rows = table(
+      columns(['Work', 'Ours', 'Peer', 'Result', 'Target', 'Met']),
+      this.#targets.map(columns),
+    )
+    return [rows, ...this.#tables.filter(({ inDocs }) => withTargets || inDocs).map(({ text }) => text)].join(
+      '\n\n',
+    )
   }
 
   #add(cells) {
