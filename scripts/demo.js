@@ -1,10 +1,11 @@
 // A gateway in front of the reference PDS and PLC directory, all on loopback. It needs no network.
+import { createInterface } from 'node:readline'
 import { pino } from 'pino'
 import { startServer } from '../src/cli/server.ts'
 import { resolveConfig } from '../src/config/settings.ts'
 import { formatSize } from '../src/format/bytes/text.ts'
 import { BIN, repoPath } from '../test/support/command.js'
-import { get } from '../test/support/http.js'
+import { get, ZSTD } from '../test/support/http.js'
 import { accountRecords, tidOf } from '../test/support/records.js'
 import { startReference } from '../test/support/reference.js'
 import { freePort, temporaryFolder, until } from '../test/support/system.js'
@@ -22,7 +23,12 @@ const profile = [
   'app.bsky.actor.profile/self',
   { $type: 'app.bsky.actor.profile', displayName: 'Demo account' },
 ]
-const { did, write } = await reference.createAccount(HANDLE, [profile, ...accountRecords(1, RECORDS - 1)])
+const { did, write, agent } = await reference.createAccount(HANDLE, [
+  profile,
+  ...accountRecords(1, RECORDS - 1),
+])
+
+for (const seed of [2, 3]) await reference.createAccount(`neighbour-${seed}.test`, accountRecords(seed, 100))
 
 const cache = temporaryFolder()
 const config = resolveConfig({
@@ -60,34 +66,55 @@ for (const [name, size] of Object.entries(sizes)) {
   const share = `${Math.round((100 * size) / sizes['CAR from the PDS'])}%`
   console.log(`  ${name.padEnd(22)}${formatSize(size).padStart(10)}${share.padStart(6)}`)
 }
+function post() {
+  const record = { $type: 'app.bsky.feed.post', text: 'A new post', createdAt: new Date().toISOString() }
+  return write([[`app.bsky.feed.post/${tidOf(Date.now() * 1000)}`, record]])
+}
+
+async function unfollow() {
+  const where = { repo: did, collection: 'app.bsky.graph.follow' }
+  const [follow] = (await agent.com.atproto.repo.listRecords({ ...where, limit: 1 })).data.records
+  if (follow) await agent.com.atproto.repo.deleteRecord({ ...where, rkey: follow.uri.split('/').at(-1) })
+}
+
+/** Makes the writes, and waits until the gateway has heard of them on the PDS's firehose. */
+async function change(...writes) {
+  for (const each of writes) await each()
+  const { rev } = (await agent.com.atproto.sync.getLatestCommit({ did })).data
+  await until(
+    async () =>
+      (await get(url + repoPath(did), ZSTD, { method: 'HEAD' })).headers['atproto-repo-rev'] === rev,
+    30_000,
+  )
+}
+
 const client = new RepoClient({ gateway: url, plcUrl: reference.plcUrl })
 const backup = `${cache.path}/backup.star-lite.zst`
 const whole = await client.download(did, backup)
-const createdAt = new Date().toISOString()
-await write([
-  [
-    `app.bsky.feed.post/${tidOf(Date.now() * 1000)}`,
-    { $type: 'app.bsky.feed.post', text: 'A new post', createdAt },
-  ],
-])
-// The gateway follows the PDS's firehose, so the write reaches it with no one asking.
-await until(async () => /journaled/.test((await get(`${url}/metrics`)).body))
+await change(post)
 const update = await client.download(did, backup)
 await client.close()
 console.log(
   `\nAfter one new post, a saved copy was ${update.outcome} with ${formatSize(update.received)}, against ${formatSize(whole.received)} for the whole repo.`,
 )
 console.log(`
-Try these in another terminal:
+Paste this into another terminal, and follow docs/guide.md:
+
+  export DID=${did} PDS=${reference.url} STAR_LITE_GATEWAY=${url}
+  export STAR_LITE_PLC_URL=${reference.plcUrl} STAR_LITE_ALLOW_PRIVATE_UPSTREAMS=1
+  star-lite() { '${process.execPath}' '${BIN}' "$@"; }
+
+Or try:
 
   curl -fOJ ${url}/repos/${HANDLE}.star-lite.zst
-  curl -fOJ --compressed '${url}/xrpc/com.atproto.sync.getRepo?did=${did}&accept=car'
   curl ${url}/repos/${HANDLE}.json
-  node ${BIN} verify did-plc-*.star-lite.zst --plc-url ${reference.plcUrl}
 
 or open ${url}/?account=${HANDLE}
 
-Serving until interrupted (Ctrl-C).`)
+Serving until interrupted (Ctrl-C). Enter makes the account post, and drop a follow.`)
+createInterface({ input: process.stdin }).on('line', () =>
+  change(post, unfollow).then(() => console.log('Posted, and dropped a follow.'), console.error),
+)
 
 await interrupted
 await stop()

@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { describeSetting, flagOf, SETTING_NAMES } from '../src/config/settings.ts'
@@ -7,6 +7,7 @@ import { accountRecords } from './support/records.js'
 import { inCollections, makeRepo } from './support/repo.js'
 import { scratchFolder, setUp } from './support/suite.js'
 import { run } from './support/system.js'
+import { installIn } from './support/guide.js'
 
 const PAGES = ['README.md', ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`)].filter((name) =>
   name.endsWith('.md'),
@@ -18,9 +19,7 @@ test("the library page's examples run, and print what they should", async () => 
   const records = [...accountRecords(1, 200)].sort(([a], [b]) => (a < b ? -1 : 1))
   const { repo } = upstream.host(await makeRepo({ records }))
   const cwd = await scratchFolder()
-  mkdirSync(join(cwd, 'node_modules'))
-  symlinkSync(ROOT, join(cwd, 'node_modules/star-lite-gateway'))
-  symlinkSync(join(ROOT, 'node_modules/fastify'), join(cwd, 'node_modules/fastify'))
+  installIn(cwd)
 
   const printed = []
   for (const [, example] of read('docs/library.md').matchAll(/```js\n([^]*?)```/g)) {
@@ -43,6 +42,24 @@ test("the library page's examples run, and print what they should", async () => 
     [`200 records at rev ${repo.rev}`],
     [repo.signingKey],
   ])
+})
+
+test('every example in the docs passes strict tsc', async () => {
+  const cwd = await scratchFolder()
+  installIn(cwd)
+  const names = PAGES.flatMap((page) => Array.from(read(page).matchAll(/```js\n([^]*?)```/g))).map(
+    ([, example], index) => {
+      writeFileSync(join(cwd, `example-${index}.mts`), example)
+      return `example-${index}.mts`
+    },
+  )
+  const flags = '--strict --noEmit --skipLibCheck --module nodenext --target es2024 --types node'.split(' ')
+  const { code, text } = await run(
+    process.execPath,
+    [`${ROOT}node_modules/typescript/lib/tsc.js`, ...flags, ...names],
+    { cwd },
+  )
+  expect([code, text, names.length > 5]).toEqual([0, '', true])
 })
 
 test.each(SETTING_NAMES)('the configuration page has %s, with its default', (name) => {

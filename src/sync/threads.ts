@@ -19,6 +19,8 @@ export class Threads {
       atomics: 'disabled',
       recordTiming: false,
       workerData: settings,
+      // The host's own flags, such as --eval, are not for these.
+      execArgv: [],
       resourceLimits: { maxYoungGenerationSizeMb: 12, maxOldGenerationSizeMb: 256 },
     })
     // A thread that crashes fails its tasks, which says all that there is to say.

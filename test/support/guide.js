@@ -1,0 +1,56 @@
+// Plays docs/guide.md against the demo, as a reader would.
+import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { ROOT } from './command.js'
+import { freePort, run, startProcess, temporaryFolder, until } from './system.js'
+
+const STEP = /<!-- (enter) -->|```js\n(\/\/ (\S+)\n[^]*?)```|^\$ (.*)\n((?:(?!\$ |```).*\n)*)/gm
+
+export function installIn(cwd) {
+  mkdirSync(join(cwd, 'node_modules'))
+  symlinkSync(ROOT, join(cwd, 'node_modules/star-lite-gateway'))
+  for (const name of ['fastify', '@types'])
+    symlinkSync(join(ROOT, 'node_modules', name), join(cwd, 'node_modules', name))
+}
+
+/** Gives each command with the output that the guide shows, and the one that it had. */
+export async function playGuide() {
+  const { path: cwd, stop } = temporaryFolder()
+  installIn(cwd)
+  const [demoPort, port] = [await freePort(), await freePort()]
+  const demo = spawn(process.execPath, [`${ROOT}scripts/demo.js`], {
+    env: { ...process.env, STAR_LITE_PORT: demoPort },
+  })
+  const servers = [{ stop: () => (demo.kill(), once(demo, 'exit')) }, { stop }]
+  let said = ''
+  demo.stdout.on('data', (data) => (said += data))
+  try {
+    await until(() => said.includes('Serving'), 100_000)
+    const pasted = said.match(/^ {2}(export|star-lite\(\)) .*/gm).join('\n')
+    const results = []
+    for (const [, enter, script, name, command, shown] of readFileSync(
+      `${ROOT}docs/guide.md`,
+      'utf8',
+    ).matchAll(STEP)) {
+      const line = `${pasted}\n${command?.replaceAll('3001', port).replace('npx node', `'${process.execPath}' --no-warnings`)}`
+      if (script) writeFileSync(join(cwd, name), script)
+      else if (enter) {
+        said = ''
+        demo.stdin.write('\n')
+        await until(() => said.includes('Posted'), 60_000)
+      } else if (command.endsWith('&')) {
+        servers.unshift(
+          await startProcess('bash', ['-c', line.replace("{ '", "{ exec '").slice(0, -1)], port, { cwd }),
+        )
+      } else {
+        const { code, text } = await run('bash', ['-c', `exec 2>&1; set -o pipefail\n${line}`], { cwd })
+        results.push({ command, code, shown, output: text.replaceAll(port, '3001') })
+      }
+    }
+    return results
+  } finally {
+    for (const server of servers) await server.stop()
+  }
+}
