@@ -2,8 +2,9 @@ import { defineConfig } from 'vitest/config'
 
 /** `npm run test:long` runs these, so that `npm test` stays quick. */
 const LONG = [
-  'test/{browser,fleet,long,network}/*.test.js',
-  'test/gateway/{hostile,memory,model,process,streaming}.test.js',
+  'test/{browser,fleet,fuzz,long,network}/*.test.js',
+  'test/cli/{field-cases,sync}.test.js',
+  'test/gateway/{cache,field-cases,following,hostile,memory,model,patching,process,streaming}.test.js',
 ]
 const SUITES = {
   long: { include: LONG, maxWorkers: 2 },
