@@ -1,4 +1,4 @@
-// All that is done to the runtime for the budget's sake. docs/operations.md has what each part is worth.
+// All that is done to the runtime for the budget's sake.
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 

@@ -31,10 +31,11 @@ export async function startRelay(options) {
     /** Resolves once each client has read all that was sent, or has gone. */
     delivered: () =>
       Promise.all(
-        Array.from(
-          server.clients,
-          (socket) => new Promise((resolve) => socket.once('pong', resolve).once('close', resolve).ping()),
-        ),
+        Array.from(server.clients, (socket) => {
+          const { promise, resolve } = Promise.withResolvers()
+          socket.once('pong', resolve).once('close', resolve).ping()
+          return promise.then(() => socket.off('close', resolve))
+        }),
       ),
     disconnect: () => server.clients.forEach((socket) => socket.terminate()),
     stop: () => (relay.disconnect(), server.close()),
