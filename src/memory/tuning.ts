@@ -11,11 +11,12 @@ let uncollected = 0
 /** The least that this thread's buffers have taken since its last full collection. */
 let floor = Infinity
 
+/** Threads share the flag, so another may turn it off between the first two steps. */
 function exposeCollector(): NodeJS.GCFunction {
   setFlagsFromString('--expose-gc')
-  const exposed = runInNewContext('gc') as NodeJS.GCFunction
+  const exposed = runInNewContext('globalThis.gc') as NodeJS.GCFunction | undefined
   setFlagsFromString('--no-expose-gc')
-  return exposed
+  return exposed ?? exposeCollector()
 }
 
 /**
