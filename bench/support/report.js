@@ -38,7 +38,8 @@ export class Report {
 
   /** The docs get the figures alone. */
   toString(withTargets = true) {
-    const columns = (cells) => (withTargets ? cells : cells.slice(0, 4))
+    const columns = ([work, ours, peer, result, ...target]) =>
+      withTargets ? [work, ours, peer, result, ...target] : [work, ours, peer, peer && result]
     const rows = table(
       columns(['Work', 'Ours', 'Peer', 'Result', 'Target', 'Met']),
       this.#targets.map(columns),
