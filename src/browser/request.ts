@@ -9,10 +9,6 @@ export class FetchError extends Error {
   }
 }
 
-export function urlUnder(base: string, path: string): URL {
-  return new URL(`${base.replace(/\/+$/, '')}/${path}`)
-}
-
 /** Rejects unless the answer is a success. */
 export async function request(url: URL, signal?: AbortSignal): Promise<Response> {
   const response = await fetch(url, { signal, cache: 'no-store' }).catch((cause: unknown) => {

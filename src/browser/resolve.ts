@@ -1,7 +1,8 @@
 import { documentOf, documentUrl, type Identity, readDocument } from '../format/account/did-document.ts'
 import { isDid, parseAccount, parseDid } from '../format/account/parse.ts'
+import { urlUnder } from '../format/account/url.ts'
 import { ArgumentError } from '../format/errors.ts'
-import { FetchError, request, urlUnder } from './request.ts'
+import { FetchError, request } from './request.ts'
 
 export interface ResolveOptions {
   /** The gateway's URL. A browser cannot ask DNS, so a handle needs one. */

@@ -2,6 +2,7 @@ import http from 'node:http'
 import https from 'node:https'
 import WebSocket from 'ws'
 import { codeOf } from '../errors.ts'
+import { urlUnder } from '../format/account/url.ts'
 import { quote } from '../format/bytes/text.ts'
 import { messageOf } from '../format/errors.ts'
 import type { Log } from '../log.ts'
@@ -44,7 +45,7 @@ export class Subscription {
 
   /** `onEvent` throws for an event that it cannot tell the account of. */
   constructor(relayUrl: string, onEvent: (type: string, body: Fields) => void, log: Log) {
-    this.#url = new URL(`${relayUrl.replace(/\/+$/, '')}/xrpc/com.atproto.sync.subscribeRepos`)
+    this.#url = urlUnder(relayUrl, 'xrpc/com.atproto.sync.subscribeRepos')
     this.#onEvent = onEvent
     this.#log = log
   }

@@ -1,4 +1,5 @@
 import { type AccountErrorCode, GatewayError, type GatewayErrorCode, isAccountErrorCode } from '../errors.ts'
+import { urlUnder } from '../format/account/url.ts'
 import { parseCid } from '../format/bytes/cid.ts'
 import { quote } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
@@ -180,7 +181,7 @@ export class SyncApi {
   }
 
   async #query({ base, method, params, options, refusal }: Query): Promise<UpstreamResponse> {
-    const url = new URL(`${base.replace(/\/+$/, '')}/xrpc/com.atproto.sync.${method}`)
+    const url = urlUnder(base, `xrpc/com.atproto.sync.${method}`)
     for (const [name, value] of Object.entries(params)) {
       for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
     }
