@@ -1,6 +1,6 @@
 import { NODE } from '../files/api.ts'
 import type { Base } from '../format/changes/base.ts'
-import { changeLine } from '../format/changes/compare.ts'
+import { changeLines } from '../format/changes/compare.ts'
 import { baseOf, changesSince } from '../format/changes/read.ts'
 import { Selection } from '../format/repo/selection.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
@@ -26,8 +26,7 @@ export const diff: Command = {
     const selection = Selection.ofCollections(values('collection'))
     let base: Base
     const printChanges = async ({ archive }: OpenFile): Promise<void> => {
-      for await (const changes of changesSince(base, archive, selection))
-        await print(changes.map(changeLine).join(''))
+      for await (const changes of changesSince(base, archive, selection)) await print(changeLines(changes))
     }
     const baseIn = (workspace: Workspace): Base =>
       (base = baseOf(chunksOfFile(old), workspace, NODE.decompress, selection))

@@ -1,4 +1,5 @@
 import { compare, type Span } from '../bytes/buffers.ts'
+import { encodeText } from '../bytes/text.ts'
 import type { Commit } from '../repo/commit.ts'
 import { type Entries, EntryCursor } from '../repo/entries.ts'
 import { contentOf, jsonLine, LazyRecord, type RepoRecord } from '../repo/record.ts'
@@ -65,4 +66,8 @@ export async function* changesBetween(
 
 export function changeLine({ action, did, rev, key, uri, cid, bytes }: Change): string {
   return jsonLine({ action, did, rev, key, uri, cid, ...(bytes && contentOf(bytes)) })
+}
+
+export function changeLines(changes: Change[]): Uint8Array {
+  return encodeText(changes.map(changeLine).join(''))
 }
