@@ -86,6 +86,7 @@ export const sync: Command = {
   operands: [1, Infinity],
   flags: {
     from: { value: 'FILE', help: 'Read accounts from a list or a CSV; - is stdin; repeatable' },
+    column: { value: 'NAME', help: "The list's column of accounts, by name or by number from 1" },
     list: { value: 'URL', help: "Take the accounts from this host's listRepos" },
     gateway: GATEWAY_FLAG,
     collection: {
@@ -106,7 +107,7 @@ export const sync: Command = {
   async run({ operands: [folder, ...named], config, has, value, values }) {
     const [{ syncRunOf }, { readAccountList }] = await Promise.all([
       import('../sync/api.ts'),
-      import('./account-list.ts'),
+      import('./lists/read.ts'),
     ])
     const progress = new Progress()
     const badLines: string[] = []
@@ -122,8 +123,9 @@ export const sync: Command = {
     async function* accounts(): AsyncGenerator<string, void> {
       yield* named
       for (const path of lists) {
-        for await (const item of readAccountList(chunksOfFile(path))) {
+        for await (const item of readAccountList(chunksOfFile(path), value('column'))) {
           if ('account' in item) yield item.account
+          else if ('note' in item) console.error(`${printable(path)}: ${item.note}`)
           else
             badLines.push(
               `line ${item.line} of ${path === STANDARD_STREAM ? 'standard input' : printable(path)}: ${item.fault}`,

@@ -5,7 +5,6 @@ import { join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { zstdDecompressSync } from 'node:zlib'
 import { describe, expect, test } from 'vitest'
-import { readAccountList } from '../../src/cli/account-list.ts'
 import { readRecords, RepoClient, verifyRepo } from '../../src/index.ts'
 import { SyncFolder } from '../../src/sync/folder.ts'
 import { BIN } from '../support/command.js'
@@ -230,31 +229,7 @@ describeWith(['script'], 'on a terminal', () => {
   })
 })
 
-const [a, b] = dids
-const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le')
-test.each([
-  [
-    'comments and links',
-    `# mine\n\n ${a}  # first\n// more\nhttps://bsky.app/profile/Bob.Example\n`,
-    [a, 'bob.example'],
-  ],
-  ['a byte-order mark and CRLF', `\ufeff${a}\r\n${b}\r\n`, [a, b]],
-  ['UTF-16', utf16(`${a}\r\n${b}`), [a, b]],
-  ['big-endian UTF-16', utf16(`${a}\n${b}`).swap16(), [a, b]],
-  ['a one-column header', `Handle\nbob.example\n`, ['bob.example']],
-  [
-    'a title and a header',
-    `My list\n\nName;Site;DID\n"Doe; J";doe.example;${a}\n"two\nlines";x.example;"${b}"\n;;\n`,
-    [a, b],
-  ],
-  ['a header that tells handles from sites', `site,handle\na.example,bob.example\n`, ['bob.example']],
-  ['a bad first line', `nonsense\n${a}\n`, [1, a]],
-  ['a bad row', `name\tdid\nx\t${a}\ny\tnonsense\nz\t${b}`, [a, 3, b]],
-])('a list with %s is read', async (_name, content, expected) => {
-  expect(
-    await Array.fromAsync(readAccountList([Buffer.from(content)]), ({ account, line }) => account ?? line),
-  ).toEqual(expected)
-})
+const [a] = dids
 
 test('a signal ends every call that waits, with its reason', async () => {
   const { client, accounts, cwd } = await prepare()

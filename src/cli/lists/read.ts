@@ -2,9 +2,10 @@
 import { createInterface } from 'node:readline'
 import { Readable } from 'node:stream'
 import { parse } from 'csv-parse/sync'
-import { isDid, parseAccount } from '../format/account/parse.ts'
-import { Input } from '../format/bytes/input.ts'
-import { messageOf } from '../format/errors.ts'
+import { isDid, parseAccount } from '../../format/account/parse.ts'
+import { Input } from '../../format/bytes/input.ts'
+import { quote } from '../../format/bytes/text.ts'
+import { ArgumentError, messageOf } from '../../format/errors.ts'
 
 /** Rows that are looked at to find the separator and the column. */
 const SAMPLE = 50
@@ -18,7 +19,7 @@ interface Row {
   text: string
 }
 
-export type Listed = { account: string } | { line: number; fault: string }
+export type Listed = { account: string } | { line: number; fault: string } | { note: string }
 
 async function* decoded(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<string, void> {
   const input = new Input(chunks)
@@ -122,11 +123,19 @@ function layoutOf(sample: Row[]): Layout {
   return best
 }
 
-export async function* readAccountList(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Listed, void> {
+export async function* readAccountList(
+  chunks: AsyncIterable<Uint8Array>,
+  wanted?: string,
+): AsyncGenerator<Listed, void> {
   const rows = rowsOf(chunks)
   const sample: Row[] = []
   for (let next; sample.length < SAMPLE && !(next = await rows.next()).done;) sample.push(next.value)
-  const { delimiter, column, headings } = layoutOf(sample)
+  const { delimiter, column: likeliest, headings } = layoutOf(sample)
+  const names = headings > 0 ? cellsOf(sample[headings - 1].text, delimiter) : []
+  const column =
+    wanted === undefined ? likeliest : names.includes(wanted) ? names.indexOf(wanted) : Number(wanted) - 1
+  if (!(column >= 0)) throw new ArgumentError(`the list has no column ${quote(wanted ?? '')}`)
+  if (names.length > 1) yield { note: `reading the column ${quote(names[column] ?? '')}` }
   for (const part of [sample.slice(headings), rows]) {
     for await (const { number, text } of part) {
       const cell = cellsOf(text, delimiter)[column]
