@@ -19,7 +19,7 @@ import { LocalState } from '../state/local.ts'
 import { HttpClient } from '../upstream/client.ts'
 import { DiffSupport } from '../upstream/diffs.ts'
 import { waitingOutPauses } from '../upstream/retry.ts'
-import { SyncApi } from '../upstream/sync.ts'
+import { Xrpc } from '../upstream/xrpc.ts'
 
 /** A repo that has been read as far as its commit, whose account and signature have held. */
 export interface Fetched {
@@ -46,7 +46,7 @@ export type Account = Pick<Session, 'identity' | 'recency' | 'refresh'>
 /** Fetches repos from a gateway or from their PDSes, and trusts neither: it resolves each key for itself. */
 export class Fetcher {
   readonly identities: IdentityResolver
-  readonly sync: SyncApi
+  readonly xrpc: Xrpc
   readonly diffs = new DiffSupport()
   readonly config: Config
   readonly gateway: string | undefined
@@ -60,7 +60,7 @@ export class Fetcher {
     this.config = config
     this.gateway = gateway
     this.#client = new HttpClient({ ...config, maxQueue: Infinity }, state)
-    this.sync = new SyncApi(this.#client)
+    this.xrpc = new Xrpc(this.#client)
     this.identities = new IdentityResolver(config.plcUrl, this.#client, state, overrides)
   }
 
@@ -99,7 +99,7 @@ export class Fetcher {
       // A PDS knows nothing of slices, so from there the whole repo comes, and is cut here. So is a diff.
       const collection = this.gateway === undefined || base ? [] : normalizeCollections(collections)
       const response = workspace.hold(
-        await this.sync.getRepo({ ...origin, signal }, { collection, since: base?.rev }),
+        await this.xrpc.getRepo({ ...origin, signal }, { collection, since: base?.rev }),
       )
       const body = watch(response.body(), Number(response.header('content-length')) || undefined)
       const decoded = decodeBody(withinRepoSize(body, 'the input', workspace.limits), response.coding)

@@ -5,7 +5,7 @@ import { originOf, Session } from '../identity/session.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { SharedState } from '../state/local.ts'
-import { inactiveError, type RepoStatus, type SyncApi } from '../upstream/sync.ts'
+import { inactiveError, type RepoStatus, type Xrpc } from '../upstream/xrpc.ts'
 import { REVOKED } from './freshness.ts'
 
 const INACTIVE_TTL = 30 * 86_400_000
@@ -15,9 +15,9 @@ export class Accounts {
   readonly #state: SharedState
   readonly #store: Store
   readonly #identities: IdentityResolver
-  readonly #sync: SyncApi
+  readonly #sync: Xrpc
 
-  constructor(state: SharedState, store: Store, identities: IdentityResolver, sync: SyncApi) {
+  constructor(state: SharedState, store: Store, identities: IdentityResolver, sync: Xrpc) {
     this.#state = state
     this.#store = store
     this.#identities = identities

@@ -5,7 +5,7 @@ import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
 import { DiffSupport, mayFallBack } from '../upstream/diffs.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
-import type { SyncApi } from '../upstream/sync.ts'
+import type { Xrpc } from '../upstream/xrpc.ts'
 import type { Check } from '../workers/task.ts'
 import type { Converter, Download } from './converter.ts'
 import type { Metrics } from './metrics.ts'
@@ -23,17 +23,12 @@ export function snapshotCheck(identity: Identity, base?: StoredFile): Check {
 /** Begins the download of an account's repo from its PDS: as a diff where that works, and else whole. */
 export class Downloads {
   readonly mirrorUrl: string | undefined
-  readonly #sync: SyncApi
+  readonly #sync: Xrpc
   readonly #converter: Converter
   readonly #outcomes: Metrics['diffs']
   readonly #support = new DiffSupport()
 
-  constructor(
-    sync: SyncApi,
-    converter: Converter,
-    outcomes: Metrics['diffs'],
-    mirrorUrl: string | undefined,
-  ) {
+  constructor(sync: Xrpc, converter: Converter, outcomes: Metrics['diffs'], mirrorUrl: string | undefined) {
     this.mirrorUrl = mirrorUrl
     this.#sync = sync
     this.#converter = converter

@@ -6,7 +6,7 @@ import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
 import { Draft } from '../snapshot/draft.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
 import { retryOnce } from '../upstream/retry.ts'
-import type { LatestCommit, ListMethod, Origin, RepoStatus, SyncApi } from '../upstream/sync.ts'
+import type { LatestCommit, ListMethod, Origin, RepoStatus, Xrpc } from '../upstream/xrpc.ts'
 import type { Author, Check } from '../workers/task.ts'
 import type { Accounts } from './accounts.ts'
 import type { Converter, Download } from './converter.ts'
@@ -23,14 +23,14 @@ export interface CheckedCar {
 /** The sync calls that are passed on to the account's PDS, or to the relay. */
 export class Forwarder {
   readonly #accounts: Accounts
-  readonly #sync: SyncApi
+  readonly #sync: Xrpc
   readonly #converter: Converter
   readonly #queue: Queue
   readonly #relayUrl: string | undefined
 
   constructor(
     accounts: Accounts,
-    sync: SyncApi,
+    sync: Xrpc,
     converter: Converter,
     queue: Queue,
     relayUrl: string | undefined,

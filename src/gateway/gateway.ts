@@ -11,7 +11,7 @@ import { Store } from '../snapshot/store.ts'
 import { LocalState, type SharedState } from '../state/local.ts'
 import { HttpClient } from '../upstream/client.ts'
 import { newGatewayName } from '../upstream/loops.ts'
-import { SyncApi } from '../upstream/sync.ts'
+import { Xrpc } from '../upstream/xrpc.ts'
 import { Pool } from '../workers/pool.ts'
 import { Accounts } from './accounts.ts'
 import { Converter } from './converter.ts'
@@ -70,7 +70,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const metrics = new Metrics(queue, store)
   const client = new HttpClient(config, state, (count) => metrics.bytesIn.inc(count))
   const identities = new IdentityResolver(config.plcUrl, client, state, overrides)
-  const sync = new SyncApi(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
+  const sync = new Xrpc(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
   const accounts = new Accounts(state, store, identities, sync)
   const converter = new Converter(config, new Admission(plan.turns), pool, store, metrics)
   const name = (client.gatewayName = newGatewayName())

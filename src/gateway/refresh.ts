@@ -8,7 +8,7 @@ import { SNAPSHOT } from '../snapshot/names.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
 import { pauseBeforeRetry } from '../upstream/retry.ts'
-import type { SyncApi } from '../upstream/sync.ts'
+import type { Xrpc } from '../upstream/xrpc.ts'
 import type { Accounts } from './accounts.ts'
 import type { Download } from './converter.ts'
 import type { Downloads } from './downloads.ts'
@@ -70,7 +70,7 @@ function baseFor(held: StoredFile | undefined, { getLatestCommit: latest }: Answ
 export class Refresher {
   readonly #policy: Policy
   readonly #accounts: Accounts
-  readonly #sync: SyncApi
+  readonly #sync: Xrpc
   readonly #downloads: Downloads
   readonly #store: Store
   readonly #follower: Follower | undefined
@@ -80,7 +80,7 @@ export class Refresher {
   constructor(
     policy: Policy,
     accounts: Accounts,
-    sync: SyncApi,
+    sync: Xrpc,
     downloads: Downloads,
     store: Store,
     follower?: Follower,

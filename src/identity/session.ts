@@ -1,6 +1,6 @@
 import { GatewayError, hasCode, isAccountError } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import type { Origin } from '../upstream/sync.ts'
+import type { Origin } from '../upstream/xrpc.ts'
 import type { IdentityResolver } from './resolver.ts'
 
 /** How new what is known of a DID is: from the cache, looked up for this operation, or looked up again during it. */

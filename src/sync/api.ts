@@ -40,7 +40,7 @@ export async function* wantedOf(
   signal: AbortSignal,
 ): AsyncGenerator<Wanted, void> {
   for await (const account of typeof accounts === 'string' ? [accounts] : accounts) yield { account }
-  if (list !== undefined) yield* listedAccounts(fetcher.sync, list, signal)
+  if (list !== undefined) yield* listedAccounts(fetcher.xrpc, list, signal)
 }
 
 function sinkOf(onChange: (change: SyncChange) => unknown, signal: AbortSignal | undefined): ChangeSink {

@@ -2,7 +2,7 @@ import { setTimeout } from 'node:timers/promises'
 import { type GatewayError, isOutage } from '../errors.ts'
 import { isMap } from '../format/bytes/cbor.ts'
 import { isRev } from '../format/repo/rev.ts'
-import type { SyncApi } from '../upstream/sync.ts'
+import type { Xrpc } from '../upstream/xrpc.ts'
 
 /** An account to bring up to date, with what a host's list has said of it. */
 export interface Wanted {
@@ -17,7 +17,7 @@ const ATTEMPTS = 4
 
 /** Pages through a host's `listRepos`. */
 export async function* listedAccounts(
-  sync: SyncApi,
+  sync: Xrpc,
   url: string,
   signal: AbortSignal,
 ): AsyncGenerator<Wanted, void> {

@@ -67,7 +67,7 @@ export function inactiveError({ did, status }: Pick<RepoStatus, 'did' | 'status'
 }
 
 /** The calls of `com.atproto.sync`. Those that give a response leave its checking, and any retry, to the caller. */
-export class SyncApi {
+export class Xrpc {
   readonly #client: HttpClient
   readonly #timeLatest: () => () => void
 
