@@ -29,7 +29,14 @@ interface Details extends ErrorOptions {
   upstream?: UpstreamState
   /** The upstream's HTTP status. */
   status?: number
+  witness?: Witness
 }
+
+/**
+ * Whose word an account error is: that of the PDS that was asked, the directory's tombstone, or any other answer of
+ * a directory or a did:web site. It is absent for a gateway, a mirror, or a host that a PDS has redirected to.
+ */
+export type Witness = 'pds' | 'tombstone' | 'directory'
 
 /** What a failure shows of the upstream: that it is plainly down (no connection, 503), or is up and has said no. */
 type UpstreamState = 'down' | 'refusing'
@@ -44,6 +51,8 @@ export class GatewayError extends Error {
   readonly upstream: UpstreamState | undefined
   /** @internal */
   readonly upstreamStatus: number | undefined
+  /** @internal */
+  readonly witness: Witness | undefined
 
   constructor(code: GatewayErrorCode, message: string, details: Details = {}) {
     super(message, details)
@@ -52,6 +61,7 @@ export class GatewayError extends Error {
     this.passing = details.passing ?? false
     this.upstream = details.upstream
     this.upstreamStatus = details.status
+    this.witness = details.witness
   }
 }
 
@@ -63,7 +73,7 @@ export function isAccountErrorCode(code: string): code is AccountErrorCode {
   return ACCOUNT_ERRORS.includes(code as AccountErrorCode)
 }
 
-/** The directory or the PDS said that the account is missing or inactive. Clients take this as final. */
+/** Someone has said that the account is missing or inactive. `identity/standing.ts` decides whether that counts. */
 export function isAccountError(error: unknown): boolean {
   return hasCode(error, ...ACCOUNT_ERRORS)
 }

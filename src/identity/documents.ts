@@ -1,24 +1,40 @@
 import { GatewayError } from '../errors.ts'
 import { type DidDocument, documentOf, documentUrl } from '../format/account/did-document.ts'
+import { isMap } from '../format/bytes/cbor.ts'
 import { parseJson } from '../format/bytes/text.ts'
 import type { HttpClient } from '../upstream/client.ts'
-import { retryOnce } from '../upstream/retry.ts'
-import { lookUp } from './look-up.ts'
+import type { Patience } from '../upstream/patience.ts'
+import { type Answer, lookUp } from './look-up.ts'
 
 export type Fetch = (url: URL, init?: RequestInit) => Promise<Response>
 
 /** For an injected `fetch`. Ours has the client's own. */
 const TIMEOUT = 10_000
 
+/** Why there is no document. Any stopped proxy can make a DID `unknown`, so only a `tombstone` says that it has gone. */
+export type Absence = 'tombstone' | 'unknown'
+
+function isTombstone({ status, body }: Answer): boolean {
+  if (status === 410) return true
+  try {
+    const json = parseJson(body)
+    return isMap(json) && typeof json.message === 'string' && json.message.startsWith('DID not available')
+  } catch {
+    return false
+  }
+}
+
 /** Fetches DID documents. */
 export class Documents {
   readonly #directory: URL
   readonly #client: HttpClient
+  readonly #patience: Patience
   readonly #fetch: Fetch | undefined
 
-  constructor(plcUrl: string, client: HttpClient, fetch?: Fetch) {
+  constructor(plcUrl: string, client: HttpClient, patience: Patience, fetch?: Fetch) {
     this.#directory = new URL(plcUrl)
     this.#client = client
+    this.#patience = patience
     this.#fetch = fetch
   }
 
@@ -27,11 +43,12 @@ export class Documents {
     return documentUrl(did, this.#directory).host
   }
 
-  /** The DID's document, or null if its source says that there is none. */
-  async fetch(did: string): Promise<DidDocument | null> {
+  async fetch(did: string): Promise<DidDocument | Absence> {
     try {
-      const body = await retryOnce(() => this.#bytes(did))
-      return body && documentOf(did, parseJson(body))
+      const call = { host: this.sourceOf(did), subject: did, kind: 'lookup' } as const
+      const answer = await this.#patience.persist(call, () => this.#ask(did))
+      if (answer.status === 200) return documentOf(did, parseJson(answer.body))
+      return did.startsWith('did:plc:') && isTombstone(answer) ? 'tombstone' : 'unknown'
     } catch (cause) {
       if (cause instanceof GatewayError) throw cause
       throw new GatewayError(
@@ -42,7 +59,7 @@ export class Documents {
     }
   }
 
-  async #bytes(did: string): Promise<Uint8Array | null> {
+  async #ask(did: string): Promise<Answer> {
     const url = documentUrl(did, this.#directory)
     if (!this.#fetch)
       return lookUp(this.#client, url, { trusted: did.startsWith('did:plc:'), followRedirects: false })
@@ -51,9 +68,12 @@ export class Documents {
       headers: { accept: 'application/did+ld+json,application/json' },
       signal: AbortSignal.timeout(TIMEOUT),
     })
-    const bytes = new Uint8Array(await response.arrayBuffer())
-    if (response.ok) return bytes
-    if (response.status === 404 || response.status === 410) return null
-    throw new Error(`HTTP ${response.status}`)
+    const { ok, status } = response
+    const body = new Uint8Array(await response.arrayBuffer())
+    if (ok) return { status: 200, body }
+    if (status === 404 || status === 410) return { status, body }
+    throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for ${did}`, {
+      passing: status >= 500 || status === 429,
+    })
   }
 }

@@ -1,9 +1,9 @@
 import { isValidTld } from '@atproto/syntax'
-import { hasCode } from '../errors.ts'
+import { codeOf, GatewayError, hasCode } from '../errors.ts'
 import { decodeText } from '../format/bytes/text.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { isNoSuchName, textRecordsOf } from '../upstream/names.ts'
-import { upstreamFailure } from '../upstream/response.ts'
+import type { Patience } from '../upstream/patience.ts'
 import { lookUp } from './look-up.ts'
 
 /** The DID that a handle points to, or undefined if it points to none. */
@@ -17,27 +17,43 @@ async function inTextRecord(handle: string): Promise<string | undefined> {
 }
 
 async function inWellKnown(handle: string, client: HttpClient): Promise<string | undefined> {
-  const body = await lookUp(client, new URL(`https://${handle}/.well-known/atproto-did`), {
+  const { status, body } = await lookUp(client, new URL(`https://${handle}/.well-known/atproto-did`), {
     followRedirects: true,
   })
-  const line = body && decodeText(body).split('\n')[0].trim()
-  return line?.startsWith('did:') ? line : undefined
+  const line = decodeText(body).split('\n')[0].trim()
+  return status === 200 && line.startsWith('did:') ? line : undefined
 }
 
 /** Whether a failed look-up leaves it open where the handle points. */
 function isInconclusive(error: Error): boolean {
   if (isNoSuchName(error) || isNoSuchName(error.cause)) return false
-  return hasCode(error, 'UpstreamFailure') ? error.passing : !hasCode(error, 'ForbiddenUpstream')
+  if (hasCode(error, 'UpstreamFailure')) return error.passing || error.retryAt !== undefined
+  return !hasCode(error, 'ForbiddenUpstream')
 }
 
 /** Asks DNS and `/.well-known` at once. DNS has the first word. */
-export async function resolveHandle(handle: string, client: HttpClient): Promise<string | undefined> {
-  if (!isValidTld(handle)) return undefined
-  let failure: Error | undefined
+async function askBoth(handle: string, client: HttpClient): Promise<string | undefined> {
+  const failures: (Error & { retryAt?: number })[] = []
   const [byDns, byHttp] = [inTextRecord(handle), inWellKnown(handle, client)].map((asking) =>
-    asking.catch((error: Error) => void (isInconclusive(error) && (failure ??= error))),
+    asking.catch((error: Error) => void (isInconclusive(error) && failures.push(error))),
   )
   const did = (await byDns) ?? (await byHttp)
-  if (did !== undefined || !failure) return did
-  throw upstreamFailure(`the handle ${handle} could not be looked up: ${failure.message}`)
+  if (did !== undefined || failures.length === 0) return did
+  // Of the two, the one that names a time knows better when to ask again.
+  const { message, retryAt } = failures.find(({ retryAt }) => retryAt !== undefined) ?? failures[0]
+  throw new GatewayError('UpstreamFailure', `the handle ${handle} could not be looked up: ${message}`, {
+    retryAt,
+    passing: !failures.some(
+      (failure) => hasCode(failure, 'UpstreamTimeout') || codeOf(failure) === 'ETIMEOUT',
+    ),
+  })
+}
+
+export async function resolveHandle(
+  handle: string,
+  client: HttpClient,
+  patience: Patience,
+): Promise<string | undefined> {
+  if (!isValidTld(handle)) return undefined
+  return patience.persist({ host: handle, subject: handle, kind: 'lookup' }, () => askBoth(handle, client))
 }

@@ -7,13 +7,16 @@ import { messageOf } from '../format/errors.ts'
 import type { SharedState } from '../state/local.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { upstreamFailure } from '../upstream/response.ts'
-import { Documents, type Fetch } from './documents.ts'
+import { Patience, SERVING } from '../upstream/patience.ts'
+import { type Absence, Documents, type Fetch } from './documents.ts'
 import { type ResolveHandle, resolveHandle } from './handles.ts'
 
 const TTL = 5 * 60_000
 /** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
 const NOT_FOUND_TTL = 2000
 const NOT_FOUND = '-'
+/** In the table of identities, as against a DID that the directory merely does not know. */
+const TOMBSTONE = '-tombstone'
 
 export interface IdentityOverrides {
   /** Fetches DID documents in place of the guarded client. */
@@ -29,7 +32,7 @@ export interface Resolved {
 
 /** Resolves DIDs and handles through a bounded cache, with one look-up at a time for each. */
 export class IdentityResolver {
-  /** Told what each look-up has found, before whoever asked for it. A DID that is gone has nothing but its `did`. */
+  /** Told what each look-up has found, before whoever asked for it. A DID with a tombstone has nothing but its `did`. */
   onResolved?: (identity: Identity) => Promise<void>
   readonly #state: SharedState
   readonly #source: Documents
@@ -37,10 +40,16 @@ export class IdentityResolver {
   readonly #documents = new Coalescer<string>()
   readonly #handles = new Coalescer<string>()
 
-  constructor(plcUrl: string, client: HttpClient, state: SharedState, overrides: IdentityOverrides = {}) {
+  constructor(
+    plcUrl: string,
+    client: HttpClient,
+    state: SharedState,
+    overrides: IdentityOverrides = {},
+    patience = new Patience(SERVING),
+  ) {
     this.#state = state
-    this.#source = new Documents(plcUrl, client, overrides.fetch)
-    this.#resolveHandle = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client))
+    this.#source = new Documents(plcUrl, client, patience, overrides.fetch)
+    this.#resolveHandle = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client, patience))
   }
 
   /** Where a DID's document comes from. */
@@ -48,10 +57,11 @@ export class IdentityResolver {
     return this.#source.sourceOf(did)
   }
 
-  /** What is known of the DID without a look-up. */
+  /** What is known of the DID without a look-up. A 404 that is no tombstone says nothing of it. */
   async peek(did: string): Promise<Identity | undefined> {
     const entry = await this.#state.get('identity', did)
-    return entry === undefined ? undefined : entry === NOT_FOUND ? { did } : (JSON.parse(entry) as Identity)
+    if (entry === undefined || entry === NOT_FOUND) return undefined
+    return entry === TOMBSTONE ? { did } : (JSON.parse(entry) as Identity)
   }
 
   /** A look-up that is under way may bring what was true before, so it is forgotten too. */
@@ -68,15 +78,21 @@ export class IdentityResolver {
   async document(did: string): Promise<DidDocument | null> {
     const document = await this.#source.fetch(did)
     await this.#learn(did, document)
-    return document
+    return typeof document === 'string' ? null : document
   }
 
   async resolve(did: string, afresh = false): Promise<Resolved> {
     const cached = afresh ? undefined : await this.#state.get('identity', did)
     const entry =
       cached ?? (await this.#documents.run(did, async () => this.#learn(did, await this.#source.fetch(did))))
-    if (entry === NOT_FOUND)
-      throw new GatewayError('RepoNotFound', `${this.sourceOf(did)} does not know ${did}`)
+    if (entry === NOT_FOUND) {
+      const message = `${this.sourceOf(did)} does not know ${did}`
+      throw new GatewayError('RepoNotFound', message, { witness: 'directory' })
+    }
+    if (entry === TOMBSTONE) {
+      const message = `${this.sourceOf(did)} says that ${did} has been deleted`
+      throw new GatewayError('RepoNotFound', message, { witness: 'tombstone' })
+    }
     return { identity: JSON.parse(entry) as Identity, cached: cached !== undefined }
   }
 
@@ -125,9 +141,13 @@ export class IdentityResolver {
     return did
   }
 
-  async #learn(did: string, document: DidDocument | null): Promise<string> {
-    const identity = document && readDocument(document)
-    const entry = identity ? JSON.stringify(identity) : NOT_FOUND
+  async #learn(did: string, document: DidDocument | Absence): Promise<string> {
+    if (document === 'unknown') {
+      await this.#state.set('identity', did, NOT_FOUND, NOT_FOUND_TTL)
+      return NOT_FOUND
+    }
+    const identity = document === 'tombstone' ? undefined : readDocument(document)
+    const entry = identity ? JSON.stringify(identity) : TOMBSTONE
     await this.#state.set('identity', did, entry, identity ? TTL : NOT_FOUND_TTL)
     await this.onResolved?.(identity ?? { did })
     return entry

@@ -6,10 +6,14 @@ import type { IdentityResolver } from './resolver.ts'
 /** How new what is known of a DID is: from the cache, looked up for this operation, or looked up again during it. */
 export type Recency = 'cached' | 'looked up' | 'refreshed'
 
+export type FreshLookUp = 'not made' | 'made' | 'failed'
+
 /** An account's identity for the length of one operation, which may resolve it afresh once. */
 export class Session {
   identity: Identity
   recency: Recency
+  /** How the one fresh look-up went, if it has been made. */
+  lookUp: FreshLookUp = 'not made'
   readonly #resolver: IdentityResolver
 
   private constructor(resolver: IdentityResolver, identity: Identity, recency: Recency) {
@@ -23,13 +27,20 @@ export class Session {
     return new Session(resolver, identity, cached ? 'cached' : 'looked up')
   }
 
+  /** For an identity that was looked up some time ago. */
+  static resume(resolver: IdentityResolver, identity: Identity): Session {
+    return new Session(resolver, identity, 'cached')
+  }
+
   /** Updates `identity`. If the directory is down it stays as it was. */
   async refresh(): Promise<Identity> {
     if (this.recency === 'refreshed') return this.identity
     this.recency = 'refreshed'
     try {
       this.identity = (await this.#resolver.resolve(this.identity.did, true)).identity
+      this.lookUp = 'made'
     } catch (error) {
+      this.lookUp = 'failed'
       if (isAccountError(error)) throw error
     }
     return this.identity
@@ -55,9 +66,9 @@ export function mayHaveMoved(error: unknown, recency: Recency): boolean {
 }
 
 export function originOf({ did, pds }: Identity): Origin {
-  if (pds === undefined)
-    throw new GatewayError('RepoNotFound', `the DID document of ${did} names no HTTP(S) PDS`)
-  return { did, url: pds }
+  if (pds !== undefined) return { did, url: pds }
+  const message = `the DID document of ${did} names no HTTP(S) PDS`
+  throw new GatewayError('RepoNotFound', message, { witness: 'directory' })
 }
 
 export function signingKeyOf({ did, signingKey }: Identity): string {

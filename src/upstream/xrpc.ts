@@ -57,13 +57,19 @@ const STATUS_ERRORS: Partial<Record<AccountErrorCode, string>> = {
   RepoNotFound: 'deleted',
 }
 
-/** The error that `getRepo` gives for an account that is not active. */
+/** The error that `getRepo` gives for an account that is not active, from its PDS's `getRepoStatus`. */
 export function inactiveError({ did, status }: Pick<RepoStatus, 'did' | 'status'>): GatewayError {
   const [code = 'RepoDeactivated'] = Object.entries(STATUS_ERRORS).find(([, each]) => each === status) ?? []
   return new GatewayError(
     code as AccountErrorCode,
     `${did} is not active: its status is ${status ?? 'not given'}`,
+    { witness: 'pds' },
   )
+}
+
+/** The protocol's word for the status that an account error stands for. */
+export function statusOf({ code }: GatewayError): string {
+  return STATUS_ERRORS[code as AccountErrorCode] ?? 'deactivated'
 }
 
 /** The calls of `com.atproto.sync`. Those that give a response leave its checking, and any retry, to the caller. */
@@ -126,6 +132,8 @@ export class Xrpc {
             ? 'MethodNotImplemented'
             : undefined,
     })
+    // Hosts that are written in Go send an empty list as null.
+    if (method !== 'listHosts' && page.repos === null) page.repos = []
     if (!Array.isArray(method === 'listHosts' ? page.hosts : page.repos)) throw badAnswer(relayUrl, method)
     return page
   }
@@ -163,7 +171,7 @@ export class Xrpc {
       base: origin.url,
       method,
       params: { did: origin.did },
-      options: { lane: 'call', accept: 'application/json', trusted: origin.trusted },
+      options: { lane: 'call', accept: 'application/json', trusted: origin.trusted, signal: origin.signal },
       // A 404 or a `NotFound` here may be about the account or about the route, so it is never taken as final.
       refusal: (name, status) =>
         [404, 405, 501].includes(status) || /^(NotFound|MethodNotImplemented|XRPCNotSupported)$/.test(name)
@@ -196,9 +204,11 @@ export class Xrpc {
     const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
     const code = final ? name : refusal?.(name, status)
     if (!code) throw response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
+    const isPds = !options.trusted && host === url.host
     throw new GatewayError(
       code,
       `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`,
+      { witness: isPds ? 'pds' : undefined },
     )
   }
 }
