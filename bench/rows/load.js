@@ -5,7 +5,7 @@ import { repoPath } from '../../test/support/command.js'
 import { open, ZSTD } from '../../test/support/http.js'
 import { startCar } from '../../test/support/stand-in.js'
 import { memoryOf } from '../../test/support/system.js'
-import { FIRST_RELEASE, firstRelease } from '../support/first-release.js'
+import { FIRST_RELEASE, release } from '../support/release.js'
 import { inParallel, median, medians, timed } from '../support/measure.js'
 import { count, figure, ms } from '../support/report.js'
 import { accountsWith, accountWith, forgetTree, sizeOf } from '../support/trees.js'
@@ -37,7 +37,7 @@ export async function load({ report, scale, stage }) {
   const work = (width) =>
     `${scale.loadRepos} cold repos of ${count(0.3 * scale.records)} records, ${width} at once`
   const ours = await stage.gateway(MANY_HOSTS)
-  const launch = scale.comparesReleases && (await firstRelease())
+  const launch = scale.comparesReleases && (await release(FIRST_RELEASE)).launch
   const released = launch && (await stage.gateway(MANY_HOSTS, undefined, { launch }))
   for (const server of [ours, released].filter(Boolean))
     await crowdOf(stage, server, { ...scale, loadRepos: 8 }, 4)
