@@ -1,7 +1,7 @@
-/** Lets a fixed number through at a time. The rest wait in line. */
+/** Lets a set number through at a time. The rest wait in line. */
 export class Gate {
-  readonly #capacity: number
   readonly #line: { pass: () => void; urgent: boolean }[] = []
+  #capacity: number
   #inside = 0
 
   constructor(capacity: number) {
@@ -12,8 +12,12 @@ export class Gate {
     return this.#line.length
   }
 
-  get idle(): boolean {
-    return this.#inside === 0
+  get inside(): number {
+    return this.#inside
+  }
+
+  get capacity(): number {
+    return this.#capacity
   }
 
   /** An urgent caller goes ahead of all who are not. Each `enter` that resolves needs one `leave`. */
@@ -39,8 +43,20 @@ export class Gate {
   }
 
   leave(): void {
-    const next = this.#line.shift()
-    if (next) next.pass()
-    else this.#inside--
+    this.#inside--
+    this.#admit()
+  }
+
+  /** Those who are inside stay there. */
+  resize(capacity: number): void {
+    this.#capacity = capacity
+    this.#admit()
+  }
+
+  #admit(): void {
+    while (this.#inside < this.#capacity && this.#line.length > 0) {
+      this.#inside++
+      this.#line.shift()?.pass()
+    }
   }
 }

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 
 /** Separate tables, so that a flood of one kind of key cannot push out another. */
-export type Table = 'identity' | 'handle' | 'pause' | 'inactive'
+export type Table = 'identity' | 'handle' | 'inactive'
 
 export interface Window {
   count: number
@@ -14,6 +14,10 @@ export interface SharedState {
   get(table: Table, key: string): Promise<string | undefined>
   set(table: Table, key: string, value: string, ttl: number): Promise<void>
   delete(table: Table, key: string): Promise<void>
+  /** When the pause under that key ends, in epoch milliseconds, or 0 if there is none. */
+  pausedUntil(key: string): Promise<number>
+  /** Begins or lengthens a pause, and never shortens one. Gives the end of the pause that stands. */
+  pause(key: string, until: number): Promise<number>
   /** Counts a request in the client's fixed window. */
   count(client: string, window: number): Promise<Window>
   close(): void
@@ -26,14 +30,21 @@ export function boundedCache<T extends object | string>(entries = MAX_ENTRIES): 
   return new LRUCache({ maxSize: entries, sizeCalculation: () => 1, ttlResolution: 0 })
 }
 
+/** As a time to live, which has to be a whole number above 0. */
+export function timeLeft(until: number): number {
+  return Math.max(Math.ceil(until - Date.now()), 1)
+}
+
 export class LocalState implements SharedState {
   readonly #tables: Record<Table, LRUCache<string, string>>
+  readonly #pauses: LRUCache<string, { until: number }>
   readonly #windows: LRUCache<string, Window>
 
   /** `entries` is for each table. */
   constructor(entries?: number) {
     const table = (): LRUCache<string, string> => boundedCache(entries)
-    this.#tables = { identity: table(), handle: table(), pause: table(), inactive: table() }
+    this.#tables = { identity: table(), handle: table(), inactive: table() }
+    this.#pauses = boundedCache(entries)
     this.#windows = boundedCache(entries)
   }
 
@@ -49,6 +60,16 @@ export class LocalState implements SharedState {
   delete(table: Table, key: string): Promise<void> {
     this.#tables[table].delete(key)
     return Promise.resolve()
+  }
+
+  pausedUntil(key: string): Promise<number> {
+    return Promise.resolve(this.#pauses.get(key)?.until ?? 0)
+  }
+
+  pause(key: string, asked: number): Promise<number> {
+    const until = Math.max(asked, this.#pauses.get(key)?.until ?? 0)
+    this.#pauses.set(key, { until }, { ttl: timeLeft(until) })
+    return Promise.resolve(until)
   }
 
   count(client: string, length: number): Promise<Window> {

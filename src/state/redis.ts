@@ -2,13 +2,18 @@ import { once } from 'node:events'
 import { Redis } from 'ioredis'
 import { messageOf } from '../format/errors.ts'
 import type { Log } from '../log.ts'
-import { LocalState, type SharedState, type Table, type Window } from './local.ts'
+import { LocalState, type SharedState, type Table, timeLeft, type Window } from './local.ts'
 
 const CONNECT_TIMEOUT = 2000
 const COUNT = `
   local count = redis.call('INCR', KEYS[1])
   if redis.call('PTTL', KEYS[1]) < 0 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
   return {count, redis.call('PTTL', KEYS[1])}`
+const PAUSE = `
+  local standing = redis.call('GET', KEYS[1])
+  if (tonumber(standing) or 0) >= tonumber(ARGV[1]) then return standing end
+  redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+  return ARGV[1]`
 
 /** State in Redis, with a copy of this process's own part to serve on from while Redis is away. */
 export class RedisState implements SharedState {
@@ -58,6 +63,18 @@ export class RedisState implements SharedState {
   async delete(table: Table, key: string): Promise<void> {
     await this.#local.delete(table, key)
     await this.#try(() => this.#redis.del(`${table}:${key}`))
+  }
+
+  /** Redis may have been away when this process was asked for a longer pause than the one that it holds. */
+  async pausedUntil(key: string): Promise<number> {
+    const shared = await this.#try(() => this.#redis.get(`pause:${key}`))
+    return Math.max(Number(shared) || 0, await this.#local.pausedUntil(key))
+  }
+
+  async pause(key: string, asked: number): Promise<number> {
+    const own = await this.#local.pause(key, asked)
+    const shared = await this.#try(() => this.#redis.eval(PAUSE, 1, `pause:${key}`, own, timeLeft(own)))
+    return this.#local.pause(key, Number(shared) || own)
   }
 
   async count(client: string, window: number): Promise<Window> {

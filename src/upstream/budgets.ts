@@ -1,6 +1,8 @@
 import { Gate } from '../concurrency/gate.ts'
 import { GatewayError, overloaded } from '../errors.ts'
-import type { SharedState } from '../state/local.ts'
+import { boundedCache, type SharedState } from '../state/local.ts'
+import { ExportLine } from './export-line.ts'
+import { Turn } from './turn.ts'
 
 /** A download lasts long, so a call goes ahead of it in the host's line. Look-ups have a line of their own. */
 export type Lane = 'download' | 'call' | 'listing' | 'lookup'
@@ -8,7 +10,7 @@ export type Lane = 'download' | 'call' | 'listing' | 'lookup'
 /** What a call costs its host. */
 export interface Charge {
   lane: Lane
-  /** Which of the host's rate limits it counts against, if not the general one. A PDS has one for `getRepo` alone. */
+  /** For an export, the rate limit that it counts against: a PDS has one for `getRepo` alone, and one for the rest. */
   limit?: string
 }
 
@@ -16,6 +18,14 @@ export interface Charge {
 const LOOKUP_FACTOR = 4
 const DEFAULT_PAUSE = 30_000
 const MAX_PAUSE = 3_600_000
+/** For the narrowed widths of hosts that have no call under way. */
+const WIDTHS = { hosts: 2000, ttl: 30_000 }
+
+interface Lines {
+  gate: Gate
+  exports: ExportLine
+  turns: number
+}
 
 type Header = (name: string) => string | undefined
 
@@ -39,7 +49,9 @@ function limited(host: string, retryAt: number): GatewayError {
 
 /** How much each host may be asked: a cap on calls at a time, and a pause when it says that we have had enough. */
 export class HostBudgets {
-  readonly #gates = new Map<string, Gate>()
+  /** Only for hosts with a call under way. */
+  readonly #lines = new Map<string, Lines>()
+  readonly #widths = boundedCache<{ width: number }>(WIDTHS.hosts)
   readonly #state: SharedState
   readonly #concurrency: number
   readonly #maxWaiting: number
@@ -50,31 +62,25 @@ export class HostBudgets {
     this.#maxWaiting = maxWaiting
   }
 
-  /** Waits for a turn at the host. The result ends the turn. */
-  async acquire(host: string, charge: Charge, signal: AbortSignal): Promise<() => void> {
-    const { lane } = charge
+  /** Throws if the host's line is full. The turn has to be ended, once. */
+  join(host: string, { lane, limit }: Charge): Turn {
     const key = keyOf(host, lane)
-    const gate = this.#gates.get(key) ?? new Gate(this.#concurrency * (lane === 'lookup' ? LOOKUP_FACTOR : 1))
-    if (gate.waiting >= this.#maxWaiting) {
+    const lines = this.#lines.get(key) ?? this.#openLines(key, lane)
+    const { gate, exports } = lines
+    if (gate.waiting + exports.gate.waiting >= this.#maxWaiting) {
       throw overloaded(`the queue for ${host} is full, at ${this.#maxWaiting} waiting (half of --max-queue)`)
     }
-    const release = (): void => {
-      gate.leave()
-      if (gate.idle) this.#gates.delete(key)
-    }
-    signal.throwIfAborted()
-    this.#gates.set(key, gate)
-    await gate.enter(signal, lane === 'call')
-    // Checked after the wait, since the pause may have begun during it.
-    const pauses = await Promise.all(
-      [key, limitOf(host, charge)].map((each) => this.#state.get('pause', each)),
-    )
-    const pausedUntil = Math.max(...pauses.map((until) => Number(until ?? 0)))
-    if (pausedUntil > Date.now()) {
-      release()
-      throw limited(host, pausedUntil)
-    }
-    return release
+    lines.turns++
+    return new Turn(gate, lane === 'call', limit === undefined ? undefined : exports, () => {
+      if (--lines.turns === 0) this.#closeLines(key, lines)
+    })
+  }
+
+  /** Throws if the host has asked for a pause that covers the call. */
+  async requireNoPause(host: string, charge: Charge): Promise<void> {
+    const keys = [keyOf(host, charge.lane), limitOf(host, charge)]
+    const pausedUntil = Math.max(...(await Promise.all(keys.map((key) => this.#state.pausedUntil(key)))))
+    if (pausedUntil > Date.now()) throw limited(host, pausedUntil)
   }
 
   /** A 503 that names a time pauses the whole host, and a spent rate limit only the calls under it. Throws on a 429. */
@@ -83,14 +89,30 @@ export class HostBudgets {
     if (!unavailable && status !== 429 && header('ratelimit-remaining') !== '0') return
     const now = Date.now()
     const asked = resumeTime(header, now) ?? (status === 429 ? now + DEFAULT_PAUSE : now)
-    const until = Math.min(status === 429 ? Math.max(asked, now + 1000) : asked, now + MAX_PAUSE)
+    const wanted = Math.min(status === 429 ? Math.max(asked, now + 1000) : asked, now + MAX_PAUSE)
     const key = unavailable ? keyOf(host, charge.lane) : limitOf(host, charge)
-    if (until > now) await this.#state.set('pause', key, String(until), until - now)
+    const until = wanted > now ? await this.#state.pause(key, wanted) : wanted
     if (status === 429) throw limited(host, until)
     if (unavailable && until > now) {
       const message = `${host} answered HTTP 503, and is left alone until ${new Date(until).toISOString()}`
       throw new GatewayError('UpstreamFailure', message, { retryAt: until, upstream: 'down' })
     }
+  }
+
+  #openLines(key: string, lane: Lane): Lines {
+    const width = this.#concurrency * (lane === 'lookup' ? LOOKUP_FACTOR : 1)
+    const exports = new ExportLine(width, this.#widths.get(key)?.width)
+    const lines = { gate: new Gate(width), exports, turns: 0 }
+    this.#lines.set(key, lines)
+    return lines
+  }
+
+  #closeLines(key: string, { exports }: Lines): void {
+    exports.close()
+    this.#lines.delete(key)
+    const width = exports.gate.capacity
+    if (!exports.isNarrowed) this.#widths.delete(key)
+    else if (width !== this.#widths.get(key)?.width) this.#widths.set(key, { width }, { ttl: WIDTHS.ttl })
   }
 }
 

@@ -1,3 +1,4 @@
+import type { Dispatcher } from 'undici'
 import type { Config } from '../config/settings.ts'
 import { codeOf, GatewayError, shuttingDown } from '../errors.ts'
 import { printable } from '../format/bytes/text.ts'
@@ -8,6 +9,7 @@ import { type Charge, HostBudgets, type Lane } from './budgets.ts'
 import { Connections } from './connections.ts'
 import { chainHeader } from './loops.ts'
 import { upstreamFailure, UpstreamResponse } from './response.ts'
+import type { Turn } from './turn.ts'
 
 const MAX_REDIRECTS = 5
 const REDIRECTS = [301, 302, 303, 307, 308]
@@ -106,35 +108,37 @@ export class HttpClient {
     }, deadline - Date.now())
     this.#calls.add(call)
     const signal = options.signal ? AbortSignal.any([call.signal, options.signal]) : call.signal
-    let endTurn: (() => void) | undefined
+    let turn: Turn | undefined
     const release = (): void => {
       clearTimeout(timer)
       this.#calls.delete(call)
-      endTurn?.()
+      turn?.end()
     }
     const explain = (error: unknown): Error =>
       this.#explain(call.signal.aborted ? call.signal.reason : error, host)
-    let response: UpstreamResponse | undefined
+    const headers = {
+      accept: options.accept,
+      'accept-encoding': 'zstd, br, gzip',
+      'user-agent': this.#userAgent,
+      'cdn-loop': this.gatewayName && chainHeader(this.gatewayName, options.isMirror),
+    }
+    let data: Dispatcher.ResponseData | undefined
     try {
-      endTurn = await this.#budgets.acquire(host, options, signal)
-      const data = await dispatcher.request({
-        origin,
-        path: url.pathname + url.search,
-        method: 'GET',
-        signal,
-        headers: {
-          accept: options.accept,
-          'accept-encoding': 'zstd, br, gzip',
-          'user-agent': this.#userAgent,
-          'cdn-loop': this.gatewayName && chainHeader(this.gatewayName, options.isMirror),
-        },
-      })
-      response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
-      await this.#budgets.heed(host, options, response.status, response.header)
-      return response
+      turn = this.#budgets.join(host, options)
+      for (;;) {
+        await turn.wait(signal)
+        // Checked after the wait, since the pause may have begun during it.
+        await this.#budgets.requireNoPause(host, options)
+        const path = url.pathname + url.search
+        data = await dispatcher.request({ origin, path, method: 'GET', signal, headers })
+        const response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
+        await this.#budgets.heed(host, options, response.status, response.header)
+        if (!turn.isTurnedAway(response.status)) return response
+        data.body.destroy()
+      }
     } catch (error) {
-      if (response) response.close()
-      else release()
+      data?.body.destroy()
+      release()
       throw explain(error)
     }
   }
