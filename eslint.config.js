@@ -17,7 +17,7 @@ const LAYERS = {
   'src/workers': ['files', ...CORE],
   'src/config': CORE,
   'src/upstream': ['config', 'state', ...CORE],
-  'src/firehose': CORE,
+  'src/firehose': ['upstream', ...CORE],
   'src/identity': ['upstream', 'state', ...CORE],
   'src/snapshot': ['files', ...CORE],
   'src/client': ['identity', 'upstream', 'config', 'state', 'files', ...CORE],

@@ -42,7 +42,7 @@ export const SETTINGS = {
   relayUrl: {
     value: 'URL',
     help: 'The relay or PDS that lists repos, and that --follow follows',
-    parse: httpUrl,
+    parse: values.relayUrl,
   },
   follow: {
     value: '',

@@ -69,6 +69,18 @@ export function url(...schemes: string[]): Parser<string> {
   }
 }
 
+/** A WebSocket's URL as that of the HTTP request that opens it. Any other is left as it is. */
+export function asHttpUrl(address: string): string {
+  return address.replace(/^ws(?=s?:)/i, 'http')
+}
+
+/** The base of a relay's HTTP calls. Relays are often named by their firehose's URL. */
+export const relayUrl: Parser<string> = (value) =>
+  asHttpUrl(url('https', 'http', 'wss', 'ws')(value)).replace(
+    /\/xrpc\/com\.atproto\.sync\.subscribeRepos\/?$/,
+    '',
+  )
+
 export const text: Parser<string> = (value) => value || expected('a value')
 
 /** No shell has expanded a variable that comes from a file, nor a flag written with `=`. */

@@ -2,7 +2,7 @@ import { setImmediate } from 'node:timers/promises'
 import { Gate } from '../concurrency/gate.ts'
 import type { Jobs } from '../concurrency/jobs.ts'
 import type { Fields } from '../firehose/frame.ts'
-import { Subscription } from '../firehose/subscription.ts'
+import { type Relay, Subscription } from '../firehose/subscription.ts'
 import { verifyCommit } from '../format/account/signature.ts'
 import { concat } from '../format/bytes/buffers.ts'
 import { Input } from '../format/bytes/input.ts'
@@ -56,7 +56,7 @@ export class Follower {
 
   /** `memory` is for the events that wait, and as much again for the journals' indexes. */
   constructor(
-    relayUrl: string,
+    relay: Relay,
     memory: number,
     store: Store,
     accounts: Accounts,
@@ -70,11 +70,7 @@ export class Follower {
     this.#refreshes = refreshes
     this.#events = metrics.events
     this.#room = memory
-    this.subscription = new Subscription(
-      relayUrl,
-      (type, body) => this.#count(this.#receive(type, body)),
-      log,
-    )
+    this.subscription = new Subscription(relay, (type, body) => this.#count(this.#receive(type, body)), log)
     this.journals = new Journals(store, converter, memory, () =>
       this.subscription.broke('too many repos are in doubt'),
     )

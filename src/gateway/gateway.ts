@@ -77,7 +77,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const refreshes = new Jobs<Snapshot>(queue)
   const follower = config.follow
     ? new (await import('./follower.ts')).Follower(
-        String(config.relayUrl),
+        { url: String(config.relayUrl), client },
         plan.hotCache,
         store,
         accounts,

@@ -1,5 +1,6 @@
 import type { Dispatcher } from 'undici'
 import type { Config } from '../config/settings.ts'
+import { asHttpUrl } from '../config/values.ts'
 import { codeOf, GatewayError, shuttingDown } from '../errors.ts'
 import { printable } from '../format/bytes/text.ts'
 import { messageOf } from '../format/errors.ts'
@@ -8,8 +9,9 @@ import type { SharedState } from '../state/local.ts'
 import { type Charge, HostBudgets, type Lane } from './budgets.ts'
 import { Connections } from './connections.ts'
 import { chainHeader } from './loops.ts'
-import { upstreamFailure, UpstreamResponse } from './response.ts'
+import { type Answer, upstreamFailure, UpstreamResponse } from './response.ts'
 import type { Turn } from './turn.ts'
+import { type Request, requestUpgrade, type Upgraded } from './upgrade.ts'
 
 const MAX_REDIRECTS = 5
 const REDIRECTS = [301, 302, 303, 307, 308]
@@ -40,6 +42,17 @@ export interface GetOptions extends Charge {
   signal?: AbortSignal
 }
 
+/** How a call is put on the wire, and the address that a `Location` stands for. */
+interface Protocol {
+  send(dispatcher: Dispatcher, request: Request): Promise<Answer>
+  locate(location: string): string
+}
+
+const HTTP: Protocol = {
+  send: (dispatcher, request) => dispatcher.request(request),
+  locate: (location) => location,
+}
+
 /** The one way out to the network. */
 export class HttpClient {
   /** A gateway's name for itself, by which it knows a call of its own that comes back. */
@@ -61,16 +74,44 @@ export class HttpClient {
   }
 
   /** Any answer but a 429, which is thrown. The caller has to close it. */
-  async get(first: URL, options: GetOptions): Promise<UpstreamResponse> {
+  get(url: URL, options: GetOptions): Promise<UpstreamResponse> {
+    return this.#follow(url, options, HTTP)
+  }
+
+  /** Makes a WebSocket's handshake with a trusted URL, as any other call. The socket then holds no turn at its host. */
+  async upgrade(url: URL, handshake: Request['headers'], signal: AbortSignal): Promise<Upgraded> {
+    const first = new URL(asHttpUrl(url.href))
+    let upgraded: Upgraded | undefined
+    const send: Protocol['send'] = async (dispatcher, request) => {
+      const authorization = request.origin === first.origin ? handshake.authorization : undefined
+      const headers = { ...request.headers, ...handshake, authorization }
+      const answer = await requestUpgrade(dispatcher, { ...request, headers })
+      if (answer.socket) upgraded = { socket: answer.socket, headers: answer.headers }
+      return answer
+    }
+    const options = { lane: 'call', accept: '*/*', trusted: true, signal } as const
+    const response = await this.#follow(first, options, { send, locate: asHttpUrl })
+    response.close()
+    if (!upgraded) throw response.unexpected(first.pathname, ', and opened no WebSocket,')
+    return upgraded
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true
+    for (const call of this.#calls) call.abort(shuttingDown())
+    await this.#connections.close()
+  }
+
+  async #follow(first: URL, options: GetOptions, protocol: Protocol): Promise<UpstreamResponse> {
     const limit = Math.min(this.#config.upstreamTimeout, TIME_LIMITS[options.lane])
     const deadline = Date.now() + limit
     let url = first
     for (let redirects = 0; ; redirects++) {
       const trusted = options.trusted === true && url.origin === first.origin
-      const response = await this.#hop(url, { ...options, trusted }, deadline, limit)
+      const response = await this.#hop(url, { ...options, trusted }, protocol, deadline, limit)
       if (!REDIRECTS.includes(response.status) || options.followRedirects === false) return response
       response.close()
-      const next = URL.parse(response.header('location') ?? '', url.href)
+      const next = URL.parse(protocol.locate(response.header('location') ?? ''), url.href)
       if (!next || !response.header('location'))
         throw response.unexpected(url.pathname, ' with no valid Location')
       if (redirects === MAX_REDIRECTS) {
@@ -80,13 +121,13 @@ export class HttpClient {
     }
   }
 
-  async close(): Promise<void> {
-    this.#closed = true
-    for (const call of this.#calls) call.abort(shuttingDown())
-    await this.#connections.close()
-  }
-
-  async #hop(url: URL, options: GetOptions, deadline: number, limit: number): Promise<UpstreamResponse> {
+  async #hop(
+    url: URL,
+    options: GetOptions,
+    protocol: Protocol,
+    deadline: number,
+    limit: number,
+  ): Promise<UpstreamResponse> {
     const { host, origin } = url
     if (url.protocol !== 'https:' && url.protocol !== 'http:') {
       throw new GatewayError(
@@ -122,7 +163,7 @@ export class HttpClient {
       'user-agent': this.#userAgent,
       'cdn-loop': this.gatewayName && chainHeader(this.gatewayName, options.isMirror),
     }
-    let data: Dispatcher.ResponseData | undefined
+    let data: Answer | undefined
     try {
       turn = this.#budgets.join(host, options)
       for (;;) {
@@ -130,7 +171,7 @@ export class HttpClient {
         // Checked after the wait, since the pause may have begun during it.
         await this.#budgets.requireNoPause(host, options)
         const path = url.pathname + url.search
-        data = await dispatcher.request({ origin, path, method: 'GET', signal, headers })
+        data = await protocol.send(dispatcher, { origin, path, method: 'GET', signal, headers })
         const response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
         await this.#budgets.heed(host, options, response.status, response.header)
         if (!turn.isTurnedAway(response.status)) return response

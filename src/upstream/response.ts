@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import { type Coding, CODINGS } from '../compression/compress.ts'
 import { decodeBody } from '../compression/decompress.ts'
@@ -6,6 +7,8 @@ import { concat } from '../format/bytes/buffers.ts'
 import { isMap } from '../format/bytes/cbor.ts'
 import { formatSize, parseJson, quote } from '../format/bytes/text.ts'
 import { FormatError } from '../format/errors.ts'
+
+export type Answer = Pick<Dispatcher.ResponseData, 'statusCode' | 'headers'> & { body: Readable }
 
 export interface Call {
   /** Turns whatever went wrong with the connection into an error that names the host. */
@@ -22,11 +25,11 @@ export function upstreamFailure(message: string, passing = false): GatewayError 
 export class UpstreamResponse {
   readonly host: string
   readonly status: number
-  readonly #data: Dispatcher.ResponseData
+  readonly #data: Answer
   readonly #call: Call
   #closed = false
 
-  constructor(host: string, data: Dispatcher.ResponseData, call: Call) {
+  constructor(host: string, data: Answer, call: Call) {
     this.host = host
     this.status = data.statusCode
     this.#data = data

@@ -32,8 +32,7 @@ const certificate = (name, signer) => {
 
 /** `name type` → answers, or null to drop the query. Names under dead.test are always dropped. */
 const zone = {}
-const nameServer = createSocket('udp4').bind(53, '127.0.0.53')
-nameServer.on('message', (message, { port, address }) => {
+function answer(message, { port, address }) {
   const { id, questions } = dnsPacket.decode(message)
   const { name, type } = questions[0]
   const found = zone[`${name.toLowerCase()} ${type}`]
@@ -41,8 +40,10 @@ nameServer.on('message', (message, { port, address }) => {
   const exists = Object.keys(zone).some((key) => key.startsWith(`${name.toLowerCase()} `))
   const flags = dnsPacket.RECURSION_AVAILABLE | (exists ? 0 : 3)
   const answers = (found ?? []).map((data) => ({ name, type, data }))
-  nameServer.send(dnsPacket.encode({ type: 'response', id, flags, questions, answers }), port, address)
-})
+  this.send(dnsPacket.encode({ type: 'response', id, flags, questions, answers }), port, address)
+}
+for (const address of ['127.0.0.53', '127.0.0.1'])
+  createSocket('udp4').on('message', answer).bind(53, address)
 
 const upstream = await startStandIn()
 /** `host/path` → body. All else goes on to the stand-in. */
@@ -55,17 +56,18 @@ const front = (incoming, response) => {
       answer.pipe(response.writeHead(answer.statusCode, answer.headers)),
     ).end()
 }
-await once(createServer(certificate('good', '-CA ca.pem -CAkey ca.key'), front).listen(443), 'listening')
+const secure = createServer(certificate('good', '-CA ca.pem -CAkey ca.key'), front)
+await once(secure.listen(443), 'listening')
 await once(createServer(certificate('self-signed', ''), front).listen(8443), 'listening')
 
 /** The built gateway, with its address guard on. */
-function startGateway(env = {}) {
-  const args = [BIN, 'serve', '--workers', '1', '--plc-url', upstream.url, '--cache-dir', 'cache']
+function startGateway(env = {}, flags = []) {
+  const args = [BIN, 'serve', '--workers', '1', '--plc-url', upstream.url, '--cache-dir', 'cache', ...flags]
   return startProcess(process.execPath, args, 3000, {
     env: { NODE_EXTRA_CA_CERTS: resolve('ca.pem'), ...env },
   })
 }
 
-await SCENARIOS[process.argv[2]]({ zone, files, upstream, startGateway })
+await SCENARIOS[process.argv[2]]({ zone, files, upstream, secure, startGateway })
 console.log('held')
 process.exit(0)

@@ -1,4 +1,4 @@
-// Field cases 27 to 29, TLS and handles. Each scenario runs in network and mount namespaces of its own, where
+// Names, TLS, proxies and distant hosts. Each scenario runs in network and mount namespaces of its own, where
 // nothing can leave the machine, with its own name server, certificate authority and public-looking addresses.
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
