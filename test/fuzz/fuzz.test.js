@@ -4,5 +4,6 @@ import { fuzz, TARGET_NAMES } from './fuzzer.js'
 test.each(TARGET_NAMES)('a mutated %s gives a typed error or the right result', async (target) => {
   const outcomes = await fuzz(target, 1, 1500)
   // Mutations that all failed the same first check would show little.
-  expect(Object.keys(outcomes).length).toBeGreaterThan(3)
+  if (target === 'record') expect(Math.min(outcomes.right, outcomes.Malformed)).toBeGreaterThan(50)
+  else expect(Object.keys(outcomes).length).toBeGreaterThan(3)
 })

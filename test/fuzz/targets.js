@@ -5,9 +5,13 @@ import { decode, encode } from '@ipld/dag-cbor'
 import { readRecords, readStarGate } from '../../src/index.ts'
 import { Input } from '../../src/format/bytes/input.ts'
 import { openArchive } from '../../src/format/recognise/open.ts'
+import { recordToJson } from '../../src/format/json.ts'
+import { recordLines } from '../../src/format/repo/record-lines.ts'
+import { recordLine, recordsIn } from '../../src/format/repo/record.ts'
 import { Scratch } from '../../src/format/spill/scratch.ts'
 import { writeStarGate } from '../../src/format/codecs/stargate/writer.ts'
 import { Workspace } from '../../src/format/spill/workspace.ts'
+import { batchOf, oddCbor } from '../support/cbor.js'
 import { blocksOf, convert } from '../support/format.js'
 import { seeded } from '../support/random.js'
 import { COLLECTIONS, oddRecords } from '../support/records.js'
@@ -135,8 +139,21 @@ async function diff(random) {
   await expectRecords(readRecords(chunked(random, source), { base, signingKey: next.signingKey }), next)
 }
 
+/** Its line is the same by the direct writer as by the plain way, whether or not it has a JSON form. */
+async function record(random) {
+  const bytes = mutate(random, oddCbor(random, random.pick([0, 0.05])))
+  const batch = batchOf([
+    ['a.b.c/1', bytes],
+    ['a.b.c/2', oddCbor(random, 0)],
+  ])
+  const plain = Array.from(recordsIn(batch, 'did:web:a.test'), recordLine).join('')
+  assert.deepEqual(Buffer.from(recordLines(batch, 'did:web:a.test')), Buffer.from(plain))
+  recordToJson(bytes)
+}
+
 export const TARGETS = {
   diff,
+  record,
   car: archiveTarget((random, sample) =>
     random.pick([[sample.car()], [sample.shuffledCar()], [sample.slicedCar, SLICE]]),
   ),

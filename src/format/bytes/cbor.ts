@@ -3,11 +3,13 @@ import { FormatError, type FormatErrorCode, messageOf } from '../errors.ts'
 import type { ByteWriter } from './buffers.ts'
 
 export const UNSIGNED = 0x00
+export const NEGATIVE = 0x20
 export const BYTES = 0x40
 export const TEXT = 0x60
 export const ARRAY = 0x80
 export const MAP = 0xa0
 export const TAG = 0xc0
+export const FALSE = 0xf4
 export const TRUE = 0xf5
 export const NULL = 0xf6
 

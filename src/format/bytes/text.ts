@@ -7,7 +7,7 @@ export function encodeText(text: string): Uint8Array {
 }
 
 export function decodeText(bytes: Uint8Array, start = 0, end = bytes.length): string {
-  return lenient.decode(bytes.subarray(start, end))
+  return lenient.decode(end - start === bytes.length ? bytes : bytes.subarray(start, end))
 }
 
 /** Drops a byte-order mark, as `Response.json` does. */
@@ -24,7 +24,10 @@ export function isUtf8(bytes: Uint8Array): boolean {
   }
 }
 
-/** Escapes the characters that a terminal or a log would act on: controls and direction overrides. */
+/**
+ * Escapes the characters that a terminal or a log would act on: controls and direction overrides.
+ * `JsonWriter` knows the ranges that they lie in.
+ */
 export function printable(text: string): string {
   return text.replace(
     /[\p{Cc}\p{Zl}\p{Zp}\u202a-\u202e\u2066-\u2069]/gu,

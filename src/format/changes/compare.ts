@@ -1,5 +1,6 @@
 import { compare, type Span } from '../bytes/buffers.ts'
 import { encodeText } from '../bytes/text.ts'
+import { JsonWriter } from '../json-writer.ts'
 import type { Commit } from '../repo/commit.ts'
 import { type Entries, EntryCursor } from '../repo/entries.ts'
 import { contentOf, jsonLine, LazyRecord, type RepoRecord } from '../repo/record.ts'
@@ -21,6 +22,8 @@ export interface Deletion extends Omit<RepoRecord, 'bytes' | 'value'> {
 export type Change = Write | Deletion
 
 const MAX_BATCH = 1000
+/** About what a line takes beyond its record's bytes. */
+const USUAL_FIELDS_SIZE = 400
 
 /** Merges two runs of records in key order. With `restate`, a record that is in both alike counts as created. */
 export async function* changesBetween(
@@ -68,6 +71,36 @@ export function changeLine({ action, did, rev, key, uri, cid, bytes }: Change): 
   return jsonLine({ action, did, rev, key, uri, cid, ...(bytes && contentOf(bytes)) })
 }
 
+function writeField(out: JsonWriter, label: string, value: string | undefined): void {
+  if (value === undefined) return
+  out.ascii(label)
+  out.string(value)
+}
+
+function writeDirectly(out: JsonWriter, { action, did, rev, key, uri, cid, bytes }: Change): boolean {
+  writeField(out, '{"action":', action)
+  writeField(out, ',"did":', did)
+  writeField(out, ',"rev":', rev)
+  writeField(out, ',"key":', key)
+  writeField(out, ',"uri":', uri)
+  writeField(out, ',"cid":', cid)
+  if (bytes) {
+    out.ascii(',"value":')
+    if (!out.record(bytes, 0, bytes.length)) return false
+  }
+  out.ascii('}\n')
+  return true
+}
+
+/** The `changeLine` of each change, as UTF-8. */
 export function changeLines(changes: Change[]): Uint8Array {
-  return encodeText(changes.map(changeLine).join(''))
+  const out = new JsonWriter()
+  out.reserve(changes.reduce((size, { bytes }) => size + USUAL_FIELDS_SIZE + (bytes?.length ?? 0), 0))
+  for (const change of changes) {
+    const start = out.length
+    if (writeDirectly(out, change)) continue
+    out.length = start
+    out.write(encodeText(changeLine(change)))
+  }
+  return out.view()
 }

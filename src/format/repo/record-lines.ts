@@ -1,7 +1,44 @@
+import { CID_PREFIX, CID_SIZE } from '../bytes/cid.ts'
+import { putDigest, sha256 } from '../bytes/digest.ts'
 import { encodeText } from '../bytes/text.ts'
-import { recordLine, recordsIn } from './record.ts'
+import { JsonWriter } from '../json-writer.ts'
+import { EntryCursor } from './entries.ts'
+import { jsonLine, LazyRecord, recordLine } from './record.ts'
 
-/** A batch of entries as JSON lines. */
+/** What stands between the key and its second showing, in the URI. */
+function uriOpening(did: string): Uint8Array {
+  return encodeText(`",${jsonLine({ uri: `at://${did}/` }).slice(1, -'"}\n'.length)}`)
+}
+
+/** The `recordLine` of each entry in the batch, as UTF-8. */
 export function recordLines(batch: Uint8Array, did: string | undefined): Uint8Array {
-  return encodeText(Array.from(recordsIn(batch, did), recordLine).join(''))
+  const out = new JsonWriter()
+  out.reserve(2 * batch.length)
+  const opening = did === undefined ? undefined : uriOpening(did)
+  const cid = new Uint8Array(CID_SIZE)
+  cid.set(CID_PREFIX)
+
+  function writeDirectly({ key, data }: EntryCursor): boolean {
+    out.ascii('{"key":"')
+    if (!out.text(batch, key.start, key.end)) return false
+    if (opening) {
+      out.write(opening)
+      out.text(batch, key.start, key.end)
+    }
+    out.ascii('","cid":"')
+    putDigest(sha256(data.view()), cid, CID_PREFIX.length)
+    out.cid(cid, 0)
+    out.ascii('","value":')
+    if (!out.record(batch, data.start, data.end)) return false
+    out.ascii('}\n')
+    return true
+  }
+
+  for (const entry = new EntryCursor(batch); entry.next();) {
+    const start = out.length
+    if (writeDirectly(entry)) continue
+    out.length = start
+    out.write(encodeText(recordLine(new LazyRecord(entry, did))))
+  }
+  return out.view()
 }

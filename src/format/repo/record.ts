@@ -34,7 +34,8 @@ export class LazyRecord implements RepoRecord {
 
   constructor(entry: EntryCursor, did: string | undefined) {
     this.key = decodeText(entry.key.view())
-    this.collection = this.key.split('/', 1)[0]
+    const slash = this.key.indexOf('/')
+    this.collection = slash < 0 ? this.key : this.key.slice(0, slash)
     this.rkey = this.key.slice(this.collection.length + 1)
     this.bytes = entry.data.view().slice()
     this.cid = formatCid(sha256(this.bytes))
