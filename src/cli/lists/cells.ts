@@ -1,0 +1,64 @@
+// What one cell of a list holds.
+import { parseAccount } from '../../format/account/parse.ts'
+import { quote } from '../../format/bytes/text.ts'
+import { messageOf } from '../../format/errors.ts'
+
+/** An account, a line that should have held one, or a sentence for the user about how the list is being read. */
+export type Listed = { account: string } | { line: number; fault: string } | { note: string }
+
+/** Less a comment, and the quotes with which people and spreadsheets mark text. */
+export function cleaned(cell: string): string {
+  return cell
+    .replace(/\s(#|\/\/\s).*$/s, '')
+    .trim()
+    .replace(/^=?["'“‘](.*)["'”’]$|^'(.*)/, '$1$2')
+    .trim()
+}
+
+/** The parts of a text that may be several accounts. */
+export function wordsIn(text: string): string[] {
+  return text
+    .replace(/@\s+/g, '@')
+    .split(/[\s,;|]+/)
+    .map(cleaned)
+    .filter(Boolean)
+}
+
+function parsed(text: string): string | undefined {
+  // Most cells are plainly no account, and an error is slow to make.
+  if (!/[.:%]/.test(text)) return undefined
+  try {
+    return parseAccount(text)
+  } catch {
+    return undefined
+  }
+}
+
+/** Whatever follows a link would pass for a part of its path. */
+function hidesAnother(cell: string): boolean {
+  return cell.includes('/') && wordsIn(cell).filter(parsed).length > 1
+}
+
+export function accountIn(cell = ''): string | undefined {
+  const account = parsed(cell)
+  return account && !hidesAnother(cell) ? account : undefined
+}
+
+/** Whether the text was meant as an account, even if it is not a valid one. */
+export function resemblesAccount(cell: string): boolean {
+  return /^(did\W*(plc|web)|(did|at|https?):\S|@\w|\S+\.[^\s\d]\S*$)/i.test(cell)
+}
+
+/** A link to a site, which is an account only if the site's name is also a handle. */
+export function isSite(cell: string): boolean {
+  return /^(www\.|https?:\/\/[^/]*\/?([?#].*)?$)/i.test(cell) && !/\.bsky\.social\b/i.test(cell)
+}
+
+export function listedIn(cell: string, line: number): Listed {
+  if (hidesAnother(cell)) return { line, fault: `${quote(cell, 100)} is more than one account` }
+  try {
+    return { account: parseAccount(cell) }
+  } catch (error) {
+    return { line, fault: messageOf(error) }
+  }
+}
