@@ -69,6 +69,10 @@ test.each([
   ['handles beside DIDs, and no header', `${ann},${a}\n${bob},${b}`, [a, b]],
   ['handles beside DIDs, in German', `DID;Benutzername\n${a};ann.bsky.social`, [a]],
   ['posts and their authors', `uri,author.did,author.handle,record.text\n${post(a)},${a},${ann},hi`, [a]],
+  ['a website after the DID', `did,website\n${a},https://x.example`, [a]],
+  ['a few sites and no header', `${ann},\n${bob},https://x.example\n${cy},`, [ann, bob, cy]],
+  ['names like handles and no header', `${a},J.Doe\n${b},J.Doe`, [a, b]],
+  ['ranks and no header', `#1,${a}\n#2,${b}`, [a, b]],
   ['a Markdown table', `| Name | Handle |\n|---|---|\n| A | ${ann} |`, [ann]],
   ['a bad first line', `nonsense\n${a}\n`, [1, a]],
   ...['did:plc:', 'did:plc:a b', 'did;plc;abc', 'not a handle', 'user_.example'].map((bad) => [

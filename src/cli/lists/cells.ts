@@ -46,7 +46,7 @@ export function accountIn(cell = ''): string | undefined {
 
 /** Whether the text was meant as an account, even if it is not a valid one. */
 export function resemblesAccount(cell: string): boolean {
-  return /^(did\W*(plc|web)|(did|at|https?):\S|@\w|\S+\.[^\s\d]\S*$)/i.test(cell)
+  return /^(did\W*(plc|web\b)|(did|at|https?):\S|@\w|\S+\.[^\s\d]\S*$)/i.test(cell)
 }
 
 /** A link to a site, which is an account only if the site's name is also a handle. */

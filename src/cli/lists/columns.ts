@@ -42,7 +42,8 @@ function rankOf({ name, cells }: Column, found: string[]): number {
   if (!isFull) return isUnmistakable || meaning !== 'prose' ? RANK.strays : RANK.otherThings
   if (isMostly(found.filter(isSite), found)) return RANK.sites
   if (meaning === 'prose') return found.some(isDid) ? RANK.accounts : RANK.domains
-  const isPlain = name === '' || meaning === 'relation' || isUnmistakable
+  const mayBeNames = cells.some((cell) => /^\p{Lu}/u.test(cell))
+  const isPlain = (name === '' && !mayBeNames) || meaning === 'relation' || isUnmistakable
   return isPlain ? RANK.accounts : RANK.domains
 }
 

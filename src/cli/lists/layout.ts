@@ -7,6 +7,8 @@ import type { Line } from './lines.ts'
 import { isComment, type Row, RowSplitter } from './rows.ts'
 
 const SEPARATORS = [',', ';', '\t', '|']
+/** How far to look for a header if no row has an account. */
+const MOST_TITLE_ROWS = 5
 
 export interface Layout {
   separator: string
@@ -22,7 +24,7 @@ const accountsIn = ({ cells }: Row): string[] => cells.filter((cell) => accountI
 const filledIn = ({ cells }: Row): string[] => cells.filter(Boolean)
 
 export function mayBeTitle({ text, cells }: Row): boolean {
-  return !/^\W*did\W*(plc|web)/i.test(text) && !cells.some(resemblesAccount)
+  return !/^\W*did\W+plc\W/i.test(text) && !cells.some(resemblesAccount)
 }
 
 /** The first of the items with the highest score. */
@@ -38,7 +40,10 @@ function split(sample: Line[]): { separator: string; rows: Row[] } {
     const splitter = new RowSplitter(separator)
     return { separator, rows: [...sample.flatMap((line) => [...splitter.add(line)]), ...splitter.end()] }
   })
-  const scoreOf = (row: Row): number => accountsIn(row).length + (row.cells.length > 1 ? 0.1 : 0)
+  // A link passes for an account even with the rest of its row behind it.
+  const isBare = (cell: string): boolean => !SEPARATORS.some((separator) => cell.includes(separator))
+  const scoreOf = (row: Row): number =>
+    accountsIn(row).filter(isBare).length + (row.cells.length > 1 ? 0.1 : 0)
   return bestOf(splits, ({ rows }) => rows.reduce((sum, row) => sum + scoreOf(row), 0)) ?? splits[0]
 }
 
@@ -53,18 +58,24 @@ export function isDataDespiteHash(row: Row, width: number): boolean {
   )
 }
 
+/** DIDs in one column, and handles in the other. */
+function isPaired(body: Row[]): boolean {
+  const holdDids = (at: number): boolean =>
+    body.every(
+      ({ cells }) =>
+        cells.length <= 2 && cells.every((cell, index) => !cell || isDid(cell) === (index === at)),
+    )
+  return holdDids(0) || holdDids(1)
+}
+
 /** Accounts with commas or the like between them: on one line, or on lines of uneven length. */
 function isRunOn(body: Row[]): boolean {
   const cells = body.flatMap(filledIn)
   const accounts = body.flatMap(accountsIn)
   if (accounts.length < 2 || accounts.some(isSite)) return false
   if (body.every(({ number }) => number === body[0].number)) return resemblesAccount(cells[0])
-  const kindsAt = (index: number): string =>
-    [...new Set(body.flatMap((row) => (row.cells[index] ? [isDid(row.cells[index])] : [])))].join()
-  const isPaired =
-    body.every((row) => row.cells.length <= 2) && [kindsAt(0), kindsAt(1)].sort().join() === 'false,true'
   const isUneven = body.some((row) => row.cells.length !== body[0].cells.length)
-  return isUneven && !isPaired && cells.every(resemblesAccount)
+  return isUneven && !isPaired(body) && cells.every(resemblesAccount)
 }
 
 function scoreAsHeader(row: Row): number {
@@ -96,34 +107,43 @@ function columnsOf(header: Row | undefined, body: Row[]): Column[] {
   }))
 }
 
-export function layoutOf(sample: Line[], wanted: string | undefined): Layout {
-  const { separator, rows: all } = split(sample)
-  const width = all.find((row) => !isComment(row) && filledIn(row).length > 1)?.cells.length ?? 1
-  const rows = all.filter(
+/** The rows less the comments. */
+function withoutComments(rows: Row[]): Row[] {
+  const plain = rows.filter((row) => !isComment(row))
+  const width = (plain.length > 0 ? plain : rows).find((row) => filledIn(row).length > 1)?.cells.length ?? 1
+  return rows.filter(
     (row) => !isComment(row) || (isDataDespiteHash(row, width) && accountsIn(row).length > 0),
   )
+}
+
+/** Whether rows with no header above them are those of a table. */
+function formTable(body: Row[]): boolean {
+  const wide = body.filter(({ cells }) => cells.length > 1)
+  if (wide.length === 0 || isRunOn(body)) return false
+  return 2 * wide.length >= body.length || wide.some(({ cells }) => !isSite(cells[0]) && cells.some(isSite))
+}
+
+/** The row with the name that `--column` gave, which is the header whatever it looks like. */
+function rowNaming(rows: Row[], wanted: string | undefined): Row | undefined {
+  if (wanted === undefined || /^\s*\d+\s*$/.test(wanted)) return undefined
+  return rows.find(({ cells }) => cells.some((cell) => isNamed(cell, wanted)))
+}
+
+export function layoutOf(sample: Line[], wanted: string | undefined): Layout {
+  const { separator, rows: all } = split(sample)
+  const rows = withoutComments(all)
   const first = rows.findIndex((row) => accountsIn(row).length > 0 && !row.cells.some(isFieldPath))
-  const top = first < 0 ? rows.slice(0, 5) : rows.slice(0, first)
+  const top = rows.slice(0, first < 0 ? MOST_TITLE_ROWS : first)
   const above = top.filter((row) => row.cells.some(isFieldPath) || mayBeTitle(row))
   const below = rows.slice(Math.max(first, 0))
 
-  const isByName = wanted !== undefined && !/^\s*\d+\s*$/.test(wanted)
-  const asked = isByName
-    ? rows
-        .slice(0, first < 0 ? undefined : first + 1)
-        .find(({ cells }) => cells.some((cell) => isNamed(cell, wanted)))
-    : undefined
-  const wide = below.filter((row) => filledIn(row).length > 1)
-  const hasRows = 2 * wide.length >= below.length && wide.length > 0
-  const tableHeader =
-    wide.length > 0 || below.some(({ cells }) => cells.length > 1) || first < 0
-      ? (tableHeaderIn(above) ?? commentedHeaderIn(all, rows[first]))
-      : undefined
-  const isTable = tableHeader !== undefined || (hasRows && !isRunOn(below))
+  const hasCells = below.some(({ cells }) => cells.length > 1)
+  const tableHeader = hasCells ? (tableHeaderIn(above) ?? commentedHeaderIn(all, rows[first])) : undefined
+  const isTable = tableHeader !== undefined || formTable(below)
   // In a list of one column, a first line that does not read like a heading is a mistake to report.
   const heading = bestOf(above.filter(scoreAsHeader).reverse(), scoreAsHeader)
-  const header = asked ?? (isTable ? tableHeader : heading)
-  const start = header ? header.number + 1 : isTable ? wide[0].number : 0
+  const header = rowNaming([...top, ...below.slice(0, 1)], wanted) ?? (isTable ? tableHeader : heading)
+  const start = header ? header.number + 1 : isTable ? below[0].number : 0
   const body = rows.filter(({ number }) => number >= start)
   return { separator, isTable, header, start, columns: columnsOf(header, body) }
 }
