@@ -1,4 +1,5 @@
 import { parseDid } from '../../src/format/account/parse.ts'
+import { parseCid } from '../../src/format/bytes/cid.ts'
 import { quote } from '../../src/format/bytes/text.ts'
 import { FORMAT_NAMES, FORMATS, isFormatName } from '../../src/format/codecs/formats.ts'
 import { ArgumentError } from '../../src/format/errors.ts'
@@ -8,6 +9,9 @@ import { binaryResponse, COLLECTIONS, DID, endpoint, object, text } from '../end
 import { chooseCoding, chooseFormat } from '../negotiate.ts'
 import { askToRehash } from '../rehash.ts'
 import { sendForwarded, sendRepo } from '../send.ts'
+
+/** A commit's CID is longer than its digest. A short rev might read as a CID by chance. */
+const DIGEST_SIZE = 32
 
 export const getRepo = endpoint<{ did: string; accept?: string; since?: string; collection?: string[] }>({
   url: '/xrpc/com.atproto.sync.getRepo',
@@ -35,6 +39,8 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
     }
     const collections = normalizeCollections(query.collection ?? [])
     const { since } = query
+    if (since && since.length > DIGEST_SIZE && parseCid(since))
+      throw new ArgumentError(`since must be a rev, such as 3l7xbq2vyls2k, and ${quote(since, 100)} is a CID`)
     if (since && format === 'car' && collections.length === 0) {
       if (!isRev(since)) throw new ArgumentError(`since must be a rev, not ${quote(since, 100)}`)
       // Only the repo's home has its journal.
