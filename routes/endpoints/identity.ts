@@ -16,10 +16,10 @@ const schema = {
 
 type IdentityRoute = Route<unknown, { account?: string; '*': string }>
 
-const handler: IdentityRoute['handler'] = async ({ identities }, { params }, reply) => {
+const handler: IdentityRoute['handler'] = async ({ accounts, identities }, { params }, reply) => {
   const did = await identities.didOf(parseAccount(params.account ?? params['*']))
   reply.header('cache-control', 'no-cache')
-  return { ...(await identities.resolve(did)).identity, source: identities.sourceOf(did) }
+  return { ...(await accounts.identify(did)), source: identities.sourceOf(did) }
 }
 
 export const identity = endpoint(

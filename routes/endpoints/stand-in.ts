@@ -17,7 +17,7 @@ const REDIRECTED = Object.entries({
 })
 
 const sendDocument: Route<unknown, { did: string }>['handler'] = async (
-  { config, identities },
+  { accounts, config, identities },
   { params },
   reply,
 ) => {
@@ -29,7 +29,11 @@ const sendDocument: Route<unknown, { did: string }>['handler'] = async (
   }
   const did = parseDid(params.did)
   const document = await identities.document(did)
-  if (!document) throw new GatewayError('RepoNotFound', `${identities.sourceOf(did)} does not know ${did}`)
+  if (!document) {
+    // That look-up is cached, and this says what it means for an account that is held.
+    await accounts.identify(did)
+    throw new GatewayError('RepoNotFound', `${identities.sourceOf(did)} does not know ${did}`)
+  }
   const service = pdsServiceOf(document)
   if (service) service.serviceEndpoint = config.publicUrl?.replace(/\/+$/, '')
   return reply
@@ -67,12 +71,9 @@ export const redirects = endpoint(
       summary: "A redirect to the same query at the account's PDS",
       querystring: object({ [account]: text('The account') }, [account]),
     },
-    async handler({ config, identities }, request, reply) {
+    async handler({ accounts, config, identities }, request, reply) {
       const did = await identities.didOf(parseAccount(request.query[account]))
-      const url = new URL(
-        `/xrpc/com.atproto.${method}`,
-        originOf((await identities.resolve(did)).identity).url,
-      )
+      const url = new URL(`/xrpc/com.atproto.${method}`, originOf(await accounts.identify(did)).url)
       if (url.origin === new URL(String(config.publicUrl)).origin) throw loopDetected()
       if (!config.allowPrivateUpstreams) guardUrl(url)
       url.search = request.url.slice(request.url.indexOf('?'))

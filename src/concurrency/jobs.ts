@@ -1,53 +1,56 @@
+import type { Agenda } from './agenda.ts'
 import type { Queue } from './queue.ts'
 
-/** Work that yields an output that can be followed while it runs, or undefined to withdraw that, and returns its result. */
-export type Work<T> = AsyncGenerator<T | undefined, T>
+/** Offers an output that can be followed while it grows, or withdraws it. */
+export type Publish<T> = (growing: T | undefined) => void
 
-/** A running piece of work that any number of requests wait on. It goes on if all of them hang up. */
+export type Work<T> = (publish: Publish<T>) => Promise<T>
+
+/** A piece of work that any number of requests wait on. It goes on if all of them hang up. */
 export class Job<T> {
   readonly finished: Promise<T>
-  #live: T | undefined
+  #growing: T | undefined
   #published = Promise.withResolvers<T>()
 
-  constructor(work: Work<T>, queue: Queue) {
-    this.finished = queue.admit(async () => {
-      for (let next = await work.next(); ; next = await work.next()) {
-        if (next.done) return next.value
-        this.#live = next.value
-        if (next.value === undefined) continue
-        this.#published.resolve(next.value)
-        this.#published = Promise.withResolvers()
-      }
+  constructor(work: Work<T>) {
+    this.finished = work((growing) => {
+      this.#growing = growing
+      if (growing === undefined) return
+      this.#published.resolve(growing)
+      this.#published = Promise.withResolvers()
     })
   }
 
   /** The growing output as soon as there is one, or else the result. */
   async first(): Promise<T> {
-    return this.#live ?? Promise.race([this.#published.promise, this.finished])
+    return this.#growing ?? Promise.race([this.#published.promise, this.finished])
   }
 }
 
-/** At most one job for each key. */
+/** At most one job for each key. Each takes a place in the queue, and runs when the agenda comes to it. */
 export class Jobs<T> {
   readonly #running = new Map<string, Job<T>>()
   readonly #queue: Queue
+  readonly #agenda: Agenda
 
-  constructor(queue: Queue) {
+  constructor(queue: Queue, agenda: Agenda) {
     this.#queue = queue
-  }
-
-  get(key: string): Job<T> | undefined {
-    return this.#running.get(key)
+    this.#agenda = agenda
   }
 
   /** The key's job, which is started with `work` if there is none. */
-  join(key: string, work: () => Work<T>): Job<T> {
-    let job = this.#running.get(key)
-    if (!job) {
-      this.#running.set(key, (job = new Job(work(), this.#queue)))
-      const forget = (): boolean => this.#running.delete(key)
-      job.finished.then(forget, forget)
+  join(key: string, work: Work<T>): Job<T> {
+    const running = this.#running.get(key)
+    if (running) return running
+    const forget = (): void => {
+      if (this.#running.get(key) === job) this.#running.delete(key)
     }
+    // It is forgotten before the agenda moves on, so that no one who has waited for later news can join it.
+    const job: Job<T> = new Job((publish) =>
+      this.#queue.admit(() => this.#agenda.run(key, () => work(publish).finally(forget))),
+    )
+    this.#running.set(key, job)
+    job.finished.catch(forget)
     return job
   }
 }

@@ -1,49 +1,103 @@
 import { randomUUID } from 'node:crypto'
+import type { Agenda } from '../concurrency/agenda.ts'
+import { GatewayError, isAccountError, isOutage } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from '../identity/resolver.ts'
 import { originOf, Session } from '../identity/session.ts'
+import { isStatusDue, judge, STATUS_LIFETIME } from '../identity/standing.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
-import type { SharedState } from '../state/local.ts'
+import { boundedCache, type SharedState } from '../state/local.ts'
 import { inactiveError, type RepoStatus, type Xrpc } from '../upstream/xrpc.ts'
-import { REVOKED } from './freshness.ts'
 
+/** The `checkedAt` of a snapshot that nothing vouches for any more. It can still be revalidated. */
+export const REVOKED = 0
 const INACTIVE_TTL = 30 * 86_400_000
+/** An account that falls out of this many costs one more getRepoStatus. */
+const STATUSES_KEPT = 5000
+
+/** All that is known of an account without a call. */
+export interface Known {
+  /** What its DID document said, if that was within the last few minutes. */
+  identity: Identity | undefined
+  /** It has been seen to be inactive or missing, and not to be active since. */
+  inactive: boolean
+  /** It is time to ask its PDS whether it is active. */
+  statusDue: boolean
+}
+
+/** A cache can be fetched again, so it is dropped on any PDS's word, even before that shows that the account has gone. */
+export function isGroundsToDrop(error: GatewayError): boolean {
+  return isAccountError(error) && (error.witness === 'pds' || error.witness === 'tombstone')
+}
 
 /** What the gateway has learnt of accounts, by whichever route, and what that means for their files. */
 export class Accounts {
   readonly #state: SharedState
   readonly #store: Store
   readonly #identities: IdentityResolver
-  readonly #sync: Xrpc
+  readonly #xrpc: Xrpc
+  readonly #agenda: Agenda
+  readonly #statuses = boundedCache<{ askedAt: number }>(STATUSES_KEPT)
 
-  constructor(state: SharedState, store: Store, identities: IdentityResolver, sync: Xrpc) {
+  constructor(state: SharedState, store: Store, identities: IdentityResolver, xrpc: Xrpc, agenda: Agenda) {
     this.#state = state
     this.#store = store
     this.#identities = identities
-    this.#sync = sync
+    this.#xrpc = xrpc
+    this.#agenda = agenda
     identities.onResolved = (identity) => this.#revokeUnlessUnder(identity).catch(() => undefined)
   }
 
-  /** All that is known without a call. */
-  async known(did: string): Promise<{ identity: Identity | undefined; inactive: boolean }> {
+  async known(did: string): Promise<Known> {
     const [identity, mark] = await Promise.all([this.#identities.peek(did), this.#state.get('inactive', did)])
-    return { identity, inactive: mark !== undefined }
+    const statusDue = isStatusDue(this.#statuses.peek(did)?.askedAt, STATUS_LIFETIME.gateway, Date.now())
+    return { identity, inactive: mark !== undefined, statusDue }
   }
 
-  /** Whether nothing has been learnt against the version. If something has, its files stop being served. */
-  async allow({ did, signingKey }: Version): Promise<boolean> {
+  async isHeld(did: string): Promise<boolean> {
+    return (await this.#store.peek(did)) !== undefined
+  }
+
+  /** Whether nothing has been learnt against the version. */
+  async allows({ did, signingKey }: Version): Promise<boolean> {
     const { identity, inactive } = await this.known(did)
-    const retired = identity !== undefined && identity.signingKey !== signingKey
-    if (inactive) await this.#store.purge(did)
-    else if (retired) await this.#revokeUnlessUnder(identity)
-    return !inactive && !retired
+    return !inactive && (!identity || identity.signingKey === signingKey)
   }
 
-  /** Deletes the files of an account that is missing or inactive. */
-  async drop(did: string, inactive: boolean): Promise<void> {
-    if (inactive) await this.#state.set('inactive', did, randomUUID(), INACTIVE_TTL)
+  /** A commit can arrive long after its call was made. If the DID's document has expired meanwhile, it is looked up. */
+  async isUnderCurrentKey({ did, signingKey }: Version): Promise<boolean> {
+    return (await this.#identities.resolve(did)).identity.signingKey === signingKey
+  }
+
+  /** Applies what is known to files that were stored after it was learnt. For a task on the account's agenda. */
+  async enforce(did: string): Promise<void> {
+    const { identity, inactive } = await this.known(did)
+    if (inactive) await this.#store.purge(did)
+    else if (identity) await this.#revokeUnlessUnder(identity)
+  }
+
+  /** Deletes the files of an account that is missing or inactive, and remembers why. For a task on its agenda. */
+  async dropNow(did: string): Promise<void> {
+    await this.#markInactive(did)
     await this.#store.purge(did)
+  }
+
+  /** The same from outside. It stops being served at once. If work on it is under way, its files go after that. */
+  async drop(did: string): Promise<void> {
+    const isBusy = this.#agenda.isBusy(did)
+    const marked = this.#markInactive(did)
+    const purged = this.#agenda.reportOnce(did, 'drop', () => marked.then(() => this.#store.purge(did)))
+    await (isBusy ? marked : purged)
+  }
+
+  /** The error to answer a failed call with, once all that could be asked has been. It drops the account if it should. */
+  async conclude(did: string, failure: unknown, session?: Session): Promise<unknown> {
+    if (!(failure instanceof GatewayError && isAccountError(failure))) return failure
+    const held = await this.isHeld(did)
+    const verdict = judge(failure, { held, lookUp: session?.lookUp ?? 'failed', statusAsked: true })
+    if (isGroundsToDrop(failure)) await this.drop(did)
+    return verdict.is === 'open' ? failure : verdict.error
   }
 
   forget(did: string): Promise<void> {
@@ -54,15 +108,50 @@ export class Accounts {
     return Session.open(this.#identities, did)
   }
 
-  /** Asks the PDS. If it says that the account is active, it may be served again. */
-  status({ identity }: Session): Promise<RepoStatus> {
-    const call = async (): Promise<RepoStatus> => this.#sync.getRepoStatus(originOf(identity))
-    return this.reinstating(identity.did, call, ({ active }) => active)
+  /** For a request that needs only the DID's document. */
+  async identify(did: string): Promise<Identity> {
+    try {
+      return (await this.#identities.resolve(did)).identity
+    } catch (error) {
+      throw await this.conclude(did, error)
+    }
   }
 
-  async requireActive(session: Session): Promise<void> {
-    const status = await this.status(session)
-    if (!status.active) throw inactiveError(status)
+  /** Throws if the directory shows that the account has gone. After any other failure the identity stays as it was. */
+  async resolveAfresh(session: Session): Promise<Identity> {
+    try {
+      return await session.refresh()
+    } catch (error) {
+      if (error instanceof GatewayError && !isGroundsToDrop(error)) return session.identity
+      throw error
+    }
+  }
+
+  /** Asks the PDS. If it says that the account is active, it may be served again. */
+  async status({ identity }: Session): Promise<RepoStatus> {
+    const call = async (): Promise<RepoStatus> => this.#xrpc.getRepoStatus(originOf(identity))
+    const status = await this.reinstating(identity.did, call, ({ active }) => active)
+    if (status.active) this.spareStatusCall(identity.did)
+    return status
+  }
+
+  /** Like `status`, with every other answer as an error. */
+  async askIfActive(session: Session): Promise<'active' | GatewayError> {
+    try {
+      const status = await this.status(session)
+      return status.active ? 'active' : inactiveError(status)
+    } catch (error) {
+      if (!(error instanceof GatewayError)) throw error
+      // A PDS that lacks the method, or refuses it, will do the same next time.
+      if (!isOutage(error) && !isAccountError(error) && error.retryAt === undefined)
+        this.spareStatusCall(session.identity.did)
+      return error
+    }
+  }
+
+  /** Puts off the next routine getRepoStatus. This never lets an inactive account be served again. */
+  spareStatusCall(did: string): void {
+    this.#statuses.set(did, { askedAt: Date.now() })
   }
 
   /** Makes a call whose answer may show that the account is active. Word against it that comes meanwhile stands. */
@@ -77,6 +166,10 @@ export class Accounts {
       await this.#state.delete('inactive', did)
     }
     return answer
+  }
+
+  #markInactive(did: string): Promise<void> {
+    return this.#state.set('inactive', did, randomUUID(), INACTIVE_TTL)
   }
 
   /** This is written to the file, so it outlasts the cached DID and a restart. */

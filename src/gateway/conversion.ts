@@ -15,6 +15,7 @@ export class Conversion {
   #commit: FoundCommit | undefined
   #streaming = false
   #output: Uint8Array | Draft | undefined
+  #done = false
   #closed = false
 
   /** `end` releases what the task held, and says what a failure means. */
@@ -33,13 +34,14 @@ export class Conversion {
   /** The draft as soon as clients may follow it. Until what was held back is on disk, a full disk is a clean error. */
   async streaming(): Promise<Draft | undefined> {
     await this.#until(() => this.#streaming)
-    return this.#output ? undefined : this.draft
+    return this.#done ? undefined : this.draft
   }
 
   /** Gives the whole output to `save`. A draft's readers see its end only after that. */
   async finish<T>(save: (output: Uint8Array | Draft) => Promise<T>): Promise<T> {
     await this.#until(() => false)
-    const saved = await save(this.#output as Uint8Array | Draft).catch((error: unknown) => this.fail(error))
+    const output = this.#output ?? (await this.fail(new Error('the task ended with no output')))
+    const saved = await save(output).catch((error: unknown) => this.fail(error))
     await this.#close({})
     return saved
   }
@@ -63,14 +65,17 @@ export class Conversion {
 
   async #until(condition: () => boolean): Promise<void> {
     try {
-      while (!this.#output && !condition()) {
+      while (!this.#done && !condition()) {
         const message = await this.#run.next()
         if (message instanceof Uint8Array) {
           await (this.draft ??= await this.#store.draft()).append(message)
           discarded(message.length)
         } else if (message.type === 'commit') this.#commit = message.commit
         else if (message.type === 'streaming') this.#streaming = true
-        else this.#output = message.whole ?? this.draft
+        else {
+          this.#done = true
+          this.#output = message.whole ?? this.draft
+        }
       }
     } catch (error) {
       await this.fail(error)

@@ -1,7 +1,7 @@
 import type { Coding } from '../compression/compress.ts'
 import { WHOLE_TIME } from '../compression/packer.ts'
 import type { Config } from '../config/settings.ts'
-import { asDiskError } from '../errors.ts'
+import { asDiskError, overloaded } from '../errors.ts'
 import { openSpillFile } from '../files/spill.ts'
 import { verifyCommit } from '../format/account/signature.ts'
 import { FormatError } from '../format/errors.ts'
@@ -11,7 +11,7 @@ import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
 import type { Admission } from '../memory/admission.ts'
 import { Backlog } from '../memory/backlog.ts'
 import { type Body, chunksOfBody, type Version } from '../snapshot/body.ts'
-import type { Draft } from '../snapshot/draft.ts'
+import { Draft } from '../snapshot/draft.ts'
 import type { Store } from '../snapshot/store.ts'
 import { rejectionOf } from '../upstream/rejection.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
@@ -22,9 +22,19 @@ import type { Metrics } from './metrics.ts'
 
 /** About how much a repo shrinks under any coding. */
 const COMPRESSION = 4
+/** However short `--upstream-timeout` is, a job may wait this long for its turn. */
+const LEAST_WAIT = 10 * 60_000
+/** Timers cannot be set for longer. */
+const LONGEST_TIMER = 2 ** 31 - 1
+
+/** A version of a repo whose signature has held, and whose task is still open. */
+export interface Download {
+  conversion: Conversion
+  version: Version
+}
 
 /** A PDS's answer, read as far as its commit, whose signature has held. */
-export interface Download {
+interface Answer {
   conversion: Conversion
   /** Undefined for an answer that has no commit. */
   version: Version | undefined
@@ -49,6 +59,8 @@ export class Converter {
   readonly #pool: Pool
   readonly #store: Store
   readonly #metrics: Metrics
+  /** How long a job may wait for its turn. Its task may then take twice that, as it may be waiting for its download. */
+  readonly #longestWait: number
 
   constructor(config: Config, admission: Admission, pool: Pool, store: Store, metrics: Metrics) {
     this.#config = config
@@ -56,11 +68,12 @@ export class Converter {
     this.#pool = pool
     this.#store = store
     this.#metrics = metrics
+    this.#longestWait = Math.min(Math.max(config.upstreamTimeout, LEAST_WAIT), LONGEST_TIMER / 2)
   }
 
   /** Makes a view of a snapshot. One that is still growing has used up the time for which output is held back. */
   derive(did: string, snapshot: Body, view: View, coding: Coding): Promise<Conversion> {
-    const size = snapshot.length ?? (snapshot as Draft).finalLength
+    const size = snapshot instanceof Draft ? snapshot.finalLength : (snapshot.length ?? 0)
     const source: Source = {
       coding: 'zstd',
       size,
@@ -77,7 +90,7 @@ export class Converter {
     call: () => Promise<UpstreamResponse>,
     coding: Coding,
     hold: number,
-  ): Promise<Download> {
+  ): Promise<Answer> {
     const { did, url: pds } = originOf(session.identity)
     const calledAt = Date.now()
     const response = await call().finally(this.#metrics.upstreamSeconds.startTimer({ call: work.kind }))
@@ -112,13 +125,13 @@ export class Converter {
     chunks: AsyncIterable<Uint8Array>,
     size: number,
     coding: Coding,
-  ): Promise<Download> {
+  ): Promise<Conversion> {
     const source: Source = { coding: 'identity', size, chunks, subject: `the journal of ${version.did}` }
     const conversion = await this.#start(work, source, coding, Infinity)
     const commit = await conversion.commit()
     if (commit?.unproven)
       await conversion.fail(new FormatError('InvalidSignature', 'its commit is under another key'))
-    return { conversion, version, patched: true }
+    return conversion
   }
 
   #sourceOf(response: UpstreamResponse, did: string): Source {
@@ -145,10 +158,14 @@ export class Converter {
       base * COMPRESSION + size * (source.coding === 'identity' ? 1 : COMPRESSION)
     const stopTimer = this.#metrics.transcodeSeconds.startTimer({ task: work.kind })
     let leave: (() => void) | undefined
+    let deadline: NodeJS.Timeout | undefined
+    let isOverdue = false
     const end = (failure: unknown): unknown => {
       stopTimer()
+      clearTimeout(deadline)
       leave?.()
       source.close?.()
+      if (failure && isOverdue) return overloaded(`the work on ${source.subject} took too long`)
       if (!(failure instanceof FormatError)) return asDiskError(failure)
       if (source.close) this.#metrics.verificationFailures.inc({ reason: failure.code })
       return rejectionOf(failure, source.subject)
@@ -156,6 +173,7 @@ export class Converter {
     try {
       leave = await this.#admission.enter(
         typeof source.size === 'number' ? decoded(source.size) : source.size.then(decoded),
+        this.#longestWait,
       )
       const task = {
         work,
@@ -163,7 +181,12 @@ export class Converter {
         output: { coding, zstdLevel, hold },
         limits: { maxRepoSize, maxRecordSize },
       }
-      return new Conversion(this.#pool.start(task, source.chunks), this.#store, end)
+      const run = this.#pool.start(task, source.chunks)
+      deadline = setTimeout(() => {
+        isOverdue = true
+        run.close()
+      }, 2 * this.#longestWait)
+      return new Conversion(run, this.#store, end)
     } catch (error) {
       throw end(error)
     }

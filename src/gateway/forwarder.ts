@@ -1,58 +1,53 @@
-import type { Readable } from 'node:stream'
 import type { Coding } from '../compression/compress.ts'
 import type { Queue } from '../concurrency/queue.ts'
-import { GatewayError, hasCode, isAccountError, isInactive } from '../errors.ts'
+import { GatewayError, isAccountError } from '../errors.ts'
 import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
-import { Draft } from '../snapshot/draft.ts'
+import { judge } from '../identity/standing.ts'
+import type { Version } from '../snapshot/body.ts'
+import type { Patience } from '../upstream/patience.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
-import { retryOnce } from '../upstream/retry.ts'
 import type { LatestCommit, ListMethod, Origin, RepoStatus, Xrpc } from '../upstream/xrpc.ts'
 import type { Author, Check } from '../workers/task.ts'
 import type { Accounts } from './accounts.ts'
-import type { Converter, Download } from './converter.ts'
+import { type CheckedCar, checkedCar } from './checked-car.ts'
+import type { Converter } from './converter.ts'
 
-/** A CAR from the PDS that has passed its checks to the last byte. It is not cached. */
-export interface CheckedCar {
-  content: Uint8Array | Readable
-  length: number
-  rev: string | undefined
-  /** It was made here, and the PDS was not asked for it. */
-  fromJournal?: boolean
-}
-
-/** The sync calls that are passed on to the account's PDS, or to the relay. */
+/** The calls of `com.atproto.sync` that are passed on to the account's PDS, or to the relay. */
 export class Forwarder {
   readonly #accounts: Accounts
-  readonly #sync: Xrpc
+  readonly #xrpc: Xrpc
+  readonly #patience: Patience
   readonly #converter: Converter
   readonly #queue: Queue
   readonly #relayUrl: string | undefined
 
   constructor(
     accounts: Accounts,
-    sync: Xrpc,
+    xrpc: Xrpc,
+    patience: Patience,
     converter: Converter,
     queue: Queue,
     relayUrl: string | undefined,
   ) {
     this.#accounts = accounts
-    this.#sync = sync
+    this.#xrpc = xrpc
+    this.#patience = patience
     this.#converter = converter
     this.#queue = queue
     this.#relayUrl = relayUrl
   }
 
   getLatestCommit(did: string): Promise<LatestCommit> {
-    return this.#whileActive(did, ({ identity }) => this.#sync.getLatestCommit(originOf(identity)))
+    return this.#whileActive(did, ({ identity }) => this.#xrpc.getLatestCommit(originOf(identity)))
   }
 
   getRepoStatus(did: string): Promise<RepoStatus> {
     return this.#call(did, async (session) => {
       let status = await this.#accounts.status(session)
       // The PDS that an account has left calls it inactive.
-      if (!status.active && session.identity.pds !== (await session.refresh()).pds)
+      if (!status.active && session.identity.pds !== (await this.#accounts.resolveAfresh(session)).pds)
         status = await this.#accounts.status(session)
-      if (!status.active) await this.#accounts.drop(did, true)
+      if (!status.active) await this.#accounts.drop(did)
       return status
     })
   }
@@ -61,28 +56,28 @@ export class Forwarder {
     return this.#car(
       did,
       coding,
-      (origin) => this.#sync.getRepo(origin, { since }),
+      (origin) => this.#xrpc.getRepo(origin, { since }),
       (author) => ({ kind: 'diff', author }),
     )
   }
 
   getRecord(did: string, collection: string, rkey: string, coding: Coding): Promise<CheckedCar> {
     const check = (author: Author): Check => ({ kind: 'proof', author, path: [collection, rkey] })
-    return this.#car(did, coding, (origin) => this.#sync.getRecord(origin, collection, rkey), check)
+    return this.#car(did, coding, (origin) => this.#xrpc.getRecord(origin, collection, rkey), check)
   }
 
   getBlocks(did: string, cids: string[], coding: Coding): Promise<CheckedCar> {
     return this.#car(
       did,
       coding,
-      (origin) => this.#sync.getBlocks(origin, cids),
+      (origin) => this.#xrpc.getBlocks(origin, cids),
       () => ({ kind: 'blocks', cids }),
     )
   }
 
   list(method: ListMethod, params: Record<string, string | undefined>): Promise<Record<string, unknown>> {
     const relayUrl = this.#relayUrl
-    if (relayUrl !== undefined) return this.#queue.admit(() => this.#sync.list(relayUrl, method, params))
+    if (relayUrl !== undefined) return this.#queue.admit(() => this.#xrpc.list(relayUrl, method, params))
     throw new GatewayError(
       'MethodNotImplemented',
       `${method} needs a gateway that was started with --relay-url`,
@@ -97,45 +92,62 @@ export class Forwarder {
   ): Promise<CheckedCar> {
     const attempt = async (session: Session): Promise<CheckedCar> => {
       const work = check({ did, signingKey: signingKeyOf(session.identity) })
-      return checkedCar(
-        await this.#converter.download(
-          session,
-          work,
-          () => call(originOf(session.identity)),
-          coding,
-          Infinity,
-        ),
-      )
+      const begin = (): Promise<UpstreamResponse> => call(originOf(session.identity))
+      const { conversion, version } = await this.#converter.download(session, work, begin, coding, Infinity)
+      if (version) await this.#requireCurrentKey(version).catch((error: unknown) => conversion.fail(error))
+      return checkedCar(conversion, version?.rev)
     }
-    return this.#whileActive(did, (session) => retryOnce(() => attempt(session)))
-  }
-
-  /** Nothing of an account that was inactive is passed on until its PDS says otherwise, if it has a way to. */
-  #whileActive<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
-    return this.#call(did, async (session) => {
-      if ((await this.#accounts.known(did)).inactive) {
-        await this.#accounts.requireActive(session).catch((error: unknown) => {
-          if (!hasCode(error, 'MethodNotImplemented')) throw error
-        })
-      }
-      return operation(session)
+    return this.#whileActive(did, (session) => {
+      const host = session.identity.pds ?? did
+      return this.#patience.persist({ host, subject: did, kind: 'download' }, () => attempt(session))
     })
   }
 
-  async #call<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
-    try {
-      return await this.#queue.admit(async () => (await this.#accounts.resolve(did)).run(operation))
-    } catch (error) {
-      if (isAccountError(error)) await this.#accounts.drop(did, isInactive(error))
-      throw error
-    }
+  async #requireCurrentKey(version: Version): Promise<void> {
+    if (await this.#accounts.isUnderCurrentKey(version)) return
+    throw new GatewayError(
+      'InvalidSignature',
+      `the key of ${version.did} changed while its PDS was answering`,
+    )
   }
-}
 
-export function checkedCar({ conversion, version }: Download): Promise<CheckedCar> {
-  return conversion.finish(async (output) =>
-    output instanceof Draft
-      ? { content: await output.read(), length: output.checksums.length, rev: version?.rev }
-      : { content: output, length: output.length, rev: version?.rev },
-  )
+  /**
+   * Nothing of an account that was inactive is passed on until its PDS says otherwise, if it has a way to. A held
+   * account's status is also asked for when that is due, or when the call fails in a way that may hide a takedown.
+   */
+  #whileActive<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
+    return this.#call(did, async (session) => {
+      const { inactive, statusDue } = await this.#accounts.known(did)
+      const held = await this.#accounts.isHeld(did)
+      const statusAsked = inactive || (held && statusDue)
+      if (statusAsked) await this.#requireActive(session, inactive)
+      try {
+        return await operation(session)
+      } catch (error) {
+        if (!(error instanceof GatewayError)) throw error
+        const verdict = judge(error, { held, statusAsked, lookUp: session.lookUp })
+        if (verdict.is === 'open' && verdict.next === 'getRepoStatus')
+          await this.#requireActive(session, false)
+        throw error
+      }
+    })
+  }
+
+  async #requireActive(session: Session, wasInactive: boolean): Promise<void> {
+    const status = await this.#accounts.askIfActive(session)
+    if (status === 'active') return
+    if (wasInactive ? status.code !== 'MethodNotImplemented' : isAccountError(status)) throw status
+  }
+
+  #call<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
+    return this.#queue.admit(async () => {
+      let session: Session | undefined
+      try {
+        session = await this.#accounts.resolve(did)
+        return await session.run(operation)
+      } catch (error) {
+        throw await this.#accounts.conclude(did, error, session)
+      }
+    })
+  }
 }

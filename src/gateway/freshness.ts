@@ -1,19 +1,22 @@
 // The freshness rule. docs/promises.md has the same rows, in the same order.
-import { GatewayError, hasCode, isInactive, isOutage } from '../errors.ts'
+import { GatewayError, hasCode, isAccountError, isInactive, isOutage } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { compareRevs, isFutureRev } from '../format/repo/rev.ts'
-import { mayHaveMoved, type Recency } from '../identity/session.ts'
-import type { Version } from '../snapshot/body.ts'
+import { TTL as KEY_LIFETIME } from '../identity/resolver.ts'
+import { mayHaveMoved, type Session } from '../identity/session.ts'
+import { judge, type Verdict } from '../identity/standing.ts'
+import type { Journal } from '../snapshot/journal.ts'
+import type { StoredFile } from '../snapshot/stored-file.ts'
+import { isGroundsToDrop, type Known, REVOKED } from './accounts.ts'
+import type { Export, Unchanged } from './downloads.ts'
+import { isEmpty } from './snapshot.ts'
 
 export interface Policy {
   maxStaleness: number
   staleIfError: number
   followStaleness: number
-}
-
-export interface Held extends Version {
-  /** When its PDS last vouched for it, in epoch milliseconds. */
-  checkedAt: number
+  /** When this gateway started, in epoch milliseconds. */
+  startedAt: number
 }
 
 /** A commit that the PDS has named, or has sent with a signature that holds. */
@@ -26,107 +29,197 @@ export interface Offer {
 export interface Answers {
   getRepoStatus?: 'active' | GatewayError
   getLatestCommit?: Offer | GatewayError
-  getRepo?: Offer | GatewayError
+  /** A download that works is never an answer to keep: `weighDownload` disposes of it while it is open. */
+  getRepo?: GatewayError
 }
 
 /** What the firehose has shown of a held repo. */
 export interface Followed {
-  /** Its journal has commits that the snapshot lacks. */
-  unfolded: boolean
+  /** Its journal, if that has commits which the snapshot lacks. */
+  unfolded: Journal | undefined
   /** An event has left it open what the repo now holds. */
   doubted: boolean
   /** The stream is live and caught up, and has had no break since the PDS vouched for the snapshot. */
   unbroken: boolean
 }
 
-export interface Facts extends Answers {
+export interface Facts extends Known, Answers {
   now: number
-  held?: Held
-  /** What the gateway knows of the DID, if anything. */
-  identity?: Identity
-  /** The account has been seen to be inactive, and not to be active since. */
-  inactive: boolean
-  followed?: Followed
-  /** There is a mirror that has not been asked in this round, or what is held has just come from it. */
-  mirror?: 'unasked' | 'held'
+  /** The snapshot in the cache, whether or not it counts. */
+  stored: StoredFile | undefined
+  followed: Followed | undefined
+  /** There is a mirror that has not been asked in this round, or what is stored has just come from it. */
+  mirror?: 'unasked' | 'stored'
   /** How a round ended a moment ago, if it ended badly. */
   lately?: 'stale' | GatewayError
   /** What came of resolving the DID in this round. */
-  directory?: Recency | GatewayError
+  directory?: Session | GatewayError
 }
 
-/** The held snapshot's Cache-Status, something to find out, what to do with the download, or the answer's error. */
+export type Serve = { do: 'serve'; held: StoredFile; as: 'hit' | 'revalidated' | 'stale' }
+type ResolveAfresh = { do: 'resolve afresh'; session: Session }
+
+/** What can be done while no download is open. */
 export type Step =
-  | 'hit'
-  | 'revalidated'
-  | 'stale'
-  | 'resolve'
-  | 'resolve afresh'
-  | keyof Answers
-  | 'fold'
-  | 'mirror'
-  | 'store'
-  | 'store as stale'
-  | GatewayError
+  | Serve
+  | { do: 'fail'; error: GatewayError; drop: boolean }
+  | { do: 'fold'; held: StoredFile; journal: Journal }
+  | { do: 'resolve' }
+  | ResolveAfresh
+  | { do: 'getRepoStatus' | 'getLatestCommit' | 'mirror'; session: Session }
+  | { do: 'getRepo'; session: Session; base: StoredFile | undefined }
 
-/** The `checkedAt` of a snapshot that nothing vouches for any more. It can still be revalidated. */
-export const REVOKED = 0
+/** What can be done with an open download. That holds a turn in the workers and one at its PDS, so none of these needs either. */
+export type DownloadStep =
+  Serve | ResolveAfresh | { do: 'store'; download: Export; stale: boolean } | { do: 'discard' }
 
-/** A time from the future means that the clock was set back, and then the age is unknown. */
-function ageOf({ checkedAt }: Held, now: number): number {
-  return checkedAt === REVOKED || checkedAt > now + 1000 ? Infinity : Math.max(now - checkedAt, 0)
+/** The stored snapshot, if it counts. */
+interface Holding {
+  held: StoredFile | undefined
+  /** Since its PDS vouched for it. */
+  age: number
+  /** The same file, if it may be served in an outage. */
+  inGrace: StoredFile | undefined
 }
 
 function failed(answer: unknown): answer is GatewayError {
   return answer instanceof GatewayError
 }
 
-/** What is held, what the directory and the PDS have said, and the time → what to do next. */
-export function nextStep(facts: Facts, { maxStaleness, staleIfError, followStaleness }: Policy): Step {
-  const { now, identity, inactive, followed, mirror, lately, directory } = facts
-  const { getRepoStatus: status, getLatestCommit: latest, getRepo: repo } = facts
+/** A time from the future means that the clock was set back, and then the age is unknown. */
+function ageOf({ checkedAt }: StoredFile, now: number): number {
+  return checkedAt === REVOKED || checkedAt > now + 1000 ? Infinity : Math.max(now - checkedAt, 0)
+}
 
-  // A snapshot counts only under the key that the DID is known to have.
-  const held = !identity || identity.signingKey === facts.held?.signingKey ? facts.held : undefined
+function isUnder(file: StoredFile, identity: Identity | undefined): boolean {
+  return !identity || identity.signingKey === file.trailer.signingKey
+}
+
+function holdingOf({ stored, identity, inactive, now }: Facts, policy: Policy): Holding {
+  const held = stored && isUnder(stored, identity) && !isEmpty(stored.length) ? stored : undefined
   const age = held && !inactive ? ageOf(held, now) : Infinity
-  const inGrace = age < maxStaleness + staleIfError
-  const staleOr = (error: GatewayError): Step => (inGrace && isOutage(error) ? 'stale' : error)
-  if (followed?.unfolded && age < Infinity) return 'fold'
-  const freshFor = followed?.doubted ? 0 : Math.max(maxStaleness, followed?.unbroken ? followStaleness : 0)
-  if (age < freshFor) return 'hit'
-  if (failed(lately)) return staleOr(lately)
-  if (lately && inGrace) return 'stale'
+  return { held, age, inGrace: age < policy.maxStaleness + policy.staleIfError ? held : undefined }
+}
 
-  // The directory. What was cached during a grace that has run out is not relied on.
-  if (!directory) return 'resolve'
-  if (failed(directory)) return staleOr(directory)
-  if (directory === 'cached' && facts.held && !inGrace && staleIfError > 0) return 'resolve afresh'
-  const giveUp = (error: GatewayError): Step =>
-    mayHaveMoved(error, directory) ? 'resolve afresh' : staleOr(error)
+/** What is held, what the directory and the PDS have said, and the time → what to do next. */
+export function nextStep(facts: Facts, policy: Policy): Step {
+  const { stored, lately, directory } = facts
+  const holding = holdingOf(facts, policy)
+  const { inGrace } = holding
+  const atHand = withoutAsking(facts, holding, policy)
+  if (atHand) return atHand
+  if (failed(lately)) return staleOr(lately, holding)
+  if (lately && inGrace) return { do: 'serve', held: inGrace, as: 'stale' }
 
-  // An account that was inactive.
-  if (inactive && !status) return 'getRepoStatus'
-  if (failed(status) && status.code !== 'MethodNotImplemented') return giveUp(status)
+  if (!directory) return { do: 'resolve' }
+  if (failed(directory)) return conclude(directory, verdictOn(directory, facts), holding)
+  // What was cached during a grace that has run out is not relied on.
+  if (directory.recency === 'cached' && stored && !inGrace && policy.staleIfError > 0)
+    return { do: 'resolve afresh', session: directory }
+  return askingPds(facts, holding, directory)
+}
 
-  // The cheap call, then the mirror if nothing is held that could be served, then the download.
+function withoutAsking({ identity, followed }: Facts, holding: Holding, policy: Policy): Step | undefined {
+  const { held, age } = holding
+  if (!held || age === Infinity) return undefined
+  if (followed?.unfolded) return identity && { do: 'fold', held, journal: followed.unfolded }
+  // The cache of DIDs does not outlast a restart, so the snapshot's own age stands in for it then.
+  const keyIsBelieved = identity !== undefined || (held.checkedAt < policy.startedAt && age < KEY_LIFETIME)
+  const freshFor = Math.max(policy.maxStaleness, followed?.unbroken ? policy.followStaleness : 0)
+  return keyIsBelieved && !followed?.doubted && age < freshFor ? { do: 'serve', held, as: 'hit' } : undefined
+}
+
+function askingPds(facts: Facts, holding: Holding, session: Session): Step {
+  const { stored, inactive, statusDue, mirror } = facts
+  const { getRepoStatus: status, getLatestCommit: latest, getRepo: repo } = facts
+  const { held, inGrace } = holding
+  const giveUp = (error: GatewayError): Step => afterFailure(error, facts, holding, session)
+
+  // An account that was inactive, or that getRepoStatus has just called so.
+  if (inactive && !status) return { do: 'getRepoStatus', session }
+  if (failed(status) && (inactive ? status.code !== 'MethodNotImplemented' : isAccountError(status)))
+    return giveUp(status)
+
+  // The cheap calls.
   const mayBorrow = mirror === 'unasked' && !inactive && !inGrace
-  if ((held || mayBorrow) && !inactive && !latest && !repo) return 'getLatestCommit'
-  if (failed(latest) && (isInactive(latest) || (inGrace && latest.upstream === 'down'))) return giveUp(latest)
-  if (mayBorrow && (held ? isOutage(repo) : !repo && !hasCode(latest, 'RepoNotFound', 'ForbiddenUpstream')))
-    return 'mirror'
-  if (failed(repo)) return giveUp(repo)
-  const named = failed(latest) ? undefined : latest
-  const offer = repo ?? named
-  if (!offer) return 'getRepo'
+  if ((held || mayBorrow) && !inactive && !latest && !repo) return { do: 'getLatestCommit', session }
+  const isDown = failed(latest) && latest.upstream === 'down'
+  if (failed(latest) && (isInactive(latest) || (inGrace && isDown))) return giveUp(latest)
+  const isSuspect = failed(latest) && !isAccountError(latest) && verdictOn(latest, facts).is === 'open'
+  const isDue = statusDue && !isDown && mirror !== 'stored'
+  if (stored && !status && (isSuspect || isDue)) return { do: 'getRepoStatus', session }
 
-  // The commit on offer.
-  const lagging =
-    named !== undefined && compareRevs(offer.rev, named.rev) < 0 && offer.commit !== named.commit
-  if (offer.commit === held?.commit) return lagging ? 'stale' : 'revalidated'
-  if (held && mirror !== 'held' && compareRevs(offer.rev, held.rev) < 0) {
-    if (directory === 'cached') return 'resolve afresh'
-    if (inGrace && held.pds === identity?.pds && !isFutureRev(held.rev, now)) return 'stale'
-  }
-  if (!repo) return 'getRepo'
-  return lagging ? 'store as stale' : 'store'
+  // The mirror if nothing is held that could be served, then the download.
+  const isBarred = hasCode(latest, 'RepoNotFound', 'ForbiddenUpstream')
+  if (mayBorrow && !isBarred && (held ? isOutage(repo) : !repo)) return { do: 'mirror', session }
+  if (repo) return giveUp(repo)
+  if (!latest || failed(latest)) return { do: 'getRepo', session, base: held }
+  // No diff leads to a lower rev.
+  const base = compareRevs(latest.rev, held?.trailer.rev) > 0 ? held : undefined
+  return insteadOf(latest, facts, holding, session) ?? { do: 'getRepo', session, base }
+}
+
+/** What to do with a download whose commit is signed by the account's key. */
+export function weighDownload(
+  download: Export | Unchanged,
+  session: Session,
+  facts: Facts,
+  policy: Policy,
+): DownloadStep {
+  const { version } = download
+  const { pds, signingKey } = session.identity
+  if (version.pds !== pds || version.signingKey !== signingKey) return { do: 'discard' }
+  const instead = insteadOf(version, facts, holdingOf(facts, policy), session)
+  if (instead) return instead
+  if (!('conversion' in download)) return { do: 'discard' }
+  return { do: 'store', download, stale: isLagging(version, facts) }
+}
+
+/** Undefined if the commit on offer is to take the place of what is held. */
+function insteadOf(
+  offer: Offer,
+  facts: Facts,
+  { held, inGrace }: Holding,
+  session: Session,
+): Serve | ResolveAfresh | undefined {
+  if (!held) return undefined
+  const { commit, rev, pds } = held.trailer
+  if (offer.commit === commit)
+    return { do: 'serve', held, as: isLagging(offer, facts) ? 'stale' : 'revalidated' }
+  if (facts.mirror === 'stored' || compareRevs(offer.rev, rev) >= 0) return undefined
+  if (session.recency === 'cached') return { do: 'resolve afresh', session }
+  const stands = inGrace && pds === session.identity.pds && !isFutureRev(rev, facts.now)
+  return stands ? { do: 'serve', held, as: 'stale' } : undefined
+}
+
+/** Whether the PDS has just named a later commit than this one. */
+function isLagging({ commit, rev }: Offer, { getLatestCommit: named }: Facts): boolean {
+  return named !== undefined && !failed(named) && commit !== named.commit && compareRevs(rev, named.rev) < 0
+}
+
+function verdictOn(error: GatewayError, { stored, directory, getRepoStatus }: Facts): Verdict {
+  const lookUp = !directory || failed(directory) ? 'failed' : directory.lookUp
+  return judge(error, { held: stored !== undefined, lookUp, statusAsked: getRepoStatus !== undefined })
+}
+
+function afterFailure(error: GatewayError, facts: Facts, holding: Holding, session: Session): Step {
+  const verdict = verdictOn(error, facts)
+  if (verdict.is === 'open')
+    return { do: verdict.next === 'getRepoStatus' ? 'getRepoStatus' : 'resolve afresh', session }
+  if (mayHaveMoved(error, session.recency)) return { do: 'resolve afresh', session }
+  // Only a download, or getRepoStatus, can overrule a getLatestCommit that found no such repo.
+  const { getLatestCommit: latest, getRepoStatus: status } = facts
+  if (isOutage(error) && failed(latest) && isGroundsToDrop(latest) && status !== 'active')
+    return { do: 'fail', error, drop: true }
+  return conclude(error, verdict, holding)
+}
+
+function conclude(cause: GatewayError, verdict: Verdict, holding: Holding): Step {
+  const error = verdict.is === 'open' ? cause : verdict.error
+  return isGroundsToDrop(cause) ? { do: 'fail', error, drop: true } : staleOr(error, holding)
+}
+
+function staleOr(error: GatewayError, { inGrace }: Holding): Step {
+  if (inGrace && isOutage(error)) return { do: 'serve', held: inGrace, as: 'stale' }
+  return { do: 'fail', error, drop: false }
 }

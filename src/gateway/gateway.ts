@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises'
-import { Jobs } from '../concurrency/jobs.ts'
+import { Agenda } from '../concurrency/agenda.ts'
 import { Queue } from '../concurrency/queue.ts'
 import type { Config } from '../config/settings.ts'
 import { messageOf } from '../format/errors.ts'
@@ -11,14 +11,15 @@ import { Store } from '../snapshot/store.ts'
 import { LocalState, type SharedState } from '../state/local.ts'
 import { HttpClient } from '../upstream/client.ts'
 import { newGatewayName } from '../upstream/loops.ts'
+import { Patience, SERVING } from '../upstream/patience.ts'
 import { Xrpc } from '../upstream/xrpc.ts'
 import { Pool } from '../workers/pool.ts'
 import { Accounts } from './accounts.ts'
 import { Converter } from './converter.ts'
 import { Downloads } from './downloads.ts'
 import { Forwarder } from './forwarder.ts'
+import { Journals } from './journals.ts'
 import { Metrics } from './metrics.ts'
-import { Refresher, type Snapshot } from './refresh.ts'
 import { Repos } from './repos.ts'
 import { Snapshots } from './snapshots.ts'
 import { Variants } from './variants.ts'
@@ -32,11 +33,15 @@ export interface Gateway {
   state: SharedState
   metrics: Metrics
   identities: IdentityResolver
+  accounts: Accounts
   snapshots: Snapshots
   repos: Repos
   forwarder: Forwarder
   pool: Pool
   queue: Queue
+  /** Puts each repo's events, refreshes and drops in order. */
+  agenda: Agenda
+  admission: Admission
   /** Bytes that responses may yet hold in memory. */
   responseMemory: { free: number }
   /** Ends the jobs that are still running, and removes their temporary files. */
@@ -69,27 +74,29 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const queue = new Queue(config.maxQueue)
   const metrics = new Metrics(queue, store)
   const client = new HttpClient(config, state, (count) => metrics.bytesIn.inc(count))
-  const identities = new IdentityResolver(config.plcUrl, client, state, overrides)
-  const sync = new Xrpc(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
-  const accounts = new Accounts(state, store, identities, sync)
-  const converter = new Converter(config, new Admission(plan.turns), pool, store, metrics)
+  const patience = new Patience(SERVING)
+  const identities = new IdentityResolver(config.plcUrl, client, state, overrides, patience)
+  const xrpc = new Xrpc(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
+  const agenda = new Agenda()
+  const accounts = new Accounts(state, store, identities, xrpc, agenda)
+  const admission = new Admission(plan.turns)
+  const converter = new Converter(config, admission, pool, store, metrics)
+  const journals = new Journals(store, converter, agenda, plan.hotCache)
   const name = (client.gatewayName = newGatewayName())
-  const refreshes = new Jobs<Snapshot>(queue)
   const follower = config.follow
-    ? new (await import('./follower.ts')).Follower(
-        { url: String(config.relayUrl), client },
-        plan.hotCache,
+    ? new (await import('./follower.ts')).Follower({ url: String(config.relayUrl), client }, plan.hotCache, {
         store,
         accounts,
-        converter,
-        refreshes,
+        journals,
+        agenda,
         metrics,
         log,
-      )
+      })
     : undefined
-  const downloads = new Downloads(sync, converter, metrics.diffs, config.mirrorUrl)
-  const refresher = new Refresher(config, accounts, sync, downloads, store, follower)
-  const snapshots = new Snapshots(config, store, accounts, refresher, refreshes, log, follower)
+  const downloads = new Downloads(xrpc, converter, metrics.diffs, config.mirrorUrl)
+  const policy = { ...config, startedAt: Date.now() }
+  const parts = { policy, accounts, xrpc, patience, downloads, store, journals }
+  const snapshots = new Snapshots(parts, queue, agenda, log)
   // A download that begins before the stream does has to be asked about once more.
   const following = follower
     ?.start()
@@ -99,6 +106,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     log.warn('/directory needs --default-format car')
   return {
     name,
+    accounts,
     snapshots,
     config,
     state,
@@ -106,8 +114,10 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     identities,
     pool,
     queue,
+    agenda,
+    admission,
     repos: new Repos(store, snapshots, new Variants(store, converter, queue), identities, log),
-    forwarder: new Forwarder(accounts, sync, converter, queue, config.relayUrl),
+    forwarder: new Forwarder(accounts, xrpc, patience, converter, queue, config.relayUrl),
     responseMemory: { free: plan.hotCache },
     async close() {
       follower?.close()

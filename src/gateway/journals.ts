@@ -1,169 +1,200 @@
-import { LRUCache } from 'lru-cache'
 import type { Coding } from '../compression/compress.ts'
+import type { Agenda } from '../concurrency/agenda.ts'
+import { GatewayError } from '../errors.ts'
 import { digestOfLink, parseCid } from '../format/bytes/cid.ts'
-import type { Digest } from '../format/bytes/digest.ts'
 import { carHeader } from '../format/codecs/car/header.ts'
 import { compareRevs } from '../format/repo/rev.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Head, Journal } from '../snapshot/journal.ts'
-import { SNAPSHOT } from '../snapshot/names.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
-import type { Check } from '../workers/task.ts'
-import type { Converter, Download } from './converter.ts'
+import { type CheckedCar, checkedCar } from './checked-car.ts'
+import type { Converter } from './converter.ts'
 import { snapshotCheck } from './downloads.ts'
-import { type CheckedCar, checkedCar } from './forwarder.ts'
+import type { Followed } from './freshness.ts'
+import { storeSnapshot } from './snapshot.ts'
 
 /** A journal holds records that have since been deleted, so none is kept for long. */
 const LIFETIME = 12 * 3_600_000
 /** For the indexes, in bytes. */
 const COSTS = { journal: 1000, commit: 120, doubt: 200 }
 
-/** What the firehose has told of held repos: the commits that follow their snapshots, and whom to ask about again. */
+/** The stream that the journals are written from. */
+export interface Feed {
+  readonly connected: boolean
+  coversSince(time: number): boolean
+  broke(reason: string): void
+}
+
+function costOf({ commits }: Journal): number {
+  return COSTS.journal + COSTS.commit * commits
+}
+
+/** A CAR under this commit, of whatever blocks there are. */
+async function* carOf(commit: string, blocks?: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array, void> {
+  const root = digestOfLink(parseCid(commit))
+  if (root === undefined) throw new GatewayError('InvalidRepo', `${commit} cannot be the CID of a commit`)
+  yield carHeader([root])
+  if (blocks) yield* blocks
+}
+
+/**
+ * What the firehose has told of held repos: the commits that follow their snapshots, and whom to ask about again.
+ * `append`, `fold`, `doubt` and `vouchedFor` are for tasks on the repo's agenda.
+ */
 export class Journals {
   readonly #store: Store
   readonly #converter: Converter
-  readonly #onOverflow: () => void
-  readonly #journals: LRUCache<string, { journal: Journal }>
-  readonly #doubts: LRUCache<string, number>
+  readonly #agenda: Agenda
+  /** The memory for the journals' indexes, and as much again for the doubts. */
+  readonly #share: number
+  /** The one that has gone longest without a commit is first. */
+  readonly #journals = new Map<string, Journal>()
+  readonly #doubts = new Set<string>()
+  #cost = 0
+  #feed: Feed | undefined
 
-  /** `onOverflow` is called when a doubt has to be forgotten. */
-  constructor(store: Store, converter: Converter, memory: number, onOverflow: () => void) {
+  constructor(store: Store, converter: Converter, agenda: Agenda, memory: number) {
     this.#store = store
     this.#converter = converter
-    this.#onOverflow = onOverflow
-    this.#doubts = new LRUCache({ maxSize: Math.ceil(memory / 2), sizeCalculation: () => COSTS.doubt })
-    this.#journals = new LRUCache({
-      maxSize: Math.ceil(memory / 2),
-      noDisposeOnSet: true,
-      dispose: ({ journal }, did) => {
-        if (journal.size > journal.folded.end) this.doubt(did)
-        void store.discard(journal)
-      },
-    })
+    this.#agenda = agenda
+    this.#share = memory / 2
   }
 
-  /** What the PDS vouched for until that time no longer counts, so the next request asks it. */
-  doubt(did: string, until = Date.now()): void {
-    if (this.#doubts.calculatedSize + COSTS.doubt > this.#doubts.maxSize) {
-      this.#doubts.clear()
-      this.#onOverflow()
+  feedFrom(feed: Feed): void {
+    this.#feed = feed
+  }
+
+  get isFed(): boolean {
+    return this.#feed?.connected ?? false
+  }
+
+  /** Undefined if no firehose is followed. */
+  factsOf({ trailer, checkedAt }: StoredFile): Followed | undefined {
+    if (!this.#feed) return undefined
+    const head = this.#journals.get(trailer.did)?.head ?? trailer
+    const isBehind = head.commit !== trailer.commit
+    const unfolded = isBehind ? this.#following(trailer) : undefined
+    return {
+      unfolded,
+      // Commits that are known of and cannot be folded in, as after an eviction, leave it to the PDS.
+      doubted: this.#doubts.has(trailer.did) || (isBehind && !unfolded),
+      unbroken: this.#feed.coversSince(checkedAt),
     }
-    this.#doubts.set(did, Math.max(until, this.#doubts.get(did) ?? 0))
-  }
-
-  /** Whether the PDS has to be asked, and whether there are commits to fold in. */
-  factsOf({ trailer, checkedAt }: StoredFile): { doubted: boolean; unfolded: boolean } {
-    const journal = this.#of(trailer)
-    const doubted = (this.#doubts.get(trailer.did) ?? -1) >= Math.floor(checkedAt)
-    if (!doubted) this.#doubts.delete(trailer.did)
-    return { doubted, unfolded: journal !== undefined && journal.size > journal.folded.end }
   }
 
   headOf(held: Version): Head {
-    return this.#of(held)?.head ?? held
-  }
-
-  async append(held: Version, head: Head, blocks: Uint8Array): Promise<void> {
-    let journal = this.#of(held)
-    if (journal?.hasRoomFor(blocks.length) === false) {
-      if (journal.head.commit !== held.commit) return this.drop(held.did)
-      journal = undefined
-    }
-    if (!journal) this.drop(held.did)
-    journal ??= this.#store.startJournal(held)
-    // A new box each time, as the cache does not weigh the same value again.
-    this.#journals.set(held.did, { journal }, { size: COSTS.journal + COSTS.commit * journal.commits })
-    journal.append(head, blocks)
-    await this.#store.journalGrew(journal)
-  }
-
-  drop(did: string): void {
-    this.#journals.delete(did)
-  }
-
-  dropOld(): void {
-    for (const [did, { journal }] of [...this.#journals])
-      if (Date.now() - journal.startedAt > LIFETIME) this.drop(did)
-  }
-
-  /** The snapshot with its journal folded in, and proven up to the signed root. If that fails the PDS is left to say. */
-  async fold(held: StoredFile): Promise<StoredFile> {
-    const { did, signingKey, pds } = held.trailer
-    const journal = this.#of(held.trailer) as Journal
-    const { head, size: end } = journal
-    try {
-      const check = snapshotCheck({ did, signingKey }, held)
-      const { conversion } = await this.#read(
-        check,
-        { did, signingKey, pds, ...head },
-        journal,
-        journal.folded.end,
-        end,
-      )
-      return await conversion.finish(async (output) => {
-        const file = await this.#store.put(
-          { did, signingKey, pds, ...head },
-          SNAPSHOT,
-          output,
-          held.checkedAt,
-        )
-        journal.folded = { ...head, end }
-        return file
-      })
-    } catch {
-      this.drop(did)
-      return held
-    }
+    return this.#following(held)?.head ?? held
   }
 
   /** Whether a diff from the rev could be made here, once the journal is folded in. */
   reachesBack(held: Version, since: string): boolean {
-    const journal = this.#of(held)
-    const order = compareRevs(since, (journal?.head ?? held).rev)
-    return order === 0 || (order < 0 && journal?.startAfter(since) !== undefined)
+    const order = compareRevs(since, this.headOf(held).rev)
+    return order === 0 || (order < 0 && this.#following(held)?.startAfter(since) !== undefined)
+  }
+
+  /** The next request asks the PDS. */
+  doubt(did: string): void {
+    if (!this.#feed) return
+    if ((this.#doubts.size + 1) * COSTS.doubt > this.#share) {
+      this.#doubts.clear()
+      this.#feed.broke('too many repos are in doubt')
+    }
+    this.#doubts.add(did)
+  }
+
+  /** The PDS has answered with this version, after every event that has been applied. */
+  vouchedFor(held: Version): void {
+    if (!this.#following(held)) this.#drop(held.did)
+    this.#doubts.delete(held.did)
+  }
+
+  /** Adds the commit that follows `headOf(held)`. */
+  async append(held: Version, head: Head, blocks: Uint8Array): Promise<void> {
+    const { did } = held
+    let journal = this.#following(held)
+    if (!journal?.hasRoomFor(blocks.length)) {
+      const isAhead = journal !== undefined && journal.head.commit !== held.commit
+      this.#drop(did)
+      if (isAhead) return
+      journal = this.#store.startJournal(held)
+    }
+    this.#unlist(did)
+    try {
+      journal.append(head, blocks)
+    } finally {
+      this.#journals.set(did, journal)
+      this.#cost += costOf(journal)
+    }
+    for (const oldest of this.#journals.keys()) {
+      if (this.#cost <= this.#share) break
+      this.#drop(oldest)
+    }
+    await this.#store.journalGrew(journal)
+  }
+
+  /** The snapshot with its journal folded in, and proven up to the signed root. If that fails the PDS is left to say. */
+  async fold(held: StoredFile, journal: Journal): Promise<StoredFile | undefined> {
+    const { did, signingKey, pds } = held.trailer
+    const { head, folded, size: end } = journal
+    const version = { did, signingKey, pds, ...head }
+    try {
+      const car = carOf(head.commit, journal.read(folded.end, end))
+      const check = snapshotCheck({ did, signingKey }, held)
+      const conversion = await this.#converter.check(check, version, car, end - folded.end, 'zstd')
+      const file = await storeSnapshot(this.#store, { conversion, version }, held.checkedAt)
+      journal.folded = { ...head, end }
+      return file
+    } catch {
+      this.#drop(did)
+      return undefined
+    }
   }
 
   /** The blocks that came after the rev and that the snapshot's tree still reaches, if they are all here. */
   async diff(held: Version, since: string, coding: Coding): Promise<CheckedCar | undefined> {
     const { did, signingKey } = held
-    const journal = this.#of(held)
+    const journal = this.#following(held)
     const order = compareRevs(since, held.rev)
     const [start, end] = order === 0 ? [0, 0] : [journal?.startAfter(since), journal?.folded.end]
     if (order > 0 || start === undefined || end === undefined) return undefined
     try {
+      const car = carOf(held.commit, end > start ? journal?.read(start, end) : undefined)
       const check = { kind: order === 0 ? 'diff' : 'reachable', author: { did, signingKey } } as const
-      return {
-        ...(await checkedCar(await this.#read(check, held, journal, start, end, coding))),
-        fromJournal: true,
-      }
+      const conversion = await this.#converter.check(check, held, car, end - start, coding)
+      return { ...(await checkedCar(conversion, held.rev)), fromJournal: true }
     } catch {
-      this.drop(did)
+      this.#dropInOrder(did)
       return undefined
     }
   }
 
-  #read(
-    check: Check,
-    version: Version,
-    journal: Journal | undefined,
-    start: number,
-    end: number,
-    coding: Coding = 'zstd',
-  ): Promise<Download> {
-    async function* car(): AsyncGenerator<Uint8Array, void> {
-      yield carHeader([digestOfLink(parseCid(version.commit)) as Digest])
-      if (journal && end > start) yield* journal.read(start, end)
-    }
-    return this.#converter.check(check, version, car(), end - start, coding)
+  dropOld(): void {
+    for (const [did, { startedAt }] of this.#journals)
+      if (Date.now() - startedAt > LIFETIME) this.#dropInOrder(did)
   }
 
-  /** The journal that follows this version. One that has been evicted is dropped. */
-  #of({ did, commit }: Version): Journal | undefined {
-    const journal = this.#journals.get(did)?.journal
-    if (journal && !this.#store.has(journal)) return void this.drop(did)
-    // A fold has stored its snapshot, and has yet to say so.
-    if (journal?.head.commit === commit) journal.folded = { ...journal.head, end: journal.size }
-    return journal?.folded.commit === commit ? journal : undefined
+  /** The journal that follows this version, unless the cache has evicted it. */
+  #following({ did, commit }: Version): Journal | undefined {
+    const journal = this.#journals.get(did)
+    return journal?.folded.commit === commit && this.#store.has(journal) ? journal : undefined
+  }
+
+  #dropInOrder(did: string): void {
+    void this.#agenda.reportOnce(did, 'drop journal', () => this.#drop(did))
+  }
+
+  #drop(did: string): void {
+    const journal = this.#unlist(did)
+    if (!journal) return
+    if (journal.size > journal.folded.end) this.doubt(did)
+    void this.#store.discard(journal)
+  }
+
+  #unlist(did: string): Journal | undefined {
+    const journal = this.#journals.get(did)
+    if (journal) this.#cost -= costOf(journal)
+    this.#journals.delete(did)
+    return journal
   }
 }

@@ -1,56 +1,36 @@
-import type { Work } from '../concurrency/jobs.ts'
-import { GatewayError, isAccountError, isInactive } from '../errors.ts'
+import type { Publish } from '../concurrency/jobs.ts'
+import { GatewayError } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import { compareRevs } from '../format/repo/rev.ts'
 import { originOf, Session } from '../identity/session.ts'
-import type { Body, Version } from '../snapshot/body.ts'
-import { SNAPSHOT } from '../snapshot/names.ts'
+import { Vanished } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
-import { pauseBeforeRetry } from '../upstream/retry.ts'
+import type { Patience } from '../upstream/patience.ts'
 import type { Xrpc } from '../upstream/xrpc.ts'
-import type { Accounts } from './accounts.ts'
-import type { Download } from './converter.ts'
-import type { Downloads } from './downloads.ts'
-import type { Follower } from './follower.ts'
+import { type Accounts, REVOKED } from './accounts.ts'
+import type { Downloads, Export } from './downloads.ts'
 import {
   type Answers,
   type Facts,
-  type Held,
   nextStep,
   type Offer,
   type Policy,
-  REVOKED,
+  type Serve,
+  type Step,
+  weighDownload,
 } from './freshness.ts'
+import type { Journals } from './journals.ts'
+import { isEmpty, type Provenance, type Snapshot, snapshotOf, storeSnapshot } from './snapshot.ts'
 
-/** How the snapshot was found: as held, as held after asking its PDS, by a download, by a diff, or as held in an outage. */
-export type CacheResult = 'hit' | 'revalidated' | 'miss' | 'patched' | 'stale'
-
-/** Where the version came from. */
-export type Provenance = 'cache' | 'pds' | 'diff' | 'journal' | 'mirror'
-
-export interface Snapshot {
-  version: Version
-  body: Body
-  result: CacheResult
-  source: Provenance
-  /** When its PDS last vouched for it, in epoch milliseconds. */
-  checkedAt: number
-}
-
-export function snapshotOf(file: StoredFile, result: CacheResult, source: Provenance = 'cache'): Snapshot {
-  const { did, commit, rev, signingKey, pds } = file.trailer
-  return {
-    version: { did, commit, rev, signingKey, pds },
-    body: file,
-    result,
-    source,
-    checkedAt: file.checkedAt,
-  }
-}
-
-export function heldOf(file: StoredFile | undefined): Held | undefined {
-  return file && { ...file.trailer, checkedAt: file.checkedAt }
+export interface RefreshParts {
+  policy: Policy
+  accounts: Accounts
+  xrpc: Xrpc
+  patience: Patience
+  downloads: Downloads
+  store: Store
+  /** Empty unless the firehose is followed. */
+  journals: Journals
 }
 
 /** A failure of the upstream is a fact to decide on. Any other is not. */
@@ -59,195 +39,192 @@ function asAnswer(error: unknown): GatewayError {
   throw error
 }
 
-/** The held snapshot, unless the PDS has named a commit that no diff from it could lead to. */
-function baseFor(held: StoredFile | undefined, { getLatestCommit: latest }: Answers): StoredFile | undefined {
-  return !latest || latest instanceof GatewayError || compareRevs(latest.rev, held?.trailer.rev) > 0
-    ? held
-    : undefined
-}
+/**
+ * One round of bringing a repo's snapshot up to date, by doing whatever the freshness rule says next. It runs on the
+ * repo's agenda, so no event is applied and no drop is made meanwhile.
+ */
+export class Refresh {
+  readonly #parts: RefreshParts
+  readonly #did: string
+  readonly #publish: Publish<Snapshot>
+  readonly #startedAt = Date.now()
+  #stored: { file: StoredFile; source: Provenance } | undefined
+  #mirror: Facts['mirror']
+  #directory: Facts['directory']
+  /** What has been said, and by which PDS under which key. */
+  #heard: { from?: Identity; answers: Answers } = { answers: {} }
+  #diffTried = false
 
-/** Brings snapshots up to date, by finding out whatever the freshness rule asks for next. */
-export class Refresher {
-  readonly #policy: Policy
-  readonly #accounts: Accounts
-  readonly #sync: Xrpc
-  readonly #downloads: Downloads
-  readonly #store: Store
-  readonly #follower: Follower | undefined
-  /** The accounts whose download from the mirror is under way. */
-  readonly borrowing = new Set<string>()
-
-  constructor(
-    policy: Policy,
-    accounts: Accounts,
-    sync: Xrpc,
-    downloads: Downloads,
-    store: Store,
-    follower?: Follower,
-  ) {
-    this.#follower = follower
-    this.#policy = policy
-    this.#accounts = accounts
-    this.#sync = sync
-    this.#downloads = downloads
-    this.#store = store
+  /** A snapshot that streams is published while it grows. */
+  constructor(parts: RefreshParts, did: string, publish: Publish<Snapshot>) {
+    this.#parts = parts
+    this.#did = did
+    this.#publish = publish
+    if (parts.downloads.hasMirror) this.#mirror = 'unasked'
   }
 
-  /** Resolve, decide, download, verify, store. A snapshot that streams is yielded while it grows. */
-  async *refresh(did: string): Work<Snapshot> {
-    const startedAt = Date.now()
-    let held = await this.#store.snapshot(did)
-    let source: Provenance = 'cache'
-    let mirror: Facts['mirror'] = this.#downloads.mirrorUrl === undefined ? undefined : 'unasked'
-    let directory: Session | GatewayError | undefined
-    let asked: Identity | undefined
-    let answers: Answers = {}
-    let download: Download | undefined
-    let retries = 1
-    let diffTried = false
-    /** A passing fault is tried once more, unless a client has begun to read. Then it is left to that client. */
-    const downloadFailed = async (error: unknown): Promise<GatewayError | undefined> => {
-      const answer = asAnswer(error)
-      if (download?.conversion.draft?.followed)
-        throw answer.passing ? new GatewayError(answer.code, answer.message, { retryAt: Date.now() }) : answer
-      return answer.passing && retries-- > 0 ? pauseBeforeRetry() : answer
+  /** Each step settles one fact that no later step unsettles, and the DID is resolved afresh only once. So this ends. */
+  async run(): Promise<Snapshot> {
+    const { store } = this.#parts
+    const file = await store.snapshot(this.#did)
+    // Whatever was derived from an empty snapshot is as bad.
+    if (file && isEmpty(file.length)) await store.purge(this.#did)
+    else this.#stored = file && { file, source: 'cache' }
+    for (;;) {
+      this.#forgetIfMoved()
+      const snapshot = await this.#take(nextStep(await this.#facts(), this.#parts.policy))
+      if (snapshot) return snapshot
     }
-    try {
-      for (;;) {
-        const session = directory as Session
-        const known = await this.#accounts.known(did)
-        const identity = session?.identity ?? known.identity
-        // What another PDS has said, or what failed under another key, no longer counts.
-        const rekeyed =
-          identity?.signingKey !== asked?.signingKey && identity?.signingKey !== download?.version?.signingKey
-        if (rekeyed || identity?.pds !== asked?.pds) answers = {}
-        asked = identity
-        const recency = directory instanceof Session ? directory.recency : directory
-        const step = nextStep(
-          {
-            ...known,
-            ...answers,
-            now: Date.now(),
-            held: heldOf(held),
-            identity,
-            directory: recency,
-            mirror,
-            followed: this.#follower?.factsOf(held),
-          },
-          this.#policy,
-        )
+  }
 
-        if (step instanceof GatewayError) {
-          if (isAccountError(step))
-            await this.#accounts.drop(did, isInactive(step) || step === answers.getRepoStatus)
-          throw step
-        }
-        switch (step) {
-          case 'fold': {
-            const folded = await this.#follower?.journals.fold(held as StoredFile)
-            if (folded !== held) [held, source] = [folded, 'journal']
-            break
-          }
-          case 'mirror': {
-            const copy = await this.#borrow(session, startedAt)
-            mirror = copy && 'held'
-            if (copy) [held, source] = [copy, 'mirror']
-            break
-          }
-          case 'resolve':
-            directory = await this.#accounts.resolve(did).catch(asAnswer)
-            break
-          case 'resolve afresh':
-            await session.refresh().catch((error: unknown) => (directory = asAnswer(error)))
-            break
-          case 'getRepoStatus':
-            answers.getRepoStatus = await this.#accounts
-              .requireActive(session)
-              .then(() => 'active' as const, asAnswer)
-            break
-          case 'getLatestCommit':
-            answers.getLatestCommit = await this.#latest(session).catch(asAnswer)
-            break
-          case 'getRepo':
-            await download?.conversion.close()
-            download = undefined
-            answers.getRepo = await this.#download(
-              session,
-              diffTried ? undefined : baseFor(held, answers),
-            ).then((begun) => (download = begun).version, downloadFailed)
-            diffTried = true
-            break
-          case 'store':
-          case 'store as stale':
-            try {
-              return yield* this.#keep(download as Download, startedAt, step !== 'store')
-            } catch (error) {
-              yield undefined
-              answers.getRepo = await downloadFailed(error)
-              break
-            }
-          default:
-            if (step === 'revalidated') this.#store.confirm(held as StoredFile, startedAt)
-            return snapshotOf(
-              held as StoredFile,
-              source === 'mirror' && step !== 'stale' ? 'miss' : step,
-              source,
-            )
-        }
-      }
-    } finally {
-      await download?.conversion.close()
+  async #facts(): Promise<Facts> {
+    const known = await this.#parts.accounts.known(this.#did)
+    const stored = this.#stored?.file
+    return {
+      ...known,
+      ...this.#heard.answers,
+      identity: this.#directory instanceof Session ? this.#directory.identity : known.identity,
+      now: Date.now(),
+      stored,
+      followed: stored && this.#parts.journals.factsOf(stored),
+      mirror: this.#mirror,
+      directory: this.#directory,
     }
+  }
+
+  /** What another PDS has said, or what failed under another key, no longer counts. */
+  #forgetIfMoved(): void {
+    if (!(this.#directory instanceof Session)) return
+    const { identity } = this.#directory
+    const { from } = this.#heard
+    if (identity.pds !== from?.pds || identity.signingKey !== from?.signingKey)
+      this.#heard = { from: identity, answers: {} }
+  }
+
+  /** Resolves to the round's result, or to undefined if the step has only added to the facts. */
+  async #take(step: Step): Promise<Snapshot | undefined> {
+    const { accounts, journals } = this.#parts
+    const { answers } = this.#heard
+    switch (step.do) {
+      case 'serve':
+        return this.#serve(step)
+      case 'fail':
+        if (step.drop) await accounts.dropNow(this.#did)
+        throw step.error
+      case 'fold': {
+        const file = await journals.fold(step.held, step.journal)
+        if (file) this.#stored = { file, source: 'journal' }
+        return undefined
+      }
+      case 'resolve':
+        this.#directory = await accounts.resolve(this.#did).catch(asAnswer)
+        return undefined
+      case 'resolve afresh':
+        await accounts.resolveAfresh(step.session).catch((error) => (this.#directory = asAnswer(error)))
+        return undefined
+      case 'getRepoStatus':
+        answers.getRepoStatus = await accounts.askIfActive(step.session)
+        return undefined
+      case 'getLatestCommit':
+        answers.getLatestCommit = await this.#latest(step.session).catch(asAnswer)
+        return undefined
+      case 'mirror':
+        await this.#borrow(step.session)
+        return undefined
+      case 'getRepo':
+        return this.#getRepo(step.session, step.base)
+    }
+  }
+
+  #serve({ held, as }: Serve): Snapshot {
+    const source = this.#stored?.source
+    if (as === 'revalidated') {
+      this.#parts.store.confirm(held, this.#startedAt)
+      this.#parts.journals.vouchedFor(held.trailer)
+    }
+    return snapshotOf(held, source === 'mirror' && as !== 'stale' ? 'miss' : as, source)
   }
 
   async #latest({ identity }: Session): Promise<Offer> {
-    const { cid, rev } = await this.#sync.getLatestCommit(originOf(identity))
+    const { cid, rev } = await this.#parts.xrpc.getLatestCommit(originOf(identity))
     return { commit: cid, rev }
   }
 
-  #download(session: Session, base: StoredFile | undefined): Promise<Download> {
-    return this.#accounts.reinstating(session.identity.did, () => this.#downloads.begin(session, base))
+  /** Stores the mirror's copy, for the PDS to judge. If the mirror fails in any way, there is none. */
+  async #borrow(session: Session): Promise<void> {
+    const { downloads, store, journals } = this.#parts
+    const file = await downloads
+      .fromMirror(session, (copy) => storeSnapshot(store, copy, this.#unvouchedTime()))
+      .catch((error) => void asAnswer(error))
+    this.#mirror = file && 'stored'
+    if (!file) return
+    this.#stored = { file, source: 'mirror' }
+    journals.doubt(this.#did)
   }
 
-  /** Stores the mirror's copy, for the PDS to judge. If the mirror fails in any way, there is none. */
-  async #borrow(session: Session, startedAt: number): Promise<StoredFile | undefined> {
-    const { did } = session.identity
-    this.borrowing.add(did)
+  /** A failure is left to the rule, unless a client has begun to read. Then nothing can hide it, and that client has to try again. */
+  async #getRepo(session: Session, base: StoredFile | undefined): Promise<Snapshot | undefined> {
+    const call = { host: session.identity.pds ?? this.#did, subject: this.#did, kind: 'download' } as const
     try {
-      const { conversion, version } = await this.#downloads.fromMirror(session)
-      return await conversion.finish((output) =>
-        this.#store.put(version as Version, SNAPSHOT, output, this.#unvouched(did, startedAt)),
-      )
+      return await this.#parts.patience.persist(call, () => this.#download(session, base))
     } catch (error) {
-      return void asAnswer(error)
+      if (error instanceof BrokenStream) throw error.cause
+      this.#heard.answers.getRepo = asAnswer(error)
+      return undefined
+    }
+  }
+
+  /** No download outlives this method, and no other step is taken inside it. */
+  async #download(session: Session, base: StoredFile | undefined): Promise<Snapshot | undefined> {
+    const { accounts, downloads, policy } = this.#parts
+    const diffBase = this.#diffTried ? undefined : base
+    this.#diffTried = true
+    const download = await accounts.reinstating(this.#did, () => downloads.begin(session, diffBase))
+    try {
+      const isUnderKey = await accounts.isUnderCurrentKey(download.version)
+      for (;;) {
+        const facts = await this.#facts()
+        if (!isUnderKey || facts.inactive) throw new Vanished(`${this.#did} changed while it was fetched`)
+        const step = weighDownload(download, session, facts, policy)
+        if (step.do === 'serve') return this.#serve(step)
+        if (step.do === 'store') return await this.#store(step.download, step.stale)
+        if (step.do === 'discard') return undefined
+        await accounts.resolveAfresh(step.session)
+      }
     } finally {
-      this.borrowing.delete(did)
+      if ('conversion' in download) await download.conversion.close()
+    }
+  }
+
+  async #store(download: Export, stale: boolean): Promise<Snapshot> {
+    const { store, journals } = this.#parts
+    const { conversion, version, patched } = download
+    const result = stale ? 'stale' : patched ? 'patched' : 'miss'
+    const source = patched ? 'diff' : 'pds'
+    const checkedAt = stale ? this.#unvouchedTime() : this.#startedAt
+    try {
+      const draft = await conversion.streaming()
+      if (draft) this.#publish({ version, body: draft, result, source, checkedAt })
+      const file = await storeSnapshot(store, download, checkedAt)
+      if (stale) journals.doubt(this.#did)
+      else journals.vouchedFor(version)
+      return snapshotOf(file, result, source)
+    } catch (error) {
+      this.#publish(undefined)
+      throw conversion.draft?.followed ? new BrokenStream(asAnswer(error)) : error
     }
   }
 
   /** The `checkedAt` of a copy that the PDS has not vouched for: its grace starts at once. */
-  #unvouched(did: string, startedAt: number): number {
-    const checkedAt = Math.max(startedAt - Math.max(this.#policy.maxStaleness, 1), REVOKED)
-    this.#follower?.journals.doubt(did, checkedAt)
-    return checkedAt
+  #unvouchedTime(): number {
+    return Math.max(this.#startedAt - Math.max(this.#parts.policy.maxStaleness, 1), REVOKED)
   }
+}
 
-  async *#keep(
-    { conversion, version: found, patched }: Download,
-    startedAt: number,
-    stale: boolean,
-  ): Work<Snapshot> {
-    const version = found as Version
-    const result = stale ? 'stale' : patched ? 'patched' : 'miss'
-    const source = patched ? 'diff' : 'pds'
-    const checkedAt = stale ? this.#unvouched(version.did, startedAt) : startedAt
-    this.#follower?.journals.drop(version.did)
-    const draft = await conversion.streaming()
-    if (draft) yield { version, body: draft, result, source, checkedAt }
-    return snapshotOf(
-      await conversion.finish((output) => this.#store.put(version, SNAPSHOT, output, checkedAt)),
-      result,
-      source,
-    )
+/** Carries a failure past the retry and the rule. If it is of a passing kind, clients are told to come back at once. */
+class BrokenStream extends Error {
+  constructor(failure: GatewayError) {
+    const { code, message, passing } = failure
+    super(message, { cause: passing ? new GatewayError(code, message, { retryAt: Date.now() }) : failure })
   }
 }

@@ -6,7 +6,7 @@ import type { Log } from '../log.ts'
 import { type Body, chunksOfBody, Vanished } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { Summary } from '../workers/task.ts'
-import type { Snapshot } from './refresh.ts'
+import type { Snapshot } from './snapshot.ts'
 import type { Snapshots } from './snapshots.ts'
 import { isWholeStarLite, type Variant, type Variants } from './variants.ts'
 

@@ -1,11 +1,12 @@
 import type { Coding } from '../compression/compress.ts'
-import { Jobs, type Work } from '../concurrency/jobs.ts'
+import { Agenda } from '../concurrency/agenda.ts'
+import { Jobs, type Publish } from '../concurrency/jobs.ts'
 import type { Queue } from '../concurrency/queue.ts'
 import type { Body } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { View } from '../workers/task.ts'
 import type { Converter } from './converter.ts'
-import type { Snapshot } from './refresh.ts'
+import type { Snapshot } from './snapshot.ts'
 
 /** One way to send a repo. */
 export interface Variant {
@@ -39,7 +40,8 @@ export class Variants {
   constructor(store: Store, converter: Converter, queue: Queue) {
     this.#store = store
     this.#converter = converter
-    this.#jobs = new Jobs(queue)
+    // A variant only reads its snapshot, and may follow one that is growing, so it is not on the repo's agenda.
+    this.#jobs = new Jobs(queue, new Agenda())
   }
 
   async get(snapshot: Snapshot, variant: Variant, finished: boolean): Promise<Body> {
@@ -47,13 +49,20 @@ export class Variants {
     const name = variantName(variant)
     const stored = await this.#store.derived(snapshot.version, name)
     if (stored) return stored
-    const job = this.#jobs.join(snapshot.version.commit + name, () => this.#derive(snapshot, variant, name))
+    const job = this.#jobs.join(snapshot.version.commit + name, (publish) =>
+      this.#derive(snapshot, variant, name, publish),
+    )
     return finished ? job.finished : job.first()
   }
 
-  async *#derive({ version, body }: Snapshot, { view, coding }: Variant, name: string): Work<Body> {
+  async #derive(
+    { version, body }: Snapshot,
+    { view, coding }: Variant,
+    name: string,
+    publish: Publish<Body>,
+  ): Promise<Body> {
     const conversion = await this.#converter.derive(version.did, body, view, coding)
-    yield await conversion.streaming()
+    publish(await conversion.streaming())
     return conversion.finish((output) => this.#store.put(version, name, output, Date.now()))
   }
 }

@@ -11,7 +11,8 @@ import { Patience, SERVING } from '../upstream/patience.ts'
 import { type Absence, Documents, type Fetch } from './documents.ts'
 import { type ResolveHandle, resolveHandle } from './handles.ts'
 
-const TTL = 5 * 60_000
+/** How long a DID's document, and so its key, is believed. */
+export const TTL = 5 * 60_000
 /** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
 const NOT_FOUND_TTL = 2000
 const NOT_FOUND = '-'
@@ -120,7 +121,10 @@ export class IdentityResolver {
 
   /** While the directory is down, the last word stands. */
   #stillClaims(did: string, handle: string): Promise<boolean> {
-    return this.resolve(did).then(({ identity }) => identity.handle === handle, isOutage)
+    return this.resolve(did).then(
+      ({ identity }) => identity.handle === handle,
+      (error) => isOutage(error) || (error instanceof GatewayError && error.witness === 'directory'),
+    )
   }
 
   async #lookUp(handle: string): Promise<string> {

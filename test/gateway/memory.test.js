@@ -1,12 +1,14 @@
 // The memory budget. Its figures are in the benchmark: these pin how it is kept.
 import { readFileSync } from 'node:fs'
+import { Readable } from 'node:stream'
 import { finished } from 'node:stream/promises'
 import { setImmediate, setTimeout } from 'node:timers/promises'
 import { constants, createZstdCompress } from 'node:zlib'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { Admission } from '../../src/memory/admission.ts'
 import { planMemory } from '../../src/memory/plan.ts'
 import { discarded } from '../../src/memory/tuning.ts'
+import { StoredFile } from '../../src/snapshot/stored-file.ts'
 import { repoPath, spawnGateway, starLite } from '../support/command.js'
 import { get, ZSTD } from '../support/http.js'
 import { bulkyRecords } from '../support/records.js'
@@ -42,7 +44,7 @@ test('jobs start oldest first, small ones pass, and one whose input is still arr
   const late = Promise.withResolvers()
   const jobs = { stalled: new Promise(() => {}), first: 9e6, late: late.promise, second: 9e6, small: 100 }
   for (const [name, size] of Object.entries(jobs))
-    void admission.enter(size).then((leave) => started.set(name, leave))
+    void admission.enter(size, 60_000).then((leave) => started.set(name, leave))
   late.resolve(9e6)
   for (const name of ['first', 'late']) {
     await setImmediate()
@@ -50,6 +52,14 @@ test('jobs start oldest first, small ones pass, and one whose input is still arr
   }
   await setImmediate()
   expect([...started.keys()]).toEqual(['stalled', 'first', 'small', 'late', 'second'])
+})
+
+test('a job that gets no turn in time is told to come back, and takes none later', async () => {
+  const admission = new Admission({ small: 1, large: 1, arriving: 1 })
+  const leave = await admission.enter(9e6, 10)
+  await expect(admission.enter(9e6, 10)).rejects.toMatchObject({ code: 'NotEnoughResources' })
+  leave()
+  expect(admission.jobs).toBe(0)
 })
 
 test('stalled downloads hold up no healthy one, and each is whole once it goes on', async () => {
@@ -73,8 +83,14 @@ test('a body is read as it is sent once responses hold their allowance', async (
   const { free } = gateway.parts.responseMemory
   await gateway.getRepo(repo.did, '', ZSTD)
   await until(() => gateway.parts.responseMemory.free === free)
-  gateway.parts.responseMemory.free = 0
-  expectRepo(await get(gateway.url + repoPath(repo.did), ZSTD), repo.starLite())
+  const read = vi.spyOn(StoredFile.prototype, 'read')
+  onTestFinished(() => read.mockRestore())
+  for (const allowance of [free, 0]) {
+    gateway.parts.responseMemory.free = allowance
+    expectRepo(await get(gateway.url + repoPath(repo.did), ZSTD), repo.starLite())
+    await until(() => gateway.parts.responseMemory.free === allowance)
+  }
+  expect(read.mock.settledResults.map(({ value }) => value instanceof Readable)).toEqual([false, true])
 })
 
 test('a worker decodes one wide zstd window at a time', async () => {

@@ -1,0 +1,55 @@
+import { GatewayError } from '../errors.ts'
+import type { Body, Version } from '../snapshot/body.ts'
+import { Draft } from '../snapshot/draft.ts'
+import { SNAPSHOT } from '../snapshot/names.ts'
+import type { Store } from '../snapshot/store.ts'
+import type { StoredFile } from '../snapshot/stored-file.ts'
+import type { Download } from './converter.ts'
+
+/** Even a repo with no records has a signature of this many bytes, which does not compress. */
+const LEAST_SIZE = 64
+
+/** How the snapshot was found: as held, as held after asking its PDS, by a download, by a diff, or as held in an outage. */
+export type CacheResult = 'hit' | 'revalidated' | 'miss' | 'patched' | 'stale'
+
+/** Where the version came from. */
+export type Provenance = 'cache' | 'pds' | 'diff' | 'journal' | 'mirror'
+
+/** A version of a repo that may be served, and how it was come by. */
+export interface Snapshot {
+  version: Version
+  body: Body
+  result: CacheResult
+  source: Provenance
+  /** When its PDS last vouched for it, in epoch milliseconds. */
+  checkedAt: number
+}
+
+export function snapshotOf(file: StoredFile, result: CacheResult, source: Provenance = 'cache'): Snapshot {
+  const { did, commit, rev, signingKey, pds } = file.trailer
+  return {
+    version: { did, commit, rev, signingKey, pds },
+    body: file,
+    result,
+    source,
+    checkedAt: file.checkedAt,
+  }
+}
+
+/** Whether a snapshot of this length is a zstd frame around nothing. A cache from an earlier release may have one. */
+export function isEmpty(length: number): boolean {
+  return length < LEAST_SIZE
+}
+
+/** Reads the download to its end, and makes it the repo's snapshot. Every snapshot is stored through this. */
+export function storeSnapshot(
+  store: Store,
+  { conversion, version }: Download,
+  checkedAt: number,
+): Promise<StoredFile> {
+  return conversion.finish(async (output) => {
+    if (isEmpty(output instanceof Draft ? output.checksums.length : output.length))
+      throw new GatewayError('InternalServerError', `the snapshot of ${version.did} came out empty`)
+    return store.put(version, SNAPSHOT, output, checkedAt)
+  })
+}
