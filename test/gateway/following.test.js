@@ -9,6 +9,7 @@ import { blocksOf, convert, flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
 import { diffOf, hostVersions, newBlocks, startHistory } from '../support/history.js'
 import { seeded } from '../support/random.js'
+import { bulkyRecords } from '../support/records.js'
 import { commitEvent, frameOf, metricOf, startRelay } from '../support/relay.js'
 import { carOf, makeRepo } from '../support/repo.js'
 import { expectBytes, expectRepo, scoped, scratchFolder, setUp, stalling } from '../support/suite.js'
@@ -92,13 +93,11 @@ test.each([
   const { gateway, publish, emit, calls } = await following({ maxStaleness: '1h' })
   publish(3)
   await emit(type, body)
-  await setTimeout(20)
   expectRepo(await gateway.getRepo(did), third.starLite())
   const before = calls()
-  await setTimeout(5)
   await gateway.getRepo(did)
   await gateway.getRepo(did)
-  expect(calls() - before).toBeLessThanOrEqual(1)
+  expect(calls()).toBe(before)
 })
 
 test.each([
@@ -210,14 +209,48 @@ test('silence is believed for --follow-staleness, and a journal counts towards t
 
 test('a restart clears the journals, and asks the PDS', async () => {
   const cacheDir = await scratchFolder()
-  const { gateway, upstream, publish, emit } = await following({ cacheDir })
+  const { gateway, relay, upstream, publish, emit } = await following({ cacheDir })
   await emit('#commit', commitEvent(first, second))
   await until(() => journals(gateway).length === 1)
   await gateway.stop()
   publish(3)
-  const again = await scoped(startGateway(upstream.url, { cacheDir, maxStaleness: 0 }))
+  const settings = { cacheDir, follow: true, relayUrl: relay.url, maxStaleness: 0 }
+  const again = await scoped(startGateway(upstream.url, settings))
+  expect(await metricOf(again, 'firehose_connected')).toBe(1)
   expectRepo(await again.getRepo(did), third.starLite())
   expect(journals(again)).toEqual([])
+})
+
+test('a diff is answered though the cache is over its size, and evicts all that it can', async () => {
+  const relay = await scoped(startRelay())
+  const size = first.starLite().length
+  const settings = { follow: true, relayUrl: relay.url, maxStaleness: 0, cacheSize: 2 * size }
+  const { upstream, gateway } = await setUp(settings)
+  const account = hostVersions(upstream, [first])
+  const neighbour = upstream.host(await makeRepo({ seed: 2, records: bulkyRecords(1, 3, size) })).repo
+  await gateway.getRepo(did)
+  relay.emit('#commit', commitEvent(first, second))
+  relay.emit('#sync', { did })
+  await relay.delivered()
+  hostVersions(upstream, [first, second], {
+    // Another request fills the cache while this one waits for the PDS.
+    getLatestCommit: (_response, { usual }) => gateway.getRepo(neighbour.did).then(usual),
+  })
+  const { status, body } = await gateway.getRepo(did, `accept=car&since=${first.rev}`)
+  expect([status, account.calls.getRepo]).toEqual([200, 1])
+  expectBytes(await convert(body, 'star-lite', { base: first.car() }), second.starLite())
+})
+
+test('a diff is answered though the files are dropped while it is being made', async () => {
+  const { gateway, upstream, emit } = await following()
+  await emit('#commit', commitEvent(first, second))
+  await emit('#sync', { did })
+  hostVersions(upstream, [first, second], {
+    getLatestCommit: (_response, { usual }) => emit('#account', { did, active: false }).then(usual),
+  })
+  const { status, body } = await gateway.getRepo(did, `accept=car&since=${first.rev}`)
+  expect(status).toBe(200)
+  expectBytes(await convert(body, 'star-lite', { base: first.car() }), second.starLite())
 })
 
 test('--follow needs a relay', async () => {
