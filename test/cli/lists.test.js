@@ -73,6 +73,7 @@ test.each([
   ['a few sites and no header', `${ann},\n${bob},https://x.example\n${cy},`, [ann, bob, cy]],
   ['names like handles and no header', `${a},J.Doe\n${b},J.Doe`, [a, b]],
   ['ranks and no header', `#1,${a}\n#2,${b}`, [a, b]],
+  ['a line break in the middle of a row', `name;did;bio;link;age\nA;${a};"x\ny";${post(a)};1`, [a]],
   ['a Markdown table', `| Name | Handle |\n|---|---|\n| A | ${ann} |`, [ann]],
   ['a bad first line', `nonsense\n${a}\n`, [1, a]],
   ...['did:plc:', 'did:plc:a b', 'did;plc;abc', 'not a handle', 'user_.example'].map((bad) => [

@@ -77,7 +77,9 @@ export class RowSplitter {
     if (!line.continues && held.length < MAX_ROW_LINES && this.#endsInQuotes(`" ${line.text}`)) return
     const text = held.map((each) => each.text).join('\n')
     const cells = splitAtQuotes(text, this.#separator)
-    if (cells && this.#isWellQuoted(text) && !standAlone(held, this.#separator)) {
+    // Lines that are narrower than the row which they make together are only its parts.
+    const areParts = cells && cells.length > held[0].text.split(this.#separator).length
+    if (cells && this.#isWellQuoted(text) && (areParts || !standAlone(held, this.#separator))) {
       yield { number: held.splice(0)[0].number, text, cells }
     } else yield* this.#releaseFirst()
   }
