@@ -53,11 +53,14 @@ function clearUnfinished(): void {
   for (const path of unfinished) rmSync(path, { force: true })
 }
 
-/** Writes beside the target and renames, so that a failure leaves what was there alone. */
+/**
+ * Writes beside the target and renames, so that a failure leaves what was there alone. `beforeReplacing` is given the
+ * finished temporary file.
+ */
 export async function writeAtomically(
   path: string,
   write: (send: Send) => Promise<void>,
-  durable = true,
+  beforeReplacing?: (temporary: string) => Promise<void>,
 ): Promise<void> {
   const existing = await stat(path).catch(() => undefined)
   if (existing?.isDirectory()) throw new ArgumentError(`${quote(path)} is a folder: name a file in it`)
@@ -74,8 +77,9 @@ export async function writeAtomically(
     let writing = Promise.resolve()
     await write((bytes) => (writing = writing.then(() => handle.writeFile(bytes))))
     if (inPlace) return
-    if (durable) await handle.datasync()
+    await handle.datasync()
     await handle.close()
+    await beforeReplacing?.(temporary)
     await rename(temporary, target)
   } finally {
     await handle.close()

@@ -2,11 +2,24 @@ import { extname } from 'node:path'
 import { MessageChannel, type Worker } from 'node:worker_threads'
 import { Piscina } from 'piscina'
 import { GatewayError, overloaded, shuttingDown } from '../errors.ts'
+import { spillingScratch } from '../files/spill.ts'
+import { unlessAborted } from '../format/bytes/input.ts'
 import { FormatError } from '../format/errors.ts'
+import { Scratch } from '../format/spill/scratch.ts'
 import type { Log } from '../log.ts'
 import { discarded } from '../memory/tuning.ts'
 import { Channel, CHANNEL_CLOSED } from './channel.ts'
-import type { Failure, FromWorker, Task, ToWorker, WorkerSettings } from './task.ts'
+import { runJob } from './job.ts'
+import type {
+  Failure,
+  FileResults,
+  FileTask,
+  FileWork,
+  FromWorker,
+  Task,
+  ToWorker,
+  WorkerSettings,
+} from './task.ts'
 
 /** A task in a worker. It has to be closed, which ends it if it is still running. */
 export interface Run {
@@ -15,45 +28,62 @@ export interface Run {
   close(): void
 }
 
-function rebuildFailure({ code, message, stack }: Failure): Error {
+function rebuildFailure({ code, system, message, stack }: Failure): Error {
   if (code === 'NotEnoughResources') return overloaded(message)
-  return code ? new FormatError(code, message) : Object.assign(new Error(message), { stack })
+  return code ? new FormatError(code, message) : Object.assign(new Error(message), { stack }, system)
 }
 
-/** Worker threads that each interleave the jobs that they are given. */
+function startThreads(count: number, settings: WorkerSettings): Piscina {
+  return new Piscina({
+    filename: new URL(`./worker${extname(import.meta.url)}`, import.meta.url).href,
+    minThreads: count,
+    maxThreads: count,
+    concurrentTasksPerWorker: 2 ** 16,
+    // A worker that slept in Atomics.wait would not hear its jobs' ports.
+    atomics: 'disabled',
+    recordTiming: false,
+    workerData: settings,
+    // The flags of a program that embeds us, such as --eval, are not for these.
+    execArgv: [],
+    // Frequent small collections free dead buffers early, which keeps the resident size down.
+    resourceLimits: settings.forCommand
+      ? { maxYoungGenerationSizeMb: 12, maxOldGenerationSizeMb: 256 }
+      : { maxYoungGenerationSizeMb: 6 },
+  })
+}
+
+/**
+ * Worker threads that each interleave the jobs that they are given. With no threads the same jobs run on the calling
+ * one, which is quicker for a single repo than starting another.
+ */
 export class Pool {
-  readonly #piscina: Piscina
+  readonly #workers: Piscina | Scratch
   #closed = false
 
-  constructor(workers: number, settings: WorkerSettings, log: Log) {
-    this.#piscina = new Piscina({
-      filename: new URL(`./worker${extname(import.meta.url)}`, import.meta.url).href,
-      minThreads: workers,
-      maxThreads: workers,
-      concurrentTasksPerWorker: 2 ** 16,
-      // A worker that slept in Atomics.wait would not hear its jobs' ports.
-      atomics: 'disabled',
-      recordTiming: false,
-      workerData: settings,
-      // Frequent small collections free dead buffers early, which keeps the resident size down.
-      resourceLimits: { maxYoungGenerationSizeMb: 6 },
-    })
-    this.#piscina.on('error', (err) => log.error({ err }, 'a worker thread crashed'))
+  /** A thread that crashes fails its jobs, with or without a log. */
+  constructor(threads: number, settings: WorkerSettings, log?: Log) {
+    this.#workers =
+      threads === 0
+        ? spillingScratch(settings.spillDirectory, settings.pages)
+        : startThreads(threads, settings).on('error', (err) => log?.error({ err }, 'a worker thread crashed'))
   }
 
   get threads(): Worker[] {
-    return this.#piscina.threads
+    return this.#workers instanceof Scratch ? [] : this.#workers.threads
   }
 
-  start(task: Task, input: AsyncIterable<Uint8Array>): Run {
+  start(task: Task | FileTask, input?: AsyncIterable<Uint8Array>): Run {
     if (this.#closed) throw this.#lost(undefined)
     const { port1, port2 } = new MessageChannel()
     const channel = new Channel<FromWorker, ToWorker>(port1)
-    this.#piscina
-      .run({ task, port: port2 }, { transferList: [port2] })
-      .catch((cause) => channel.fail(this.#lost(cause)))
+    const job = { task, port: port2 }
+    const running =
+      this.#workers instanceof Scratch
+        ? runJob(job, this.#workers)
+        : this.#workers.run(job, { transferList: [port2] })
+    running.catch((cause) => channel.fail(this.#lost(cause)))
     const feed = async (): Promise<void> => {
-      for await (const chunk of input) {
+      for await (const chunk of input ?? []) {
         await channel.send(chunk)
         discarded(chunk.length)
       }
@@ -76,9 +106,27 @@ export class Pool {
     }
   }
 
+  /** Runs a task on saved files to its end. */
+  async read<Work extends FileWork>(
+    task: FileTask<Work>,
+    signal?: AbortSignal,
+    onLines?: (lines: Uint8Array) => void,
+  ): Promise<FileResults[Work['kind']]> {
+    const run = this.start(task)
+    try {
+      for (;;) {
+        const message = await unlessAborted(run.next(), signal)
+        if (message instanceof Uint8Array) onLines?.(message)
+        else if (message.type === 'done') return message.result as FileResults[Work['kind']]
+      }
+    } finally {
+      run.close()
+    }
+  }
+
   async close(): Promise<void> {
     this.#closed = true
-    await this.#piscina.destroy()
+    if (!(this.#workers instanceof Scratch)) await this.#workers.destroy()
   }
 
   #lost(cause: unknown): GatewayError {

@@ -1,5 +1,6 @@
 import { packAll } from '../compression/packer.ts'
 import { formatCid } from '../format/bytes/cid.ts'
+import type { Pace } from '../format/bytes/input.ts'
 import { FORMAT_NAMES, writeArchive } from '../format/codecs/formats.ts'
 import { walkTree } from '../format/mst/walker.ts'
 import type { Archive } from '../format/repo/archive.ts'
@@ -7,9 +8,6 @@ import { type Entries, EntryWriter } from '../format/repo/entries.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { Tally } from '../format/repo/tally.ts'
 import type { Summary } from './task.ts'
-
-/** Passes a stream on, with whatever pauses its thread needs. */
-export type Pace = (chunks: AsyncIterable<Uint8Array>) => AsyncIterable<Uint8Array>
 
 /** Counts the records of a STAR-lite archive, and measures it in every format by writing each one out. */
 export async function summarize(source: Archive, zstdLevel: number, pace: Pace): Promise<Summary> {

@@ -1,5 +1,6 @@
 import type { Coding } from '../compression/compress.ts'
 import type { PackOptions } from '../compression/packer.ts'
+import type { Examined, Part } from '../files/saved-repo.ts'
 import type { FormatErrorCode } from '../format/errors.ts'
 import type { FormatName } from '../format/repo/archive.ts'
 import type { Limits } from '../format/repo/limits.ts'
@@ -25,6 +26,35 @@ export type Check =
   | { kind: 'reachable'; author: Author }
   | { kind: 'proof'; author: Author; path: string[] }
   | { kind: 'blocks'; cids: string[] }
+  | Save
+
+/** A user's file. With a base, the path of an earlier one, the answer may be a diff. */
+export interface Save {
+  kind: 'save'
+  author: Author
+  format: FormatName
+  collections: string[]
+  base?: string
+  /** If the answer has this commit, that is all that is wanted of it. */
+  unless?: string
+}
+
+/** Work on saved files. Change lines come in batches that each end in a newline. */
+export type FileWork =
+  | ({ kind: 'examine' } & Part)
+  /** The changes from the file `old`, or from nothing. `restate` adds the records that have not changed. */
+  | ({ kind: 'changes'; old?: string; list: 'all' | 'restate' | 'deletes' | 'none' } & Part)
+
+export interface FileResults {
+  examine: Examined
+  /** How many of the old records the new file lacks or has changed. */
+  changes: { lost: number }
+}
+
+export interface FileTask<Work extends FileWork = FileWork> {
+  work: Work
+  limits: Limits
+}
 
 export interface Task {
   work: View | Check
@@ -55,13 +85,14 @@ export type ToWorker = { type: 'end' }
 export type FromWorker =
   | { type: 'commit'; commit: FoundCommit }
   | { type: 'streaming' }
-  | { type: 'done'; whole: Uint8Array | undefined }
+  | { type: 'done'; whole: Uint8Array | undefined; result?: unknown }
   | Failure
 
-/** An error without a code is a bug. */
+/** An error with neither a code nor a system's fault is a bug. */
 export type Failure = {
   type: 'failed'
   code?: FormatErrorCode | 'NotEnoughResources'
+  system?: { code: string | undefined; syscall: unknown }
   message: string
   stack?: string
 }
@@ -69,4 +100,6 @@ export type Failure = {
 export interface WorkerSettings {
   spillDirectory: string
   pages: number
+  /** They work for a command, and not for a server with a memory budget and an event loop that comes first. */
+  forCommand?: boolean
 }

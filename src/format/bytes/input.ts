@@ -12,6 +12,9 @@ export type ByteSource =
   | AsyncIterable<Uint8Array>
   | ReadableStream<Uint8Array>
 
+/** Passes a stream on, with whatever pauses its thread needs. */
+export type Pace = (chunks: AsyncIterable<Uint8Array>) => AsyncIterable<Uint8Array>
+
 async function* readWebStream(stream: ReadableStream<Uint8Array>): AsyncGenerator<Uint8Array, void> {
   // Not every browser can iterate a stream.
   const reader = stream.getReader()

@@ -76,11 +76,14 @@ export function addEntries(builder: MstBuilder, batch: Uint8Array, onRecord?: On
   }
 }
 
-export function selectEntries(batch: Uint8Array, selection: Selection): Uint8Array {
-  if (selection.all) return batch
+export function filterEntries(batch: Uint8Array, keep: (key: Span) => boolean): Uint8Array {
   const out = new ByteWriter()
   for (const entry = new EntryCursor(batch); entry.next();) {
-    if (selection.contains(entry.key)) out.copy(batch, entry.start, entry.data.end)
+    if (keep(entry.key)) out.copy(batch, entry.start, entry.data.end)
   }
   return out.view()
+}
+
+export function selectEntries(batch: Uint8Array, selection: Selection): Uint8Array {
+  return selection.all ? batch : filterEntries(batch, (key) => selection.contains(key))
 }

@@ -1,6 +1,6 @@
 import { printable, quote } from '../bytes/text.ts'
 
-const WELL_KNOWN = [
+export const WELL_KNOWN = [
   'actor.profile',
   'feed.like',
   'feed.post',

@@ -57,6 +57,15 @@ export function normalizeCollections(given: Collections = []): string[] {
   )
 }
 
+/** The patterns that select what both lists do. An empty list selects everything, so where they share nothing this is undefined. */
+export function sharedCollections(a: string[], b: string[]): string[] | undefined {
+  if (a.length === 0 || b.length === 0) return [...a, ...b]
+  const within = (inner: string[], outer: string[]): string[] =>
+    inner.filter((pattern) => outer.some((other) => prefixOf(pattern).startsWith(prefixOf(other))))
+  const shared = [...new Set([...within(a, b), ...within(b, a)])].sort()
+  return shared.length > 0 ? shared : undefined
+}
+
 /** A set of key ranges. In the methods below a missing bound is an open end. */
 export class Selection {
   static readonly ALL = new Selection([rangeOfCollection('')], 'the whole repo')
@@ -105,7 +114,7 @@ export class Selection {
 
   /** A set that fills with the other collections that a read passes: in a tree, the neighbours of those selected. */
   watchOthers(): Set<string> {
-    return (this.#others ??= new Set())
+    return this.all ? new Set() : (this.#others ??= new Set())
   }
 
   contains(key: Span): boolean {

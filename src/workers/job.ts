@@ -1,0 +1,93 @@
+// One task, from its port's first message to its last.
+import { setImmediate } from 'node:timers/promises'
+import type { MessagePort } from 'node:worker_threads'
+import { pack } from '../compression/packer.ts'
+import { codeOf, hasCode } from '../errors.ts'
+import { examine } from '../files/saved-repo.ts'
+import { signatureFault } from '../format/account/signature.ts'
+import { free } from '../format/bytes/buffers.ts'
+import { FormatError } from '../format/errors.ts'
+import { type Commit, requireAccount } from '../format/repo/commit.ts'
+import type { Scratch } from '../format/spill/scratch.ts'
+import { Workspace } from '../format/spill/workspace.ts'
+import { discarded } from '../memory/tuning.ts'
+import { listChanges } from './changes.ts'
+import { Channel } from './channel.ts'
+import type { Author, Failure, FileTask, FromWorker, Task, ToWorker } from './task.ts'
+import { transcode } from './transcode.ts'
+
+/** A job gives way after this many milliseconds, so that a small repo never waits behind a large one. */
+const TURN = 2
+
+export interface Job {
+  task: Task | FileTask
+  port: MessagePort
+}
+
+function describeFailure(thrown: unknown): Failure {
+  const error = thrown as Error
+  const code = error instanceof FormatError || hasCode(error, 'NotEnoughResources') ? error.code : undefined
+  const system = 'syscall' in error ? { code: codeOf(error), syscall: error.syscall } : undefined
+  return { type: 'failed', code: code as Failure['code'], system, message: error.message, stack: error.stack }
+}
+
+export async function runJob({ task, port }: Job, scratch: Scratch): Promise<void> {
+  const channel = new Channel<ToWorker, FromWorker>(port)
+  const workspace = new Workspace(scratch, task.limits)
+  let turnStart = performance.now()
+
+  async function* input(): AsyncGenerator<Uint8Array, void> {
+    for (let next; (next = await channel.receive()) instanceof Uint8Array; free(next)) {
+      discarded(next.length)
+      yield next
+    }
+  }
+
+  async function* pace(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array, void> {
+    for await (const chunk of chunks) {
+      yield chunk
+      if (performance.now() - turnStart < TURN) continue
+      await setImmediate()
+      channel.assertOpen()
+      turnStart = performance.now()
+    }
+  }
+
+  async function report(commit: Commit, { did, signingKey }: Author, patched = false): Promise<void> {
+    requireAccount(commit, did)
+    const fault = await signatureFault(signingKey, commit.unsigned, commit.signature)
+    channel.post({
+      type: 'commit',
+      commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined, patched },
+    })
+  }
+
+  async function convert(task: Task): Promise<void> {
+    let result: unknown
+    const conclude = (found: unknown): void => void (result = found)
+    const output = pace(transcode(task, pace(input()), { workspace, pace, report, conclude }))
+    const packed = await pack(
+      output,
+      task.output,
+      (bytes) => channel.send(bytes),
+      () => channel.post({ type: 'streaming' }),
+    )
+    const whole = packed && (packed.length === packed.buffer.byteLength ? packed : new Uint8Array(packed))
+    channel.post({ type: 'done', whole, result }, whole && [whole.buffer as ArrayBuffer])
+  }
+
+  async function read({ work }: FileTask): Promise<void> {
+    const result = await (work.kind === 'examine'
+      ? examine(work, workspace, pace)
+      : listChanges(work, workspace, pace, (lines) => channel.send(lines)))
+    channel.post({ type: 'done', whole: undefined, result })
+  }
+
+  try {
+    await ('output' in task ? convert(task) : read(task))
+  } catch (error) {
+    channel.post(describeFailure(error))
+  }
+  workspace.close()
+  channel.close()
+}
