@@ -21,6 +21,8 @@ export interface Invocation {
   operands: string[]
   config: Config
   has(this: void, flag: string): boolean
+  /** Whether a switch is given, and not as `--flag=false`. */
+  isOn(this: void, flag: string): boolean
   /** The flag's last value. */
   value(this: void, flag: string): string | undefined
   values(this: void, flag: string): string[]
@@ -154,5 +156,13 @@ export function parseInvocation(
     ),
     (name) => (given.has(flagOf(name)) ? `--${flagOf(name)}` : variableOf(name)),
   )
-  return { operands, config, value, has: (flag) => given.has(flag), values: (flag) => given.get(flag) ?? [] }
+  const isOn = (flag: string): boolean => given.has(flag) && !/^(0|false|no|off)$/i.test(value(flag) ?? '')
+  return {
+    operands,
+    config,
+    isOn,
+    value,
+    has: (flag) => given.has(flag),
+    values: (flag) => given.get(flag) ?? [],
+  }
 }

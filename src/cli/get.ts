@@ -1,17 +1,12 @@
-import { statSync } from 'node:fs'
 import { mkdir } from 'node:fs/promises'
 import { join, sep } from 'node:path'
-import type { Fetcher } from '../client/fetcher.ts'
-import { type SaveOptions, saveRepo } from '../client/save.ts'
+import type { Output } from '../client/save.ts'
 import { targetOf } from '../files/output-file.ts'
 import { parseAccount } from '../format/account/parse.ts'
 import { formatSize, printable } from '../format/bytes/text.ts'
 import { fileStem, FORMATS } from '../format/codecs/formats.ts'
-import { FormatError } from '../format/errors.ts'
 import { Selection } from '../format/repo/selection.ts'
-import { rejectionOf } from '../upstream/rejection.ts'
-import { retryOnce } from '../upstream/retry.ts'
-import { warnOfEmpty } from './advice.ts'
+import { warn, warnOfEmpty } from './advice.ts'
 import {
   COLLECTION_FLAG,
   type Command,
@@ -20,24 +15,21 @@ import {
   LIMIT_SETTINGS,
   NETWORK_SETTINGS,
 } from './command.ts'
-import { refuseTerminal, save, STANDARD_STREAM, unsignedNote } from './io.ts'
+import { isFolder, print, refuseTerminal, STANDARD_STREAM, unsignedNote } from './io.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
 
 /** The output as a folder, if it is one or ends like one. */
 function folderOf(output: string | undefined): string | undefined {
   if (output === undefined || output === STANDARD_STREAM) return undefined
-  return output.endsWith('/') ||
-    output.endsWith(sep) ||
-    statSync(output, { throwIfNoEntry: false })?.isDirectory()
-    ? output
-    : undefined
+  return output.endsWith('/') || output.endsWith(sep) || isFolder(output) ? output : undefined
 }
 
 export const get: Command = {
-  usage: 'get <did|handle> [-o FILE] [--gateway URL]',
+  usage: 'get <did|handle> [-o FILE] [--gateway URL] [--force]',
   summary:
-    'Download a repo from its PDS or through a gateway, and verify it here either way.\nIf FILE holds an earlier version of the account, only what has changed is fetched.',
+    'Download a repo from its PDS or through a gateway, and verify it here either way.\nIf FILE holds an earlier version of the account, only what has changed is fetched.\n' +
+    'If it holds an archive that the download does not supersede, that is first set aside beside it.',
   operands: [1, 1],
   flags: {
     output: {
@@ -48,6 +40,7 @@ export const get: Command = {
     to: { value: 'FORMAT', help: 'star-lite, car or star-l0, with .zst or .gz if wanted' },
     gateway: GATEWAY_FLAG,
     collection: COLLECTION_FLAG,
+    force: { value: '', help: 'Replace FILE without setting aside what it holds' },
   },
   settings: [...NETWORK_SETTINGS, ...LIMIT_SETTINGS],
   examples: [
@@ -55,10 +48,9 @@ export const get: Command = {
     'get https://bsky.app/profile/alice.example.com -o alice.car',
     'get alice.example.com --gateway http://127.0.0.1:3000 --collection app.bsky.graph.follow -o follows.car',
   ],
-  async run({ operands, config, value, values }) {
+  async run({ operands, config, isOn, value, values }) {
     const account = parseAccount(operands[0])
     const selection = Selection.ofCollections(values('collection'))
-    const others = selection.watchOthers()
     const folder = folderOf(value('output'))
     const output = folder === undefined ? value('output') : undefined
     const toStdout = output === STANDARD_STREAM
@@ -69,44 +61,33 @@ export const get: Command = {
     const progress = new Progress()
     const note = unsignedNote(selection, target)
 
-    let saved = ''
-    const write: SaveOptions['write'] = async (chunks, commit) => {
+    let path = output ?? ''
+    const pathOf = async (commit: Parameters<typeof fileStem>[0]): Promise<string> => {
       if (folder !== undefined) await mkdir(folder, { recursive: true })
-      saved = await save(
-        chunks,
-        output ?? join(folder ?? '', fileStem(commit, selection.names) + suffix),
+      return (path = join(folder ?? '', fileStem(commit, selection.names) + suffix))
+    }
+    const destination: Output = toStdout ? { send: print } : output === undefined ? { pathOf } : { path }
+    const saving = withNetwork(config, gatewayOf(value), async (fetcher) =>
+      (await import('../client/save.ts')).saveRepo(fetcher, account, {
+        collections: selection.names,
         target,
-        progress,
-      )
-    }
-    const watch: SaveOptions['watch'] = (body, length) => progress.watch(body, 'fetching', length)
-    const attempt = async (fetcher: Fetcher): Promise<string> => {
-      const options = { selection, target, earlier: toStdout ? undefined : output, write, watch }
-      const { outcome, received, commit, signedBy } = await fetcher.withAccount(
-        account,
-        undefined,
-        (session) => saveRepo(fetcher, session, options),
-      )
-      const done = {
-        downloaded: saved,
-        patched: `${saved} from a diff of ${formatSize(received)}`,
-        unchanged: `${printable(output ?? '')} is current`,
-      }[outcome]
-      const proof = `${note ? 'cut from a repo that was signed by' : 'verified under'} ${signedBy}${note}`
-      return `${done}: ${selection.label} of ${commit.did} at rev ${commit.rev ?? '(none)'}, ${proof}`
-    }
-    const judge = (error: unknown): never => {
-      throw error instanceof FormatError ? rejectionOf(error, `the repo of ${account}`) : error
-    }
-    const fetching = withNetwork(config, gatewayOf(value), (fetcher) =>
-      retryOnce(
-        () => attempt(fetcher).catch(judge),
-        () => !toStdout,
-      ),
+        output: destination,
+        force: isOn('force'),
+        watch: (body, length) => progress.watch(body, 'fetching', length),
+      }),
     )
-    const summary = await progress.during('waiting for the repo', fetching)
-    warnOfEmpty(selection, others)
-    console.error(summary)
+    const { downloaded, contents, size } = await progress.during('waiting for the repo', saving)
+    const { outcome, received, commit, signedBy, warning } = downloaded
+    const wrote = `wrote ${toStdout ? 'standard output' : printable(path)} (${formatSize(size)})`
+    const done = {
+      downloaded: wrote,
+      patched: `${wrote} from a diff of ${formatSize(received)}`,
+      unchanged: `${printable(path)} is current`,
+    }[outcome]
+    const proof = `${note ? 'cut from a repo that was signed by' : 'verified under'} ${signedBy}${note}`
+    if (warning !== undefined) warn(warning)
+    warnOfEmpty(contents.empty, contents.others)
+    console.error(`${done}: ${selection.label} of ${commit.did} at rev ${commit.rev ?? '(none)'}, ${proof}`)
     return 0
   },
 }

@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { packAll } from '../compression/packer.ts'
 import type { Config } from '../config/settings.ts'
@@ -21,6 +22,14 @@ export interface OpenFile {
   compression: Compression | undefined
   /** Bytes read so far: of the file, and after decompression. */
   sizes(this: void): { file: number; decoded: number }
+}
+
+export function isFolder(path: string): boolean {
+  try {
+    return path !== STANDARD_STREAM && statSync(path).isDirectory()
+  } catch {
+    return false
+  }
 }
 
 /** A file or standard input, opened when it is first read. */

@@ -7,7 +7,7 @@ export async function withNetwork<T>(
   gateway: string | undefined,
   use: (fetcher: Fetcher) => Promise<T>,
 ): Promise<T> {
-  const fetcher = new (await import('../client/fetcher.ts')).Fetcher(config, gateway)
+  const fetcher = new (await import('../client/fetcher.ts')).Fetcher(config, { gateway })
   try {
     return await use(fetcher)
   } finally {

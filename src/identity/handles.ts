@@ -1,6 +1,8 @@
 import { isValidTld } from '@atproto/syntax'
 import { codeOf, GatewayError, hasCode } from '../errors.ts'
-import { decodeText } from '../format/bytes/text.ts'
+import { urlUnder } from '../format/account/url.ts'
+import { isMap } from '../format/bytes/cbor.ts'
+import { decodeText, parseJson } from '../format/bytes/text.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { isNoSuchName, textRecordsOf } from '../upstream/names.ts'
 import type { Patience } from '../upstream/patience.ts'
@@ -56,4 +58,19 @@ export async function resolveHandle(
 ): Promise<string | undefined> {
   if (!isValidTld(handle)) return undefined
   return patience.persist({ host: handle, subject: handle, kind: 'lookup' }, () => askBoth(handle, client))
+}
+
+/**
+ * No name server knows a handle under `.test`, which is reserved for networks of one's own, so there the gateway is
+ * asked. It is never asked about a real handle, as it could name any DID that claims one.
+ */
+export function handlesThrough(gateway: string, client: HttpClient, patience: Patience): ResolveHandle {
+  const askGateway = async (handle: string): Promise<string | undefined> => {
+    const { status, body } = await lookUp(client, urlUnder(gateway, `identity/${handle}`), { trusted: true })
+    const json = status === 200 && parseJson(body)
+    return isMap(json) && typeof json.did === 'string' ? json.did : undefined
+  }
+  return async (handle) =>
+    (handle.endsWith('.test') ? await askGateway(handle).catch(() => undefined) : undefined) ??
+    resolveHandle(handle, client, patience)
 }

@@ -8,6 +8,8 @@ export interface Call {
   /** What is asked for. A host is given up only once it has failed for several subjects. */
   subject: string
   kind: 'lookup' | 'download'
+  /** Says if it is too late for another try, as when output has been sent. */
+  mayRepeat?(this: void): boolean
 }
 
 export interface Temper {
@@ -96,7 +98,7 @@ export class Patience {
       } catch (error) {
         signal?.throwIfAborted()
         const retry = this.failed({ ...call, failures, startedAt }, error)
-        if (!retry || (retry.isPause && retry.at > deadline)) throw error
+        if (!retry || (retry.isPause && retry.at > deadline) || call.mayRepeat?.() === false) throw error
         if (!retry.isPause) failures++
         await setTimeout(Math.max(retry.at - Date.now(), 0), 0, { signal }).catch(() =>
           signal?.throwIfAborted(),

@@ -1,0 +1,147 @@
+// Makes the calls that the rule for an account that has gone asks for, around one operation.
+import { GatewayError, hasCode, isAccountError, isInactive } from '../errors.ts'
+import { unlessAborted } from '../format/bytes/input.ts'
+import { mayHaveMoved, originOf, type Session } from '../identity/session.ts'
+import { judge, type Verdict } from '../identity/standing.ts'
+import { inactiveError, type Origin, type RepoStatus } from '../upstream/xrpc.ts'
+import { type Fetcher, hostOf } from './fetcher.ts'
+
+export type Gone = Extract<Verdict, { is: 'gone' }>
+
+export interface Active<T> {
+  is: 'active'
+  value: T
+  /** `getRepoStatus` has said so, or the host has no such method. */
+  statusChecked: boolean
+}
+
+export interface VisitOptions {
+  held: boolean
+  /**
+   * Whether `getRepoStatus` comes first. If that fails a `due` call is left for next time. A `needed` one, for an account
+   * that was inactive, has to be answered: its PDS may be one that goes on exporting it.
+   */
+  status: 'spared' | 'due' | 'needed'
+  /** A `due` call that times out fails the visit, as the caller will come back, and the next call would time out too. */
+  leavesIfSilent?: boolean
+  signal?: AbortSignal
+}
+
+/** What a failure to resolve the DID means. Throws unless the account has gone. */
+export function judgeLookUp(error: unknown, held: boolean): Gone {
+  if (!(error instanceof GatewayError)) throw error
+  const verdict = judge(error, { held, lookUp: 'failed', statusAsked: true })
+  if (verdict.is === 'gone') return verdict
+  throw verdict.is === 'failed' ? verdict.error : error
+}
+
+/** Throws if the host says that the account is not active. */
+function requireActive(status: RepoStatus, { trusted }: Origin): void {
+  if (status.active) return
+  const error = inactiveError(status)
+  throw trusted ? new GatewayError(error.code, error.message) : error
+}
+
+async function checkStatus(
+  fetcher: Fetcher,
+  origin: Origin,
+  { status: need, leavesIfSilent }: VisitOptions,
+): Promise<boolean> {
+  if (need === 'spared') return false
+  let status: RepoStatus
+  try {
+    status = await fetcher.xrpc.getRepoStatus(origin)
+  } catch (error) {
+    if (!(error instanceof GatewayError)) throw error
+    if (error.code === 'MethodNotImplemented') return true
+    // Some hosts do not find in one call what they serve in another, so of a repo that is "not found" getRepo decides.
+    if (need === 'needed' || isInactive(error) || (leavesIfSilent && error.code === 'UpstreamTimeout'))
+      throw error
+    return false
+  }
+  requireActive(status, origin)
+  return true
+}
+
+/** What the failure means, or undefined if the account turns out to have another PDS or key. */
+async function explain(
+  fetcher: Fetcher,
+  session: Session,
+  failure: GatewayError,
+  { held, signal }: VisitOptions,
+  asked: Session['identity'],
+): Promise<Exclude<Verdict, { is: 'open' }> | undefined> {
+  let error = failure
+  let statusAsked = false
+  const lookUpAfresh = (): Promise<unknown> =>
+    unlessAborted(session.refresh(), signal).catch((fault: unknown) => {
+      if (!isAccountError(fault)) throw fault
+      error = fault as GatewayError
+    })
+  if (mayHaveMoved(error, session.recency)) await lookUpAfresh()
+  for (;;) {
+    if (session.identity.pds !== asked.pds || session.identity.signingKey !== asked.signingKey)
+      return undefined
+    const verdict = judge(error, { held, lookUp: session.lookUp, statusAsked })
+    if (verdict.is !== 'open') return verdict
+    if (verdict.next === 'look up afresh') {
+      await lookUpAfresh()
+      continue
+    }
+    statusAsked = true
+    try {
+      const pds = { ...originOf(session.identity), signal }
+      requireActive(await fetcher.xrpc.getRepoStatus(pds), pds)
+    } catch (fault) {
+      signal?.throwIfAborted()
+      if (isAccountError(fault)) error = fault as GatewayError
+      // The PDS has yet to be heard, so the account is worth another try.
+      else if (isAccountError(error) && hasCode(fault, 'RateLimitExceeded')) throw fault
+    }
+  }
+}
+
+/** Runs an operation on an account, and once more if it has moved. A failure that is thrown never means that it has gone. */
+export async function visit<T>(
+  fetcher: Fetcher,
+  session: Session,
+  options: VisitOptions,
+  operation: () => Promise<T>,
+): Promise<Active<T> | Gone> {
+  const { signal } = options
+  for (;;) {
+    const asked = session.identity
+    try {
+      const statusChecked = await checkStatus(fetcher, fetcher.originOf(asked, signal), options)
+      return { is: 'active', value: await operation(), statusChecked }
+    } catch (error) {
+      signal?.throwIfAborted()
+      if (!(error instanceof GatewayError)) throw error
+      const verdict = await explain(fetcher, session, error, options, asked)
+      if (verdict?.is === 'gone') return verdict
+      if (verdict) throw verdict.error
+    }
+  }
+}
+
+/** Runs an operation on one account, with the patience of a person who is waiting. An account that has gone is an error. */
+export async function withAccount<T>(
+  fetcher: Fetcher,
+  did: string,
+  options: VisitOptions & { mayRepeat?: () => boolean },
+  operation: (session: Session) => Promise<T>,
+): Promise<T> {
+  const { held, signal, mayRepeat } = options
+  const resolve = (): Promise<Session> =>
+    fetcher.resolve(did, signal).catch((error: unknown) => Promise.reject(judgeLookUp(error, held).error))
+  let session: Session | undefined = await resolve()
+  const call = { host: hostOf(session.identity), subject: did, kind: 'download', mayRepeat } as const
+  const attempt = async (): ReturnType<typeof visit<T>> => {
+    const current = session ?? (await resolve())
+    session = undefined
+    return visit(fetcher, current, options, () => operation(current))
+  }
+  const visited = await fetcher.patience.persist(call, attempt, signal)
+  if (visited.is === 'gone') throw visited.error
+  return visited.value
+}
