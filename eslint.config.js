@@ -20,8 +20,9 @@ const LAYERS = {
   'src/firehose': ['upstream', ...CORE],
   'src/identity': ['upstream', 'state', ...CORE],
   'src/snapshot': ['files', ...CORE],
-  'src/client': ['identity', 'upstream', 'config', 'state', 'files', ...CORE],
-  'src/sync': ['client', 'identity', 'upstream', 'config', 'files', ...CORE],
+  'src/folder': ['files', ...CORE],
+  'src/client': ['workers', 'identity', 'upstream', 'config', 'state', 'files', ...CORE],
+  'src/sync': ['client', 'folder', 'identity', 'upstream', 'config', 'files', ...CORE],
   'src/gateway': [
     'firehose',
     'snapshot',

@@ -1,0 +1,210 @@
+// The folder's SQLite file: opening it, its format, and its transactions.
+import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
+import { quote } from '../format/bytes/text.ts'
+import { messageOf } from '../format/errors.ts'
+
+/** Format 1 is a folder with no database. */
+const FORMAT = 2
+const SCHEMA = `
+  CREATE TABLE marks (name TEXT PRIMARY KEY) WITHOUT ROWID;
+  CREATE TABLE selections (id INTEGER PRIMARY KEY, ending TEXT NOT NULL UNIQUE, collections TEXT, empty TEXT);
+  CREATE TABLE accounts (
+    did TEXT PRIMARY KEY, state TEXT NOT NULL, told TEXT, handle TEXT, pds TEXT, key TEXT, activeAt INTEGER, error TEXT
+  ) WITHOUT ROWID;
+  CREATE TABLE files (
+    did TEXT NOT NULL, ending TEXT NOT NULL, cid TEXT, rev TEXT, records INTEGER, stamp TEXT,
+    serial INTEGER NOT NULL DEFAULT 0, restate INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (did, ending)
+  ) WITHOUT ROWID;
+  CREATE TABLE hostsWithoutDiffs (host TEXT PRIMARY KEY) WITHOUT ROWID;
+  CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, parcel INTEGER NOT NULL UNIQUE, did TEXT NOT NULL);
+  CREATE TABLE batches (id INTEGER PRIMARY KEY, parcel INTEGER NOT NULL, changes INTEGER NOT NULL, lines BLOB NOT NULL);
+  CREATE INDEX batchesByParcel ON batches (parcel);
+  PRAGMA user_version = ${FORMAT};`
+/** What a reader needs. */
+const STATE_TABLES = ['selections', 'accounts', 'files']
+
+/** A reader holds the file for as long as it takes to copy the state, and a writer for one commit. */
+const BUSY_TIMEOUT = 60_000
+/** Writes that no one waits for are committed after this long. */
+const LAZY_COMMIT = 500
+/** A commit blocks the thread, so the next waits this many times as long as the last one took. */
+const COMMIT_SPACING = 4
+
+const SQLITE = { busy: 5, corrupt: 11, full: 13, notADatabase: 26, writeFailed: 778 }
+
+function resultCodeOf(error: unknown): number {
+  return (error as { errcode?: number }).errcode ?? 0
+}
+
+/** A fault of the database, which ends the run. `code` is the system's name for it, where there is one. */
+export class DatabaseError extends Error {
+  readonly code: string | undefined
+  readonly isDamage: boolean
+  readonly isBusy: boolean
+
+  constructor(path: string, cause: unknown, isDamage = false) {
+    super(`the database ${quote(path)} cannot be used: ${messageOf(cause)}`, { cause })
+    const result = resultCodeOf(cause)
+    const primary = result & 0xff
+    this.code = primary === SQLITE.full ? 'ENOSPC' : result === SQLITE.writeFailed ? 'EFBIG' : undefined
+    this.isDamage = isDamage || primary === SQLITE.corrupt || primary === SQLITE.notADatabase
+    this.isBusy = primary === SQLITE.busy
+  }
+}
+
+/** Loaded on first use, as Node 22 prints a warning then. */
+export function connect(path: string): DatabaseSync {
+  return new (process.getBuiltinModule('node:sqlite').DatabaseSync)(path)
+}
+
+type Values = Record<string, SQLInputValue>
+
+/**
+ * Writes gather in one transaction, which is only ever committed between two turns of the event loop. So all that one
+ * synchronous step writes is saved together or not at all.
+ */
+export class Database {
+  readonly #path: string
+  readonly #sqlite: DatabaseSync
+  readonly #statements = new Map<string, StatementSync>()
+  #open: PromiseWithResolvers<void> | undefined
+  #timer: NodeJS.Timeout | undefined
+  #isAwaited = false
+  #nextCommitAt = 0
+  #failure: Error | undefined
+
+  /** Throws a `DatabaseError` that says whether the file is damaged. With no path it is private, and temporary. */
+  constructor(path: string) {
+    this.#path = path
+    this.#sqlite = this.#guarded(() => connect(path))
+    try {
+      this.#guarded(() => this.#prepare())
+    } catch (error) {
+      this.#sqlite.close()
+      throw error
+    }
+  }
+
+  #prepare(): void {
+    // A write-ahead log would need shared memory, which a network volume lacks. With no spilling, the file is locked
+    // against readers only during a commit.
+    this.#sqlite.exec(`PRAGMA busy_timeout = ${BUSY_TIMEOUT}`)
+    const isNew = this.#requireSound('main')
+    this.#sqlite.exec(`PRAGMA journal_mode = TRUNCATE; PRAGMA cache_spill = ${this.#path === ''}`)
+    if (isNew) this.#sqlite.exec(`PRAGMA auto_vacuum = INCREMENTAL; BEGIN; ${SCHEMA} COMMIT`)
+  }
+
+  /** Returns whether it is empty. */
+  #requireSound(schema: string, path = this.#path): boolean {
+    const ask = (pragma: string): unknown =>
+      Object.values(this.#sqlite.prepare(`PRAGMA ${schema}.${pragma}`).get() ?? {})[0]
+    const format = Number(ask('user_version'))
+    if (format > FORMAT)
+      throw new DatabaseError(path, `it is of format ${format}, which needs a later release of star-lite`)
+    const tables = this.#sqlite.prepare(`SELECT name FROM ${schema}.sqlite_schema WHERE type = 'table'`).all()
+    if (format === 0 && tables.length === 0) return true
+    const missing = [...SCHEMA.matchAll(/CREATE TABLE (\w+)/g)].some(
+      ([, table]) => !tables.some(({ name }) => name === table),
+    )
+    const verdict = format !== FORMAT || missing ? "it is not a synced folder's" : ask('quick_check(1)')
+    if (verdict !== 'ok') throw new DatabaseError(path, String(verdict).replaceAll('\n', ' '), true)
+    return false
+  }
+
+  /** Copies another's state as it is at one moment, so that a slow reader does not hold up a run. */
+  copyStateOf(path: string): void {
+    try {
+      this.#sqlite.prepare('ATTACH ? AS live').run(path)
+      this.#sqlite.exec('BEGIN')
+      for (const table of this.#requireSound('live', path) ? [] : STATE_TABLES)
+        this.#sqlite.exec(`INSERT INTO main.${table} SELECT * FROM live.${table}`)
+      this.#sqlite.exec('COMMIT; DETACH live')
+    } catch (error) {
+      throw error instanceof DatabaseError ? error : new DatabaseError(path, error)
+    }
+  }
+
+  get<Row>(sql: string, values: Values = {}): Row | undefined {
+    return this.#guarded(() => this.#statement(sql).get(values) as Row | undefined)
+  }
+
+  all<Row>(sql: string, values: Values = {}): Row[] {
+    return this.#guarded(() => this.#statement(sql).all(values) as Row[])
+  }
+
+  /** Returns the id of the row that it inserted, if any. */
+  write(sql: string, values: Values = {}): number {
+    return this.#guarded(() => {
+      if (!this.#open) {
+        this.#sqlite.exec('BEGIN IMMEDIATE')
+        this.#open = Promise.withResolvers()
+        this.#open.promise.catch(() => undefined)
+        this.#commitIn(LAZY_COMMIT)
+      }
+      return Number(this.#statement(sql).run(values).lastInsertRowid)
+    })
+  }
+
+  /** Resolves once all that has been written so far is on the disk. All who wait share one commit. */
+  async saved(): Promise<void> {
+    if (this.#failure) throw this.#failure
+    if (this.#open && !this.#isAwaited) {
+      this.#isAwaited = true
+      this.#commitIn(Math.min(this.#nextCommitAt - performance.now(), LAZY_COMMIT))
+    }
+    await this.#open?.promise
+  }
+
+  /** Saves what it can, and gives the room of delivered changes back to the disk. */
+  close(): void {
+    try {
+      this.#commit()
+      if (!this.#failure && this.#path !== '') this.#sqlite.exec('PRAGMA incremental_vacuum')
+    } catch {
+      // A full disk has no room for the journal of that.
+    }
+    this.#failure ??= new DatabaseError(this.#path, 'it has been closed')
+    this.#sqlite.close()
+  }
+
+  #commitIn(wait: number): void {
+    clearTimeout(this.#timer)
+    this.#timer = setTimeout(() => this.#commit(), Math.max(wait, 0))
+  }
+
+  /** A failure is kept, for those who wait and for the next call. */
+  #commit(): void {
+    clearTimeout(this.#timer)
+    const open = this.#open
+    if (!open) return
+    const start = performance.now()
+    try {
+      this.#guarded(() => this.#sqlite.exec('COMMIT'))
+    } catch {
+      return
+    }
+    const end = performance.now()
+    this.#nextCommitAt = end + COMMIT_SPACING * (end - start)
+    this.#open = undefined
+    this.#isAwaited = false
+    open.resolve()
+  }
+
+  #statement(sql: string): StatementSync {
+    let statement = this.#statements.get(sql)
+    if (!statement) this.#statements.set(sql, (statement = this.#sqlite.prepare(sql)))
+    return statement
+  }
+
+  /** After a failure SQLite may have undone the open transaction, so nothing more is read or written. */
+  #guarded<T>(step: () => T): T {
+    if (this.#failure) throw this.#failure
+    try {
+      return step()
+    } catch (error) {
+      this.#failure = error instanceof DatabaseError ? error : new DatabaseError(this.#path, error)
+      this.#open?.reject(this.#failure)
+      throw this.#failure
+    }
+  }
+}

@@ -1,0 +1,193 @@
+// What a synced folder knows of its selections, accounts and files.
+import type { Database } from './database.ts'
+
+/** An account that has yet to be fetched is `pending`. The last four are the protocol's words for one that has gone. */
+export type AccountState = 'pending' | 'active' | 'deactivated' | 'suspended' | 'takendown' | 'deleted'
+
+export interface AccountRow {
+  did: string
+  state: AccountState
+  /** The status with which the consumer has been told that it has gone. */
+  told: string | null
+  /** As its DID document claims it. */
+  handle: string | null
+  pds: string | null
+  key: string | null
+  /** When `getRepoStatus` last said that it is active. */
+  activeAt: number | null
+  /** Why the last try failed, if it did. */
+  error: string | null
+}
+
+/** An account's place in a selection. It has one even while it has no file. */
+export interface FileRow {
+  did: string
+  ending: string
+  /** The version that was last saved, and so the one that a consumer's changes lead to. */
+  cid: string | null
+  rev: string | null
+  records: number | null
+  /** While the file has this stamp, it is known to be sound and to hold that version. */
+  stamp: string | null
+  /** Of an account's files, the one with the highest was brought up to date last. */
+  serial: number
+  /** The consumer may lack records that have not changed, so all of them are to be listed. */
+  restate: 0 | 1
+}
+
+/** A set of files, one for each of its accounts. */
+export interface SelectionRow {
+  ending: string
+  /** None means the whole repo. Undefined for files that were taken in, and whose names do not say. */
+  collections: string[] | undefined
+  /** Those of the collections in which no account has had a record. */
+  empty: string[] | undefined
+}
+
+/**
+ * `takenIn`: the files that were there before the database have their rows.
+ * `fed`: changes have been taken from this folder, so from then on they are always kept.
+ * `unlisted`: records have been saved whose changes were not kept.
+ */
+export type Mark = 'takenIn' | 'fed' | 'unlisted'
+
+const PAGE = 500
+
+export function hasGone({ state }: Pick<AccountRow, 'state'>): boolean {
+  return state !== 'pending' && state !== 'active'
+}
+
+export function newAccount(did: string): AccountRow {
+  return {
+    did,
+    state: 'pending',
+    told: null,
+    handle: null,
+    pds: null,
+    key: null,
+    activeAt: null,
+    error: null,
+  }
+}
+
+export function newFile(did: string, ending: string): FileRow {
+  return { did, ending, cid: null, rev: null, records: null, stamp: null, serial: 0, restate: 0 }
+}
+
+export class Ledger {
+  readonly #database: Database
+
+  constructor(database: Database) {
+    this.#database = database
+  }
+
+  has(mark: Mark): boolean {
+    return this.#database.get('SELECT 1 FROM marks WHERE name = :mark', { mark }) !== undefined
+  }
+
+  set(mark: Mark, isSet: boolean): void {
+    if (this.has(mark) === isSet) return
+    const sql = isSet ? 'INSERT INTO marks VALUES (:mark)' : 'DELETE FROM marks WHERE name = :mark'
+    this.#database.write(sql, { mark })
+  }
+
+  /** In the order in which they were begun. */
+  selections(): SelectionRow[] {
+    type Stored = { ending: string; collections: string | null; empty: string | null }
+    const listOf = (json: string | null): string[] | undefined =>
+      json === null ? undefined : (JSON.parse(json) as string[])
+    return this.#database
+      .all<Stored>('SELECT ending, collections, empty FROM selections ORDER BY id')
+      .map(({ ending, collections, empty }) => ({
+        ending,
+        collections: listOf(collections),
+        empty: listOf(empty),
+      }))
+  }
+
+  putSelection({ ending, collections, empty }: SelectionRow): void {
+    this.#database.write(
+      `INSERT INTO selections (ending, collections, empty) VALUES (:ending, :collections, :empty)
+       ON CONFLICT (ending) DO UPDATE SET collections = :collections, empty = :empty`,
+      { ending, collections: JSON.stringify(collections) ?? null, empty: JSON.stringify(empty) ?? null },
+    )
+  }
+
+  forgetSelection(ending: string): void {
+    this.#database.write('DELETE FROM files WHERE ending = :ending', { ending })
+    this.#database.write('DELETE FROM selections WHERE ending = :ending', { ending })
+    this.#database.write('DELETE FROM accounts WHERE did NOT IN (SELECT did FROM files)')
+  }
+
+  account(did: string): AccountRow | undefined {
+    return this.#database.get('SELECT * FROM accounts WHERE did = :did', { did })
+  }
+
+  /** In the order of their DIDs. Rows may be written meanwhile. */
+  *accounts(): Generator<AccountRow, void> {
+    for (let after = ''; ;) {
+      const sql = `SELECT * FROM accounts WHERE did > :after ORDER BY did LIMIT ${PAGE}`
+      const page = this.#database.all<AccountRow>(sql, { after })
+      yield* page
+      if (page.length < PAGE) return
+      after = page[PAGE - 1].did
+    }
+  }
+
+  didsWithHandle(handle: string): string[] {
+    return this.#database
+      .all<{ did: string }>('SELECT did FROM accounts WHERE handle = :handle', { handle })
+      .map(({ did }) => did)
+  }
+
+  /** A row that is as it was costs no write. */
+  putAccount(row: AccountRow): void {
+    if (isSame(this.account(row.did), row)) return
+    const sql = 'REPLACE INTO accounts VALUES (:did, :state, :told, :handle, :pds, :key, :activeAt, :error)'
+    this.#database.write(sql, { ...row })
+  }
+
+  forgetAccount(did: string): void {
+    this.#database.write('DELETE FROM files WHERE did = :did', { did })
+    this.#database.write('DELETE FROM accounts WHERE did = :did', { did })
+  }
+
+  /** The one that was brought up to date last comes first. */
+  files(did: string): FileRow[] {
+    return this.#database.all('SELECT * FROM files WHERE did = :did ORDER BY serial DESC', { did })
+  }
+
+  file(did: string, ending: string): FileRow | undefined {
+    return this.#database.get('SELECT * FROM files WHERE did = :did AND ending = :ending', { did, ending })
+  }
+
+  putFile(row: FileRow): void {
+    if (isSame(this.file(row.did, row.ending), row)) return
+    const sql = 'REPLACE INTO files VALUES (:did, :ending, :cid, :rev, :records, :stamp, :serial, :restate)'
+    this.#database.write(sql, { ...row })
+  }
+
+  /** Whether any account has been fetched, or was found in the folder. */
+  get isFilled(): boolean {
+    return this.#database.get("SELECT 1 FROM accounts WHERE state = 'active' LIMIT 1") !== undefined
+  }
+
+  /** Whether the host is known to send the whole repo when it is asked for a diff. */
+  lacksDiffs(host: string): boolean {
+    return this.#database.get('SELECT 1 FROM hostsWithoutDiffs WHERE host = :host', { host }) !== undefined
+  }
+
+  setLacksDiffs(host: string, lacks: boolean): void {
+    if (this.lacksDiffs(host) === lacks) return
+    const sql = lacks
+      ? 'INSERT INTO hostsWithoutDiffs VALUES (:host)'
+      : 'DELETE FROM hostsWithoutDiffs WHERE host = :host'
+    this.#database.write(sql, { host })
+  }
+}
+
+function isSame<Row extends object>(stored: Row | undefined, row: Row): boolean {
+  return (
+    stored !== undefined && (Object.keys(row) as (keyof Row)[]).every((name) => stored[name] === row[name])
+  )
+}
