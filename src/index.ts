@@ -1,5 +1,5 @@
 // `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
-export { type ClientOptions, type DownloadOptions, RepoClient } from './repo-client.ts'
+export { type ClientOptions, type DownloadOptions, type FileVerdict, RepoClient } from './repo-client.ts'
 export type { Downloaded } from './client/save.ts'
 export { GatewayError, type GatewayErrorCode } from './errors.ts'
 export {
@@ -28,4 +28,6 @@ export {
 } from './files/api.ts'
 export { gateway, type GatewayOptions } from '../routes/plugin.ts'
 export type { SyncChange, SyncOptions } from './sync/api.ts'
-export type { SyncResult, SyncSummary } from './sync/run.ts'
+export type { SyncResult, SyncSummary } from './sync/results.ts'
+export { type FolderOptions, inspectFolder, readFolder } from './folder/read.ts'
+export type { FolderAccount } from './folder/view.ts'

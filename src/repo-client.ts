@@ -1,17 +1,23 @@
 import { Fetcher } from './client/fetcher.ts'
-import { type Downloaded, type SaveOptions, saveRepo } from './client/save.ts'
-import { packAll } from './compression/packer.ts'
+import { openRepo } from './client/records.ts'
+import { type Downloaded, saveRepo } from './client/save.ts'
+import { withAccount } from './client/visit.ts'
 import { resolveConfig, type Settings } from './config/settings.ts'
-import { targetOf, writeAtomically } from './files/output-file.ts'
+import { GatewayError } from './errors.ts'
+import { readFileChunks, verifyRepo } from './files/api.ts'
+import { targetOf } from './files/output-file.ts'
+import { FolderView, unknownSelection } from './folder/view.ts'
 import { recordsOf, verified, type Verified } from './format/api.ts'
 import { provenEntries } from './format/codecs/star-lite/writer.ts'
+import { FormatError } from './format/errors.ts'
 import { checkOptions } from './format/options.ts'
 import type { FormatName } from './format/repo/archive.ts'
 import type { RepoRecord } from './format/repo/record.ts'
-import { type Collections, Selection } from './format/repo/selection.ts'
+import { type Collections, normalizeCollections, Selection } from './format/repo/selection.ts'
 import type { IdentityOverrides } from './identity/resolver.ts'
-import { type SyncOptions, syncRunOf } from './sync/api.ts'
-import type { SyncSummary } from './sync/run.ts'
+import { sinkOf, type SyncOptions } from './sync/api.ts'
+import type { SyncSummary } from './sync/results.ts'
+import { SyncRun } from './sync/run.ts'
 
 type Shared =
   | 'plcUrl'
@@ -32,9 +38,16 @@ export interface DownloadOptions {
   collections?: Collections
   /** By default the file's name decides. */
   to?: FormatName
+  /** Replaces the file without setting aside what it holds. */
+  force?: boolean
   /** Ends the call, which then rejects with the signal's reason. */
   signal?: AbortSignal
 }
+
+/** What has come of checking one file of a synced folder. */
+export type FileVerdict = { file: string; did: string } & (
+  { ok: true; verified: Verified } | { ok: false; error: Error }
+)
 
 /** Fetches repos and verifies them for itself, under keys that it resolves for itself. */
 export class RepoClient {
@@ -43,26 +56,26 @@ export class RepoClient {
   constructor(options: ClientOptions = {}) {
     checkOptions(options, ['gateway', 'plcUrl', 'maxRepoSize', 'maxRecordSize'])
     const { gateway, fetch, resolveHandle, ...settings } = options
-    this.#fetcher = new Fetcher(resolveConfig(settings), gateway, { fetch, resolveHandle })
+    this.#fetcher = new Fetcher(resolveConfig(settings), { gateway, fetch, resolveHandle })
   }
 
   /** The account's records in key order, each proven before it is yielded. `account` is a DID or a handle. */
   async *records(
     account: string,
-    options: Omit<DownloadOptions, 'to'> = {},
+    options: Omit<DownloadOptions, 'to' | 'force'> = {},
   ): AsyncGenerator<RepoRecord, Verified> {
     checkOptions(options, ['collections'])
     const { signal } = options
     const selection = Selection.ofCollections(options.collections)
-    const { archive, commit, signedBy } = await this.#fetcher.withAccount(account, signal, (session) =>
-      this.#fetcher.open(session, { collections: selection.names, signal }),
+    const fetcher = this.#fetcher
+    const { archive, did, signedBy } = await withAccount(
+      fetcher,
+      await fetcher.didOf(account, signal),
+      { held: false, status: 'spared', signal },
+      (session) => openRepo(fetcher, session, selection.names, signal),
     )
     try {
-      return verified(
-        archive,
-        signedBy,
-        yield* recordsOf(provenEntries(archive, selection), commit.did, signal),
-      )
+      return verified(archive, signedBy, yield* recordsOf(provenEntries(archive, selection), did, signal))
     } catch (error) {
       signal?.throwIfAborted()
       throw error
@@ -71,23 +84,56 @@ export class RepoClient {
     }
   }
 
-  /** Saves the repo, or fetches only the diff if the file holds an earlier version. It is replaced once all is verified. */
+  /**
+   * Saves the repo, or fetches only the diff if the file holds an earlier version. It is replaced once all is verified,
+   * and first set aside if it holds anything else.
+   */
   async download(account: string, path: string, options: DownloadOptions = {}): Promise<Downloaded> {
     checkOptions(options, ['collections', 'to'])
-    const { signal } = options
+    const { signal, force } = options
     const target = targetOf(path, options.to)
-    const selection = Selection.ofCollections(options.collections)
-    const write: SaveOptions['write'] = (chunks) =>
-      writeAtomically(path, (send) => packAll(chunks, target, send))
-    return this.#fetcher.withAccount(account, signal, (session) =>
-      saveRepo(this.#fetcher, session, { selection, target, earlier: path, signal, write }),
-    )
+    const collections = normalizeCollections(options.collections)
+    try {
+      return (
+        await saveRepo(this.#fetcher, account, { collections, target, output: { path }, force, signal })
+      ).downloaded
+    } catch (error) {
+      // To a program, bad data is a FormatError wherever it comes from.
+      throw error instanceof GatewayError && error.cause instanceof FormatError ? error.cause : error
+    }
   }
 
   /** Keeps a verified file for each of many accounts in the folder, and gives their changes. One that fails stops no other. */
   async sync(folder: string, options: SyncOptions = {}): Promise<SyncSummary> {
     checkOptions(options, ['accounts', 'collections', 'onChange'])
-    return syncRunOf(this.#fetcher, folder, options).run()
+    return new SyncRun(this.#fetcher, folder, options, sinkOf(options)).run()
+  }
+
+  /** Checks every file of a synced folder, as the slice that the folder knows it to be, under its account's current key. */
+  async *verifyFolder(
+    folder: string,
+    { signal }: { signal?: AbortSignal } = {},
+  ): AsyncGenerator<FileVerdict, void> {
+    const fetcher = this.#fetcher
+    const { maxRepoSize, maxRecordSize } = fetcher.config
+    const signingKey = async (did: string): Promise<string> => (await fetcher.currentKey(did)).key
+    const view = await FolderView.open(folder, [])
+    try {
+      for await (const { did, path: file, collections } of view.files()) {
+        const options = { did, signingKey, collections, signal, maxRepoSize, maxRecordSize }
+        const checking = collections
+          ? verifyRepo(readFileChunks(file), options)
+          : Promise.reject(unknownSelection(file))
+        const verdict = await checking.then(
+          (found) => ({ ok: true, verified: found }) as const,
+          (error: Error) => ({ ok: false, error }) as const,
+        )
+        signal?.throwIfAborted()
+        yield { file, did, ...verdict }
+      }
+    } finally {
+      view.close()
+    }
   }
 
   /** Closes its connections. */

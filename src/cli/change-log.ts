@@ -4,7 +4,7 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { setTimeout } from 'node:timers/promises'
 import { codeOf } from '../errors.ts'
 import { concat } from '../format/bytes/buffers.ts'
-import type { ChangeSink } from '../sync/updater.ts'
+import type { ChangeSink } from '../sync/deliver.ts'
 import { STANDARD_STREAM } from './io.ts'
 
 const NEWLINE = 0x0a
@@ -36,28 +36,34 @@ class FileLog implements ChangeLog {
   readonly #path: string
   #handle: Promise<FileHandle> | undefined
   #writing: Promise<void> = Promise.resolve()
+  /** Those whose lines have been written, and wait for the next sync to the disk. */
+  #unkept: (() => void)[] = []
   #syncing: Promise<void> = Promise.resolve()
-  #nextSync: Promise<void> | undefined
 
   constructor(path: string) {
     this.#path = path
   }
 
-  async write(lines: Lines, onKept: () => void): Promise<void> {
+  async isEmpty(): Promise<boolean> {
+    return (await (await this.#opened()).stat()).size === 0
+  }
+
+  async write(lines: Uint8Array, onKept: () => void): Promise<void> {
     const handle = await this.#opened()
     // After a failed write nothing more is added, so half a line can stand only at the end.
-    for await (const batch of lines) await (this.#writing = this.#writing.then(() => handle.writeFile(batch)))
+    await (this.#writing = this.#writing.then(() => handle.writeFile(lines)))
     // All who come while one sync runs share the next.
-    await (this.#nextSync ??= this.#syncing =
-      this.#syncing.then(() => {
-        this.#nextSync = undefined
-        return handle.datasync()
-      }))
-    onKept()
+    if (this.#unkept.push(onKept) > 1) return
+    this.#syncing = this.#syncing.then(async () => {
+      const written = this.#unkept.splice(0)
+      await handle.datasync()
+      for (const each of written) each()
+    })
+    this.#syncing.catch((error: Error) => void (this.#writing = Promise.reject(error)).catch(() => undefined))
   }
 
   async flush(): Promise<void> {
-    await this.#opened()
+    await this.#syncing
   }
 
   async close(): Promise<void> {
@@ -66,6 +72,7 @@ class FileLog implements ChangeLog {
     const last = this.#writing.catch(() => mendEnd(handle))
     this.#writing = last.then(() => Promise.reject(new Error('the changes are closed')))
     this.#writing.catch(() => undefined)
+    await Promise.allSettled([this.#syncing])
     await last.finally(() => handle.close())
   }
 
@@ -90,14 +97,12 @@ class PipeLog implements ChangeLog {
     this.#stream = stream.on('error', () => undefined)
   }
 
-  async write(lines: Lines, onKept: () => void): Promise<void> {
-    for await (const batch of lines) {
-      const cut = batch.lastIndexOf(NEWLINE, -2) + 1
-      const bytes = concat([this.#lastLine, batch.subarray(0, cut)])
-      this.#lastLine = batch.slice(cut)
-      this.#given += batch.length
-      await this.#send(bytes)
-    }
+  async write(lines: Uint8Array, onKept: () => void): Promise<void> {
+    const cut = lines.lastIndexOf(NEWLINE, -2) + 1
+    const bytes = concat([this.#lastLine, lines.subarray(0, cut)])
+    this.#lastLine = new Uint8Array(lines.subarray(cut))
+    this.#given += lines.length
+    await this.#send(bytes)
     this.#unkept.push({ end: this.#given, onKept })
     while (this.#unkept[0]?.end + UNREAD <= this.#taken) this.#unkept.shift()?.onKept()
   }
@@ -122,8 +127,6 @@ class PipeLog implements ChangeLog {
     this.#taken += bytes.length
   }
 }
-
-type Lines = Parameters<ChangeSink['write']>[0]
 
 export interface ChangeLog extends ChangeSink {
   close(): Promise<void>

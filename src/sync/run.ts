@@ -1,340 +1,239 @@
+// One run of `sync`: opens the folder, and joins the stages.
 import { setMaxListeners } from 'node:events'
-import { rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { setTimeout } from 'node:timers/promises'
-import type { Fetcher } from '../client/fetcher.ts'
-import { codeOf, GatewayError, isBadData } from '../errors.ts'
+import { existsSync } from 'node:fs'
+import { availableParallelism, tmpdir } from 'node:os'
+import type { Fetcher, FetcherOptions } from '../client/fetcher.ts'
 import { spillingScratch } from '../files/spill.ts'
-import type { Identity } from '../format/account/did-document.ts'
-import { parseAccount } from '../format/account/parse.ts'
-import { digestBytes, sha256 } from '../format/bytes/digest.ts'
-import { unlessAborted } from '../format/bytes/input.ts'
-import { encodeText } from '../format/bytes/text.ts'
-import { ArgumentError } from '../format/errors.ts'
+import { Folder } from '../folder/folder.ts'
+import { isDid, parseAccount } from '../format/account/parse.ts'
+import { quote } from '../format/bytes/text.ts'
+import { ArgumentError, messageOf } from '../format/errors.ts'
 import { type Collections, normalizeCollections } from '../format/repo/selection.ts'
 import { BlockIndex } from '../format/spill/block-index.ts'
 import { Workspace } from '../format/spill/workspace.ts'
-import { SyncFolder } from './folder.ts'
-import { HostLines } from './lines.ts'
-import type { Wanted } from './sources.ts'
-import { Threads } from './threads.ts'
-import { type ChangeSink, statusOf, SyncStopped, Updater } from './updater.ts'
+import { BATCH } from '../upstream/patience.ts'
+import { AccountFile } from './account-file.ts'
+import type { Context } from './context.ts'
+import { type ChangeSink, Courier, DeliveryError } from './deliver.ts'
+import { FetchStage } from './fetch.ts'
+import { FindStage, type Sources } from './find.ts'
+import { replayLanes } from './replay.ts'
+import { type Listeners, Results, type SyncSummary } from './results.ts'
+import { Selections } from './selections.ts'
+import { endsTheRun, States } from './states.ts'
+import { Tasks } from './tasks.ts'
 
-export const DEFAULT_CONCURRENCY = 32
-const ATTEMPTS = 3
-/** A host that keeps saying "later" is not waited for more often than this, with no account done in between. */
-const MAX_PAUSES = 10
-/** With this many accounts waiting, the list is read on only if they are held up. */
-const READ_AHEAD = 1000
-const HELD_UP = 1000
-const IDENTITY_TTL = 5 * 60_000
-const LOOK_UPS = 16
-/** Faults of this machine, which the next account would meet too. */
-const FATAL = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EROFS', 'EIO']
+const DEFAULT_CONCURRENCY = 32
 
-export interface SyncResult {
-  /** As it was given. */
-  account: string
-  did?: string
-  outcome: 'downloaded' | 'patched' | 'unchanged' | 'inactive' | 'failed'
-  rev?: string
-  /** Bytes that came over the network. */
-  received?: number
-  /** Why it is inactive. */
-  status?: string
-  /** Why it failed. */
-  error?: Error
-  warning?: string
-}
-
-export type SyncSummary = Record<SyncResult['outcome'] | 'received', number> & { failures: SyncResult[] }
-
-export interface RunOptions {
-  /** By default those in the folder. */
-  wanted?: (signal: AbortSignal) => AsyncIterable<Wanted>
+export interface RunOptions extends Sources, Listeners {
+  /** Keeps signed slices of these. With none, a folder of slices is updated with the collections that it remembers. */
   collections?: Collections
   concurrency?: number
+  /** Deletes the files of an account that has gone, and those that were set aside for it. */
   prune?: boolean
-  sink?: ChangeSink
+  /** Lists every held record of an active account as created, and fetches nothing. */
+  replay?: boolean
+  /** DIDs or handles to forget, with their files. With no `accounts` or `list`, nothing else is done. */
+  remove?: string | readonly string[]
   signal?: AbortSignal
-  onResult?(this: void, result: SyncResult): void
 }
 
-interface Job {
-  account: string
-  host: string
-  identity: Identity
-  resolvedAt: number
-  attempts: number
+/** How far a run has come. `total` is known once every account has been found. */
+export interface RunProgress {
+  done: number
+  total: number | undefined
+  pausedHosts: string[]
 }
 
-/** One pass over a list of accounts. */
 export class SyncRun {
-  readonly summary: SyncSummary = {
-    downloaded: 0,
-    patched: 0,
-    unchanged: 0,
-    inactive: 0,
-    failed: 0,
-    received: 0,
-    failures: [],
-  }
-  /** Accounts that have been taken from the list, less repeats. */
-  taken = 0
-  listEnded = false
+  readonly results: Results
+  /** The DIDs that have been removed. */
+  readonly removed: string[] = []
   readonly #fetcher: Fetcher
+  readonly #closing: AbortSignal
+  readonly #path: string
   readonly #options: RunOptions
+  readonly #sink: ChangeSink | undefined
   readonly #places: number
   readonly #collections: string[]
-  readonly #folder: SyncFolder
-  readonly #workspace = new Workspace(spillingScratch(tmpdir(), 1 << 20))
-  readonly #lines = new HostLines<Job>(this.#workspace.spool())
-  readonly #seen = new BlockIndex(this.#workspace.hold(new Workspace(spillingScratch(tmpdir(), 16 << 20))))
-  readonly #pauses = new Map<string, { count: number; until: number }>()
-  readonly #stop = new AbortController()
-  readonly #tasks = new Set<Promise<void>>()
-  #updater!: Updater
-  #listFailure: Error | undefined
-  #lookingUp = 0
-  #lastResultAt = Date.now()
-  #change = Promise.withResolvers<void>()
+  #stages: { finding: FindStage; fetching: FetchStage } | undefined
 
-  constructor(fetcher: Fetcher, path: string, options: RunOptions) {
-    this.#fetcher = fetcher
-    this.#options = options
-    this.#places = options.concurrency ?? DEFAULT_CONCURRENCY
-    if (!(Number.isInteger(this.#places) && this.#places >= 1 && this.#places <= 4096)) {
+  /** The run has a fetcher of its own, with more patience and with threads, unless `tuning` says otherwise. */
+  constructor(
+    fetcher: Fetcher,
+    path: string,
+    options: RunOptions,
+    sink?: ChangeSink,
+    tuning?: Pick<FetcherOptions, 'temper' | 'threads'>,
+  ) {
+    const { list, concurrency, replay } = options
+    this.#places = concurrency ?? DEFAULT_CONCURRENCY
+    if (!(Number.isInteger(this.#places) && this.#places >= 1 && this.#places <= 4096))
       throw new ArgumentError('concurrency must be a whole number from 1 to 4096')
-    }
+    if (list !== undefined && !/^https?:$/.test(URL.parse(list)?.protocol ?? ''))
+      throw new ArgumentError(`the list must be an http:// or https:// URL, not ${quote(list, 100)}`)
+    if (replay && !sink) throw new ArgumentError('replay needs onChange, to give the records to')
     this.#collections = normalizeCollections(options.collections)
-    this.#folder = new SyncFolder(path, this.#collections)
+    this.#closing = fetcher.closing
+    this.#path = path
+    this.#options = options
+    this.#sink = sink
+    this.results = new Results(options)
+    this.#fetcher = fetcher.fork(
+      { upstreamConcurrency: concurrency ?? fetcher.config.upstreamConcurrency },
+      { temper: BATCH, threads: Math.min(availableParallelism(), this.#places), ...tuning },
+    )
   }
 
-  get pausedHosts(): string[] {
-    return this.#lines.paused
+  get progress(): RunProgress {
+    const { finding, fetching } = this.#stages ?? {}
+    const total = finding?.hasEnded ? finding.found : undefined
+    return { done: this.results.count, total, pausedHosts: fetching?.pausedHosts ?? [] }
+  }
+
+  get #hasSources(): boolean {
+    const { accounts, list, replay } = this.#options
+    return !replay && (accounts !== undefined || list !== undefined)
   }
 
   async run(): Promise<SyncSummary> {
-    const { sink, prune = false, wanted = () => this.#held() } = this.#options
-    const { config, gateway } = this.#fetcher
-    const signal = AbortSignal.any([
-      this.#stop.signal,
-      ...(this.#options.signal ? [this.#options.signal] : []),
-    ])
+    const stop = new AbortController()
+    const { signal: given } = this.#options
+    const signal = AbortSignal.any([stop.signal, this.#closing, ...(given ? [given] : [])])
     setMaxListeners(0, signal)
-    signal.throwIfAborted()
-    await this.#folder.open()
-    const settings = {
-      config,
-      gateway,
-      collections: this.#collections,
-      target: this.#folder.target,
-      durable: sink !== undefined,
-    }
-    const threads = new Threads(settings, this.#places)
-    this.#updater = new Updater(this.#folder, threads, sink, prune)
-    const ticker = setInterval(() => this.#wake(), 100)
+    const tasks = new Tasks(stop)
+    let folder: Folder | undefined
     try {
-      await unlessAborted(this.#resume(), signal)
-      this.#start(this.#read(wanted(signal), signal))
-      await this.#dispatch(signal)
-      await unlessAborted(Promise.resolve(sink?.flush?.()), signal)
-      if (this.#listFailure) throw this.#listFailure
-      return this.summary
-    } finally {
-      this.#stop.abort()
-      clearInterval(ticker)
-      await threads.close()
-      this.#workspace.close()
-      await this.#folder.close()
-    }
-  }
-
-  async *#held(): AsyncGenerator<Wanted, void> {
-    for await (const account of this.#folder.accounts()) yield { account }
-  }
-
-  /** What an earlier run left waiting comes first, so that each account's changes stay in order. */
-  async #resume(): Promise<void> {
-    for await (const did of this.#folder.interrupted()) {
-      await this.#updater.finish(did).catch((error: unknown) => {
-        // Damaged, it cannot have been handed over.
-        if (!isBadData(error)) throw error
-        rmSync(this.#folder.nextOf(did))
-      })
-    }
-    await this.#options.sink?.flush?.()
-  }
-
-  async #dispatch(signal: AbortSignal): Promise<void> {
-    const lines = this.#lines
-    const perHost = this.#options.concurrency ?? this.#fetcher.config.upstreamConcurrency
-    while (this.#tasks.size > 0 || lines.waiting > 0) {
       signal.throwIfAborted()
-      const job = lines.take(this.#places, perHost, !this.listEnded || this.#lookingUp > 0)
-      if (job) this.#start(this.#fetch(job, signal))
-      else await this.#change.promise
-    }
-    signal.throwIfAborted()
-  }
-
-  /** A list that fails ends the run only once the accounts that it has given are done. */
-  async #read(wanted: AsyncIterable<Wanted>, signal: AbortSignal): Promise<void> {
-    try {
-      for await (const each of wanted) {
-        const isHeldUp = (): boolean =>
-          Date.now() - this.#lastResultAt > HELD_UP || this.pausedHosts.length > 0
-        while (this.#lookingUp >= LOOK_UPS || (this.#lines.waiting >= READ_AHEAD && !isHeldUp()))
-          await unlessAborted(this.#change.promise, signal)
-        signal.throwIfAborted()
-        this.#lookingUp++
-        this.#start(this.#admit(each, signal).finally(() => this.#lookingUp--))
-      }
+      if (!this.#hasSources && !existsSync(this.#path))
+        throw new ArgumentError(
+          `there is no folder ${quote(this.#path)}, and no account is named to begin one with`,
+        )
+      folder = new Folder(this.#path, this.results.warn)
+      await this.#runIn(folder, tasks, signal)
+      return this.results.summary
     } catch (error) {
-      this.#listFailure = error as Error
-    }
-    this.listEnded = true
-  }
-
-  /** Finds the account's host and joins its line, unless the list has said all that there is to know. */
-  async #admit({ account, rev, status }: Wanted, signal: AbortSignal): Promise<void> {
-    const { identities } = this.#fetcher
-    let did: string | undefined
-    let isHeld = false
-    this.taken++
-    try {
-      const name = parseAccount(account)
-      if (this.#isRepeat(name)) return
-      did = await this.#patiently(() => identities.didOf(name), signal)
-      if (did !== name && this.#isRepeat(did)) return
-      const held = await this.#updater.held(did)
-      isHeld = held !== undefined
-      // No file is deleted on a list's word alone: a PDS lists an account that has moved away as inactive.
-      if (status !== undefined && !(held && this.#options.prune))
-        return await this.#retire(account, did, status)
-      if (status === undefined && rev !== undefined && rev === held?.rev) {
-        return this.#report({
-          account,
-          did,
-          rev,
-          outcome: 'unchanged',
-          warning: await this.#updater.finish(did),
-        })
-      }
-      this.#enqueue(account, await this.#resolve(did, signal), 1)
-    } catch (error) {
-      // An account that was never held and that the directory does not know is a mistake in the list.
-      await this.#end(account, did, error, isHeld)
-    }
-  }
-
-  async #fetch(job: Job, signal: AbortSignal): Promise<void> {
-    const { account, host, attempts } = job
-    let { identity } = job
-    const { did } = identity
-    let wait: number | undefined
-    try {
-      if (Date.now() - job.resolvedAt > IDENTITY_TTL) identity = await this.#resolve(did, signal)
-      try {
-        const result = await this.#updater.update(identity)
-        this.#pauses.delete(host)
-        return this.#report({ account, did, ...result })
-      } catch (error) {
-        if (signal.aborted || !(error instanceof GatewayError)) throw error
-        if (error.retryAt !== undefined && this.#pause(host, error.retryAt)) return this.#lines.add(job)
-        if (attempts >= ATTEMPTS || error.retryAt !== undefined) throw error
-        if (error.passing || error.code === 'UpstreamTimeout')
-          wait = 200 * 3 ** attempts * (0.5 + Math.random())
-        else {
-          // It may have moved, or changed its key, since it was looked up.
-          const fresh = await this.#resolve(did, signal, true).catch(() => identity)
-          if (fresh.pds === identity.pds && fresh.signingKey === identity.signingKey) throw error
-          return this.#enqueue(account, fresh, attempts + 1)
-        }
-      }
-    } catch (error) {
-      return await this.#end(account, did, error, true)
+      const cause: unknown = signal.aborted ? signal.reason : error
+      throw cause instanceof DeliveryError ? cause.cause : cause
     } finally {
-      this.#lines.done(job)
-      this.#wake()
-    }
-    await setTimeout(wait, 0, { signal })
-    this.#enqueue(account, identity, attempts + 1)
-  }
-
-  /** Returns false if the host has been waited for too often. */
-  #pause(host: string, until: number): boolean {
-    const last = this.#pauses.get(host) ?? { count: 0, until: 0 }
-    const count = last.count + Number(Date.now() >= last.until)
-    this.#pauses.set(host, { count, until: Math.max(until, last.until) })
-    if (count > MAX_PAUSES) return false
-    this.#lines.pause(host, until + 20)
-    return true
-  }
-
-  #enqueue(account: string, identity: Identity, attempts: number): void {
-    const host = URL.parse(identity.pds ?? '')?.host ?? ''
-    this.#lines.add({ account, host, identity, resolvedAt: Date.now(), attempts })
-  }
-
-  async #resolve(did: string, signal: AbortSignal, afresh = false): Promise<Identity> {
-    return (await this.#patiently(() => this.#fetcher.identities.resolve(did, afresh), signal)).identity
-  }
-
-  /** The directory is every account's host, so its pauses are waited out in place. */
-  async #patiently<T>(lookUp: () => Promise<T>, signal: AbortSignal): Promise<T> {
-    for (let pauses = 0; ; pauses++) {
-      try {
-        return await lookUp()
-      } catch (error) {
-        const { retryAt } = error as GatewayError
-        if (retryAt === undefined || pauses === MAX_PAUSES) throw error
-        await setTimeout(Math.max(retryAt - Date.now(), 0) + 20, 0, { signal })
-      }
+      stop.abort()
+      await this.#fetcher.close()
+      await tasks.close()
+      folder?.close()
+      this.results.flushWarnings()
     }
   }
 
-  #isRepeat(account: string): boolean {
-    const digest = digestBytes(sha256(encodeText(account)))
-    const isRepeat = this.#seen.find(digest, 0)
-    if (isRepeat) this.taken--
-    else this.#seen.add(digest, 0, 0, 0)
-    return isRepeat
+  async #runIn(folder: Folder, tasks: Tasks, signal: AbortSignal): Promise<void> {
+    const { accounts, list, replay, remove = [], prune = false } = this.#options
+    const { results } = this
+    const { ledger, outbox } = folder
+    const sink = this.#sink
+    const waiting = await folder.takeIn(
+      accounts === undefined || list !== undefined || replay === true || remove.length > 0,
+    )
+    const toRemove = [remove].flat()
+    const fetches = this.#hasSources
+      ? 'named accounts'
+      : replay || toRemove.length > 0
+        ? 'nothing'
+        : 'held accounts'
+    const selections = new Selections(folder, this.#collections, fetches, results.warn)
+    if (sink) await this.#takeConsumer(folder, sink)
+    const courier = new Courier(folder, sink, signal, results.warn)
+    const context = {
+      fetcher: this.#fetcher,
+      folder,
+      selections,
+      courier,
+      results,
+      isFed: ledger.has('fed'),
+      signal,
+    }
+    const states = new States(context, prune)
+
+    const dids: string[] = []
+    for (const account of toRemove) dids.push(await this.#heldDid(context, account))
+    for (const did of new Set(dids)) {
+      await states.remove(did)
+      this.removed.push(did)
+    }
+    // What an earlier run left comes first, so that each account's changes stay in order.
+    await courier.handOver(outbox.lastPlace)
+    for (const { did, ending } of waiting) await this.#resume(context, did, ending)
+
+    if (fetches !== 'nothing') await this.#fetch(context, states, tasks)
+    if (replay) {
+      for (const lane of replayLanes(context, this.#collections)) tasks.start(lane)
+      while (!tasks.isIdle) await tasks.changed(signal)
+      signal.throwIfAborted()
+    }
+    await courier.finish()
+    const left = sink ? 0 : outbox.size
+    if (left > 0)
+      results.warn(
+        `${left.toLocaleString('en')} of the folder's changes wait for the next run with --changes`,
+      )
+    const failure = this.#stages?.finding.failure
+    if (failure) throw failure.error
   }
 
-  async #retire(account: string, did: string, status: string): Promise<void> {
-    await this.#updater.retire(did, status)
-    this.#report({ account, did, status, outcome: 'inactive' })
+  /** From now on the folder keeps its changes, whether or not a run takes them. */
+  async #takeConsumer({ ledger, database }: Folder, sink: ChangeSink): Promise<void> {
+    const isEmpty = await sink.isEmpty?.()
+    if (ledger.isFilled && !this.#options.replay && (isEmpty || ledger.has('unlisted'))) {
+      this.results.warn(
+        'the folder already holds records, and only what changes from here on is listed. To list them all, run once with --replay',
+      )
+    }
+    // The warning is given once.
+    ledger.set('unlisted', false)
+    ledger.set('fed', true)
+    await database.saved()
   }
 
-  async #end(account: string, did: string | undefined, error: unknown, mayHaveGone: boolean): Promise<void> {
-    if (error instanceof SyncStopped || FATAL.includes(codeOf(error) ?? '') || this.#stop.signal.aborted)
-      throw error
-    const status = mayHaveGone ? statusOf(error) : undefined
-    if (did !== undefined && status !== undefined) await this.#retire(account, did, status)
-    else this.#report({ account, did, outcome: 'failed', error: error as Error })
+  async #resume(context: Context, did: string, ending: string): Promise<void> {
+    const collections = context.selections.collectionsOf(ending)
+    if (!collections) return
+    await new AccountFile(context, did, { ending, collections }).resume().catch((error: unknown) => {
+      context.signal.throwIfAborted()
+      if (endsTheRun(error)) throw error
+      context.results.warnOf(
+        did,
+        `a version that was waiting still cannot take its file's place: ${messageOf(error)}`,
+      )
+    })
   }
 
-  #report(result: SyncResult): void {
-    this.summary[result.outcome]++
-    this.summary.received += result.received ?? 0
-    if (result.outcome === 'failed') this.summary.failures.push(result)
-    this.#lastResultAt = Date.now()
-    this.#options.onResult?.(result)
+  /** The folder's own record of a handle comes first, as that of an account that has gone no longer resolves. */
+  async #heldDid({ folder, fetcher, signal }: Context, account: string): Promise<string> {
+    const name = parseAccount(account)
+    const claimants = isDid(name) ? [name] : folder.ledger.didsWithHandle(name)
+    if (claimants.length > 1)
+      throw new ArgumentError(
+        `${claimants.join(' and ')} have each claimed ${name}: name the one to remove by its DID`,
+      )
+    const did = claimants[0] ?? (await fetcher.didOf(name, signal).catch(() => undefined))
+    if (did !== undefined && folder.ledger.account(did)) return did
+    throw new ArgumentError(`${quote(this.#path)} does not hold ${name}, so nothing is removed`)
   }
 
-  #start(task: Promise<void>): void {
-    const watched = task
-      .catch((error: unknown) => this.#stop.abort(error instanceof SyncStopped ? error.cause : error))
-      .finally(() => {
-        this.#tasks.delete(watched)
-        this.#wake()
-      })
-    this.#tasks.add(watched)
-  }
-
-  #wake(): void {
-    this.#change.resolve()
-    this.#change = Promise.withResolvers()
+  async #fetch(context: Context, states: States, tasks: Tasks): Promise<void> {
+    const workspace = new Workspace(spillingScratch(tmpdir(), 1 << 20))
+    try {
+      const seen = new BlockIndex(workspace.hold(new Workspace(spillingScratch(tmpdir(), 16 << 20))))
+      const fetching = new FetchStage(context, states, tasks, workspace.spool())
+      const finding = new FindStage(context, states, tasks, fetching, seen)
+      this.#stages = { finding, fetching }
+      tasks.start(finding.run(this.#options))
+      await fetching.run(this.#places, () => finding.isMoreToCome)
+      if (!this.#hasSources && finding.found === 0)
+        this.results.warn(`${quote(this.#path)} holds no accounts, and none is named`)
+      for (const warning of context.selections.warnings) this.results.warn(warning)
+    } finally {
+      // After a stop the tasks are still ending, and may yet touch the queues.
+      await tasks.close()
+      workspace.close()
+    }
   }
 }

@@ -5,10 +5,10 @@ import { join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { zstdDecompressSync } from 'node:zlib'
 import { describe, expect, test } from 'vitest'
+import { stemOf } from '../../src/folder/names.ts'
 import { readRecords, RepoClient, verifyRepo } from '../../src/index.ts'
-import { SyncFolder } from '../../src/sync/folder.ts'
 import { BIN } from '../support/command.js'
-import { folderWith, linesOf, onTerminal } from '../support/folder.js'
+import { folderWith, linesOf, namesIn, onTerminal } from '../support/folder.js'
 import { hostVersions } from '../support/history.js'
 import { serve } from '../support/http.js'
 import { accountRecords, tidOf } from '../support/records.js'
@@ -51,7 +51,7 @@ test('one account that fails stops no other, passing faults are tried again, and
   ])
     expect(stderr).toContain(part)
   const kept = repos.filter((_, index) => index !== 0 && index !== 3)
-  expect(readdirSync(dir).sort()).toEqual(kept.map(({ did }) => nameOf(did)).sort())
+  expect(namesIn(dir)).toEqual(kept.map(({ did }) => nameOf(did)).sort())
   for (const repo of kept) expectBytes(zstdDecompressSync(read(`dir/${nameOf(repo.did)}`)), repo.starLite())
   expect([replay(linesOf(read('log'))), accounts[0].calls.getRepo]).toEqual([tableOf(kept), 3])
   expect(linesOf(read('log'))).toContainEqual({ action: 'account', did: dids[3], status: 'takendown' })
@@ -146,7 +146,7 @@ test("an inactive account's file is kept unless pruned, its return is restated, 
   expect(replay(linesOf(read('log')))).toEqual(tableOf(repos.slice(0, 2)))
   accounts[0].on.getRepo = refusing(400, 'RepoNotFound')
   await command('sync dir --prune')
-  expect(readdirSync(dir).sort()).toEqual([...foreign, nameOf(dids[1])].sort())
+  expect(namesIn(dir)).toEqual([...foreign, nameOf(dids[1])].sort())
   expect(await command('sync dir --collection a.b.c')).toMatchObject({
     code: 2,
     stderr: expect.stringContaining('same --collection'),
@@ -164,7 +164,7 @@ test('names are safe on Windows and on a case-blind disk, and no two DIDs share 
     'did:plc:a:b',
     'did:plc:a-b',
   ]
-  const names = odd.map((did) => new SyncFolder('', []).fileOf(did))
+  const names = odd.map((did) => `${stemOf(did)}.star-lite.zst`)
   expect([new Set(names).size, names.filter((name) => !/^[a-z0-9.-]{1,150}$/.test(name))]).toEqual([
     odd.length,
     [],
@@ -182,7 +182,7 @@ describe('a run that is stopped says why, and the next loses no change', () => {
   test('a full disk', async () => {
     const folder = await prepare()
     // A limit on file size makes a write fail part-way, as a full disk does, and needs no privilege.
-    expect(await shell(folder, 'ulimit -f 50; "$0" "$1" sync dir --from list --changes log')).toMatchObject({
+    expect(await shell(folder, 'ulimit -f 100; "$0" "$1" sync dir --from list --changes log')).toMatchObject({
       code: 1,
       stderr: expect.stringContaining('the disk is full'),
     })
@@ -203,7 +203,7 @@ describe('a run that is stopped says why, and the next loses no change', () => {
     const child = spawn(process.execPath, [BIN, 'sync', 'dir', '--from', 'list', '--changes', 'log'], folder)
     const said = Array.fromAsync(child.stderr)
     await stall.reached
-    await until(() => readdirSync(folder.dir).length > 3)
+    await until(() => namesIn(folder.dir).length > 3)
     expect(await folder.command('sync dir/../dir')).toMatchObject({
       code: 1,
       stderr: expect.stringContaining('another sync is running'),

@@ -1,11 +1,11 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { readdirSync, statSync } from 'node:fs'
+import { statSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { BIN } from '../support/command.js'
-import { folderWith, linesOf } from '../support/folder.js'
+import { folderWith, linesOf, namesIn } from '../support/folder.js'
 import { seeded } from '../support/random.js'
 import { accountRecords } from '../support/records.js'
 import { startReference } from '../support/reference.js'
@@ -63,7 +63,7 @@ test.each([[[]], [[NOTES[0]]]])(
       }
       expect(replay(linesOf(folder.read('log')))).toEqual(expected)
     }
-    const files = readdirSync(join(folder.cwd, 'dir')).map((name) => `dir/${name}`)
+    const files = namesIn(join(folder.cwd, 'dir')).map((name) => `dir/${name}`)
     expect([files.length, killed > 5]).toEqual([8, true])
     expect(
       (

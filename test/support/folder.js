@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs'
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { BIN, starLite } from './command.js'
 import { scratchFolder } from './suite.js'
@@ -9,6 +9,12 @@ export const linesOf = (text) =>
     .split('\n')
     .filter(Boolean)
     .map((line) => JSON.parse(line))
+
+/** What is in a synced folder, less its own state. */
+export const namesIn = (folder) =>
+  readdirSync(folder)
+    .filter((name) => name !== '.star-lite')
+    .sort()
 
 /** A folder with the files in it, and the command to run there. With `plcUrl` it may reach that directory's PDSes. */
 export async function folderWith(files = {}, plcUrl) {

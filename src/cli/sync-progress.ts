@@ -1,0 +1,56 @@
+// What `sync` says while it runs, and at its end.
+import { formatSize, printable } from '../format/bytes/text.ts'
+import type { SyncRun } from '../sync/run.ts'
+import type { Progress } from './progress.ts'
+import { count, explain } from './report.ts'
+
+const REDRAW = 200
+/** Where there is no terminal, a line of progress this often. */
+const PLAIN_EVERY = 10_000
+
+function progressOf(
+  run: SyncRun,
+  seconds: number,
+  expected: number | undefined,
+): { share?: number; text: string } {
+  const { done, total = expected, pausedHosts: paused } = run.progress
+  const left =
+    total !== undefined && done > 0 ? Math.ceil((Math.max(total - done, 0) * seconds) / done) : undefined
+  const parts = [
+    `${done.toLocaleString('en')}${total === undefined ? '' : `/${total.toLocaleString('en')}`} done`,
+    `${run.results.summary.failed} failed`,
+    `${(done / seconds).toFixed(1)}/s`,
+    left !== undefined && `${left < 120 ? `${left} s` : `${Math.round(left / 60)} min`} left`,
+    paused.length > 0 &&
+      `waiting for ${paused[0]}${paused.length > 1 ? ` and ${paused.length - 1} more` : ''}`,
+  ]
+  return { share: total ? Math.min(done / total, 1) : undefined, text: parts.filter(Boolean).join(', ') }
+}
+
+/** `expected` is about how many accounts there will be. Returns the function that stops it. */
+export function showProgress(run: SyncRun, progress: Progress, expected: number | undefined): () => void {
+  const start = performance.now()
+  const draw = (): void => {
+    const { share, text } = progressOf(run, (performance.now() - start) / 1000, expected)
+    if (progress.enabled) progress.bar(share, text)
+    else console.error(text)
+  }
+  const timer = setInterval(draw, progress.enabled ? REDRAW : PLAIN_EVERY)
+  return () => {
+    clearInterval(timer)
+    progress.clear()
+  }
+}
+
+export function printSummary({ results }: SyncRun, isReplay: boolean): void {
+  const { summary } = results
+  const figures = (['downloaded', 'patched', 'unchanged', 'inactive', 'failed'] as const).map(
+    (each) => `${summary[each].toLocaleString('en')} ${each}`,
+  )
+  const outcomes = isReplay
+    ? `${summary.unchanged.toLocaleString('en')} replayed, ${summary.failed} failed; nothing was fetched`
+    : `${figures.join(', ')}; ${formatSize(summary.received)} received`
+  console.error(`${count(results.count, 'account')}: ${outcomes}`)
+  for (const { account, error } of summary.failures)
+    console.error(`  failed: ${printable(account)}: ${explain(error)}`)
+}

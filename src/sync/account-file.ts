@@ -1,0 +1,272 @@
+// One account's file in one selection, and the steps by which it goes from a version to the next.
+import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
+import { objectionTo, objectionToVersion, type Revision } from '../client/replace.ts'
+import { type Contents, type Examined, stampOf } from '../files/saved-repo.ts'
+import { type FileRow, newAccount, newFile } from '../folder/ledger.ts'
+import type { Parcel } from '../folder/outbox.ts'
+import { quote } from '../format/bytes/text.ts'
+import { FormatError } from '../format/errors.ts'
+import { sharedCollections } from '../format/repo/selection.ts'
+import type { Context } from './context.ts'
+import type { Chosen } from './selections.ts'
+
+interface Sound {
+  is: 'sound'
+  version: Revision
+  stamp: string
+}
+
+/** A file is `sound` if it holds just the selection of its own account. Whatever else is there has to be set aside. */
+export type Found = { is: 'absent' } | Sound | { is: 'unfit'; examined: Examined }
+
+const NO_DELETES = 'so every record is listed as created, and deletes may be missed'
+
+function versionOf({ commit }: Contents): Revision {
+  if (!commit) throw new Error('a version has no commit')
+  return { cid: commit.cid, rev: commit.rev }
+}
+
+/** The folder's files are all ours, so here one that is no archive, or only part of one, has been damaged. */
+function asDamage(examined: Examined): Examined {
+  if (examined.is === 'foreign') return { is: 'damaged', reason: 'it was no archive', commit: undefined }
+  if (examined.is !== 'sound' || !examined.lacksSome) return examined
+  return { is: 'damaged', reason: 'it lacked records', commit: examined.contents.commit }
+}
+
+/**
+ * Where changes are kept, a new version is first renamed to `NAME.next`. Then its changes and its row are committed
+ * together, the changes are handed over, and only then does it replace the file. A run that finds a `.next` goes on
+ * from whichever of these steps was reached.
+ */
+export class AccountFile {
+  readonly did: string
+  readonly path: string
+  readonly selection: Chosen
+  readonly #next: string
+  readonly #context: Context
+
+  constructor(context: Context, did: string, selection: Chosen) {
+    const { paths } = context.folder
+    this.did = did
+    this.selection = selection
+    this.path = paths.fileOf(did, selection.ending)
+    this.#next = paths.nextOf(did, selection.ending)
+    this.#context = context
+  }
+
+  get row(): FileRow {
+    const { ending } = this.selection
+    return this.#context.folder.ledger.file(this.did, ending) ?? newFile(this.did, ending)
+  }
+
+  /** Whether the consumer has to be told something even if the file is current. */
+  get owesChanges(): boolean {
+    const { row } = this
+    return row.restate === 1 || this.#overtakers(row, row.cid).length > 0
+  }
+
+  /** Reads the file only if it has changed since it was last found sound, or if `thoroughly`. */
+  async look(thoroughly = false): Promise<Found> {
+    const { row } = this
+    const stamp = stampOf(this.path)
+    if (stamp === undefined) return { is: 'absent' }
+    if (!thoroughly && stamp === row.stamp && row.cid !== null)
+      return { is: 'sound', version: { cid: row.cid, rev: row.rev ?? undefined }, stamp }
+    const found = await this.#lookAside()
+    if (found.is === 'unfit' && row.stamp !== null) this.#write({ stamp: null })
+    if (found.is !== 'sound') return found
+    const isSwapped = row.cid !== null && row.cid !== found.version.cid && this.#context.isFed
+    if (isSwapped) this.#warn(`its file was not the version whose changes were last listed, ${NO_DELETES}`)
+    this.#write({ ...this.#columnsOf(found.contents), stamp: found.stamp, ...(isSwapped && { restate: 1 }) })
+    return found
+  }
+
+  /** Makes a finished temporary file the account's file. `old` is what was found there before it was fetched. */
+  async replace(temporary: string, contents: Contents, old: Found): Promise<void> {
+    // No file could take a folder's place, and then its changes must not be listed.
+    if (statSync(this.path, { throwIfNoEntry: false })?.isDirectory())
+      throw new Error(`${quote(this.path)} is a folder`)
+    if (!this.#context.isFed) return this.#install(temporary, contents, old)
+    renameSync(temporary, this.#next)
+    await this.#install(this.#next, contents, await this.#announce(contents, old))
+  }
+
+  /** Finishes what an earlier run or try began, if anything. */
+  async resume(): Promise<void> {
+    if (!existsSync(this.#next)) return
+    const contents = this.#ifFit(asDamage(await this.#examine(this.#next)))
+    if (!contents) {
+      this.#warn('a version that was waiting was damaged, and is fetched again')
+      this.#write({ restate: 1, stamp: null })
+      return rmSync(this.#next)
+    }
+    const isAnnounced = this.row.cid === versionOf(contents).cid && this.row.restate === 0
+    const old = isAnnounced ? await this.#lookAside() : await this.#announce(contents, await this.look(true))
+    await this.#install(this.#next, contents, old)
+  }
+
+  /** For a file that is current: lists what the consumer may lack of it. */
+  async restate(): Promise<void> {
+    const { row } = this
+    if (!this.owesChanges) return
+    const { folder, isFed } = this.#context
+    const parcel = folder.outbox.begin(this.did)
+    try {
+      if (isFed && row.restate) await this.#list(parcel, this.path, undefined, 'all')
+      if (isFed) await this.#listOvertaken(parcel, this.path, row.cid, row.restate === 1)
+    } catch (error) {
+      parcel.discard()
+      throw error
+    }
+    await this.#post(parcel, {})
+  }
+
+  /** Puts the changes up to the waiting version in the outbox, and hands them over. Returns what the file turned out to be. */
+  async #announce(contents: Contents, found: Found): Promise<Found> {
+    const { folder } = this.#context
+    const { row } = this
+    const parcel = folder.outbox.begin(this.did)
+    let old = found
+    try {
+      if (old.is === 'sound') {
+        await this.#list(parcel, this.#next, this.path, row.restate ? 'restate' : 'all').catch(
+          async (error: unknown) => {
+            if (!(error instanceof FormatError) || (old = await this.#lookAside()).is === 'sound') throw error
+            parcel.discard()
+          },
+        )
+      }
+      if (old.is !== 'sound') await this.#list(parcel, this.#next, undefined, 'all')
+      await this.#listOvertaken(
+        parcel,
+        this.#next,
+        versionOf(contents).cid,
+        old.is !== 'sound' || row.restate === 1,
+      )
+    } catch (error) {
+      parcel.discard()
+      throw error
+    }
+    if (old.is === 'unfit' || (old.is === 'absent' && row.cid !== null))
+      this.#warn(`its old file could not be compared, ${NO_DELETES}`)
+    await this.#post(parcel, { ...this.#columnsOf(contents), stamp: null })
+    return old
+  }
+
+  /** Commits the parcel together with the row that it leads to, and hands it over. */
+  async #post(parcel: Parcel, columns: Partial<FileRow>): Promise<void> {
+    const { folder, courier } = this.#context
+    this.#write({ ...columns, restate: 0, serial: this.#nextSerial() })
+    // The consumer has its records again, so if it goes again that has to be told anew.
+    const account = folder.ledger.account(this.did)
+    if (account) folder.ledger.putAccount({ ...account, told: null })
+    await courier.handOver(parcel.post())
+  }
+
+  async #install(from: string, contents: Contents, found: Found): Promise<void> {
+    const { did, path } = this
+    const { folder, isFed } = this.#context
+    const isAsFound =
+      found.is === 'sound' ? found.stamp === stampOf(path) : found.is === 'unfit' || !existsSync(path)
+    const old = isAsFound ? found : await this.#lookAside()
+    const next = { did, ...versionOf(contents), isUnsigned: false }
+    const objection =
+      old.is === 'sound'
+        ? objectionToVersion({ did, ...old.version }, next)
+        : old.is === 'unfit' && (await objectionTo(old.examined, next, () => Promise.resolve(true)))
+    if (objection) {
+      // A damaged file's own word on whose it is may be damaged too.
+      const owner = old.is === 'unfit' && old.examined.is === 'sound' ? (objection.did ?? did) : did
+      const kept = await folder.kept.add(path, owner, this.selection.ending, objection.label)
+      this.#warn(`its file ${objection.reason}, and is kept as ${quote(kept)}`)
+    }
+    if (old.is === 'absent' && this.row.stamp !== null)
+      this.#warn('its file was missing, and has been fetched again. To drop an account, use --remove')
+    renameSync(from, path)
+    if (!isFed) folder.ledger.set('unlisted', true)
+    const listed = isFed ? {} : { restate: 0 as const, serial: this.#nextSerial() }
+    this.#write({ ...this.#columnsOf(contents), stamp: stampOf(path) ?? null, ...listed })
+  }
+
+  /** Reads all of the file, and leaves its row alone: that may already be the next version's. */
+  async #lookAside(): Promise<Exclude<Found, Sound> | (Sound & { contents: Contents })> {
+    const stamp = stampOf(this.path)
+    if (stamp === undefined) return { is: 'absent' }
+    const examined = asDamage(await this.#examine(this.path))
+    const contents = this.#ifFit(examined)
+    return contents
+      ? { is: 'sound', version: versionOf(contents), stamp, contents }
+      : { is: 'unfit', examined }
+  }
+
+  /** The account's files in other selections from which the consumer has heard since, and of another version. */
+  #overtakers(own: FileRow, cid: string | null): FileRow[] {
+    const isLater = ({ serial }: FileRow): boolean => serial > own.serial || own.serial === 0
+    return this.#context.folder.ledger
+      .files(this.did)
+      .filter(
+        (other) => other.ending !== own.ending && isLater(other) && (other.cid === null || other.cid !== cid),
+      )
+  }
+
+  /** Where selections overlap, the consumer's records are as the last one left them, so the changes from that are listed too. */
+  async #listOvertaken(
+    parcel: Parcel,
+    path: string,
+    cid: string | null,
+    onlyDeletes: boolean,
+  ): Promise<void> {
+    const { folder, selections, fetcher, signal } = this.#context
+    for (const { ending } of this.#overtakers(this.row, cid)) {
+      const old = folder.paths.fileOf(this.did, ending)
+      const theirs = selections.collectionsOf(ending)
+      const collections = sharedCollections(theirs ?? [], this.selection.collections)
+      if (!collections || !existsSync(old)) continue
+      const list = onlyDeletes ? 'deletes' : 'all'
+      await fetcher
+        .read({ kind: 'changes', old, path, collections, list }, signal, parcel.add)
+        .catch((error: unknown) => {
+          if (!(error instanceof FormatError)) throw error
+          this.#warn(`${quote(old)} could not be compared, so deletes since then may be missed`)
+        })
+    }
+  }
+
+  async #list(parcel: Parcel, path: string, old: string | undefined, list: 'all' | 'restate'): Promise<void> {
+    const { fetcher, signal } = this.#context
+    const { collections } = this.selection
+    await fetcher.read({ kind: 'changes', old, path, collections, list }, signal, parcel.add)
+  }
+
+  #examine(path: string): Promise<Examined> {
+    const { fetcher, signal } = this.#context
+    return fetcher.read({ kind: 'examine', path, collections: this.selection.collections }, signal)
+  }
+
+  #ifFit(examined: Examined): Contents | undefined {
+    const isFit = examined.is === 'sound' && !examined.holdsMore && examined.contents.commit?.did === this.did
+    return isFit ? examined.contents : undefined
+  }
+
+  #columnsOf(contents: Contents): Partial<FileRow> {
+    const { cid, rev = null } = versionOf(contents)
+    this.#context.selections.saw(this.selection, contents)
+    return { cid, rev, records: contents.records }
+  }
+
+  #nextSerial(): number {
+    return (this.#context.folder.ledger.files(this.did)[0]?.serial ?? 0) + 1
+  }
+
+  #write(columns: Partial<FileRow>): void {
+    const { ledger } = this.#context.folder
+    this.#context.selections.remember(this.selection)
+    const account = ledger.account(this.did) ?? newAccount(this.did)
+    if (account.state === 'pending') ledger.putAccount({ ...account, state: 'active' })
+    ledger.putFile({ ...this.row, ...columns })
+  }
+
+  #warn(message: string): void {
+    this.#context.results.warnOf(this.did, message)
+  }
+}

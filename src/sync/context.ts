@@ -1,0 +1,17 @@
+import type { Fetcher } from '../client/fetcher.ts'
+import type { Folder } from '../folder/folder.ts'
+import type { Courier } from './deliver.ts'
+import type { Results } from './results.ts'
+import type { Selections } from './selections.ts'
+
+/** What the stages of a run share. */
+export interface Context {
+  fetcher: Fetcher
+  folder: Folder
+  selections: Selections
+  courier: Courier
+  results: Results
+  /** Whether changes are kept in the outbox. */
+  isFed: boolean
+  signal: AbortSignal
+}

@@ -1,0 +1,38 @@
+import type { Fetcher } from '../client/fetcher.ts'
+import { isMap } from '../format/bytes/cbor.ts'
+import { isRev } from '../format/repo/rev.ts'
+
+/** What a list has said of an account. Any word but `active` is a reason to ask its PDS, and no more. */
+export type Listed = 'active' | 'inactive' | 'omitted' | undefined
+
+/** An account to bring up to date, with what a host's list has said of it. */
+export interface Wanted {
+  account: string
+  listed?: Listed
+  rev?: string
+}
+
+const PAGE_SIZE = '1000'
+
+/** Pages through a host's `listRepos`. */
+export async function* listedAccounts(
+  { xrpc, patience }: Fetcher,
+  url: string,
+  signal: AbortSignal,
+): AsyncGenerator<Wanted, void> {
+  // Its rate limit is not the one that downloads from the same host count against.
+  const host = `the list at ${new URL(url).host}`
+  for (let cursor: string | undefined; ;) {
+    const params = { limit: PAGE_SIZE, cursor }
+    const call = { host, subject: cursor ?? '', kind: 'lookup' } as const
+    const page = await patience.persist(call, () => xrpc.list(url, 'listRepos', params, signal), signal)
+    for (const item of page.repos as unknown[]) {
+      const { did, rev, active } = isMap(item) ? item : { did: item, rev: undefined, active: undefined }
+      // A list that does not say is no word that the account is active.
+      const listed = typeof active !== 'boolean' ? undefined : active ? 'active' : 'inactive'
+      yield { account: String(did), rev: isRev(rev) ? rev : undefined, listed }
+    }
+    if (typeof page.cursor !== 'string' || page.cursor === '' || page.cursor === cursor) return
+    cursor = page.cursor
+  }
+}

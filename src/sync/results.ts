@@ -1,0 +1,72 @@
+export interface SyncResult {
+  /** As it was given. */
+  account: string
+  did?: string
+  outcome: 'downloaded' | 'patched' | 'unchanged' | 'inactive' | 'failed'
+  rev?: string
+  /** Bytes that came over the network. */
+  received?: number
+  /** Why it is inactive. */
+  status?: string
+  /** Why it failed. */
+  error?: Error
+  warning?: string
+}
+
+export type SyncSummary = Record<SyncResult['outcome'] | 'received', number> & { failures: SyncResult[] }
+
+export interface Listeners {
+  onResult?(this: void, result: SyncResult): void
+  /** Told of whatever is worth a warning and is not in one account's result. */
+  onWarning?(this: void, message: string): void
+}
+
+/** Counts what has come of each account, and passes it on. */
+export class Results {
+  readonly summary: SyncSummary = {
+    downloaded: 0,
+    patched: 0,
+    unchanged: 0,
+    inactive: 0,
+    failed: 0,
+    received: 0,
+    failures: [],
+  }
+  lastAt = Date.now()
+  readonly #listeners: Listeners
+  readonly #warnings = new Map<string, string>()
+
+  constructor(listeners: Listeners) {
+    this.#listeners = listeners
+  }
+
+  get count(): number {
+    const { downloaded, patched, unchanged, inactive, failed } = this.summary
+    return downloaded + patched + unchanged + inactive + failed
+  }
+
+  readonly warn = (message: string): void => this.#listeners.onWarning?.(message)
+
+  /** The warning goes with the account's result. */
+  warnOf(did: string, message: string): void {
+    const earlier = this.#warnings.get(did)
+    this.#warnings.set(did, earlier === undefined ? message : `${earlier}; ${message}`)
+  }
+
+  add(found: SyncResult): void {
+    const warning = this.#warnings.get(found.did ?? '')
+    this.#warnings.delete(found.did ?? '')
+    const result = warning === undefined ? found : { ...found, warning }
+    this.summary[result.outcome]++
+    this.summary.received += result.received ?? 0
+    if (result.outcome === 'failed') this.summary.failures.push(result)
+    this.lastAt = Date.now()
+    this.#listeners.onResult?.(result)
+  }
+
+  /** Gives out the warnings of accounts that have had no result. */
+  flushWarnings(): void {
+    for (const [did, message] of this.#warnings) this.warn(`${did}: ${message}`)
+    this.#warnings.clear()
+  }
+}

@@ -1,0 +1,140 @@
+// Brings one account's files up to date.
+import { closeSync, fdatasync, openSync, rmSync, writeFileSync } from 'node:fs'
+import { promisify } from 'node:util'
+import { download, type DownloadRequest } from '../client/download.ts'
+import { hostOf } from '../client/fetcher.ts'
+import type { Revision } from '../client/replace.ts'
+import { type Gone, visit, type VisitOptions } from '../client/visit.ts'
+import { GatewayError, isInactive } from '../errors.ts'
+import { targetOf } from '../files/output-file.ts'
+import { hasGone } from '../folder/ledger.ts'
+import type { Session } from '../identity/session.ts'
+import { isStatusDue, STATUS_LIFETIME } from '../identity/standing.ts'
+import { AccountFile, type Found } from './account-file.ts'
+import type { Context } from './context.ts'
+import type { Listed } from './listing.ts'
+import type { SyncResult } from './results.ts'
+import type { States } from './states.ts'
+
+/** A diff from the head is a header with no block. An answer of more than this was the repo. */
+const EMPTY_DIFF_SIZE = 1024
+const flush = promisify(fdatasync)
+
+export interface Update {
+  is: 'updated'
+  outcome: Extract<SyncResult['outcome'], 'downloaded' | 'patched' | 'unchanged'>
+  rev: string | undefined
+  received: number
+}
+
+export class Updater {
+  readonly #context: Context
+  readonly #states: States
+
+  constructor(context: Context, states: States) {
+    this.#context = context
+    this.#states = states
+  }
+
+  /** `listed` is what a host's list has just said of the account. */
+  async update(session: Session, listed: Listed, isFirstTry: boolean): Promise<Update | Gone> {
+    const { fetcher, selections, signal } = this.#context
+    const { did } = session.identity
+    const files = selections.of(did).map((selection) => new AccountFile(this.#context, did, selection))
+    for (const file of files) await file.resume()
+    const status = this.#statusCall(did, listed)
+    const options = { held: this.#states.isHeld(did), status, leavesIfSilent: isFirstTry, signal }
+    const visited = await visit(fetcher, session, options, async () => {
+      const updates: Update[] = []
+      // A file's stamp does not show a disk's own decay, so it is read through as seldom as the status is asked.
+      for (const file of files) updates.push(await this.#updateFile(session, file, status !== 'spared'))
+      return updates
+    })
+    if (visited.is === 'gone') return visited
+    this.#states.activate(session.identity, visited.statusChecked)
+    const updates = visited.value
+    const { outcome } = updates.find((each) => each.outcome !== 'unchanged') ?? updates[0]
+    const received = updates.reduce((sum, each) => sum + each.received, 0)
+    return { is: 'updated', outcome, received, rev: updates.at(-1)?.rev }
+  }
+
+  #statusCall(did: string, listed: Listed): VisitOptions['status'] {
+    const row = this.#context.folder.ledger.account(did)
+    if (row && hasGone(row)) return 'needed'
+    if (listed !== undefined) return listed === 'active' ? 'spared' : 'due'
+    const isDue =
+      row?.state === 'active' && isStatusDue(row.activeAt ?? undefined, STATUS_LIFETIME.folder, Date.now())
+    return isDue ? 'due' : 'spared'
+  }
+
+  async #updateFile(session: Session, file: AccountFile, readsThrough: boolean): Promise<Update> {
+    const { fetcher, folder, signal, isFed } = this.#context
+    let found = await file.look()
+    const earlier = found.is === 'sound' ? { ...found.version, path: file.path } : undefined
+    const willDo = async (): Promise<boolean> => {
+      if (readsThrough) found = await file.look(true)
+      return found.is === 'sound' && found.version.cid === earlier?.cid
+    }
+    const unchanged = async (received: number): Promise<Update> => {
+      await file.restate()
+      return { is: 'updated', outcome: 'unchanged', rev: earlier?.rev, received }
+    }
+    if (earlier && (await this.#isStillAt(session, earlier)) && (await willDo())) return unchanged(0)
+
+    const temporary = folder.temporaryFile()
+    const store: DownloadRequest['store'] = async (produce) => {
+      const descriptor = openSync(temporary, 'w')
+      try {
+        const contents = await produce((bytes) => Promise.resolve(writeFileSync(descriptor, bytes)))
+        // A power cut must not cost the version before, nor one whose changes have been delivered.
+        if (isFed || found.is !== 'absent') await flush(descriptor)
+        return contents
+      } finally {
+        closeSync(descriptor)
+      }
+    }
+    try {
+      const { collections, ending } = file.selection
+      const latest = this.#latestOf(file.did, found)
+      const request = { collections, target: targetOf(ending), signal, earlier, latest, willDo, store }
+      const fetched = await download(fetcher, session, request)
+      const { outcome, received } = fetched
+      if (earlier && found.is === 'sound') this.#learn(session, outcome, received)
+      if (fetched.outcome === 'unchanged') return await unchanged(received)
+      // Only a patch has read the old file.
+      if (outcome === 'downloaded' && found.is === 'sound') found = await file.look(true)
+      await file.replace(temporary, fetched.contents, found)
+      return { is: 'updated', outcome, rev: fetched.contents.commit?.rev, received }
+    } finally {
+      rmSync(temporary, { force: true })
+    }
+  }
+
+  /** The last version that was saved in any selection, even if its file has been damaged since. */
+  #latestOf(did: string, found: Found): Revision | undefined {
+    const { cid, rev } = this.#context.folder.ledger.files(did).find((row) => row.cid !== null) ?? {}
+    return cid ? { cid, rev: rev ?? undefined } : found.is === 'sound' ? found.version : undefined
+  }
+
+  /** At a host that gives no diffs, the cheap call comes first. */
+  async #isStillAt({ identity }: Session, earlier: Revision): Promise<boolean> {
+    const { fetcher, folder, signal } = this.#context
+    const { ledger } = folder
+    const [latest] = ledger.files(identity.did)
+    const isUnderSameKey = ledger.account(identity.did)?.key === identity.signingKey
+    if (!ledger.lacksDiffs(hostOf(identity)) || !isUnderSameKey || latest?.cid !== earlier.cid) return false
+    try {
+      return (await fetcher.xrpc.getLatestCommit(fetcher.originOf(identity, signal))).cid === earlier.cid
+    } catch (error) {
+      if (!(error instanceof GatewayError) || isInactive(error)) throw error
+      return false
+    }
+  }
+
+  /** Takes note of how the host answers a request for a diff. */
+  #learn({ identity }: Session, outcome: Update['outcome'], received: number): void {
+    const { ledger } = this.#context.folder
+    if (outcome === 'patched') ledger.setLacksDiffs(hostOf(identity), false)
+    else if (received > EMPTY_DIFF_SIZE) ledger.setLacksDiffs(hostOf(identity), true)
+  }
+}
