@@ -6,20 +6,23 @@ import { survey } from '../format/repo/survey.ts'
 import { tallyOf } from '../format/repo/tally.ts'
 import { readingSelection } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
-import { print } from './io.ts'
+import { printAccounts } from './inspect-folder.ts'
+import { isFolder, print } from './io.ts'
 import { Progress } from './progress.ts'
 import { count, table } from './report.ts'
 
 export const inspect: Command = {
-  usage: 'inspect FILE [--json]',
+  usage: 'inspect FILE|DIR [--json]',
   summary:
-    "Show an archive's commit, collections and sizes. Hashes are checked on the way; the signature is not.",
+    "Show an archive's commit, collections and sizes. Hashes are checked on the way; the signature is not.\n" +
+    'Of a synced folder, show a table of the accounts.',
   operands: [1, 1],
   flags: { json: { value: '', help: 'Print JSON' }, collection: COLLECTION_FLAG },
   settings: LIMIT_SETTINGS,
-  examples: ['inspect repo.star-lite.zst', 'inspect repo.car --json'],
+  examples: ['inspect repo.star-lite.zst', 'inspect repo.car --json', 'inspect repos'],
   async run({ operands: [path], config, has, values }) {
     const selection = Selection.ofCollections(values('collection'))
+    if (isFolder(path)) return printAccounts(path, selection.names, config, has('json'))
     const facts = await readingSelection(
       path,
       config,

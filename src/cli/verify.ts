@@ -1,5 +1,6 @@
 import type { Config } from '../config/settings.ts'
 import { codeOf } from '../errors.ts'
+import { FolderView, unknownSelection } from '../folder/view.ts'
 import { isSigningKey } from '../format/account/did-key.ts'
 import { isDid, parseAccount, parseDid } from '../format/account/parse.ts'
 import { isUnderAnotherKey, verifyCommit } from '../format/account/signature.ts'
@@ -10,11 +11,11 @@ import { FORMATS } from '../format/codecs/formats.ts'
 import { ArgumentError, FormatError, messageOf } from '../format/errors.ts'
 import type { Commit } from '../format/repo/commit.ts'
 import { jsonLine } from '../format/repo/record.ts'
-import { Selection } from '../format/repo/selection.ts'
+import { normalizeCollections, Selection } from '../format/repo/selection.ts'
 import { tallyOf } from '../format/repo/tally.ts'
-import { readingSelection } from './advice.ts'
+import { readingSelection, warn } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
-import { type OpenFile, print } from './io.ts'
+import { isFolder, type OpenFile, print, readingFile } from './io.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
 import { count, explain, InputError, table } from './report.ts'
@@ -25,6 +26,41 @@ interface Options {
   key: string | undefined
   offline: boolean
   did: string | undefined
+  /** The key under which a folder saved the file. */
+  savedUnder?: string | null
+}
+
+/** A file to check, and what is known of it. */
+interface Subject extends Pick<Options, 'did' | 'savedUnder'> {
+  path: string
+  collections: string[] | undefined
+  isInFolder: boolean
+}
+
+async function* subjectsOf(
+  operands: string[],
+  named: string[],
+  did: string | undefined,
+): AsyncGenerator<Subject, void> {
+  for (const path of operands) {
+    if (!isFolder(path)) {
+      yield { path, collections: named, did, isInFolder: false }
+      continue
+    }
+    const view = await FolderView.open(path, named, warn)
+    try {
+      let isEmpty = true
+      for await (const file of view.files()) {
+        if (did !== undefined && did !== file.did) continue
+        isEmpty = false
+        yield { ...file, savedUnder: file.key, isInFolder: true }
+      }
+      if (isEmpty)
+        throw new Error(`${quote(path)} holds no file${did === undefined ? 's' : ` of ${did}`} to verify`)
+    } finally {
+      view.close()
+    }
+  }
 }
 
 type Row = [label: string, value: string]
@@ -35,13 +71,14 @@ interface Signed {
   signedBy?: string
 }
 
-async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Signed> {
+async function checkUnderCurrentKey(commit: Commit, { config, savedUnder }: Options): Promise<Signed> {
+  const hint = savedUnder ? `. The folder saved it under ${savedUnder}` : ''
   const { key, source } = await withNetwork(config, undefined, (fetcher) =>
     fetcher.currentKey(parseDid(commit.did)),
   ).catch((cause: unknown) => {
     const advice = 'give the key with --key, or leave the signature unchecked with --offline'
     throw new Error(
-      `the records are sound, but the key of ${commit.did} was not found (${explain(cause)}): ${advice}`,
+      `the records are sound, but the key of ${commit.did} was not found (${explain(cause)}): ${advice}${hint}`,
       { cause },
     )
   })
@@ -49,7 +86,7 @@ async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Sig
     if (!isUnderAnotherKey(error)) throw error
     const advice =
       'If the account has changed its key since this archive was made, give the old one with --key'
-    throw new FormatError('InvalidSignature', `${messageOf(error)}. ${advice}`)
+    throw new FormatError('InvalidSignature', `${messageOf(error)}. ${advice}${hint}`)
   })
   return {
     signedBy: key,
@@ -57,10 +94,8 @@ async function checkUnderCurrentKey(commit: Commit, config: Config): Promise<Sig
   }
 }
 
-async function checkSignature(
-  commit: Commit | undefined,
-  { config, key, offline }: Options,
-): Promise<Signed> {
+async function checkSignature(commit: Commit | undefined, options: Options): Promise<Signed> {
+  const { key, offline } = options
   if (!commit && !offline) {
     throw new FormatError(
       'NoCommit',
@@ -83,7 +118,7 @@ async function checkSignature(
         ['not checked', 'the signature (--offline), so nothing shows that this account made the archive'],
       ],
     }
-  if (key === undefined) return checkUnderCurrentKey(commit, config)
+  if (key === undefined) return checkUnderCurrentKey(commit, options)
   await verifyCommit(commit, key)
   return {
     signedBy: key,
@@ -110,7 +145,11 @@ async function check(
     `${count(records, 'record')}, by their hashes, through a canonical tree to root ${formatCid(archive.root)}`,
   ])
   if (commit) rows.push(['checked', `that no record of ${selection.label} is left out`])
-  if (options.did !== undefined) rows.push(['checked', 'that it is the account in --did'])
+  if (options.did !== undefined)
+    rows.push([
+      'checked',
+      `that it is the account ${options.savedUnder === undefined ? 'in --did' : 'that its name says'}`,
+    ])
   const signed = await checkSignature(commit, options)
   rows.push(...signed.rows)
   if (!selection.all) rows.push(['not checked', 'that any other collection is there'])
@@ -119,9 +158,16 @@ async function check(
   return { rows, result: verified(archive, signed.signedBy, tally) }
 }
 
+/** The rest of a line, for one file of many. */
+function briefly({ records, signedBy }: Verified): string {
+  return `, ${count(records, 'record')}, ${signedBy === undefined ? 'signature not checked' : `signed by ${signedBy}`}\n`
+}
+
 export const verify: Command = {
-  usage: 'verify FILE... [--key DID_KEY | --offline] [--did DID] [--json]',
-  summary: "Check an archive's structure and root, and its signature under the key that its DID resolves to.",
+  usage: 'verify FILE|DIR... [--key DID_KEY | --offline] [--did DID] [--json]',
+  summary:
+    "Check an archive's structure and root, and its signature under the key that its DID resolves to.\n" +
+    'Of a synced folder, check every file, as the slice that the folder knows it to be.',
   operands: [1, Infinity],
   flags: {
     key: { value: 'DID_KEY', help: 'Check the signature under this key, with no look-up' },
@@ -134,7 +180,11 @@ export const verify: Command = {
     },
   },
   settings: [...NETWORK_SETTINGS, ...LIMIT_SETTINGS],
-  examples: ['verify repo.star-lite.zst', 'verify follows.car --collection app.bsky.graph.follow --offline'],
+  examples: [
+    'verify repo.star-lite.zst',
+    'verify follows.car --collection app.bsky.graph.follow --offline',
+    'verify repos',
+  ],
   async run({ operands, config, has, value, values }) {
     const key = value('key')?.trim()
     if (key !== undefined && has('offline')) throw new ArgumentError('give --key or --offline, not both')
@@ -144,14 +194,25 @@ export const verify: Command = {
     const did = has('did') ? parseAccount(String(value('did'))) : undefined
     if (did !== undefined && !isDid(did))
       throw new ArgumentError(`--did takes a DID, not the handle ${quote(did, 100)}`)
-    const options = { config, key, did, offline: has('offline') }
+    const named = normalizeCollections(values('collection'))
     let failures = 0
-    for (const path of operands) {
-      const selection = Selection.ofCollections(values('collection'))
+    for await (const { path, collections, isInFolder, ...known } of subjectsOf(operands, named, did)) {
       try {
-        const { rows, result } = await readingSelection(path, config, selection, new Progress(), (file) =>
-          check(file, { ...options, selection }),
-        )
+        if (!collections) throw new Error(unknownSelection(path).message)
+        const selection = Selection.ofCollections(collections)
+        const options = {
+          config,
+          key,
+          offline: has('offline'),
+          selection,
+          did: known.did,
+          savedUnder: known.savedUnder,
+        }
+        const use = (file: OpenFile): ReturnType<typeof check> => check(file, options)
+        // In a folder, an account with no records in a collection is nothing to warn of.
+        const { rows, result } = await (isInFolder
+          ? readingFile(path, config, new Progress(), use)
+          : readingSelection(path, config, selection, new Progress(), use))
         const labelled = (label: string): string[] =>
           rows.filter((row) => row[0] === label).map((row) => row[1])
         const { commit = null, signedBy = null } = result
@@ -166,7 +227,11 @@ export const verify: Command = {
           checked: labelled('checked'),
           notChecked: labelled('not checked'),
         }
-        await print(has('json') ? jsonLine(json) : `${printable(path)}: OK\n${table(rows)}`)
+        await print(
+          has('json')
+            ? jsonLine(json)
+            : `${printable(path)}: OK${isInFolder ? briefly(result) : `\n${table(rows)}`}`,
+        )
       } catch (error) {
         if (error instanceof ArgumentError) throw error
         // Set at once, so that a pipe that closes before the end cannot turn this into a success.

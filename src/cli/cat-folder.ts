@@ -1,0 +1,76 @@
+// `cat` on a synced folder.
+import type { Config } from '../config/settings.ts'
+import { entriesOf } from '../folder/read.ts'
+import { FolderView } from '../folder/view.ts'
+import { isDid } from '../format/account/parse.ts'
+import { quote } from '../format/bytes/text.ts'
+import { selectEntries } from '../format/repo/entries.ts'
+import { recordLines } from '../format/repo/record-lines.ts'
+import { Selection } from '../format/repo/selection.ts'
+import { warn, warnOfEmpty } from './advice.ts'
+import { print } from './io.ts'
+
+/** What `cat` has been asked for. */
+export interface Query {
+  /** From an at:// URI. */
+  account: string | undefined
+  /** None means all. */
+  collections: string[]
+  /** One record's key, if that is all that is wanted. */
+  key: string | undefined
+  /** A new one each time, as a selection takes note of what it meets. */
+  selection(this: void): Selection
+}
+
+function didsOf(view: FolderView, folder: string, account: string | undefined): Iterable<{ did: string }> {
+  if (account === undefined) return view.activeAccounts()
+  const dids = isDid(account) ? [account] : view.ledger.didsWithHandle(account)
+  if (dids.length > 1)
+    throw new Error(`${dids.join(' and ')} have each claimed ${account}: name one by its DID`)
+  const row = view.ledger.account(dids[0] ?? '')
+  if (row?.state === 'active') return [row]
+  throw new Error(
+    `${quote(folder)} does not hold ${account}${row ? ` as an active account: it is ${row.state}` : ''}`,
+  )
+}
+
+/** A file that cannot be read goes to `fail`, and the others are still printed. Returns whether any record was. */
+export async function catFolder(
+  folder: string,
+  query: Query,
+  config: Config,
+  fail: (error: unknown) => void,
+): Promise<boolean> {
+  const view = await FolderView.open(folder, query.collections, warn)
+  const wanted = query.selection()
+  const others = wanted.watchOthers()
+  let found = false
+  try {
+    for (const { did } of didsOf(view, folder, query.account)) {
+      for (const part of await view.holdings.partsOf(did, query.collections)) {
+        try {
+          // A slice may have only some of what is wanted. Either way `wanted` sees which of its collections have records.
+          const hasAll = query.key !== undefined || part.collections.join() === query.collections.join()
+          const selection = hasAll ? wanted : Selection.ofCollections(part.collections)
+          for await (const batch of entriesOf(did, part, config, selection)) {
+            found = true
+            await print(recordLines(hasAll ? batch : selectEntries(batch, wanted), did))
+          }
+        } catch (error) {
+          fail(error)
+        }
+      }
+    }
+    const unkept = query.collections.filter((name) => !view.holdings.keeps(name))
+    for (const name of unkept)
+      warn(`${quote(folder)} holds slices, and none of them is of ${quote(name, 320)}`)
+    if (query.key === undefined)
+      warnOfEmpty(
+        wanted.empty.filter((name) => !unkept.includes(name)),
+        others,
+      )
+    return found
+  } finally {
+    view.close()
+  }
+}
