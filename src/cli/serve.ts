@@ -1,6 +1,6 @@
 import { SETTING_NAMES } from '../config/settings.ts'
 import { planMemory } from '../memory/plan.ts'
-import { restartWithFewArenas } from '../memory/tuning.ts'
+import { limitHeaps } from '../memory/tuning.ts'
 import type { Command } from './command.ts'
 
 export const serve: Command = {
@@ -11,7 +11,7 @@ export const serve: Command = {
   settings: SETTING_NAMES,
   examples: ['serve --port 8080 --cache-size 50GiB --contact ops@example.com', 'serve --default-format car'],
   async run({ config }) {
-    restartWithFewArenas(planMemory(config).workers)
+    limitHeaps(planMemory(config))
     // The other commands start faster without the server's modules.
     const { startServer } = await import('./server.ts')
     const server = await startServer(config)

@@ -53,10 +53,10 @@ export interface Overrides extends IdentityOverrides {
   memoryBudget?: number
 }
 
-async function openState(redisUrl: string | undefined, log: Log): Promise<SharedState> {
-  if (redisUrl === undefined) return new LocalState()
+async function openState(redisUrl: string | undefined, entries: number, log: Log): Promise<SharedState> {
+  if (redisUrl === undefined) return new LocalState(entries)
   const { RedisState } = await import('../state/redis.ts')
-  const state = new RedisState(redisUrl, log)
+  const state = new RedisState(redisUrl, log, entries)
   await state.connected()
   return state
 }
@@ -70,7 +70,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   })
   const pages = overrides.memoryBudget ?? plan.pages
   const pool = new Pool(plan.workers, { spillDirectory: store.temporaryDirectory, pages }, log)
-  const state = await openState(config.redisUrl, log)
+  const state = await openState(config.redisUrl, plan.stateEntries, log)
   const queue = new Queue(config.maxQueue)
   const metrics = new Metrics(queue, store)
   const client = new HttpClient(config, state, (count) => metrics.bytesIn.inc(count))
@@ -84,7 +84,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const journals = new Journals(store, converter, agenda, plan.hotCache)
   const name = (client.gatewayName = newGatewayName())
   const follower = config.follow
-    ? new (await import('./follower.ts')).Follower({ url: String(config.relayUrl), client }, plan.hotCache, {
+    ? new (await import('./follower.ts')).Follower({ url: String(config.relayUrl), client }, plan.follower, {
         store,
         accounts,
         journals,

@@ -2,8 +2,18 @@
 const MIB = 2 ** 20
 
 export const LEAST_MEMORY = 256 * MIB
-/** Node, the server's code, and the garbage of the thread that moves bytes. */
-const MAIN_THREAD = 128 * MIB
+/** Node, the server's code with its garbage, and the dead buffers of the thread that moves bytes. */
+const MAIN_THREAD = 108 * MIB
+/** The Redis client's code and its connection. */
+const REDIS = 3 * MIB
+/** Bytes of the cache's catalog that SQLite keeps in memory. */
+export const CATALOG_PAGES = 2 * MIB
+/** How many cached files have their trailers in memory, and what each takes. */
+export const RECENT_FILES = 2048
+const RECENT_FILE = 1536
+/** What one entry takes in all the tables of DIDs, handles, pauses, inactive accounts and rate limits together. */
+const STATE_ENTRY = 1200
+const MOST_STATE_ENTRIES = 50_000
 /** A worker's isolate with its garbage and its small jobs. */
 const WORKER = 44 * MIB
 /** The least that is worth giving a worker for its jobs and pages. */
@@ -28,6 +38,14 @@ export interface MemoryPlan {
   pages: number
   /** Bytes of finished files that are kept in memory, and as much again that responses may hold. */
   hotCache: number
+  /** Bytes for the main thread's young generation. */
+  youngGeneration: number
+  /** Bytes for the cache's catalog, however many files it has. */
+  catalog: number
+  /** Entries in each table of the process's own state. */
+  stateEntries: number
+  /** Bytes for the firehose's events that wait, and as much again for the journals' indexes. */
+  follower: number
   /** How many jobs run at once: on small inputs, on large ones, and on downloads that are still arriving. */
   turns: { small: number; large: number; arriving: number }
 }
@@ -36,18 +54,26 @@ interface Settings {
   maxMemory: number | undefined
   workers: number
   zstdLevel: number
+  follow?: boolean
+  redisUrl?: string
 }
 
 /** The default budget is 256 MiB for each worker, or 80% of the container's limit if that is less. */
 export function planMemory(
-  { maxMemory, workers: mostWorkers, zstdLevel }: Settings,
+  { maxMemory, workers: mostWorkers, zstdLevel, follow, redisUrl }: Settings,
   limit = process.constrainedMemory() || Infinity,
 ): MemoryPlan {
   const budget = maxMemory ?? Math.floor(Math.min(LEAST_MEMORY * mostWorkers, 0.8 * limit))
   const within = (value: number, least: number, most: number): number =>
     Math.max(least, Math.min(Math.floor(value), most))
   const hotCache = within(budget / 40, 4 * MIB, 256 * MIB)
-  const shared = budget - MAIN_THREAD - 2 * hotCache
+  // It has two halves, and V8 wants a power of two.
+  const youngGeneration = 2 ** Math.floor(Math.log2(within(budget / 32, 8 * MIB, 32 * MIB)))
+  const catalog = CATALOG_PAGES + RECENT_FILES * RECENT_FILE
+  const stateEntries = within(hotCache / STATE_ENTRY, 1, MOST_STATE_ENTRIES)
+  const follower = follow ? hotCache : 0
+  const state = stateEntries * STATE_ENTRY + (redisUrl === undefined ? 0 : REDIS)
+  const shared = budget - MAIN_THREAD - youngGeneration - 2 * hotCache - catalog - state - 2 * follower
   const workers = within(shared / (WORKER + WORKING_ROOM), 1, mostWorkers)
   const room = shared / workers - WORKER
   const job = JOB + (COMPRESSORS.find(([level]) => zstdLevel >= level)?.[1] ?? 0) * MIB
@@ -59,6 +85,10 @@ export function planMemory(
     workers,
     pages: within((room - (jobs * job) / workers) / 2, 12 * MIB, 1024 * MIB),
     hotCache,
+    youngGeneration,
+    catalog,
+    stateEntries,
+    follower,
     turns: { small: within((30 * MIB * workers) / job, 1, 4 * workers), large, arriving: jobs - large },
   }
 }

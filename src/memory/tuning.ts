@@ -1,10 +1,15 @@
 // All that is done to the runtime for the budget's sake.
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
+import type { MemoryPlan } from './plan.ts'
 
 const COLLECT_EVERY = 4 << 20
 /** Dead buffers that a thread may hold. Left alone, V8 allows each thread 64 MiB. */
 const SLACK = 16 << 20
+const SEMI_SPACE = '--max-semi-space-size'
+const OLD_GROWTH = '--heap-growing-percent'
+/** How far the old generation grows between two collections. Left alone, V8 lets it grow by up to 300%. */
+const OLD_GROWTH_PERCENT = 50
 
 let collect = globalThis.gc
 let uncollected = 0
@@ -19,23 +24,36 @@ function exposeCollector(): NodeJS.GCFunction {
   return exposed ?? exposeCollector()
 }
 
+/** Whether the operator has given V8 this flag, in either of its spellings. */
+function isGiven(flag: string): boolean {
+  return [...process.execArgv, process.env.NODE_OPTIONS ?? ''].join(' ').replaceAll('_', '-').includes(flag)
+}
+
 /**
- * glibc gives each thread an arena, and each stays near the largest that it has been. Their number can be set only at
- * the start, so this starts the process again in place, unless the operator has set it or a parent's channel would close.
+ * Two things can be set only at the start: the size of the young generation, and the number of glibc's arenas, each
+ * of which stays near the largest that it has been. So this starts the process again in place, unless the operator
+ * has set both or a parent's channel would close.
  */
-export function restartWithFewArenas(workers: number): void {
+function restartWithLimits({ workers, youngGeneration }: MemoryPlan): void {
   const { env, execPath, execArgv, argv } = process
-  if (
-    process.platform !== 'linux' ||
-    process.send ||
-    env.MALLOC_ARENA_MAX ||
-    env.GLIBC_TUNABLES?.includes('arena_max')
+  const hasArenas = env.MALLOC_ARENA_MAX || env.GLIBC_TUNABLES?.includes('arena_max')
+  if (process.platform !== 'linux' || process.send || (hasArenas && isGiven(SEMI_SPACE))) return
+  const flags = isGiven(SEMI_SPACE) ? [] : [`${SEMI_SPACE}=${youngGeneration / 2 / 2 ** 20}`]
+  process.execve?.(
+    execPath,
+    [execPath, ...flags, ...execArgv, ...argv.slice(1)],
+    hasArenas ? env : { ...env, MALLOC_ARENA_MAX: String(Math.ceil(workers / 2)) },
   )
-    return
-  process.execve?.(execPath, [execPath, ...execArgv, ...argv.slice(1)], {
-    ...env,
-    MALLOC_ARENA_MAX: String(Math.ceil(workers / 2)),
-  })
+}
+
+/** Brings the process's heaps inside the plan. It may start the process again, so it comes before all other work. */
+export function limitHeaps(plan: MemoryPlan): void {
+  restartWithLimits(plan)
+  // The flag has done its work for this thread, and would override the limits that the workers are started with.
+  if (isGiven(SEMI_SPACE)) setFlagsFromString(`${SEMI_SPACE}=0`)
+  // With no restart, the young generation can only be kept at the size that it has.
+  else setFlagsFromString('--semi-space-growth-factor=1')
+  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT}`)
 }
 
 /** Notes that a buffer is now garbage. A thread that moves bytes makes too few objects to set off collections by itself. */

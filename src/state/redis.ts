@@ -17,13 +17,15 @@ const PAUSE = `
 
 /** State in Redis, with a copy of this process's own part to serve on from while Redis is away. */
 export class RedisState implements SharedState {
-  readonly #local = new LocalState()
+  readonly #local: LocalState
   readonly #redis: Redis
   readonly #log: Log
   #away = false
   #closed = false
 
-  constructor(url: string, log: Log) {
+  /** `entries` is for each table of the process's own copy. */
+  constructor(url: string, log: Log, entries?: number) {
+    this.#local = new LocalState(entries)
     this.#log = log
     this.#redis = new Redis(url, {
       keyPrefix: 'star-lite:',
