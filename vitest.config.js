@@ -4,7 +4,7 @@ import { defineConfig } from 'vitest/config'
 const LONG = [
   'test/{browser,fleet,fuzz,long,network}/*.test.js',
   'test/cli/{field-cases,sync}.test.js',
-  'test/gateway/{cache,concurrent,field-cases,following,hostile,memory,model,patching,process,standing,streaming}.test.js',
+  'test/gateway/{cache,catalog,concurrent,field-cases,following,hostile,memory,model,patching,process,standing,streaming}.test.js',
 ]
 const SUITES = {
   long: { include: LONG, maxWorkers: 2 },

@@ -101,7 +101,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const following = follower
     ?.start()
     .catch((err: unknown) => log.error({ err }, 'the firehose is not followed'))
-  await Promise.race([following, setTimeout(FIRST_CONNECTION, 0, { ref: false })])
+  if (!store.isScanning) await Promise.race([following, setTimeout(FIRST_CONNECTION, 0, { ref: false })])
   if (config.publicUrl !== undefined && config.defaultFormat !== 'car')
     log.warn('/directory needs --default-format car')
   return {

@@ -1,24 +1,38 @@
-import { renameSync, utimesSync, writeFileSync } from 'node:fs'
-import { type FileHandle, mkdir, open, readdir, stat, unlink, writeFile } from 'node:fs/promises'
-import { join, resolve } from 'node:path'
+import {
+  close,
+  mkdirSync,
+  openSync,
+  renameSync,
+  statSync,
+  unlinkSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs'
+import { type FileHandle, mkdir, open, opendir, unlink, writeFile } from 'node:fs/promises'
+import { dirname, join, resolve } from 'node:path'
 import { codeOf } from '../errors.ts'
 import { isTemporaryName, temporaryName } from '../files/spill.ts'
-import type { Catalog, Entry } from './catalog.ts'
-import { type FileName, isJournal, isShard, parseName, shardOf } from './names.ts'
+import type { Entry } from './catalog.ts'
+import { type FileName, isJournal, shardOf } from './names.ts'
 
 const FORMAT_FOLDER = 'v1'
-/** Low, so that the scan leaves most of the I/O threads to requests. */
-const STATS_AT_ONCE = 2
 /** A write of this size goes to the page cache in less time than three trips to another thread take. */
 const INLINE_SIZE = 64 << 10
+const NAMES_AT_ONCE = 512
 
-async function filesIn(directory: string): Promise<string[]> {
+function isMissing(error: unknown): boolean {
+  return codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR'
+}
+
+/** Reads the directory a piece at a time, however many files it has. A missing one has none. */
+async function eachFile(directory: string, visit: (name: string) => Promise<void> | void): Promise<void> {
   try {
-    const entries = await readdir(directory, { withFileTypes: true })
-    return entries.filter((entry) => entry.isFile()).map(({ name }) => name)
+    for await (const entry of await opendir(directory, { bufferSize: NAMES_AT_ONCE })) {
+      const visiting = entry.isFile() ? visit(entry.name) : undefined
+      if (visiting) await visiting
+    }
   } catch (error) {
-    if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ENOTDIR') return []
-    throw error
+    if (!isMissing(error)) throw error
   }
 }
 
@@ -33,6 +47,14 @@ async function within<T>(directory: string, step: () => T | Promise<T>): Promise
   }
 }
 
+function orUndefined<T>(step: () => T): T | undefined {
+  try {
+    return step()
+  } catch {
+    return undefined
+  }
+}
+
 export async function removeFile(path: string): Promise<void> {
   await unlink(path).catch(() => undefined)
 }
@@ -42,31 +64,61 @@ export interface TemporaryFile {
   handle: FileHandle
 }
 
-/** The cache folder, read into the catalog piece by piece: a request waits only for the shard that it needs. */
+/** Where the cache's files lie, and how they get there. */
 export class Folder {
   readonly temporaryDirectory: string
+  readonly catalogPath: string
+  readonly #journalDirectory: string
   readonly #root: string
-  readonly #catalog: Catalog
-  readonly #listings = new Map<string, Promise<void>>()
-  #shards: string[] = []
 
-  constructor(cacheDir: string, catalog: Catalog) {
+  constructor(cacheDir: string) {
     this.#root = resolve(cacheDir, FORMAT_FOLDER)
     this.temporaryDirectory = join(this.#root, 'tmp')
-    this.#catalog = catalog
+    this.catalogPath = join(this.#root, 'catalog.sqlite')
+    this.#journalDirectory = join(this.#root, 'journals')
   }
 
-  /** Clears what a killed process left half-written. */
+  /** Clears what the last process left half-written, and its journals. */
   async prepare(): Promise<void> {
     await mkdir(this.temporaryDirectory, { recursive: true })
-    for (const name of await filesIn(this.temporaryDirectory)) {
-      if (isTemporaryName(name)) await removeFile(join(this.temporaryDirectory, name))
+    for (const directory of [this.temporaryDirectory, this.#journalDirectory]) {
+      await eachFile(directory, async (name) => {
+        if (isTemporaryName(name) || isJournal(name)) await removeFile(join(directory, name))
+      })
     }
-    this.#shards = (await readdir(this.#root)).filter(isShard)
   }
 
   pathOf({ repo, name }: FileName): string {
-    return join(this.#root, shardOf(repo), name)
+    return join(this.#root, isJournal(name) ? 'journals' : shardOf(repo), name)
+  }
+
+  /** The path for a new journal. */
+  placeJournal(file: FileName): string {
+    mkdirSync(this.#journalDirectory, { recursive: true })
+    return this.pathOf(file)
+  }
+
+  /** A number that changes whenever a file enters or leaves the shard. It is 0 while the shard has no folder. */
+  stampOf(shard: string): number {
+    try {
+      return statSync(`${this.#root}/${shard}`, { throwIfNoEntry: false })?.ctimeMs ?? 0
+    } catch (error) {
+      return isMissing(error) ? 0 : NaN
+    }
+  }
+
+  /** A file that has gone is older than any other. */
+  modifiedAt(file: FileName): number {
+    return orUndefined(() => statSync(this.pathOf(file)).mtimeMs) ?? -1
+  }
+
+  /** Visits the name of each file in the shard, whether it is ours or not. */
+  list(shard: string, visit: (name: string) => Promise<void> | void): Promise<void> {
+    return eachFile(join(this.#root, shard), visit)
+  }
+
+  removeFromShard(shard: string, name: string): void {
+    orUndefined(() => unlinkSync(join(this.#root, shard, name)))
   }
 
   async createTemporary(): Promise<TemporaryFile> {
@@ -74,8 +126,8 @@ export class Folder {
     return { path, handle: await within(this.temporaryDirectory, () => open(path, 'wx+')) }
   }
 
-  /** Writes a whole file, atomically. */
-  async write(parts: Uint8Array[], file: FileName, modifiedAt: number): Promise<void> {
+  /** Resolves to the path of a temporary file with these bytes. */
+  async writeTemporary(parts: Uint8Array[]): Promise<string> {
     const path = this.#temporaryPath()
     const write = (): Promise<void> | void =>
       parts[0].length <= INLINE_SIZE
@@ -83,64 +135,35 @@ export class Folder {
         : writeFile(path, parts, { flag: 'wx' })
     try {
       await within(this.temporaryDirectory, write)
-      await this.moveIn(path, file, modifiedAt)
+      return path
     } catch (error) {
       await removeFile(path)
       throw error
     }
   }
 
-  /** Resolves once the catalog has the names of the repo's files. */
-  listed(repo: string): Promise<void> {
-    const shard = shardOf(repo)
-    let listing = this.#listings.get(shard)
-    if (!listing) {
-      listing = this.#list(shard)
-      listing.catch(() => this.#listings.delete(shard))
-      this.#listings.set(shard, listing)
+  /** Gives a finished temporary file its name. */
+  moveIn(path: string, file: FileName, modifiedAt: number): void {
+    const target = this.pathOf(file)
+    utimesSync(path, Date.now() / 1000, modifiedAt / 1000)
+    try {
+      renameSync(path, target)
+    } catch (error) {
+      if (codeOf(error) !== 'ENOENT') throw error
+      mkdirSync(dirname(target), { recursive: true })
+      renameSync(path, target)
     }
-    return listing
   }
 
-  async allListed(): Promise<void> {
-    for (const shard of this.#shards) await this.listed(shard)
-  }
-
-  /** Learns the size of every file, and puts those from earlier runs in the order of their last use. */
-  async scan(signal: AbortSignal): Promise<void> {
-    await this.allListed()
-    const waiting = [...this.#catalog.oldestFirst()]
-    const found: { entry: Entry; usedAt: number }[] = []
-    const work = async (): Promise<void> => {
-      for (let entry = waiting.pop(); entry && !signal.aborted; entry = waiting.pop()) {
-        const stats = await stat(this.pathOf(entry)).catch(() => undefined)
-        if (!stats || !this.#catalog.has(entry)) continue
-        this.#catalog.resize(entry, stats.size)
-        found.push({ entry, usedAt: stats.atimeMs })
-      }
-    }
-    await Promise.all(Array.from({ length: STATS_AT_ONCE }, work))
-    for (const { entry } of found.sort((a, b) => b.usedAt - a.usedAt)) {
-      if (!entry.used && this.#catalog.has(entry)) this.#catalog.makeOldest(entry)
-    }
+  /** The name goes at once. Freeing a large file's blocks takes long, so a last `close` does it on another thread. */
+  remove(entry: Entry): void {
+    const path = this.pathOf(entry)
+    const held = entry.size > INLINE_SIZE ? orUndefined(() => openSync(path, 'r')) : undefined
+    orUndefined(() => unlinkSync(path))
+    if (held !== undefined) close(held, () => undefined)
   }
 
   #temporaryPath(): string {
     return join(this.temporaryDirectory, temporaryName())
-  }
-
-  /** Gives a finished temporary file its name. */
-  async moveIn(path: string, file: FileName, modifiedAt: number): Promise<void> {
-    utimesSync(path, Date.now() / 1000, modifiedAt / 1000)
-    await within(join(this.#root, shardOf(file.repo)), () => renameSync(path, this.pathOf(file)))
-  }
-
-  async #list(shard: string): Promise<void> {
-    if (!this.#shards.includes(shard)) return
-    for (const name of await filesIn(join(this.#root, shard))) {
-      const file = parseName(name)
-      if (file && shardOf(file.repo) === shard) this.#catalog.add(file, 0)
-      else if (isJournal(name)) await removeFile(join(this.#root, shard, name))
-    }
   }
 }

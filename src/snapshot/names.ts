@@ -49,6 +49,8 @@ export function shardOf(repo: string): string {
   return repo.slice(0, 2)
 }
 
+export const SHARDS = Array.from({ length: 256 }, (_, index) => index.toString(16).padStart(2, '0'))
+
 export function isShard(name: string): boolean {
   return /^[0-9a-f]{2}$/.test(name)
 }

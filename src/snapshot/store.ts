@@ -1,20 +1,21 @@
 import { hash } from 'node:crypto'
-import { statSync, utimesSync } from 'node:fs'
-import { LRUCache } from 'lru-cache'
-import { asDiskError, rethrowAsDiskError } from '../errors.ts'
+import { existsSync } from 'node:fs'
+import { rethrowAsDiskError } from '../errors.ts'
 import type { Log } from '../log.ts'
 import { Vanished, type Version } from './body.ts'
-import { Catalog, type Entry } from './catalog.ts'
+import { Catalog, type Entry, entryOf, type Usage } from './catalog.ts'
 import { Draft } from './draft.ts'
+import { Evictor } from './evictor.ts'
 import { Folder, removeFile } from './folder.ts'
+import { Inventory } from './inventory.ts'
 import { Journal } from './journal.ts'
-import { isJournal, keyOf, nameOf, newJournalName, SNAPSHOT } from './names.ts'
-import { isLost, type Keeper, readTrailer, StoredFile } from './stored-file.ts'
+import { JournalFiles } from './journal-files.ts'
+import { type FileName, keyOf, nameOf, newJournalName, shardOf, SNAPSHOT } from './names.ts'
+import { Pace } from './pace.ts'
+import { RecentFiles } from './recent-files.ts'
+import { Scanner } from './scanner.ts'
+import type { StoredFile } from './stored-file.ts'
 import { Checksums, encodeTrailer } from './trailer.ts'
-
-const OPEN_FILES = 4096
-/** Uses are written to disk only so that their order outlives a restart, so once in a while is enough. */
-const NOTE_USE_EVERY = 60_000
 
 export function etagOf(bytes: Uint8Array): string {
   return `"${hash('sha256', bytes).slice(0, 32)}"`
@@ -22,62 +23,60 @@ export function etagOf(bytes: Uint8Array): string {
 
 /** The disk cache: a snapshot for each repo, and beside it what was derived from it. */
 export class Store {
-  readonly #catalog: Catalog
+  readonly #capacity: number
   readonly #folder: Folder
+  readonly #catalog: Catalog
+  readonly #inventory: Inventory
+  readonly #scanner: Scanner
+  readonly #evictor: Evictor
+  readonly #recent: RecentFiles
+  readonly #journals: JournalFiles
   readonly #pins = new Map<string, number>()
-  readonly #closing = new AbortController()
-  readonly #keeper: Keeper
-  readonly #known = new LRUCache<Entry, StoredFile>({
-    max: OPEN_FILES,
-    dispose: (file) => this.#keeper.hot.delete(file),
-  })
-  #scanned = false
 
   constructor(directory: string, capacity: number, hotBytes: number) {
-    this.#keeper = {
-      hot: new LRUCache({ maxSize: hotBytes, sizeCalculation: (bytes) => bytes.length + 1024 }),
-      discard: (entry) => this.#remove([entry]),
-    }
-    this.#catalog = new Catalog(capacity)
-    this.#folder = new Folder(directory, this.#catalog)
+    const isBusy = (): boolean => this.#pins.size > 0
+    this.#capacity = capacity
+    this.#folder = new Folder(directory)
+    this.#catalog = new Catalog(this.#folder.catalogPath, capacity)
+    this.#inventory = new Inventory(this.#catalog, this.#folder)
+    this.#recent = new RecentFiles(this.#folder, hotBytes, (entry) => this.#remove(entry))
+    this.#journals = new JournalFiles(this.#folder)
+    this.#scanner = new Scanner(this.#catalog, this.#inventory, new Pace(isBusy), () => this.#evictor.run())
+    this.#evictor = new Evictor(this.#catalog, capacity, new Pace(isBusy), {
+      excess: () => this.#catalog.usage.bytes + this.#journals.usage.bytes - capacity,
+      isPinned: (repo) => this.#pins.has(repo),
+      evict: (entry) =>
+        entry.isSnapshot
+          ? this.#removeRepo(entry.repo, this.#catalog.ofRepo(entry.repo))
+          : this.#remove(entry),
+    })
   }
 
   get temporaryDirectory(): string {
     return this.#folder.temporaryDirectory
   }
 
-  get usage(): { bytes: number; files: number } {
-    return { bytes: this.#catalog.bytes, files: this.#catalog.files }
+  get usage(): Usage {
+    const [stored, journals] = [this.#catalog.usage, this.#journals.usage]
+    return { bytes: stored.bytes + journals.bytes, files: stored.files + journals.files }
   }
 
-  /** The store serves as soon as this resolves. Eviction waits for a scan that goes on in the background. */
+  /** The store serves all that it holds as soon as this resolves, even if its catalog has yet to be built. */
   async open(log: Log): Promise<void> {
     await this.#folder.prepare()
-    void this.#folder
-      .scan(this.#closing.signal)
-      .catch((err: unknown) => log.error({ err }, 'the cache folder could not be scanned'))
-      .then(() => {
-        this.#scanned = !this.#closing.signal.aborted
-        return this.#evict()
-      })
+    this.#scanner.start(log)
   }
 
   close(): void {
-    this.#closing.abort()
+    this.#scanner.close()
+    this.#catalog.close()
   }
 
   async snapshot(did: string, isUse = true): Promise<StoredFile | undefined> {
     const repo = keyOf(did)
-    await this.#listed(repo)
-    const entries = this.#catalog.ofRepo(repo).filter((entry) => entry.isSnapshot)
-    if (entries.length <= 1) return this.#load(entries[0], isUse)
-    // A process was killed between storing a snapshot and deleting the one before it.
-    const files = (await Promise.all(entries.map((entry) => this.#load(entry)))).filter(
-      (file) => file !== undefined,
-    )
-    const [latest] = files.sort((a, b) => b.checkedAt - a.checkedAt)
-    if (latest) await this.#removeOtherVersions(latest.entry)
-    return latest
+    const file = this.#recent.snapshotOf(repo) ?? (await this.#readSnapshot(repo))
+    if (file && isUse) this.#use(file)
+    return file
   }
 
   /** The snapshot, without counting this as a use of it. */
@@ -87,17 +86,17 @@ export class Store {
 
   async derived(version: Version, variant: string): Promise<StoredFile | undefined> {
     const name = nameOf(version, variant)
-    const file = await this.#load(this.#catalog.find(name))
+    const file = this.#recent.get(name) ?? (await this.#readNamed(name))
+    if (file) this.#use(file)
     // A snapshot is always the more recently used, so that it outlives what was made from it.
-    const snapshot = this.#catalog.snapshotWith(name.commit)
-    if (snapshot) this.#catalog.use(snapshot)
+    this.#catalog.use(nameOf(version, SNAPSHOT))
     return file
   }
 
   /** The account whose snapshot has this commit. */
   async ownerOf(commit: string): Promise<string | undefined> {
-    await this.#folder.allListed()
-    return (await this.#load(this.#catalog.snapshotWith(keyOf(commit))))?.trailer.did
+    const entry = await this.#inventory.snapshotWith(keyOf(commit)).catch(rethrowAsDiskError)
+    return entry && (await this.#recent.load(entry))?.trailer.did
   }
 
   async draft(): Promise<Draft> {
@@ -112,83 +111,78 @@ export class Store {
     checkedAt: number,
   ): Promise<StoredFile> {
     const name = nameOf(version, variant)
-    await this.#listed(name.repo)
     const whole = content instanceof Draft ? undefined : content
     const { values, length } = content instanceof Draft ? content.checksums : new Checksums().add(content)
     const etag = content instanceof Draft ? content.etag : etagOf(content)
     const trailer = { ...version, name: name.name, etag, length, checksums: values }
-    const tail = encodeTrailer(trailer)
-    const path = this.#folder.pathOf(name)
-    let file: StoredFile
+    const path = await this.#finish(content, encodeTrailer(trailer)).catch(rethrowAsDiskError)
+    const snapshot = nameOf(version, SNAPSHOT)
+    const moveIn = (others: Entry[]): StoredFile => {
+      // The account's files may have been deleted, or its snapshot replaced, while this one was being made.
+      if (!name.isSnapshot && !existsSync(this.#folder.pathOf(snapshot)))
+        throw new Vanished(`the snapshot of ${version.did} is gone`)
+      const { entry, stats } = this.#inventory.add(path, name, checkedAt)
+      const file = this.#recent.add(entry, trailer, stats, whole)
+      if (name.isSnapshot) this.#removeOtherVersions(name, others)
+      else this.#catalog.use(snapshot)
+      this.#evictor.run()
+      return file
+    }
     try {
-      if (content instanceof Draft) {
-        await content.file.handle.writeFile(tail)
-        await this.#folder.moveIn(content.file.path, name, checkedAt)
-      } else await this.#folder.write([content, tail], name, checkedAt)
-      const stats = statSync(path)
-      file = new StoredFile(this.#catalog.add(name, stats.size), path, trailer, stats, this.#keeper)
+      return await this.#withFilesOf(name.repo, moveIn)
     } catch (error) {
-      throw asDiskError(error)
+      await removeFile(path)
+      throw error
     }
-    file.notedAt = Date.now()
-    this.#known.set(file.entry, file)
-    if (whole) this.#keeper.hot.set(file, whole)
-    this.#catalog.use(file.entry)
-
-    const snapshot = this.#catalog.find(nameOf(version, SNAPSHOT))
-    if (!snapshot) {
-      // The account's files were deleted, or its snapshot replaced, while this one was being made.
-      await this.#remove([file.entry])
-      throw new Vanished(`the snapshot of ${version.did} is gone`)
-    }
-    this.#catalog.use(snapshot)
-    if (name.isSnapshot) await this.#removeOtherVersions(snapshot)
-    await this.#evict()
-    return file
   }
 
   /** Notes that the PDS vouched for the snapshot at this time. */
   confirm(snapshot: StoredFile, checkedAt: number): void {
-    snapshot.checkedAt = checkedAt
-    const current = this.#known.peek(snapshot.entry) ?? snapshot
-    current.checkedAt = checkedAt
-    this.#note(current)
+    this.#recent.confirm(snapshot, checkedAt)
   }
 
-  /** From then on `holds` can be asked. */
+  /** Whether some of the folder has yet to be read into the catalog. */
+  get isScanning(): boolean {
+    return this.#scanner.isBehind
+  }
+
+  /** From then on `holds` is worth asking. */
   allListed(): Promise<void> {
-    return this.#folder.allListed()
+    return this.#scanner.caughtUp
   }
 
+  /** Never false for a repo that is held. It is true for any repo in a shard that is waiting for a scan. */
   holds(did: string): boolean {
-    return this.#catalog.ofRepo(keyOf(did)).length > 0
+    const repo = keyOf(did)
+    return this.#catalog.holds(repo) || !this.#inventory.isCurrent(shardOf(repo))
   }
 
   startJournal(base: Version): Journal {
-    const name = newJournalName(base.did)
-    return new Journal(this.#catalog.add(name, 0), this.#folder.pathOf(name), base)
+    const entry = entryOf(newJournalName(base.did), 0)
+    return new Journal(entry, this.#journals.add(entry), base)
   }
 
   /** Counts a journal's size towards the capacity. It goes when its snapshot does. */
   journalGrew({ entry, size }: Journal): Promise<void> {
-    this.#catalog.resize(entry, size)
-    this.#catalog.use(entry)
-    return this.#evict()
+    if (size > this.#capacity) this.#journals.remove(entry)
+    else this.#journals.resize(entry, size)
+    this.#evictor.run()
+    return Promise.resolve()
   }
 
   has({ entry }: Journal): boolean {
-    return this.#catalog.has(entry)
+    return this.#journals.has(entry)
   }
 
   discard({ entry }: Journal): Promise<void> {
-    return this.#remove([entry])
+    this.#journals.remove(entry)
+    return Promise.resolve()
   }
 
   /** Deletes every file of the account. */
   async purge(did: string): Promise<void> {
     const repo = keyOf(did)
-    await this.#listed(repo)
-    await this.#remove(this.#catalog.ofRepo(repo))
+    await this.#withFilesOf(repo, (entries) => this.#removeRepo(repo, entries))
   }
 
   /** Keeps the account's files from eviction while `use` runs, even if they alone are over the capacity. */
@@ -201,71 +195,55 @@ export class Store {
       const left = (this.#pins.get(repo) ?? 1) - 1
       if (left > 0) this.#pins.set(repo, left)
       else this.#pins.delete(repo)
-      await this.#evict()
+      this.#evictor.run()
     }
   }
 
-  #listed(repo: string): Promise<void> {
-    return this.#folder.listed(repo).catch(rethrowAsDiskError)
+  #withFilesOf<T>(repo: string, use: (entries: Entry[]) => T): Promise<T> {
+    return this.#inventory.withFilesOf(repo, use).catch(rethrowAsDiskError)
   }
 
-  async #load(entry: Entry | undefined, isUse = true): Promise<StoredFile | undefined> {
-    if (!entry) return undefined
-    let file = this.#known.get(entry)
-    try {
-      if (!file?.isUnchanged()) {
-        const path = this.#folder.pathOf(entry)
-        const { trailer, stats } = await readTrailer(path, entry.name)
-        if (!this.#catalog.has(entry)) return undefined
-        // Requests that came together share the file that the first of them read.
-        const shared = this.#known.get(entry)
-        file = shared?.isUnchanged() ? shared : new StoredFile(entry, path, trailer, stats, this.#keeper)
-        this.#known.set(entry, file)
-      }
-    } catch (error) {
-      if (!isLost(error)) throw asDiskError(error)
-      await this.#remove([entry])
-      return undefined
-    }
-    if (!isUse) return file
-    this.#catalog.use(entry)
-    if (Date.now() - file.notedAt > NOTE_USE_EVERY) this.#note(file)
-    return file
+  /** Resolves to the path of a temporary file that has the content and the tail. */
+  async #finish(content: Uint8Array | Draft, tail: Uint8Array): Promise<string> {
+    if (!(content instanceof Draft)) return this.#folder.writeTemporary([content, tail])
+    await content.file.handle.writeFile(tail)
+    return content.file.path
   }
 
-  #note(file: StoredFile): void {
-    file.notedAt = Date.now()
-    try {
-      if (!file.isUnchanged()) return
-      utimesSync(file.path, file.notedAt / 1000, file.checkedAt / 1000)
-      file.restat()
-    } catch {
-      // The times only spare some work after a restart.
-    }
+  async #readSnapshot(repo: string): Promise<StoredFile | undefined> {
+    const entry = await this.#withFilesOf(repo, (entries) => {
+      const snapshots = entries.filter((each) => each.isSnapshot)
+      if (snapshots.length <= 1) return snapshots.at(0)
+      // A process was killed between storing a snapshot and deleting the one before it.
+      const [latest] = snapshots.sort((a, b) => this.#folder.modifiedAt(b) - this.#folder.modifiedAt(a))
+      this.#removeOtherVersions(latest, entries)
+      return latest
+    })
+    // If it has just been replaced, its successor is among the recent files.
+    return entry && ((await this.#recent.load(entry)) ?? this.#recent.snapshotOf(repo))
   }
 
-  #removeOtherVersions(snapshot: Entry): Promise<void> {
-    return this.#remove(
-      this.#catalog
-        .ofRepo(snapshot.repo)
-        .filter(({ commit, name }) => commit !== snapshot.commit && !isJournal(name)),
-    )
+  async #readNamed({ repo, name }: FileName): Promise<StoredFile | undefined> {
+    const entry = await this.#withFilesOf(repo, (entries) => entries.find((each) => each.name === name))
+    return entry && this.#recent.load(entry)
   }
 
-  async #evict(): Promise<void> {
-    if (!this.#scanned) return
-    const victims = this.#catalog.victims((repo) => this.#pins.has(repo))
-    if (victims.length > 0) await this.#remove(victims)
+  #use(file: StoredFile): void {
+    this.#catalog.use(file.entry)
+    this.#recent.noteUse(file)
   }
 
-  async #remove(entries: readonly Entry[]): Promise<void> {
-    const deletions: Promise<void>[] = []
-    for (const entry of entries) {
-      if (!this.#catalog.has(entry)) continue
-      this.#catalog.remove(entry)
-      this.#known.delete(entry)
-      deletions.push(removeFile(this.#folder.pathOf(entry)))
-    }
-    await Promise.all(deletions)
+  #removeOtherVersions(snapshot: FileName, entries: Entry[]): void {
+    for (const entry of entries) if (entry.commit !== snapshot.commit) this.#remove(entry)
+  }
+
+  #removeRepo(repo: string, entries: Entry[]): void {
+    for (const entry of entries) this.#remove(entry)
+    this.#journals.removeAllOf(repo)
+  }
+
+  #remove(entry: Entry): void {
+    this.#recent.forget(entry)
+    this.#inventory.remove(entry)
   }
 }

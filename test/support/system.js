@@ -17,9 +17,10 @@ export function temporaryFolder() {
   return { path, stop: () => rmSync(path, { recursive: true, force: true, maxRetries: 3 }) }
 }
 
+/** All but a cache's catalog, which is there whether the cache holds anything or not. */
 export function filesUnder(folder) {
   return readdirSync(folder, { recursive: true, withFileTypes: true })
-    .filter((entry) => entry.isFile())
+    .filter((entry) => entry.isFile() && !entry.name.startsWith('catalog.sqlite'))
     .map((entry) => join(entry.parentPath, entry.name))
 }
 
