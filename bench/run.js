@@ -1,10 +1,11 @@
-// npm run bench -- [--only ROW,...] [--tiny] [--write] [FILE.car...]. docs/performance.md has the method.
+// npm run bench -- [--only ROW,...] [--tiny] [--write] [--cached-repos N] [FILE.car...]. docs/performance.md has the method.
 import { readFileSync, writeFileSync } from 'node:fs'
 import { basename, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
 import { ROOT } from '../test/support/command.js'
 import { repoFixtures } from '../test/support/shared.js'
 import { cached } from './rows/cached.js'
+import { catalog } from './rows/catalog.js'
 import { cold, mix, reference, small } from './rows/cold.js'
 import { crowd, huge } from './rows/memory.js'
 import { sizes, zstd } from './rows/sizes.js'
@@ -32,6 +33,7 @@ const ROWS = {
   load,
   stalled,
   least,
+  catalog,
   changes,
   hugePatch,
   firehose,
@@ -52,6 +54,7 @@ const FULL = {
   loadSeconds: 3,
   loadRepos: 100,
   syncMixes: 50,
+  cachedRepos: 400_000,
   comparesReleases: true,
 }
 const TINY = {
@@ -64,11 +67,17 @@ const TINY = {
   loadSeconds: 1,
   loadRepos: 10,
   syncMixes: 2,
+  cachedRepos: 2000,
 }
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { only: { type: 'string' }, tiny: { type: 'boolean' }, write: { type: 'boolean' } },
+  options: {
+    only: { type: 'string' },
+    tiny: { type: 'boolean' },
+    write: { type: 'boolean' },
+    'cached-repos': { type: 'string' },
+  },
 })
 const chosen = values.only?.split(',') ?? Object.keys(ROWS)
 if (!chosen.every((name) => Object.hasOwn(ROWS, name)) || (values.write && (values.only || values.tiny))) {
@@ -77,6 +86,11 @@ if (!chosen.every((name) => Object.hasOwn(ROWS, name)) || (values.write && (valu
 }
 
 const scale = values.tiny ? TINY : FULL
+scale.cachedRepos = Number(values['cached-repos'] ?? scale.cachedRepos)
+if (!(Number.isInteger(scale.cachedRepos) && scale.cachedRepos >= 2000)) {
+  console.error('--cached-repos takes a whole number, from 2000 up')
+  process.exit(2)
+}
 const report = new Report()
 const generated = await accountWith(scale.records)
 const large = repoFixtures().find(({ file }) => file === 'large.car')
