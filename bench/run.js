@@ -1,4 +1,5 @@
-// npm run bench -- [--only ROW,...] [--tiny] [--write] [--cached-repos N] [FILE.car...]. docs/performance.md has the method.
+// npm run bench -- [--only ROW,...] [--tiny] [--write | --against COMMIT [--full]] [--cached-repos N] [FILE.car...]
+// docs/performance.md has the method.
 import { readFileSync, writeFileSync } from 'node:fs'
 import { basename, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
@@ -11,15 +12,17 @@ import { crowd, huge } from './rows/memory.js'
 import { sizes, zstd } from './rows/sizes.js'
 import { slices } from './rows/slices.js'
 import { transcode } from './rows/transcode.js'
+import { runAgainst } from './support/against.js'
 import { drawChart } from './support/chart.js'
 import { hardware, writeFigures } from './support/publish.js'
+import { release } from './support/release.js'
 import { count, Report } from './support/report.js'
 import { Stage } from './support/stage.js'
 import { accountWith } from './support/trees.js'
 import { least, load, stalled } from './rows/load.js'
 import { changes, hugePatch } from './rows/changes.js'
 import { firehose, rereading } from './rows/following.js'
-import { sync, syncMemory } from './rows/sync.js'
+import { sync, syncMemory, syncWithChanges } from './rows/sync.js'
 
 const ROWS = {
   transcode,
@@ -44,8 +47,31 @@ const ROWS = {
   slices,
   zstd,
 }
+/** For `--against`: the rows that measure our speed or memory, at work that an earlier release can do too. */
+const COMPARED_ROWS = {
+  transcode,
+  cold,
+  small,
+  mix,
+  reference,
+  cached,
+  huge,
+  crowd,
+  load,
+  stalled,
+  least,
+  changes,
+  hugePatch,
+  firehose,
+  slices,
+  sync,
+  syncWithChanges,
+  syncMemory,
+}
 const FULL = {
   records: 100_000,
+  hugeRecords: 1_000_000,
+  patchedRecords: 50_000,
   rounds: 5,
   fewRounds: 3,
   repeatFor: 1000,
@@ -56,9 +82,28 @@ const FULL = {
   syncMixes: 50,
   cachedRepos: 400_000,
   comparesReleases: true,
+  turns: 3,
+  moreTurns: 2,
+}
+/** A comparison runs each row at least six times. */
+const BRIEF = {
+  ...FULL,
+  hugeRecords: 300_000,
+  patchedRecords: 10_000,
+  rounds: 3,
+  fewRounds: 1,
+  repeatFor: 200,
+  smallRepos: 1000,
+  loadSeconds: 1,
+  loadRepos: 24,
+  syncMixes: 2,
 }
 const TINY = {
   records: 1000,
+  hugeRecords: 10_000,
+  patchedRecords: 500,
+  turns: 1,
+  moreTurns: 0,
   rounds: 1,
   fewRounds: 1,
   repeatFor: 0,
@@ -69,6 +114,7 @@ const TINY = {
   syncMixes: 2,
   cachedRepos: 2000,
 }
+const RIGHT_BUT_TINY = '\nEvery output was right. At this size the times and ratios mean nothing.'
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -77,15 +123,24 @@ const { values, positionals } = parseArgs({
     tiny: { type: 'boolean' },
     write: { type: 'boolean' },
     'cached-repos': { type: 'string' },
+    against: { type: 'string' },
+    full: { type: 'boolean' },
   },
 })
-const chosen = values.only?.split(',') ?? Object.keys(ROWS)
-if (!chosen.every((name) => Object.hasOwn(ROWS, name)) || (values.write && (values.only || values.tiny))) {
-  console.error(`--only takes some of ${Object.keys(ROWS).join(',')}; --write needs a full run`)
+const rows = values.against ? COMPARED_ROWS : ROWS
+const chosen = values.only?.split(',') ?? Object.keys(rows)
+const isPartial = values.only || values.tiny || values.against
+if (!chosen.every((name) => Object.hasOwn(rows, name)) || (values.write && isPartial)) {
+  console.error(`--only takes some of ${Object.keys(rows).join(',')}; --write needs a full run`)
+  process.exit(2)
+}
+const theirs = values.against && (await release(values.against))
+if (theirs === false) {
+  console.error(`--against takes a commit, and git knows no ${values.against}`)
   process.exit(2)
 }
 
-const scale = values.tiny ? TINY : FULL
+const scale = values.tiny ? TINY : theirs && !values.full ? BRIEF : FULL
 scale.cachedRepos = Number(values['cached-repos'] ?? scale.cachedRepos)
 if (!(Number.isInteger(scale.cachedRepos) && scale.cachedRepos >= 2000)) {
   console.error('--cached-repos takes a whole number, from 2000 up')
@@ -105,6 +160,14 @@ const inputs = [
   })),
 ]
 
+if (theirs) {
+  const compared = chosen.map((name) => [name, rows[name]])
+  const { text, failed, isWorse } = await runAgainst(values.against, theirs, compared, { scale, inputs })
+  console.log(`\n${hardware()}\n\n${text}`)
+  if (values.tiny && !failed) console.log(RIGHT_BUT_TINY)
+  process.exit(failed || (isWorse && !values.tiny) ? 1 : 0)
+}
+
 for (const name of chosen) {
   console.error(name)
   const stage = await new Stage().open()
@@ -122,8 +185,7 @@ for (const name of chosen) {
 
 const figures = `${hardware()}\n\n${report}`
 console.log(`\n${figures}`)
-if (values.tiny && !process.exitCode)
-  console.log('\nEvery output was right. At this size the times and ratios mean nothing.')
+if (values.tiny && !process.exitCode) console.log(RIGHT_BUT_TINY)
 if (values.write) {
   await writeFigures('performance.md', `${hardware()}\n\n${report.toString(false)}`)
   writeFileSync(`${ROOT}docs/performance.svg`, drawChart([report.bars.sizes, report.bars.speeds]))

@@ -23,13 +23,15 @@ export async function cached({ report, scale, stage }) {
   const account = await accountWith(RECORDS)
   await stage.cold(gateway, account)
   const { body } = await stage.fetch(gateway, account)
+  const ours = () => requestsPerSecond(gateway.url + repoPath(account.did), scale.loadSeconds)
+  if (!stage.hasPeers) return report.own(WORK, (await medians(scale.rounds, { ours })).ours, '/s')
   const port = await freePort()
   const config = `worker_processes auto; events {}
     http { sendfile on; tcp_nopush on; server { listen 127.0.0.1:${port}; root .; } }`
   const nginx = await stage.start(startNginx(config, port, { snapshot: body }))
   assertSame((await get(`${nginx.url}/snapshot`)).body, [body], 'nginx')
   const rates = await medians(scale.rounds, {
-    ours: () => requestsPerSecond(gateway.url + repoPath(account.did), scale.loadSeconds),
+    ours,
     nginx: () => requestsPerSecond(`${nginx.url}/snapshot`, scale.loadSeconds),
   })
   const speed = (rate) => `${figure(rate)}/s (${figure((rate * body.length) / 1e9)} GB/s)`

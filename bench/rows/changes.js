@@ -21,16 +21,17 @@ async function expecting(status, fetching) {
 }
 
 export async function changes({ report, scale, stage }) {
-  const pds = await stage.start(startReference())
-  const records = [...accountRecords(1, scale.records / 2)]
-  const account = await pds.createAccount('sample-repo.test', records)
+  const { pds, records, account, random } = await stage.once('pds', async (lasting) => {
+    const pds = await lasting.start(startReference())
+    const records = [...accountRecords(1, scale.patchedRecords)]
+    return { pds, records, account: await pds.createAccount('sample-repo.test', records), random: seeded(1) }
+  })
   const gateway = await stage.gateway(['--max-staleness', 0], pds.plcUrl)
   const client = new RepoClient({ gateway: gateway.url, plcUrl: pds.plcUrl })
   const file = `${(await stage.start(temporaryFolder())).path}/repo.star-lite.zst`
   const whole = await client.download(account.did, file)
   const likes = records.filter(([key]) => key.startsWith('app.bsky.feed.like/'))
-  const random = seeded(1)
-  const scattered = scale.records / 100
+  const scattered = scale.patchedRecords / 50
 
   /** Medians of a patch after `size` new likes, of the cold request, and of their bytes. */
   async function measure(size) {
@@ -66,6 +67,7 @@ export async function changes({ report, scale, stage }) {
       unit: ' KB',
       most: size === 1 ? 10 : undefined,
     })
+    report.own(`${name}: the gateway's answer`, of('patched'), ' ms')
     report.row(`${name}: bytes from the reference PDS`, bytes('fromPds'))
     report.row(`${name}: bytes to a client`, {
       ...bytes('received'),
@@ -82,14 +84,16 @@ export async function changes({ report, scale, stage }) {
 }
 
 export async function hugePatch({ report, scale, stage }) {
-  const size = 10 * scale.records
+  const size = scale.hugeRecords
   const gateway = await stage.gateway(['--max-staleness', 0, '--max-memory', '256MiB'])
   const account = await accountWith(size)
   const cold = await stage.cold(gateway, account)
   const next = await withOneUpdate(account)
   stage.upstream.host(next, { body: null, getRepo: (response) => startCar(response).end(next.diff) })
   const patched = (await expecting('patched', stage.fetch(gateway, account))).check(next.starLite)
-  report.row(`One write to ${count(size)} records, \`--max-memory 256MiB\``, {
+  const work = `One write to ${count(size)} records, \`--max-memory 256MiB\``
+  report.own(work, patched, ' ms')
+  report.row(work, {
     ours: ms(patched),
     peer: `its cold request, on loopback: ${ms(cold)}`,
     value: cold / patched,

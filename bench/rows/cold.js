@@ -32,17 +32,21 @@ export function countsOf(bands, repos, mostRecords) {
 
 /** The gateway's and the plain build's medians, after a few turns each that check the output and warm them up. */
 async function bothServers(stage, { rounds, fewRounds }, measure, warmUp = measure) {
-  const servers = { ours: await stage.gateway(), plain: await stage.plainBuild() }
+  const servers = { ours: await stage.gateway(), ...(stage.hasPeers && { plain: await stage.plainBuild() }) }
   for (const server of Object.values(servers))
     for (let turn = 0; turn < fewRounds; turn++) await warmUp(server)
-  return medians(rounds, { ours: () => measure(servers.ours), plain: () => measure(servers.plain) })
+  const contenders = Object.entries(servers).map(([name, server]) => [name, () => measure(server)])
+  return medians(rounds, Object.fromEntries(contenders))
 }
 
 export async function cold({ report, scale, stage }) {
   const { ours, plain } = await bothServers(stage, scale, async (server) =>
     stage.cold(server, await accountWith(scale.records)),
   )
-  report.row(`Cold request, ${count(scale.records)} records`, {
+  const work = `Cold request, ${count(scale.records)} records`
+  report.own(work, ours, ' ms')
+  if (!stage.hasPeers) return
+  report.row(work, {
     ours: ms(ours),
     peer: `plain build: ${ms(plain)}`,
     value: plain / ours,
@@ -71,7 +75,10 @@ function backfillRow(what, bands, reposOf, least) {
       (server) => backfill(stage, server, counts),
       (server) => backfill(stage, server, warming),
     )
-    report.row(`Cold backfill, ${count(counts.length)} repos ${what}`, {
+    const work = `Cold backfill, ${count(counts.length)} repos ${what}`
+    report.own(work, ours, '/s')
+    if (!stage.hasPeers) return
+    report.row(work, {
       ours: `${figure(ours)}/s`,
       peer: `plain build: ${figure(plain)}/s`,
       value: ours / plain,
@@ -84,10 +91,16 @@ export const small = backfillRow('under 10 KiB', [SMALL], (scale) => scale.small
 export const mix = backfillRow('of mixed sizes', MIX, (scale) => scale.mixedRepos, 10)
 
 export async function reference({ report, scale, stage }) {
-  const pds = await stage.start(startReference())
   const records = scale.records / 10
-  const account = await pds.createAccount('sample-repo.test', accountRecords(1, records))
-  const expected = plainStarLite(await atprotoWalk((await stage.fetch(pds, account, '', {})).body))
+  const { pds, account, expected } = await stage.once('pds', async (lasting) => {
+    const pds = await lasting.start(startReference())
+    const account = await pds.createAccount('sample-repo.test', accountRecords(1, records))
+    return {
+      pds,
+      account,
+      expected: plainStarLite(await atprotoWalk((await stage.fetch(pds, account, '', {})).body)),
+    }
+  })
   const gateway = await stage.gateway([], pds.plcUrl)
   const through = async () => {
     for (const path of filesUnder(gateway.cacheDir)) rmSync(path)
@@ -99,11 +112,16 @@ export async function reference({ report, scale, stage }) {
   await through()
   const times = await medians(2 * scale.rounds + 1, {
     through,
-    uncompressed: direct({}),
-    compressed: direct({ 'accept-encoding': 'zstd, br, gzip' }),
+    ...(stage.hasPeers && {
+      uncompressed: direct({}),
+      compressed: direct({ 'accept-encoding': 'zstd, br, gzip' }),
+    }),
   })
+  const work = `Cold request to the reference PDS, ${count(records)} records`
+  report.own(work, times.through, ' ms')
+  if (!stage.hasPeers) return
   for (const how of ['compressed', 'uncompressed']) {
-    report.row(`Cold request to the reference PDS, ${count(records)} records`, {
+    report.row(work, {
       ours: ms(times.through),
       peer: `its CAR directly, ${how}: ${ms(times[how])}`,
       value: times.through / times[how],

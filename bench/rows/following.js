@@ -60,7 +60,7 @@ export async function firehose({ report, scale, stage }) {
   const seconds = scale.loadSeconds * scale.rounds
   const relay = await stage.start(startRelay())
   const gateway = await stage.gateway(['--follow', '--relay-url', relay.url])
-  const accounts = await accountsOf(RATE / 100, seconds)
+  const accounts = await stage.once('accounts', () => accountsOf(RATE / 100, seconds))
   for (const versions of accounts) hostVersions(stage.upstream, versions.slice(0, 1))
   await readAll(stage, gateway, accounts, 0)
   const random = seeded(1)
@@ -87,6 +87,8 @@ export async function firehose({ report, scale, stage }) {
   await journaled(gateway, held.length)
   const cores = (1000 * (cpuTimeOf(gateway.pid) - cpuBefore)) / (performance.now() - start)
   await readAll(stage, gateway, accounts, seconds)
+  report.own(work, cores, ' cores')
+  report.own('`/xrpc/_health` under that firehose, p99', percentile(health, 0.99), ' ms')
   report.row(work, { ours: `${figure(cores)} of a core`, value: cores, unit: ' cores', most: 0.5 })
   report.row('Meanwhile `/xrpc/_health`, p99', {
     ours: ms(percentile(health, 0.99)),

@@ -37,7 +37,7 @@ export async function load({ report, scale, stage }) {
   const work = (width) =>
     `${scale.loadRepos} cold repos of ${count(0.3 * scale.records)} records, ${width} at once`
   const ours = await stage.gateway(MANY_HOSTS)
-  const launch = scale.comparesReleases && (await release(FIRST_RELEASE)).launch
+  const launch = scale.comparesReleases && stage.hasPeers && (await release(FIRST_RELEASE)).launch
   const released = launch && (await stage.gateway(MANY_HOSTS, undefined, { launch }))
   for (const server of [ours, released].filter(Boolean))
     await crowdOf(stage, server, { ...scale, loadRepos: 8 }, 4)
@@ -51,6 +51,8 @@ export async function load({ report, scale, stage }) {
       return rate
     },
   })
+  report.own(work(4), rates.few, ' MB/s')
+  report.own(work('all'), rates.all, ' MB/s')
   if (released)
     report.row(work(4), {
       ours: speed(rates.few),
@@ -58,7 +60,8 @@ export async function load({ report, scale, stage }) {
       value: rates.few / rates.released,
       least: 1.15,
     })
-  else report.unmeasured(work(4), `it needs a full run, and commit ${FIRST_RELEASE} from git`)
+  else if (stage.hasPeers)
+    report.unmeasured(work(4), `it needs a full run, and commit ${FIRST_RELEASE} from git`)
   report.row(work('all'), {
     ours: speed(rates.all),
     peer: `4 at once: ${speed(rates.few)}`,
@@ -75,7 +78,8 @@ export async function load({ report, scale, stage }) {
 }
 
 export async function stalled({ report, scale, stage }) {
-  const gateway = await stage.gateway(MANY_HOSTS)
+  // The stalled downloads would hold up its end.
+  const gateway = await stage.gateway([...MANY_HOSTS, '--shutdown-timeout', '100ms'])
   const size = 0.3 * scale.records
   const healthy = async () =>
     (await medians(2 * scale.rounds + 1, { ms: async () => stage.cold(gateway, await accountWith(size)) })).ms
@@ -88,7 +92,9 @@ export async function stalled({ report, scale, stage }) {
   }
   await setTimeout(scale.loadSeconds * 1000)
   const beside = await healthy()
-  report.row(`A cold repo beside ${scale.loadRepos} stalled downloads`, {
+  const work = `A cold repo beside ${scale.loadRepos} stalled downloads`
+  report.own(work, beside, ' ms')
+  report.row(work, {
     ours: ms(beside),
     peer: `alone: ${ms(alone)}`,
     value: beside / alone,
@@ -99,18 +105,19 @@ export async function stalled({ report, scale, stage }) {
 
 async function crowdThenHuge(stage, server, scale) {
   await crowdOf(stage, server, scale, scale.loadRepos)
-  const account = await accountWith(10 * scale.records)
+  const account = await accountWith(scale.hugeRecords)
   await stage.cold(server, account)
   ;(await stage.fetch(server, account, 'accept=car')).check(account.car)
 }
 
 export async function least({ report, scale, stage }) {
-  const work = `${scale.loadRepos} at once, then ${count(10 * scale.records)} records both ways`
+  const work = `${scale.loadRepos} at once, then ${count(scale.hugeRecords)} records both ways`
   const gateway = await stage.gateway([...MANY_HOSTS, '--max-memory', '256MiB', '--max-staleness', '1h'])
   await crowdThenHuge(stage, gateway, scale)
   memoryRow(report, `\`--max-memory 256MiB\`: ${work}`, gateway, 256)
 
   const inImage = `Peak RSS, the image in 256 MiB with no flag: ${work}`
+  if (!stage.hasPeers) return report.unmeasured(inImage, "the release's image is not built")
   if (lacksContainers) return report.unmeasured(inImage, lacksContainers)
   await buildImage()
   const limits = ['--memory', '256m', '--memory-swap', '256m', '-e', 'STAR_LITE_MAX_STALENESS=1h']
@@ -118,5 +125,5 @@ export async function least({ report, scale, stage }) {
   await crowdThenHuge(stage, container, scale)
   const peak = memoryOf((await container.inspect()).Pid, 'VmHWM')
   report.row(inImage, { ours: `${figure(peak)} MiB`, value: peak, unit: ' MiB', most: 256 })
-  forgetTree(10 * scale.records)
+  forgetTree(scale.hugeRecords)
 }

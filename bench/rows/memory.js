@@ -15,11 +15,12 @@ const SLOW_READER = 1e6
 export function memoryRow(report, work, { pid }, most) {
   if (process.platform !== 'linux') return report.unmeasured(`Peak RSS, ${work}`, 'it needs Linux')
   const peak = memoryOf(pid, 'VmHWM')
+  report.own(`Peak RSS, ${work}`, peak, ' MiB')
   report.row(`Peak RSS, ${work}`, { ours: `${figure(peak)} MiB`, value: peak, unit: ' MiB', most })
 }
 
 export async function huge({ report, scale, stage }) {
-  const records = 10 * scale.records
+  const records = scale.hugeRecords
   const gateway = await stage.gateway(['--max-staleness', '1h'])
   const bothWays = async (size) => {
     const account = await accountWith(size)
@@ -44,6 +45,7 @@ export async function huge({ report, scale, stage }) {
     ['STAR-lite → CAR', 'toCar'],
   ]) {
     const [tenth, whole] = [tenths, wholes].map((runs) => median(runs.map((run) => run[key])))
+    report.own(`${work}, served, ${name}`, whole, ' ms')
     const peer = `${count(scale.records)} records: ${ms(tenth)}`
     report.row(`${work}, served, ${name}`, { ours: ms(whole), peer, value: whole / tenth, most: 20 })
   }
@@ -96,6 +98,9 @@ export async function crowd({ report, scale, stage }) {
 
   memoryRow(report, `${CROWD} cold repos of ${count(scale.records)} records to slow readers`, gateway, 500)
   const p99 = percentile(health, 0.99)
+  report.own('`/xrpc/_health` beside those, p99', p99, ' ms')
+  report.own('A small cold repo beside those, median', median(small), ' ms')
+  report.own('The first of those large repos', large, ' ms')
   report.row('Meanwhile `/xrpc/_health`, p99', { ours: ms(p99), value: p99, unit: ' ms', most: 50 })
   report.row('Meanwhile a small cold repo, median', {
     ours: ms(median(small)),

@@ -58,6 +58,8 @@ export async function slices({ report, scale, stage }) {
     whole: () =>
       held(async (account) => (await stage.fetch(gateway, account, 'accept=car')).check(account.car)),
   })
+  report.own(`A slice of a held snapshot of ${name}`, slice, ' ms')
+  report.own(`A held snapshot of ${name} as CAR`, whole, ' ms')
   report.row('Slicing them from a held snapshot, with no download', {
     ours: ms(slice),
     peer: `a full CAR conversion: ${ms(whole)}`,

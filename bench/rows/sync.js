@@ -1,9 +1,8 @@
 // `star-lite sync` over several hosts, against a plain script.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { zstdDecompressSync } from 'node:zlib'
-import { BIN } from '../../test/support/command.js'
 import { serve } from '../../test/support/http.js'
 import { sendJson, startCar, startStandIn } from '../../test/support/stand-in.js'
 import { memoryOf, temporaryFolder } from '../../test/support/system.js'
@@ -58,9 +57,9 @@ async function network(stage) {
     stage.upstream.host({ ...account, handle: 'account.test' }, { body: null, pds: hosts[index % HOSTS].url })
     world.accounts[index] = account
   }
-  world.sync = async (folder) => {
+  world.sync = async (folder, flags = []) => {
     const run = await measured([
-      BIN,
+      stage.build.bin,
       'sync',
       `${path}/${folder}`,
       '--list',
@@ -70,6 +69,7 @@ async function network(stage) {
       '--plc-url',
       stage.upstream.url,
       '--allow-private-upstreams',
+      ...flags,
     ])
     for (const { did, starLite } of world.accounts.filter(({ diff }, index) => diff || index % 10 === 0)) {
       assertSame(
@@ -83,48 +83,57 @@ async function network(stage) {
   return world
 }
 
+/** The plain script's accounts a second. */
+async function plainRate(stage, world, accounts) {
+  writeFileSync(`${world.path}/sample`, accounts.map(({ did }) => did).join('\n'))
+  mkdirSync(`${world.path}/plain`)
+  const script = `${import.meta.dirname}/../support/plain-sync.js`
+  const { ms } = await measured([
+    '--max-old-space-size=8192',
+    script,
+    `${world.path}/plain`,
+    `${world.path}/sample`,
+    stage.upstream.url,
+    CONCURRENCY,
+  ])
+  return (1000 * accounts.length) / ms
+}
+
+async function changeOnePercent(world) {
+  for (let index = 0; index < world.accounts.length; index += 99)
+    world.host(await withOneUpdate(world.accounts[index]), index)
+}
+
+function ownRun(report, work, { ms, peak }) {
+  report.own(work, ms, ' ms')
+  if (process.platform === 'linux') report.own(`Peak RSS, ${work}`, peak, ' MiB')
+}
+
 export async function sync({ report, scale, stage }) {
   const world = await network(stage)
   // The list is one mix over and over, so the plain script, which would take an hour, can be timed on one turn of it.
   const mix = countsOf(MIX, scale.mixedRepos, 3 * scale.records)
   const accounts = await accountsWith(Array(scale.syncMixes).fill(mix).flat())
   accounts.forEach(world.host)
-  writeFileSync(
-    `${world.path}/sample`,
-    accounts
-      .slice(0, mix.length)
-      .map(({ did }) => did)
-      .join('\n'),
-  )
-  mkdirSync(`${world.path}/plain`)
-  const script = `${import.meta.dirname}/../support/plain-sync.js`
-  const plain =
-    (1000 * mix.length) /
-    (
-      await measured([
-        '--max-old-space-size=8192',
-        script,
-        `${world.path}/plain`,
-        `${world.path}/sample`,
-        stage.upstream.url,
-        CONCURRENCY,
-      ])
-    ).ms
+  const plain = stage.hasPeers && (await plainRate(stage, world, accounts.slice(0, mix.length)))
   world.sent = 0
-  const ours = (1000 * accounts.length) / (await world.sync('mixed')).ms
-  const name = `${count(accounts.length)} accounts of mixed sizes`
-  report.row(`\`sync\`, ${name}`, {
+  const run = await world.sync('mixed')
+  const first = world.sent
+  world.sent = 0
+  await changeOnePercent(world)
+  const { ms } = await world.sync('mixed')
+
+  const work = `\`sync\`, ${count(accounts.length)} accounts of mixed sizes`
+  ownRun(report, work, run)
+  report.own(`${work}: its rerun, with 1% changed`, ms, ' ms')
+  if (!stage.hasPeers) return
+  const ours = (1000 * accounts.length) / run.ms
+  report.row(work, {
     ours: `${figure(ours)}/s`,
     peer: `a plain script, on ${mix.length} of them: ${figure(plain)}/s`,
     value: ours / plain,
     least: 8,
   })
-
-  const first = world.sent
-  world.sent = 0
-  for (let index = 0; index < accounts.length; index += 99)
-    world.host(await withOneUpdate(accounts[index]), index)
-  const { ms } = await world.sync('mixed')
   report.row('Its rerun, with 1% changed', {
     ours: `${count(world.sent)} B in ${figure(ms / 1000)} s`,
     peer: `the first run: ${count(first)} B`,
@@ -134,6 +143,31 @@ export async function sync({ report, scale, stage }) {
   })
 }
 
+/** It has no peer, so it runs only against a release. */
+export async function syncWithChanges({ report, scale, stage }) {
+  for (const [bands, repos, what] of [
+    [MIX, scale.mixedRepos, 'accounts of mixed sizes'],
+    [[SMALL], Math.ceil(scale.smallRepos / 2), 'small accounts'],
+  ]) {
+    const world = await network(stage)
+    const accounts = await accountsWith(countsOf(bands, repos, scale.records))
+    accounts.forEach(world.host)
+    const log = `${world.path}/changes.jsonl`
+    const work = `\`sync --changes\`, ${count(accounts.length)} ${what}`
+    ownRun(report, work, await world.sync('logged', ['--changes', log]))
+    const { size } = statSync(log)
+    if (size < sizeOf(accounts.flatMap(({ starLite }) => starLite.slice(1))))
+      throw new Error('changes are missing')
+    await changeOnePercent(world)
+    report.own(
+      `${work}: its rerun, with 1% changed`,
+      (await world.sync('logged', ['--changes', log])).ms,
+      ' ms',
+    )
+    if (statSync(log).size === size) throw new Error('the rerun logged no change')
+  }
+}
+
 export async function syncMemory({ report, scale, stage }) {
   const world = await network(stage)
   const few = scale.mixedRepos * scale.syncMixes
@@ -141,7 +175,9 @@ export async function syncMemory({ report, scale, stage }) {
   const peaks = []
   for (const size of [few, 10 * few]) {
     accounts.slice(0, size).forEach(world.host)
-    peaks.push((await world.sync('small')).peak)
+    const run = await world.sync('small')
+    ownRun(report, `\`sync\`, ${count(size)} small accounts`, run)
+    peaks.push(run.peak)
     rmSync(`${world.path}/small`, { recursive: true })
   }
   report.row(`Peak RSS of \`sync\`, ${count(10 * few)} small accounts`, {

@@ -25,18 +25,24 @@ export async function transcode({ report, scale, stage, inputs }) {
   const floors = []
   for (const input of inputs) {
     const { name, car, signingKey } = input
-    const starLite = await checkOutputs(input)
+    const starLite = await stage.once(name, () => checkOutputs(input))
     const start = async (work, bytes) =>
-      (await stage.start(startContender(work, bytes, signingKey, scale.repeatFor))).measure
+      (await stage.start(startContender(stage.build, work, bytes, signingKey, scale.repeatFor))).measure
     const times = await medians(scale.rounds, {
       toStarLite: await start('toStarLite', car),
       verify: await start('verify', starLite),
       toCar: await start('toCar', starLite),
-      atcute: await start('atcute', car),
-      atproto: await start('atproto', car),
-      hashCar: await start('sha256', car),
-      hashStarLite: await start('sha256', starLite),
+      ...(stage.hasPeers && {
+        atcute: await start('atcute', car),
+        atproto: await start('atproto', car),
+        hashCar: await start('sha256', car),
+        hashStarLite: await start('sha256', starLite),
+      }),
     })
+    report.own(`CAR → STAR-lite, ${name}`, times.toStarLite, ' ms')
+    report.own(`Verify STAR-lite, ${name}`, times.verify, ' ms')
+    report.own(`STAR-lite → CAR, ${name}`, times.toCar, ' ms')
+    if (!stage.hasPeers) continue
     const against = (work, ours, peer, peerTime, least) =>
       report.row(`${work}, ${name}`, {
         ours: ms(ours),

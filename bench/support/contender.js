@@ -2,9 +2,10 @@
 import { fork } from 'node:child_process'
 import { hash } from 'node:crypto'
 import { once } from 'node:events'
+import { pathToFileURL } from 'node:url'
 import { timeOf } from './measure.js'
 
-const gateway = () => import('../../src/files/api.ts')
+const gateway = () => import(pathToFileURL(`${process.argv[3]}/dist/src/index.js`))
 const peers = () => import('./peers.js')
 
 async function converter(to) {
@@ -29,8 +30,8 @@ const WORKS = {
 }
 
 /** Resolves once the work has warmed up. `measure` gives the median time of its runs in `repeatFor` ms. */
-export async function startContender(work, bytes, signingKey, repeatFor) {
-  const child = fork(import.meta.filename, [work], { serialization: 'advanced' })
+export async function startContender({ root }, work, bytes, signingKey, repeatFor) {
+  const child = fork(import.meta.filename, [work, root], { serialization: 'advanced' })
   const exited = once(child, 'exit')
   const failed = () => exited.then(() => Promise.reject(new Error(`${work} failed`)))
   const ask = async (message) => {

@@ -9,12 +9,20 @@ import {
   rmSync,
   symlinkSync,
 } from 'node:fs'
+import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import { ROOT } from '../../test/support/command.js'
 import { run } from '../../test/support/system.js'
 
 export const FIRST_RELEASE = '6afa591'
 const CACHE = `${ROOT}node_modules/.cache`
+
+function buildAt(root) {
+  const bin = join(root, 'bin/star-lite.js')
+  return { root, bin, launch: [process.execPath, bin] }
+}
+
+export const OURS = buildAt(ROOT)
 
 async function mustRun(program, args, options) {
   const { code, stdout, stderr } = await run(program, args, options)
@@ -59,8 +67,7 @@ export async function release(commit) {
   const root = `${CACHE}/release-${text.trim()}`
   if (existsSync(root) && isSharing(root) && !canSharePackages(root)) rmSync(root, { recursive: true })
   if (!existsSync(root)) await build(text.trim(), root)
-  const bin = `${root}/bin/star-lite.js`
-  return { root, bin, launch: [process.execPath, bin] }
+  return buildAt(root)
 }
 
 function isSharing(root) {

@@ -28,6 +28,9 @@ export class Report {
     this.#add([work, ours, peer, figure(value) + unit, target, met])
   }
 
+  /** A speed or a size of the build on the stage, for `--against`. Less is better, unless the unit ends in `/s`. */
+  own() {}
+
   unmeasured(work, reason) {
     this.#add([work, `not measured: ${reason}`, '', '', '', ''])
   }

@@ -5,12 +5,29 @@ import { get, ZSTD } from '../../test/support/http.js'
 import { startCar, startStandIn } from '../../test/support/stand-in.js'
 import { freePort, startProcess, temporaryFolder } from '../../test/support/system.js'
 import { timed } from './measure.js'
+import { OURS } from './release.js'
 import { assertSame } from './trees.js'
 
 /** The servers of one row, all on loopback. The stand-in upstream and the client are in this process. */
 export class Stage {
   agent = new Agent({ keepAlive: true, timeout: 0 })
   #started = []
+  #made = new Map()
+  #lasting
+
+  /** A comparison with a release runs a row on many stages, one for each build and round. `lasting` outlives them. */
+  constructor({ build = OURS, hasPeers = true, lasting = this } = {}) {
+    this.build = build
+    this.hasPeers = hasPeers
+    this.#lasting = lasting
+  }
+
+  /** What is slow to set up and the same for every build. `make` is given the stage to start its servers on. */
+  once(name, make) {
+    const made = this.#lasting.#made
+    if (!made.has(name)) made.set(name, make(this.#lasting))
+    return made.get(name)
+  }
 
   async start(starting) {
     const started = await starting
@@ -36,7 +53,7 @@ export class Stage {
   /** The built gateway at its default settings, with an empty cache. */
   async gateway(flags = [], plcUrl = this.upstream.url, more = {}) {
     const { path: cacheDir } = await this.start(temporaryFolder())
-    const options = { stdio: ['ignore', 'ignore', 'pipe'], ...more }
+    const options = { stdio: ['ignore', 'ignore', 'pipe'], launch: this.build.launch, ...more }
     return { ...(await this.start(spawnGateway(plcUrl, cacheDir, flags, options))), cacheDir }
   }
 
