@@ -46,7 +46,7 @@ function limitedTo(room, { work = () => setTimeout(30), lingering = 0 } = {}) {
 const serving = (host) =>
   scoped(serve(({ url }, response) => (url === '/' ? host.export(response) : response.end())))
 
-test('a host that makes 4 exports at a time serves all 60, to the gateway and to a client', async () => {
+test('a host that makes 4 exports at a time serves all 60, to the gateway, to a client and to sync', async () => {
   const { upstream, gateway } = await setUp()
   const host = limitedTo(4)
   const repos = await times(60, (seed) => makeRepo({ seed, count: 3 }))
@@ -63,6 +63,12 @@ test('a host that makes 4 exports at a time serves all 60, to the gateway and to
   })
   expect(host.refusals).toBeGreaterThan(0)
   expect(host.refusals).toBeLessThan(50)
+
+  const accounts = repos.map(({ did }) => did)
+  expect(await client.sync(await scratchFolder(), { accounts })).toMatchObject({
+    downloaded: 60,
+    failures: [],
+  })
 })
 
 test.each([
