@@ -80,16 +80,15 @@ export class Snapshots {
       ttl > 0 && this.#failures.set(did, outcome, { ttl })
     try {
       const snapshot = await new Refresh(this.#parts, did, publish).run()
-      if (!(await accounts.allows(snapshot.version))) {
-        await accounts.enforce(did)
+      if (!(await accounts.allows(snapshot.version)))
         throw new Vanished(`${did} changed while it was fetched`)
-      }
       if (snapshot.result === 'stale') {
         this.#log.warn({ did }, 'the PDS does not vouch for the snapshot, which is served as stale')
         remember('stale', asAnswer)
       }
       return snapshot
     } catch (error) {
+      await accounts.enforce(did)
       if (!(error instanceof GatewayError)) throw error
       if (!isAccountError(error)) this.#log.warn({ did, error: error.code }, error.message)
       // An error that says when to try again answers for itself.
