@@ -47,6 +47,7 @@ export class Accounts {
     this.#xrpc = xrpc
     this.#agenda = agenda
     identities.onResolved = (identity) => this.#revokeUnlessUnder(identity).catch(() => undefined)
+    identities.onUnresolved = (did, error) => this.conclude(did, error)
   }
 
   async known(did: string): Promise<Known> {

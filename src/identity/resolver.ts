@@ -35,6 +35,8 @@ export interface Resolved {
 export class IdentityResolver {
   /** Told what each look-up has found, before whoever asked for it. A DID with a tombstone has nothing but its `did`. */
   onResolved?: (identity: Identity) => Promise<void>
+  /** Gives the error to throw when a handle's DID cannot be resolved, as only the resolver knows which DID that is. */
+  onUnresolved?: (did: string, error: unknown) => Promise<unknown>
   readonly #state: SharedState
   readonly #source: Documents
   readonly #resolveHandle: ResolveHandle
@@ -137,7 +139,9 @@ export class IdentityResolver {
       } catch (error) {
         throw upstreamFailure(`the handle ${handle} points nowhere: ${messageOf(error)}`)
       }
-      let resolved = await this.resolve(pointed)
+      let resolved = await this.resolve(pointed).catch(async (error: unknown) => {
+        throw (await this.onUnresolved?.(pointed, error)) ?? error
+      })
       if (resolved.identity.handle !== handle && resolved.cached) resolved = await this.resolve(pointed, true)
       if (resolved.identity.handle === handle) did = pointed
     }

@@ -183,6 +183,18 @@ describe("the directory's 404 for a held account", () => {
     }
   })
 
+  test('is not final for its handle either', async () => {
+    const clock = useFastClock()
+    const { upstream, gateway } = await setUp({ resolveHandle: async () => did })
+    const account = upstream.host({ ...repo, handle: 'held.test' })
+    expectRepo(await gateway.get('/repos/held.test.car'), repo.car())
+    account.on = { document: say(404, {}) }
+    await gateway.parts.identities.forget(did)
+    expectRepo(await gateway.get('/repos/held.test.car'), repo.car())
+    clock.skip(301_000)
+    expectError(await gateway.get('/repos/held.test.car'), 502, 'UpstreamFailure')
+  })
+
   test('does not hide a takedown that the PDS has just reported', async () => {
     const { gateway, account } = await holding()
     account.on = { document: say(404, {}), pds: say(400, { error: 'RepoTakendown' }) }
