@@ -5,6 +5,7 @@ import { finished } from 'node:stream/promises'
 import { setImmediate, setTimeout } from 'node:timers/promises'
 import { constants, createZstdCompress } from 'node:zlib'
 import { expect, onTestFinished, test, vi } from 'vitest'
+import { Converter } from '../../src/gateway/converter.ts'
 import { Admission } from '../../src/memory/admission.ts'
 import { planMemory } from '../../src/memory/plan.ts'
 import { discarded } from '../../src/memory/tuning.ts'
@@ -60,6 +61,22 @@ test('a job that gets no turn in time is told to come back, and takes none later
   await expect(admission.enter(9e6, 10)).rejects.toMatchObject({ code: 'NotEnoughResources' })
   leave()
   expect(admission.jobs).toBe(0)
+})
+
+test('a task that never ends is ended, and gives up its turn', async () => {
+  vi.useFakeTimers({ toFake: ['setTimeout'] })
+  onTestFinished(() => void vi.useRealTimers())
+  const admission = new Admission({ small: 1, large: 1, arriving: 1 })
+  const silence = Promise.withResolvers()
+  const pool = { start: () => ({ next: () => silence.promise, close: () => silence.reject(new Error()) }) }
+  const metrics = { transcodeSeconds: { startTimer: () => () => {} } }
+  const converter = new Converter({ upstreamTimeout: 30 * 60_000 }, admission, pool, undefined, metrics)
+  const conversion = await converter.derive('did:web:a.test', { length: 100 }, { kind: 'summary' }, 'zstd')
+  const outcome = conversion.streaming().catch((error) => error.code)
+  await vi.advanceTimersByTimeAsync(59 * 60_000)
+  expect(admission.jobs).toBe(1)
+  await vi.advanceTimersByTimeAsync(60_000)
+  expect([await outcome, admission.jobs]).toEqual(['NotEnoughResources', 0])
 })
 
 test('stalled downloads hold up no healthy one, and each is whole once it goes on', async () => {
