@@ -5,8 +5,8 @@ import { quote } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
 import { isRev } from '../format/repo/rev.ts'
 import type { GetOptions, HttpClient } from './client.ts'
+import { Patience, SERVING } from './patience.ts'
 import { upstreamFailure, type UpstreamResponse } from './response.ts'
-import { retryOnce } from './retry.ts'
 
 const MAX_ERROR_SIZE = 64 << 10
 const MAX_JSON_SIZE = 2 << 20
@@ -75,6 +75,8 @@ export function statusOf({ code }: GatewayError): string {
 /** The calls of `com.atproto.sync`. Those that give a response leave its checking, and any retry, to the caller. */
 export class Xrpc {
   readonly #client: HttpClient
+  /** A small call gets one quick second try, whoever makes it. Any longer wait is its caller's to decide on. */
+  readonly #patience = new Patience(SERVING)
   readonly #timeLatest: () => () => void
 
   constructor(client: HttpClient, timeLatest = () => (): void => undefined) {
@@ -181,7 +183,8 @@ export class Xrpc {
   }
 
   #json(query: Query): Promise<Record<string, unknown>> {
-    return retryOnce(async () => {
+    const call = { host: query.base, subject: query.method, kind: 'download' } as const
+    return this.#patience.persist(call, async () => {
       const body = await (await this.#query(query)).json(MAX_JSON_SIZE)
       if (!body) throw badAnswer(query.base, query.method)
       return body
