@@ -104,8 +104,9 @@ Paste this into another terminal, and follow docs/guide.md:
   export STAR_LITE_PLC_URL=${reference.plcUrl} STAR_LITE_ALLOW_PRIVATE_UPSTREAMS=1
   star-lite() { '${process.execPath}' '${BIN}' "$@"; }
 
-Or try:
+Then try:
 
+  star-lite get ${HANDLE} -o sample.car
   curl -fOJ ${url}/repos/${HANDLE}.star-lite.zst
   curl ${url}/repos/${HANDLE}.json
 

@@ -21,7 +21,7 @@ export type SyncChange =
   | { action: 'account'; did: string; status: string }
 
 export interface SyncOptions extends RunOptions {
-  /** Called for each change at least once, one at a time, before the account's result. If it fails, so does the run. */
+  /** Called for each change at least once, one at a time, before the account's file is replaced. If it fails, so does the run. */
   onChange?(this: void, change: SyncChange): unknown
 }
 

@@ -12,7 +12,9 @@ describeWith(['curl', 'jq'], 'the guide', () => {
   test('has commands that work against the demo, and print what it shows', async () => {
     const results = await playGuide()
     expect(results.length).toBeGreaterThan(10)
-    for (const { command, code, shown, output } of results)
+    // The commands that the demo prints come with no output to compare.
+    expect(results.filter(({ shown }) => shown === undefined)).toHaveLength(3)
+    for (const { command, code, output, shown = output } of results)
       expect([command, code, steady(output)]).toEqual([command, 0, steady(shown)])
   }, 300_000)
 })

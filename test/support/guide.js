@@ -30,6 +30,11 @@ export async function playGuide() {
     await until(() => said.includes('Serving'), 100_000)
     const pasted = said.match(/^ {2}(export|star-lite\(\)) .*/gm).join('\n')
     const results = []
+    const shell = (line) => run('bash', ['-c', `exec 2>&1; set -o pipefail\n${line}`], { cwd })
+    for (const command of said.match(/(?<=^ {2})(curl|star-lite) .*/gm)) {
+      const { code, text } = await shell(`${pasted}\n${command}`)
+      results.push({ command, code, output: text })
+    }
     for (const [, enter, script, name, command, shown] of readFileSync(
       `${ROOT}docs/guide.md`,
       'utf8',
@@ -45,7 +50,7 @@ export async function playGuide() {
           await startProcess('bash', ['-c', line.replace("{ '", "{ exec '").slice(0, -1)], port, { cwd }),
         )
       } else {
-        const { code, text } = await run('bash', ['-c', `exec 2>&1; set -o pipefail\n${line}`], { cwd })
+        const { code, text } = await shell(line)
         results.push({ command, code, shown, output: text.replaceAll(port, '3001') })
       }
     }
