@@ -1,0 +1,102 @@
+// What a consumer gets when the flags change between runs.
+import { readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { expect, test } from 'vitest'
+import { linesOf, namesIn } from '../support/folder.js'
+import { hostVersions } from '../support/history.js'
+import { replay, tableOf } from '../support/replay.js'
+import { C, D, nameOf, prepare, refusing, versionOf } from './support.js'
+
+const [first, second, other] = [
+  await versionOf(1, 1, 3),
+  await versionOf(1, 2, 3, 1),
+  await versionOf(2, 1, 2),
+]
+const { did } = first
+
+test('a delete is listed across a change of collections, which begins a second set of files', async () => {
+  const { sync, upstream, changes, command, dir } = await prepare([first, other])
+  await sync({ accounts: did, collections: C })
+  hostVersions(upstream, [first, second])
+  const wider = await sync({ accounts: did, collections: [C, D] })
+  expect(wider.warnings).toEqual([expect.stringContaining('a second set of files has begun')])
+  expect(wider.changes).toContainEqual(expect.objectContaining({ action: 'delete', key: `${C}/k0` }))
+  expect(replay(changes)).toEqual(tableOf([second]))
+  expect(await command(`sync dir --collection ${D}`)).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining(`no slices of ${D}`),
+  })
+
+  expect(await sync({ accounts: [did, other.did] })).toMatchObject({
+    patched: 1,
+    downloaded: 1,
+    warnings: [],
+  })
+  const wide = `_${C}_${D}.star.zst`
+  expect(namesIn(dir)).toEqual(
+    [nameOf(first, `_${C}.star.zst`), nameOf(first, wide), nameOf(other, wide)].sort(),
+  )
+  expect(replay(changes)).toEqual(tableOf([second, other]))
+})
+
+test('changes wait through runs that do not take them', async () => {
+  const { sync, upstream, changes, accounts, dids } = await prepare([first, other])
+  await expect(sync({ accounts: did, onChange: () => Promise.reject(new Error('away')) })).rejects.toThrow(
+    'away',
+  )
+  hostVersions(upstream, [first, second])
+  const { warnings } = await sync({ accounts: dids, onChange: undefined })
+  expect(warnings).toEqual([expect.stringContaining("12 of the folder's changes wait")])
+  accounts[1].on.pds = refusing(400, 'RepoDeactivated')
+  await sync({ onChange: undefined })
+  expect((await sync()).changes).toHaveLength(13)
+  expect([replay(changes), (await sync()).changes]).toEqual([tableOf([second]), []])
+})
+
+test('a new file of changes on a filled folder is warned of, and --replay fills it with no network', async () => {
+  const { command, read, accounts, upstream } = await prepare([first, other])
+  const warns = async (line) => (await command(line)).stderr.includes('--replay')
+  expect(await warns('sync dir --from list --changes one')).toBe(false)
+  accounts[1].on.pds = refusing(400, 'RepoDeactivated')
+  expect([await warns('sync dir --changes one'), await warns('sync dir --changes two')]).toEqual([
+    false,
+    true,
+  ])
+  const connections = upstream.connections()
+  expect((await command('sync dir --from list --replay --changes two')).code).toBe(0)
+  const lines = linesOf(read('one')).filter((line) => line.did === did)
+  expect([linesOf(read('two')), upstream.connections()]).toEqual([lines, connections])
+})
+
+test('a consumer that comes to a folder whose changes were never kept is warned too', async () => {
+  const { sync } = await prepare([first])
+  await sync({ accounts: did, onChange: undefined })
+  expect(await sync()).toMatchObject({ changes: [], warnings: [expect.stringContaining('--replay')] })
+  expect(replay((await sync({ replay: true })).changes)).toEqual(tableOf([first]))
+})
+
+test('lines that were damaged in the outbox are not delivered', async () => {
+  const { sync, dir } = await prepare([first])
+  await expect(sync({ accounts: did, onChange: () => Promise.reject(new Error('away')) })).rejects.toThrow(
+    'away',
+  )
+  const path = join(dir, '.star-lite/state.db')
+  const bytes = readFileSync(path)
+  bytes[bytes.indexOf(Buffer.from([0x28, 0xb5, 0x2f, 0xfd])) + 100] ^= 1
+  writeFileSync(path, bytes)
+  expect(await sync()).toMatchObject({ changes: [], warnings: [expect.stringMatching(/damaged.*--replay/)] })
+})
+
+test("a change comes before its file is replaced and before its account's result", async () => {
+  const { sync, upstream, unpacked } = await prepare([first])
+  await sync({ accounts: did })
+  hostVersions(upstream, [first, second])
+  const seen = []
+  const note = (what) => () => seen.push([what, unpacked(nameOf(first)).equals(first.starLite())])
+  await sync({ onChange: note('change'), onResult: note('result') })
+  expect(seen).toEqual([
+    ['change', true],
+    ['change', true],
+    ['result', false],
+  ])
+})
