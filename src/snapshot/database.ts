@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, rmSync } from 'node:fs'
 import { dirname } from 'node:path'
-import { DatabaseSync, type SQLInputValue, type StatementSync } from 'node:sqlite'
+import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
 import { messageOf } from '../format/errors.ts'
 import type { Log } from '../log.ts'
 import { CATALOG_PAGES } from '../memory/plan.ts'
@@ -107,10 +107,12 @@ export class Database {
   }
 
   #open(): void {
+    // Node 22 prints a warning when this is loaded, which those who only import the library should not see.
+    const sqlite = process.getBuiltinModule('node:sqlite')
     this.#disconnect()
     try {
       mkdirSync(dirname(this.#path), { recursive: true })
-      this.#connection = new DatabaseSync(this.#path)
+      this.#connection = new sqlite.DatabaseSync(this.#path)
       this.#connection.exec(`${SETTINGS}; BEGIN EXCLUSIVE; ${this.#tables.schema}; COMMIT`)
       this.#tables.load()
     } catch (error) {
