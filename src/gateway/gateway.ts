@@ -81,7 +81,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const accounts = new Accounts(state, store, identities, xrpc, agenda)
   const admission = new Admission(plan.turns)
   const converter = new Converter(config, admission, pool, store, metrics)
-  const journals = new Journals(store, converter, agenda, plan.hotCache)
+  const journals = new Journals(store, converter, agenda, plan.follower)
   const name = (client.gatewayName = newGatewayName())
   const follower = config.follow
     ? new (await import('./follower.ts')).Follower({ url: String(config.relayUrl), client }, plan.follower, {
