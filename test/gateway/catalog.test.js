@@ -53,6 +53,8 @@ async function filled(count) {
   const store = await openStore(cacheDir)
   for (const index of indexes(count)) await put(store, index)
   store.close()
+  // A folder's change time moves in ticks, and what the test does next has to fall in a later one.
+  await setTimeout(20)
   return cacheDir
 }
 
@@ -267,20 +269,32 @@ const UNSHARE = ['--map-root-user', '--mount']
 const lack = spawnSync('unshare', [...UNSHARE, 'true']).status !== 0 && 'no mount namespace can be made here'
 
 describeUnless(lack, 'on a disk that is full', () => {
+  /** A gateway on a copy of the cache, in a small file system that a file of ballast has filled. */
+  async function startOnFullDisk(source, plcUrl, files, prepare = ':') {
+    const cacheDir = await scratchFolder()
+    const script = [
+      'mount -t tmpfs -o size=4m none "$1" || exit',
+      'cp -a "$0"/v1 "$1"',
+      prepare,
+      'cat /dev/zero > "$1"/ballast',
+      'shift',
+      'exec "$@"',
+    ].join('\n')
+    const launch = ['unshare', ...UNSHARE, 'sh', '-c', script, source, cacheDir, process.execPath, BIN]
+    const flags = ['--workers', 1, '--max-staleness', '1h', '--cache-size', files * BLOCK]
+    const { url, pid } = await scoped(spawnGateway(plcUrl, cacheDir, flags, { launch }))
+    return { inside: `/proc/${pid}/root${cacheDir}`, getRepo: ({ did }) => get(url + repoPath(did), ZSTD) }
+  }
+
   test.each([
-    ['a catalog', ''],
-    ['no catalog', 'rm "$1"/v1/catalog.sqlite*;'],
+    ['a catalog', ':'],
+    ['no catalog', 'rm "$1"/v1/catalog.sqlite*'],
   ])('a cache with %s serves what it holds, and goes on when there is room', async (_name, prepare) => {
-    const [source, cacheDir] = [await filled(40), await scratchFolder()]
+    const source = await filled(40)
     writeSnapshot(source, repo, repo.starLite(), NOWHERE)
     const upstream = await scoped(startStandIn())
     const fresh = upstream.host(await makeRepo({ seed: 2, count: 5 })).repo
-    const script = `mount -t tmpfs -o size=2m none "$1" && cp -a "$0"/v1 "$1"; ${prepare} cat /dev/zero > "$1"/ballast; shift; exec "$@"`
-    const launch = ['unshare', ...UNSHARE, 'sh', '-c', script, source, cacheDir, process.execPath, BIN]
-    const flags = ['--workers', 1, '--max-staleness', '1h', '--cache-size', 42 * BLOCK]
-    const { url, pid } = await scoped(spawnGateway(upstream.url, cacheDir, flags, { launch }))
-    const inside = `/proc/${pid}/root${cacheDir}`
-    const getRepo = ({ did }) => get(url + repoPath(did), ZSTD)
+    const { inside, getRepo } = await startOnFullDisk(source, upstream.url, 42, prepare)
     expectRepo(await getRepo(repo), repo.starLite())
     expectError(await getRepo(fresh), 503, 'NotEnoughResources', 'is full')
     await setTimeout(200)
@@ -292,5 +306,13 @@ describeUnless(lack, 'on a disk that is full', () => {
     }
     await until(() => filesUnder(inside).length === 42)
     expectRepo(await getRepo(repo), repo.starLite())
+  })
+
+  test('a smaller --cache-size makes room', async () => {
+    const source = await filled(300)
+    rmSync(`${catalogIn(source)}-journal`)
+    const { inside } = await startOnFullDisk(source, NOWHERE, 2)
+    await until(() => filesUnder(`${inside}/v1`).length <= 2)
+    expect(heldIn(`${inside}/v1`, 300)).toEqual([298, 299])
   })
 })
