@@ -86,6 +86,8 @@ export class AccountFile {
     // No file could take a folder's place, and then its changes must not be listed.
     if (statSync(this.path, { throwIfNoEntry: false })?.isDirectory())
       throw new Error(`${quote(this.path)} is a folder`)
+    if (old.is === 'absent' && this.row.cid !== null)
+      this.#warn('its file was missing, and has been fetched again (to drop an account, use --remove)')
     if (!this.#context.isFed) return this.#install(temporary, contents, old)
     renameSync(temporary, this.#next)
     await this.#install(this.#next, contents, await this.#announce(contents, old))
@@ -180,8 +182,6 @@ export class AccountFile {
       const kept = await folder.kept.add(path, owner, this.selection.ending, objection.label)
       this.#warn(`its file ${objection.reason}, and is kept as ${quote(kept)}`)
     }
-    if (old.is === 'absent' && this.row.stamp !== null)
-      this.#warn('its file was missing, and has been fetched again. To drop an account, use --remove')
     renameSync(from, path)
     if (!isFed) folder.ledger.set('unlisted', true)
     const listed = isFed ? {} : { restate: 0 as const, serial: this.#nextSerial() }

@@ -47,7 +47,7 @@ test('changes wait through runs that do not take them', async () => {
   hostVersions(upstream, [first, second])
   const { warnings } = await sync({ accounts: dids, onChange: undefined })
   expect(warnings).toEqual([expect.stringContaining("12 of the folder's changes wait")])
-  accounts[1].on.pds = refusing(400, 'RepoDeactivated')
+  accounts[1].on = { pds: refusing(400, 'RepoDeactivated') }
   await sync({ onChange: undefined })
   expect((await sync()).changes).toHaveLength(13)
   expect([replay(changes), (await sync()).changes]).toEqual([tableOf([second]), []])
@@ -57,7 +57,7 @@ test('a new file of changes on a filled folder is warned of, and --replay fills 
   const { command, read, accounts, upstream } = await prepare([first, other])
   const warns = async (line) => (await command(line)).stderr.includes('--replay')
   expect(await warns('sync dir --from list --changes one')).toBe(false)
-  accounts[1].on.pds = refusing(400, 'RepoDeactivated')
+  accounts[1].on = { pds: refusing(400, 'RepoDeactivated') }
   expect([await warns('sync dir --changes one'), await warns('sync dir --changes two')]).toEqual([
     false,
     true,

@@ -33,7 +33,7 @@ describe('a folder', () => {
     const { command, sync, accounts, dids, upstream } = folder
     accounts[0].document.alsoKnownAs = ['at://alice.example']
     await sync({ accounts: dids })
-    accounts[1].on.pds = refusing(400, 'RepoTakendown')
+    accounts[1].on = { pds: refusing(400, 'RepoTakendown') }
     accounts[2].on.getRepo = refusing(400, 'Broken')
     await sync()
     const stall = stalling(a.car(), 50)
@@ -127,7 +127,7 @@ test('slips in the use of sync are named', async () => {
     empty: '',
     two: `uri,subject\n${a.did},${b.did}\n`,
   })
-  accounts[1].on.pds = refusing(400, 'RepoDeactivated')
+  accounts[1].on = { pds: refusing(400, 'RepoDeactivated') }
   const lines = {
     [`sync ${a.did}`]: failure(2, 'the folder comes first'),
     [`sync ${a.did} ${b.did}`]: failure(2, 'the folder comes first'),

@@ -61,7 +61,7 @@ test('the word of a PDS does not count while no look-up shows that it is still t
   const { sync, dids, dir, accounts } = await prepare(repos)
   await sync({ accounts: dids })
   const { document: lookUps } = accounts[0].calls
-  accounts[0].on.pds = refusing(400, 'RepoDeactivated')
+  accounts[0].on = { pds: refusing(400, 'RepoDeactivated') }
   accounts[0].on.document = (response, { call, usual }) =>
     call === lookUps + 1 ? usual() : response.writeHead(400).end()
   expect(await sync({ prune: true })).toMatchObject({ failed: 1, inactive: 0, changes: [] })
@@ -106,7 +106,7 @@ test('an account that a list calls inactive or omits is asked about at the PDS t
 test('a list that breaks off omits no one, and one that ends in null is complete', async () => {
   const { sync, dids, accounts } = await prepare(repos)
   await sync({ accounts: dids })
-  accounts[1].on.pds = refusing(400, 'RepoNotFound')
+  accounts[1].on = { pds: refusing(400, 'RepoNotFound') }
   let lastPage = refusing(400, 'InvalidRequest')
   const page = { repos: [{ did: repo.did, rev: repo.rev, active: true }], cursor: 'more' }
   const list = await scoped(
@@ -177,7 +177,7 @@ describe('a gateway', () => {
   test('cannot bring a deleted record back, though the PDS can', async () => {
     const { through, accounts, unpacked, newer, upstream, kept } = await behindGateway()
     expect(await through()).toMatchObject({ unchanged: 1, changes: [] })
-    accounts[0].on.pds = refusing(500, 'Broken')
+    accounts[0].on = { pds: refusing(500, 'Broken') }
     const { failures, changes } = await through()
     expect([failures[0].error.message, changes]).toEqual([
       expect.stringContaining('older than the saved one'),

@@ -71,7 +71,7 @@ describe('get', () => {
     ],
     [
       'a signed repo, under an unsigned slice of all of it',
-      () => packed(late),
+      () => packed(early),
       'x.star-lite.zst',
       { collections: 'a.b.*' },
       'more of the repo',
@@ -148,7 +148,7 @@ describe('sync', () => {
     expect((await sync({ prune: true })).warnings).toEqual([expect.stringMatching(`gone back.*kept/${name}`)])
     expectBytes(unpacked(`kept/${name}`), late.starLite())
     expect(replay(changes)).toEqual(tableOf([early]))
-    accounts[0].on.pds = refusing(400, 'RepoTakendown')
+    accounts[0].on = { pds: refusing(400, 'RepoTakendown') }
     await sync()
     expect(kept()).toEqual([name])
     await sync({ prune: true })
