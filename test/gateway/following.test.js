@@ -8,10 +8,12 @@ import { useFastClock } from '../support/clock.js'
 import { blocksOf, convert, flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
 import { diffOf, hostVersions, newBlocks, startHistory } from '../support/history.js'
+import { ZSTD } from '../support/http.js'
 import { seeded } from '../support/random.js'
 import { bulkyRecords } from '../support/records.js'
 import { commitEvent, frameOf, metricOf, startRelay } from '../support/relay.js'
 import { carOf, makeRepo } from '../support/repo.js'
+import { sendJson } from '../support/stand-in.js'
 import { expectBytes, expectRepo, scoped, scratchFolder, setUp, stalling } from '../support/suite.js'
 import { until } from '../support/system.js'
 
@@ -221,20 +223,20 @@ test('a restart clears the journals, and asks the PDS', async () => {
   expect(journals(again)).toEqual([])
 })
 
-test('a diff is answered though the cache is over its size, and evicts all that it can', async () => {
+test('a diff is answered from the journal though another request fills the cache meanwhile', async () => {
   const relay = await scoped(startRelay())
   const size = first.starLite().length
   const settings = { follow: true, relayUrl: relay.url, maxStaleness: 0, cacheSize: 2 * size }
   const { upstream, gateway } = await setUp(settings)
   const account = hostVersions(upstream, [first])
-  const neighbour = upstream.host(await makeRepo({ seed: 2, records: bulkyRecords(1, 3, size) })).repo
+  const neighbour = upstream.host(await makeRepo({ seed: 2, records: bulkyRecords(1, 3, size >> 1) })).repo
   await gateway.getRepo(did)
   relay.emit('#commit', commitEvent(first, second))
   relay.emit('#sync', { did })
   await relay.delivered()
   hostVersions(upstream, [first, second], {
     // Another request fills the cache while this one waits for the PDS.
-    getLatestCommit: (_response, { usual }) => gateway.getRepo(neighbour.did).then(usual),
+    getLatestCommit: (_response, { usual }) => gateway.getRepo(neighbour.did, '', ZSTD).then(usual),
   })
   const { status, body } = await gateway.getRepo(did, `accept=car&since=${first.rev}`)
   expect([status, account.calls.getRepo]).toEqual([200, 1])
@@ -251,6 +253,20 @@ test('a diff is answered though the files are dropped while it is being made', a
   const { status, body } = await gateway.getRepo(did, `accept=car&since=${first.rev}`)
   expect(status).toBe(200)
   expectBytes(await convert(body, 'star-lite', { base: first.car() }), second.starLite())
+})
+
+test('a diff is answered though its snapshot stops counting while it is being made', async () => {
+  const { gateway, upstream, account, emit } = await following({ staleIfError: 0 })
+  await emit('#sync', { did })
+  account.on.getLatestCommit = async (response) => {
+    upstream.host(forged)
+    await emit('#identity', { did })
+    await gateway.get(`/identity/${did}`)
+    sendJson(response, 200, { cid: String(first.cid), rev: first.rev })
+  }
+  const { status, body } = await gateway.getRepo(did, `accept=car&since=${first.rev}`)
+  expect(status).toBe(200)
+  expectBytes(await convert(body, 'star-lite', { base: first.car() }), forged.starLite())
 })
 
 test('--follow needs a relay', async () => {
