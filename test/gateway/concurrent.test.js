@@ -19,6 +19,7 @@ import { temporaryFolder, until } from '../support/system.js'
 const [firstSeed, lastSeed = firstSeed] = (process.env.SEEDS ?? '1-20').split('-').map(Number)
 const SEEDS = Array.from({ length: lastSeed - firstSeed + 1 }, (_, index) => firstSeed + index)
 const IN_TIME = 20_000
+const FAILURE_MEMORY = 5100
 /** Less than the two large repos take in all their forms. */
 const CACHE_SIZE = 2 << 20
 /** Enough for a job on it to need the budget's one turn for large inputs. */
@@ -240,7 +241,8 @@ async function expectNothingHeld(timersBefore) {
     repos: agenda.size,
     jobs: queue.depth,
     responseBytes: allowance - responseMemory.free,
-    openFiles: openFiles().length,
+    // The catalog is open for as long as the gateway runs.
+    openFiles: openFiles().filter((path) => !path.includes('catalog.sqlite')).length,
     temporaryFiles: readdirSync(`${stage.cacheDir}/v1/tmp`).length,
     // Only a repo that is pinned can keep the cache over its size.
     pinnedBytes: Math.max((await metricOf(gateway, 'cache_bytes')) - CACHE_SIZE, 0),
@@ -252,11 +254,16 @@ async function expectNothingHeld(timersBefore) {
   expect(left).toEqual([])
 }
 
-/** Has the gateway drop the accounts, and forget their last failures. */
-async function startAfresh(accounts) {
+/** The gateway repeats a failure for a few seconds. The event keeps the stream from looking silent for that time. */
+async function outliveFailures(clock) {
+  clock.skip(FAILURE_MEMORY)
+  stage.skipped += FAILURE_MEMORY
+  stage.relay.emit('#unknown', {})
+  await stage.relay.delivered()
+}
+
+async function dropAll(accounts) {
   const { gateway, relay } = stage
-  useFastClock().skip((stage.skipped += 6000))
-  relay.emit('#unknown', {})
   await until(() => metricOf(gateway, 'firehose_connected'))
   for (const { did } of accounts) relay.emit('#account', { did, active: false })
   await relay.delivered()
@@ -269,7 +276,9 @@ test.each(SEEDS)('seed %i: every request ends rightly and in time, and nothing s
   const start = (role) => CAST[role].map((versions) => startAccount(random, versions))
   const [large, small, slow, crowd] = ['large', 'small', 'slow', 'crowd'].map(start)
   const active = [...large, ...small]
-  await startAfresh([...active, ...slow, ...crowd])
+  const clock = useFastClock()
+  clock.skip(stage.skipped)
+  await dropAll([...active, ...slow, ...crowd])
   const timersBefore = timers()
   await Promise.all([...large, ...crowd].map(({ did }) => inTime(did, gateway.getRepo(did, '', ZSTD))))
 
@@ -294,17 +303,14 @@ test.each(SEEDS)('seed %i: every request ends rightly and in time, and nothing s
   await Promise.all([lived, release.finally(stalled.resolve), ...slowRequests])
 
   // Once all is well and the stream has told all, the newest version is served.
+  await until(() => gateway.parts.queue.depth === 0)
+  await outliveFailures(clock)
   for (const account of active) {
     account.faults.length = 0
     account.announce()
   }
   await relay.delivered()
-  for (const { did, versions, published, allowed } of active) {
-    const response = await inTime(did, gateway.getRepo(did, '', ZSTD))
-    // Bad data is remembered for a few seconds.
-    if (response.json?.error === 'InvalidRepo') expect(allowed).toContain('InvalidRepo')
-    else if (!/stale/.test(response.headers['cache-status']))
-      expectRepo(response, versions[published].starLite())
-  }
+  for (const { did, versions, published } of active)
+    expectRepo(await inTime(did, gateway.getRepo(did, '', ZSTD)), versions[published].starLite())
   await expectNothingHeld(timersBefore)
 })
