@@ -22,7 +22,7 @@ import { accountWith } from './support/trees.js'
 import { least, load, stalled } from './rows/load.js'
 import { changes, hugePatch } from './rows/changes.js'
 import { firehose, rereading } from './rows/following.js'
-import { sync, syncMemory, syncWithChanges } from './rows/sync.js'
+import { catFolder, sync, syncMemory, syncWithChanges } from './rows/sync.js'
 
 const ROWS = {
   transcode,
@@ -43,6 +43,7 @@ const ROWS = {
   rereading,
   sync,
   syncMemory,
+  catFolder,
   sizes,
   slices,
   zstd,

@@ -14,9 +14,13 @@ import { countsOf, MIX, SMALL } from './cold.js'
 const CONCURRENCY = 32
 const HOSTS = 4
 
-/** Runs a program to its end, and gives its time and its peak RSS. */
+/** Runs a program to its end, and gives its time, its peak RSS and the number of lines that it printed. */
 async function measured(args) {
-  const child = spawn(process.execPath, args.map(String), { stdio: ['ignore', 'ignore', 'pipe'] })
+  const child = spawn(process.execPath, args.map(String), { stdio: ['ignore', 'pipe', 'pipe'] })
+  let lines = 0
+  child.stdout.on('data', (chunk) => {
+    for (let at = -1; (at = chunk.indexOf(0x0a, at + 1)) >= 0;) lines++
+  })
   const said = Array.fromAsync(child.stderr)
   let peak = NaN
   const timer = setInterval(() => {
@@ -26,10 +30,10 @@ async function measured(args) {
       // It has ended, or this is not Linux.
     }
   }, 50)
-  const { ms, result } = await timed(() => once(child, 'exit'))
+  const { ms, result } = await timed(() => once(child, 'close'))
   clearInterval(timer)
   if (result[0] !== 0) throw new Error((await said).join('').slice(0, 2000))
-  return { ms, peak }
+  return { ms, peak, lines }
 }
 
 /** Hosts that count the bytes they send, and a list of their accounts. */
@@ -184,6 +188,44 @@ export async function syncMemory({ report, scale, stage }) {
     ours: `${figure(peaks[1])} MiB`,
     peer: `${count(few)}: ${figure(peaks[0])} MiB`,
     value: peaks[1] / peaks[0],
+    most: 1.2,
+  })
+}
+
+/** `cat` on a folder and on one of three times the size, against a loop of `cat` over some of the files. */
+export async function catFolder({ report, scale, stage }) {
+  const world = await network(stage)
+  const mix = countsOf(MIX, scale.mixedRepos, scale.records)
+  const accounts = await accountsWith([...mix, ...mix, ...mix])
+  const cat = async (path, counts) => {
+    const run = await measured([stage.build.bin, 'cat', `${world.path}/${path}`])
+    if (run.lines !== counts.reduce((sum, records) => sum + records))
+      throw new Error(`${path} gave ${run.lines} lines`)
+    return run
+  }
+  const runs = []
+  for (const counts of [mix, [...mix, ...mix, ...mix]]) {
+    accounts.slice(0, counts.length).forEach(world.host)
+    await world.sync('read')
+    runs.push(await cat('read', counts))
+  }
+  const loop = { ms: 0, lines: 0 }
+  for (const [index, records] of mix.entries()) {
+    loop.ms += (await cat(`read/${accounts[index].did.replaceAll(':', '-')}.star-lite.zst`, [records])).ms
+    loop.lines += records
+  }
+  const [few, all] = runs
+  const rateOf = ({ lines, ms }) => (1000 * lines) / ms
+  report.row(`\`cat DIR\`, ${accounts.length} accounts with ${count(all.lines)} records`, {
+    ours: `${figure(rateOf(all))} records/s`,
+    peer: `a loop over ${mix.length} of the files: ${figure(rateOf(loop))}/s`,
+    value: rateOf(all) / rateOf(loop),
+    least: Number((100_000 / rateOf(loop)).toPrecision(3)),
+  })
+  report.row('Its peak RSS', {
+    ours: `${figure(all.peak)} MiB`,
+    peer: `${mix.length} accounts: ${figure(few.peak)} MiB`,
+    value: all.peak / few.peak,
     most: 1.2,
   })
 }
