@@ -34,6 +34,20 @@ const WRAPPERS: [name: string, at: number, mark: ArrayLike<number>, advice: stri
   ],
 ]
 
+/** Openings that are long enough to be known by with one byte wrong: zstd, gzip, STAR-lite and CAR. */
+const LONG_OPENINGS = [
+  [0x28, 0xb5, 0x2f, 0xfd],
+  [0x1f, 0x8b, 0x08],
+  [0x2a, 0x6c, 0x00, 0x01, 0x71, 0x12, 0x20],
+  OPENINGS[1],
+]
+
+/** Whether an input that is none of our formats begins as one would with a byte changed, or with a block wiped. */
+export function looksLikeDamagedArchive(head: Uint8Array): boolean {
+  const isNear = (opening: number[]): boolean => opening.filter((byte, at) => head[at] !== byte).length <= 1
+  return LONG_OPENINGS.some(isNear) || (head.length >= 32 && head.subarray(0, 32).every((byte) => byte === 0))
+}
+
 function notAnArchive(what: string): FormatError {
   return new FormatError('NotAnArchive', `the input is ${what}, not a repo archive`)
 }
