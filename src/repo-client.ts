@@ -18,6 +18,7 @@ import type { IdentityOverrides } from './identity/resolver.ts'
 import { sinkOf, type SyncOptions } from './sync/api.ts'
 import type { SyncSummary } from './sync/results.ts'
 import { SyncRun } from './sync/run.ts'
+import { BATCH } from './upstream/patience.ts'
 
 type Shared =
   | 'plcUrl'
@@ -114,10 +115,10 @@ export class RepoClient {
     folder: string,
     { signal }: { signal?: AbortSignal } = {},
   ): AsyncGenerator<FileVerdict, void> {
-    const fetcher = this.#fetcher
+    const view = await FolderView.open(folder, [])
+    const fetcher = this.#fetcher.fork({}, { temper: BATCH })
     const { maxRepoSize, maxRecordSize } = fetcher.config
     const signingKey = async (did: string): Promise<string> => (await fetcher.currentKey(did)).key
-    const view = await FolderView.open(folder, [])
     try {
       for await (const { did, path: file, collections } of view.files()) {
         const options = { did, signingKey, collections, signal, maxRepoSize, maxRecordSize }
@@ -133,6 +134,7 @@ export class RepoClient {
       }
     } finally {
       view.close()
+      await fetcher.close()
     }
   }
 

@@ -63,7 +63,7 @@ export async function sliceAdvice(path: string, config: Config): Promise<string>
     '"star-lite inspect" shows what is there. If it is a diff, give the version before it with "convert --base" or "diff"'
   return found.tally.records > 0
     ? `No collection in it is whole, so no --collection would work. ${ifDiff}`
-    : `It holds no records. If it is a slice of a collection that has none, give the same --collection that made it. ${ifDiff}`
+    : `No collection in it is whole and has records. If it is a slice of a collection that has none, give the same --collection that made it. ${ifDiff}`
 }
 
 /** Throws the error again. If it says that the file lacks a block, it then names the flags that would work. */

@@ -2,12 +2,24 @@ import type { Fetcher } from '../client/fetcher.ts'
 import type { Config } from '../config/settings.ts'
 
 /** The HTTP and identity modules are slow to load, so only a command that goes out to the network loads them. */
+export async function openFetcher(
+  config: Config,
+  gateway: string | undefined,
+  isBatch = false,
+): Promise<Fetcher> {
+  const [{ Fetcher }, { BATCH, SINGLE }] = await Promise.all([
+    import('../client/fetcher.ts'),
+    import('../upstream/patience.ts'),
+  ])
+  return new Fetcher(config, { gateway, temper: isBatch ? BATCH : SINGLE })
+}
+
 export async function withNetwork<T>(
   config: Config,
   gateway: string | undefined,
   use: (fetcher: Fetcher) => Promise<T>,
 ): Promise<T> {
-  const fetcher = new (await import('../client/fetcher.ts')).Fetcher(config, { gateway })
+  const fetcher = await openFetcher(config, gateway)
   try {
     return await use(fetcher)
   } finally {

@@ -1,4 +1,4 @@
-import type { Config } from '../config/settings.ts'
+import type { Fetcher } from '../client/fetcher.ts'
 import { codeOf } from '../errors.ts'
 import { FolderView, unknownSelection } from '../folder/view.ts'
 import { isSigningKey } from '../format/account/did-key.ts'
@@ -16,12 +16,12 @@ import { tallyOf } from '../format/repo/tally.ts'
 import { readingSelection, warn } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
 import { isFolder, type OpenFile, print, readingFile } from './io.ts'
-import { withNetwork } from './network.ts'
+import { openFetcher } from './network.ts'
 import { Progress } from './progress.ts'
 import { count, explain, InputError, table } from './report.ts'
 
 interface Options {
-  config: Config
+  currentKey: Fetcher['currentKey']
   selection: Selection
   key: string | undefined
   offline: boolean
@@ -71,11 +71,9 @@ interface Signed {
   signedBy?: string
 }
 
-async function checkUnderCurrentKey(commit: Commit, { config, savedUnder }: Options): Promise<Signed> {
+async function checkUnderCurrentKey(commit: Commit, { currentKey, savedUnder }: Options): Promise<Signed> {
   const hint = savedUnder ? `. The folder saved it under ${savedUnder}` : ''
-  const { key, source } = await withNetwork(config, undefined, (fetcher) =>
-    fetcher.currentKey(parseDid(commit.did)),
-  ).catch((cause: unknown) => {
+  const { key, source } = await currentKey(commit.did).catch((cause: unknown) => {
     const advice = 'give the key with --key, or leave the signature unchecked with --offline'
     throw new Error(
       `the records are sound, but the key of ${commit.did} was not found (${explain(cause)}): ${advice}${hint}`,
@@ -195,13 +193,19 @@ export const verify: Command = {
     if (did !== undefined && !isDid(did))
       throw new ArgumentError(`--did takes a DID, not the handle ${quote(did, 100)}`)
     const named = normalizeCollections(values('collection'))
+    // One fetcher for all the files, so that a directory that is down is given up.
+    let network: Promise<Fetcher> | undefined
+    const currentKey: Options['currentKey'] = async (account) =>
+      (
+        await (network ??= openFetcher(config, undefined, operands.length > 2 || operands.some(isFolder)))
+      ).currentKey(parseDid(account))
     let failures = 0
     for await (const { path, collections, isInFolder, ...known } of subjectsOf(operands, named, did)) {
       try {
         if (!collections) throw new Error(unknownSelection(path).message)
         const selection = Selection.ofCollections(collections)
         const options = {
-          config,
+          currentKey,
           key,
           offline: has('offline'),
           selection,
@@ -243,6 +247,7 @@ export const verify: Command = {
         else console.error(`${printable(path)}: FAILED: ${message}`)
       }
     }
+    await (await network)?.close()
     return failures > 0 ? 1 : 0
   },
 }

@@ -58,8 +58,9 @@ export class Fetcher {
 
   /** Its threads start when it is first asked for. */
   get pool(): Pool {
+    if (this.#pool) return this.#pool
     const settings = { spillDirectory: tmpdir(), pages: DEFAULT_MEMORY_BUDGET, forCommand: true }
-    return (this.#pool ??= new Pool(this.#options.threads ?? 0, settings))
+    return (this.#pool = new Pool(this.#options.threads ?? 0, settings))
   }
 
   /** Aborts when this is closed. */
