@@ -30,6 +30,8 @@ interface Details extends ErrorOptions {
   /** The upstream's HTTP status. */
   status?: number
   witness?: Witness
+  /** What `getRepoStatus` called the account. */
+  accountStatus?: string
 }
 
 /**
@@ -53,6 +55,8 @@ export class GatewayError extends Error {
   readonly upstreamStatus: number | undefined
   /** @internal */
   readonly witness: Witness | undefined
+  /** @internal */
+  readonly accountStatus: string | undefined
 
   constructor(code: GatewayErrorCode, message: string, details: Details = {}) {
     super(message, details)
@@ -62,6 +66,7 @@ export class GatewayError extends Error {
     this.upstream = details.upstream
     this.upstreamStatus = details.status
     this.witness = details.witness
+    this.accountStatus = details.accountStatus
   }
 }
 

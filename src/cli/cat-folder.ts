@@ -52,7 +52,7 @@ export async function catFolder(
           // A slice may have only some of what is wanted. Either way `wanted` sees which of its collections have records.
           const hasAll = query.key !== undefined || part.collections.join() === query.collections.join()
           const selection = hasAll ? wanted : Selection.ofCollections(part.collections)
-          for await (const batch of entriesOf(did, part, config, selection)) {
+          for await (const batch of entriesOf(part, config, selection)) {
             found = true
             await print(recordLines(hasAll ? batch : selectEntries(batch, wanted), did))
           }

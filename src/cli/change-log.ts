@@ -1,9 +1,12 @@
 // Where `sync --changes` writes.
 import { createWriteStream, statSync } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
+import { devNull } from 'node:os'
 import { setTimeout } from 'node:timers/promises'
 import { codeOf } from '../errors.ts'
 import { concat } from '../format/bytes/buffers.ts'
+import { quote } from '../format/bytes/text.ts'
+import { ArgumentError } from '../format/errors.ts'
 import type { ChangeSink } from '../sync/deliver.ts'
 import { STANDARD_STREAM } from './io.ts'
 
@@ -132,9 +135,21 @@ export interface ChangeLog extends ChangeSink {
   close(): Promise<void>
 }
 
+const DRAIN: ChangeLog = {
+  role: 'drain',
+  write: (_lines, onKept) => Promise.resolve(onKept()),
+  close: () => Promise.resolve(),
+}
+
 export function changeLogAt(path: string): ChangeLog {
   if (path === STANDARD_STREAM) return new PipeLog(process.stdout)
-  return statSync(path, { throwIfNoEntry: false })?.isFile() === false
-    ? new PipeLog(createWriteStream(path, { flags: 'a' }))
-    : new FileLog(path)
+  if (path === devNull) return DRAIN
+  const stats = statSync(path, { throwIfNoEntry: false })
+  if (stats?.isDirectory()) throw new ArgumentError(`--changes takes a file, and ${quote(path)} is a folder`)
+  return stats?.isFile() === false ? new PipeLog(createWriteStream(path, { flags: 'a' })) : new FileLog(path)
+}
+
+/** Standard output, for a replay that names nowhere else. */
+export function onlookerLog(): ChangeLog {
+  return Object.assign(new PipeLog(process.stdout), { role: 'onlooker' as const })
 }

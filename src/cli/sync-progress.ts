@@ -1,8 +1,8 @@
 // What `sync` says while it runs, and at its end.
-import { formatSize, printable } from '../format/bytes/text.ts'
+import { formatSize } from '../format/bytes/text.ts'
 import type { SyncRun } from '../sync/run.ts'
 import type { Progress } from './progress.ts'
-import { count, explain } from './report.ts'
+import { count } from './report.ts'
 
 const REDRAW = 200
 /** Where there is no terminal, a line of progress this often. */
@@ -51,6 +51,4 @@ export function printSummary({ results }: SyncRun, isReplay: boolean): void {
     ? `${summary.unchanged.toLocaleString('en')} replayed, ${summary.failed} failed; nothing was fetched`
     : `${figures.join(', ')}; ${formatSize(summary.received)} received`
   console.error(`${count(results.count, 'account')}: ${outcomes}`)
-  for (const { account, error } of summary.failures)
-    console.error(`  failed: ${printable(account)}: ${explain(error)}`)
 }

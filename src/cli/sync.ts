@@ -6,7 +6,7 @@ import { printable, quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import type { RunOptions } from '../sync/run.ts'
 import { warn } from './advice.ts'
-import { changeLogAt } from './change-log.ts'
+import { changeLogAt, onlookerLog } from './change-log.ts'
 import {
   COLLECTION_FLAG,
   type Command,
@@ -15,9 +15,9 @@ import {
   LIMIT_SETTINGS,
   NETWORK_SETTINGS,
 } from './command.ts'
-import { STANDARD_STREAM } from './io.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
+import { explain } from './report.ts'
 import { printSummary, showProgress } from './sync-progress.ts'
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
@@ -111,8 +111,8 @@ export const sync: Command = {
 
     const interrupt = new AbortController()
     for (const signal of SIGNALS) process.on(signal, () => interrupt.abort(signal))
-    const changes = value('changes') ?? (replay ? STANDARD_STREAM : undefined)
-    const log = changes === undefined ? undefined : changeLogAt(changes)
+    const changes = value('changes')
+    const log = changes !== undefined ? changeLogAt(changes) : replay ? onlookerLog() : undefined
     const options: RunOptions = {
       accounts: hasAccounts ? accounts() : undefined,
       list: value('list'),
@@ -123,13 +123,14 @@ export const sync: Command = {
       remove: values('remove'),
       signal: interrupt.signal,
       onWarning: (message) => say(warn, printable(message)),
-      onResult({ account, status, warning }) {
+      onResult({ account, status, error, warning }) {
         if (warning !== undefined) say(warn, printable(`${account}: ${warning}`))
+        if (error !== undefined) say(console.error, `  failed: ${printable(account)}: ${explain(error)}`)
         if (status !== undefined) say(console.error, `  inactive: ${printable(account)}: ${status}`)
       },
     }
     return withNetwork(config, gatewayOf(value), async (fetcher) => {
-      const run = new SyncRun(fetcher, folder, options, log)
+      const run = new SyncRun(fetcher, folder, options, log, { keepsFailures: false })
       const hideProgress = showProgress(run, progress, expected)
       const failure = await run.run().then(
         () => undefined,

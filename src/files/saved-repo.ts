@@ -6,10 +6,11 @@ import { type ReadOptions, type Verified, verified, workspaceFor } from '../form
 import { drain, type Input, type Pace } from '../format/bytes/input.ts'
 import { isGapIn } from '../format/changes/base.ts'
 import { FormatError } from '../format/errors.ts'
+import { looksLikeDamagedArchive } from '../format/recognise/diagnose.ts'
 import { openArchive, unwrap } from '../format/recognise/open.ts'
 import type { Archive, FormatName } from '../format/repo/archive.ts'
 import type { Commit } from '../format/repo/commit.ts'
-import { type Entries, filterEntries, selectEntries } from '../format/repo/entries.ts'
+import { selectEntries } from '../format/repo/entries.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { Tally } from '../format/repo/tally.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
@@ -19,8 +20,6 @@ import { NODE, readFileChunks } from './api.ts'
 export interface Part {
   path: string
   collections: string[]
-  /** Selections whose records are passed over, since another file has them at a later version. */
-  except?: string[][]
 }
 
 /** What a file holds of a selection. Every hash has held, and the signature has not been looked at. */
@@ -84,6 +83,7 @@ export async function headingOf(path: string, options: ReadOptions = {}): Promis
 async function isForeign({ code }: FormatError, input: Input, isCompressed: boolean): Promise<boolean> {
   if (input.total === 0) return !isCompressed
   if (code !== 'NotAnArchive' && code !== 'UnknownFormat') return false
+  if (looksLikeDamagedArchive(await input.peek(32))) return false
   return (
     !isCompressed ||
     drain(input.rest()).then(
@@ -131,14 +131,5 @@ export async function examine(
       return { is: 'foreign' }
     const commit = archive && verified(archive, undefined, tally).commit
     return { is: 'damaged', reason: error.message, commit }
-  }
-}
-
-export async function* withoutExcepted(entries: Entries, except: Part['except'] = []): Entries {
-  if (except.length === 0) return yield* entries
-  const selections = except.map((collections) => Selection.ofCollections(collections))
-  for await (const batch of entries) {
-    const rest = filterEntries(batch, (key) => !selections.some((selection) => selection.contains(key)))
-    if (rest.length > 0) yield rest
   }
 }

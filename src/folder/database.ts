@@ -11,8 +11,9 @@ const SCHEMA = `
   CREATE TABLE accounts (
     did TEXT PRIMARY KEY, state TEXT NOT NULL, told TEXT, handle TEXT, pds TEXT, key TEXT, activeAt INTEGER, error TEXT
   ) WITHOUT ROWID;
+  CREATE INDEX accountsByHandle ON accounts (handle);
   CREATE TABLE files (
-    did TEXT NOT NULL, ending TEXT NOT NULL, cid TEXT, rev TEXT, records INTEGER, stamp TEXT,
+    did TEXT NOT NULL, ending TEXT NOT NULL, cid TEXT, rev TEXT, records INTEGER, stamp TEXT, signed TEXT,
     serial INTEGER NOT NULL DEFAULT 0, restate INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (did, ending)
   ) WITHOUT ROWID;
   CREATE TABLE hostsWithoutDiffs (host TEXT PRIMARY KEY) WITHOUT ROWID;

@@ -79,14 +79,15 @@ export class Folder {
     this.paths = new Paths(root)
     this.kept = new Kept(this.paths)
     requireWritable(this.paths)
+    const hasHadRuns = existsSync(join(this.paths.work, 'lock'))
     this.#lock = lock(this.paths)
     let database: Database | undefined
     try {
-      const opened = this.#openDatabase(warn)
-      this.database = database = opened.database
+      this.database = database = this.#openDatabase(warn)
       this.ledger = new Ledger(database)
       this.outbox = new Outbox(database)
-      if (opened.wasDamaged) this.ledger.set('unlisted', true)
+      // Its database has been lost, and perhaps changes with it.
+      if (hasHadRuns && !this.ledger.has('takenIn')) this.ledger.set('unlisted', true)
     } catch (error) {
       database?.close()
       this.#lock.close()
@@ -95,10 +96,15 @@ export class Folder {
   }
 
   /** Takes in what is in the folder, and returns the versions that an earlier run left waiting. */
-  async takeIn(everyFile: boolean): Promise<Leftovers['waiting']> {
+  async takeIn(everyFile: boolean, warn: (message: string) => void): Promise<Leftovers['waiting']> {
     await this.#clearTemporaryFiles()
     const isComplete = this.ledger.has('takenIn')
-    const { waiting, marks } = await takeIn(this.paths, this.ledger, everyFile || !isComplete)
+    const { waiting, marks, lostLater } = await takeIn(this.paths, this.ledger, everyFile || !isComplete)
+    if (lostLater && this.ledger.has('fed')) {
+      warn(
+        'the set of files that was deleted had later versions than the others, so the records of those accounts are listed again, and deletes may be missed',
+      )
+    }
     this.ledger.set('takenIn', true)
     // Either is left only by a run whose changes someone takes.
     if (waiting.length + marks.length > 0) this.ledger.set('fed', true)
@@ -116,10 +122,10 @@ export class Folder {
     this.#lock.close()
   }
 
-  #openDatabase(warn: (message: string) => void): { database: Database; wasDamaged: boolean } {
+  #openDatabase(warn: (message: string) => void): Database {
     const { database: path, kept } = this.paths
     try {
-      return { database: new Database(path), wasDamaged: false }
+      return new Database(path)
     } catch (error) {
       if (!(error instanceof DatabaseError && error.isDamage)) throw error
       const aside = join(kept, `state@damaged-${Date.now()}.db`)
@@ -129,7 +135,7 @@ export class Folder {
       warn(
         `the folder's database was damaged (${messageOf(error.cause)}), and is kept as ${quote(aside)}. The files are taken in as they are. Any changes that were waiting are lost: --replay lists every record again`,
       )
-      return { database: new Database(path), wasDamaged: true }
+      return new Database(path)
     }
   }
 

@@ -1,12 +1,10 @@
 // What a synced folder knows of its selections, accounts and files.
 import type { Database } from './database.ts'
 
-/** An account that has yet to be fetched is `pending`. The last four are the protocol's words for one that has gone. */
-export type AccountState = 'pending' | 'active' | 'deactivated' | 'suspended' | 'takendown' | 'deleted'
-
 export interface AccountRow {
   did: string
-  state: AccountState
+  /** `pending` until it has been fetched, then `active`, or else the status with which it has gone. */
+  state: string
   /** The status with which the consumer has been told that it has gone. */
   told: string | null
   /** As its DID document claims it. */
@@ -29,6 +27,8 @@ export interface FileRow {
   records: number | null
   /** While the file has this stamp, it is known to be sound and to hold that version. */
   stamp: string | null
+  /** The commit whose signature has held. It differs from `cid` if someone else has put the file there. */
+  signed: string | null
   /** Of an account's files, the one with the highest was brought up to date last. */
   serial: number
   /** The consumer may lack records that have not changed, so all of them are to be listed. */
@@ -71,7 +71,17 @@ export function newAccount(did: string): AccountRow {
 }
 
 export function newFile(did: string, ending: string): FileRow {
-  return { did, ending, cid: null, rev: null, records: null, stamp: null, serial: 0, restate: 0 }
+  return {
+    did,
+    ending,
+    cid: null,
+    rev: null,
+    records: null,
+    stamp: null,
+    signed: null,
+    serial: 0,
+    restate: 0,
+  }
 }
 
 export class Ledger {
@@ -113,10 +123,17 @@ export class Ledger {
     )
   }
 
-  forgetSelection(ending: string): void {
+  /** Returns whether it was ahead of another for some account, whose other files are then marked to be restated. */
+  forgetSelection(ending: string): boolean {
+    const behind = `ending != :ending AND EXISTS (SELECT 1 FROM files AS ended WHERE ended.did = files.did
+      AND ended.ending = :ending AND ended.serial > files.serial AND ended.cid IS NOT files.cid)`
+    const wasAhead =
+      this.#database.get(`SELECT 1 FROM files WHERE ${behind} LIMIT 1`, { ending }) !== undefined
+    this.#database.write(`UPDATE files SET restate = 1 WHERE ${behind}`, { ending })
     this.#database.write('DELETE FROM files WHERE ending = :ending', { ending })
     this.#database.write('DELETE FROM selections WHERE ending = :ending', { ending })
     this.#database.write('DELETE FROM accounts WHERE did NOT IN (SELECT did FROM files)')
+    return wasAhead
   }
 
   account(did: string): AccountRow | undefined {
@@ -163,7 +180,8 @@ export class Ledger {
 
   putFile(row: FileRow): void {
     if (isSame(this.file(row.did, row.ending), row)) return
-    const sql = 'REPLACE INTO files VALUES (:did, :ending, :cid, :rev, :records, :stamp, :serial, :restate)'
+    const sql =
+      'REPLACE INTO files VALUES (:did, :ending, :cid, :rev, :records, :stamp, :signed, :serial, :restate)'
     this.#database.write(sql, { ...row })
   }
 

@@ -1,32 +1,42 @@
 // The records of a synced folder, and the library's way to it.
 import { NODE, readFileChunks } from '../files/api.ts'
-import { type Part, withoutExcepted } from '../files/saved-repo.ts'
+import { verifyCommit } from '../format/account/signature.ts'
 import { type ReadOptions, recordsOf, workspaceFor } from '../format/api.ts'
+import type { Span } from '../format/bytes/buffers.ts'
 import { quote } from '../format/bytes/text.ts'
 import { openSource } from '../format/changes/read.ts'
 import { provenEntries } from '../format/codecs/star-lite/writer.ts'
 import { FormatError } from '../format/errors.ts'
 import { checkOptions } from '../format/options.ts'
 import { requireAccount, requireCommit } from '../format/repo/commit.ts'
-import type { Entries } from '../format/repo/entries.ts'
+import { type Entries, filterEntries } from '../format/repo/entries.ts'
 import type { RepoRecord } from '../format/repo/record.ts'
 import { normalizeCollections, Selection } from '../format/repo/selection.ts'
-import { type FolderAccount, FolderView } from './view.ts'
+import { type FolderAccount, FolderView, type HeldPart } from './view.ts'
 
 export type FolderOptions = Pick<ReadOptions, 'collections' | 'signal' | 'maxRepoSize' | 'maxRecordSize'>
 
-/** The part's records, or a narrower selection of them, each proven by its hashes. A fault names the file. */
+/**
+ * The part's records, or a narrower selection of them, each proven by its hashes. A file that no run has checked has to be
+ * signed by the account's key, if the folder knows that. A fault names the file.
+ */
 export async function* entriesOf(
-  did: string,
-  { path, collections, except }: Part,
+  { did, path, collections, except, signed, key }: HeldPart,
   options: ReadOptions,
   selection = Selection.ofCollections(collections),
 ): Entries {
   const workspace = workspaceFor(NODE, options)
+  const passedOver = except.map((each) => Selection.ofCollections(each))
+  const isWanted = (name: Span): boolean => !passedOver.some((each) => each.contains(name))
   try {
     const archive = await openSource(readFileChunks(path), workspace, NODE.decompress)
-    requireAccount(requireCommit(archive.commit, 'a synced folder'), did)
-    yield* withoutExcepted(provenEntries(archive, selection), except)
+    const commit = requireCommit(archive.commit, 'a synced folder')
+    requireAccount(commit, did)
+    if (commit.cid !== signed && key !== null) await verifyCommit(commit, key)
+    for await (const batch of provenEntries(archive, selection)) {
+      const wanted = except.length === 0 ? batch : filterEntries(batch, isWanted)
+      if (wanted.length > 0) yield wanted
+    }
   } catch (cause) {
     throw cause instanceof FormatError
       ? new FormatError(cause.code, `${quote(path)}: ${cause.message}`, { cause })
@@ -47,7 +57,7 @@ export async function* readFolder(
   try {
     for (const { did } of view.activeAccounts()) {
       for (const part of await view.holdings.partsOf(did, wanted))
-        yield* recordsOf(entriesOf(did, part, options), did, options.signal)
+        yield* recordsOf(entriesOf(part, options), did, options.signal)
     }
   } finally {
     view.close()

@@ -1,13 +1,13 @@
 // The files are the truth: this brings the ledger into line with what is in the folder.
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { isInactiveStatus } from '../format/account/status.ts'
 import { guessCollections } from './guess.ts'
-import { type AccountState, type Ledger, newAccount, newFile } from './ledger.ts'
+import { type Ledger, newAccount, newFile } from './ledger.ts'
 import { namesIn, NEXT, parseName, type Paths } from './names.ts'
 
 /** In format 1, a file in the work folder with the status of an inactive account, or empty if no one has been told. */
 const INACTIVE = '.inactive'
-const GONE: AccountState[] = ['deactivated', 'suspended', 'takendown', 'deleted']
 /** How many of a selection's files are read to guess its collections. */
 const SAMPLES = 30
 
@@ -17,6 +17,8 @@ export interface Leftovers {
   waiting: { did: string; ending: string }[]
   /** The paths of format 1's marks, which are now in the ledger. */
   marks: string[]
+  /** A selection's files have been deleted, and some of them were later than those that are left. */
+  lostLater: boolean
 }
 
 /** Gives a row to each file that has none. With `everyFile` false, only the work folder is looked at. */
@@ -40,7 +42,7 @@ export async function takeIn(paths: Paths, ledger: Ledger, everyFile: boolean): 
     if (file) admit(file.did, file.ending, path)
   }
 
-  const leftovers: Leftovers = { waiting: [], marks: [] }
+  const leftovers: Leftovers = { waiting: [], marks: [], lostLater: false }
   for await (const name of namesIn(paths.work)) {
     const suffix = [NEXT, INACTIVE].find((each) => name.endsWith(each))
     if (!suffix) continue
@@ -54,7 +56,7 @@ export async function takeIn(paths: Paths, ledger: Ledger, everyFile: boolean): 
       continue
     }
     const told = readFileSync(path, 'utf8') || null
-    const state = GONE.find((each) => each === told) ?? 'deactivated'
+    const state = told !== null && isInactiveStatus(told) ? told : 'deactivated'
     ledger.putAccount({ ...(ledger.account(did) ?? newAccount(did)), state, told })
     for (const row of ledger.files(did)) ledger.putFile({ ...row, restate: 1 })
     leftovers.marks.push(path)
@@ -63,7 +65,7 @@ export async function takeIn(paths: Paths, ledger: Ledger, everyFile: boolean): 
   for (const { ending, collections, empty } of ledger.selections()) {
     const some = samples.get(ending)
     // Deleting all of its files is the way to end one of several selections.
-    if (!some && everyFile && samples.size > 0) ledger.forgetSelection(ending)
+    if (!some && everyFile && samples.size > 0 && ledger.forgetSelection(ending)) leftovers.lostLater = true
     if (some && !collections)
       ledger.putSelection({ ending, collections: await guessCollections(ending, some), empty })
   }

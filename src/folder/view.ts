@@ -33,6 +33,16 @@ export interface HeldFile {
   row: FileRow
 }
 
+/** A file to read for an account's records. */
+export interface HeldPart extends Part {
+  did: string
+  /** Selections whose records are passed over, since another file has them at a later version. */
+  except: string[][]
+  /** The commit whose signature is known to hold, and the account's key as it was last seen, for any other. */
+  signed: string | null
+  key: string | null
+}
+
 export function unknownSelection(path: string): ArgumentError {
   return new ArgumentError(
     `the folder does not know which collections ${quote(path)} holds: give the same --collection flags that made it`,
@@ -76,13 +86,14 @@ export class Holdings {
   }
 
   /** What to read so as to meet each of the account's wanted records once, at its latest. */
-  async partsOf(did: string, wanted: string[]): Promise<Part[]> {
-    const parts: Part[] = []
+  async partsOf(did: string, wanted: string[]): Promise<HeldPart[]> {
+    const key = this.#ledger.account(did)?.key ?? null
+    const parts: HeldPart[] = []
     const except: string[][] = []
-    for (const { path, collections: held } of await this.filesOf(did)) {
+    for (const { path, collections: held, row } of await this.filesOf(did)) {
       if (!held && wanted.length === 0) throw unknownSelection(path)
       const collections = sharedCollections(held ?? wanted, wanted)
-      if (collections) parts.push({ path, collections, except: [...except] })
+      if (collections) parts.push({ did, path, collections, except: [...except], signed: row.signed, key })
       if (held?.length === 0) break
       except.push(held ?? wanted)
     }

@@ -16,7 +16,7 @@ export interface Circumstances {
 }
 
 export type Verdict =
-  /** `status` is the protocol's word: deactivated, suspended, takendown or deleted. */
+  /** `status` is the protocol's word, such as deactivated, suspended, takendown or deleted. */
   | { is: 'gone'; error: GatewayError; status: string }
   /** Nothing shows that the account has gone. For one that is held, the error is never an account error. */
   | { is: 'failed'; error: GatewayError }

@@ -1,9 +1,10 @@
 // One account's file in one selection, and the steps by which it goes from a version to the next.
 import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
 import { objectionTo, objectionToVersion, type Revision } from '../client/replace.ts'
-import { type Contents, type Examined, stampOf } from '../files/saved-repo.ts'
+import { type Contents, type Examined, headingOf, stampOf } from '../files/saved-repo.ts'
 import { type FileRow, newAccount, newFile } from '../folder/ledger.ts'
 import type { Parcel } from '../folder/outbox.ts'
+import { signatureFault } from '../format/account/signature.ts'
 import { quote } from '../format/bytes/text.ts'
 import { FormatError } from '../format/errors.ts'
 import { sharedCollections } from '../format/repo/selection.ts'
@@ -59,6 +60,11 @@ export class AccountFile {
     return this.#context.folder.ledger.file(this.did, ending) ?? newFile(this.did, ending)
   }
 
+  get isSigned(): boolean {
+    const { cid, signed } = this.row
+    return cid !== null && cid === signed
+  }
+
   /** Whether the consumer has to be told something even if the file is current. */
   get owesChanges(): boolean {
     const { row } = this
@@ -107,9 +113,20 @@ export class AccountFile {
     await this.#install(this.#next, contents, old)
   }
 
-  /** For a file that is current: lists what the consumer may lack of it. */
-  async restate(): Promise<void> {
+  /** Checks the signature of a sound file, unless that has been done. */
+  async isSignedBy(key: string | undefined): Promise<boolean> {
+    if (this.isSigned) return true
+    const commit = (await headingOf(this.path))?.commit
+    if (!commit || key === undefined || (await signatureFault(key, commit.unsigned, commit.signature)))
+      return false
+    this.#write({ signed: commit.cid })
+    return true
+  }
+
+  /** For a file whose commit has just come signed from its host: lists what the consumer may lack of it. */
+  async confirm(): Promise<void> {
     const { row } = this
+    if (!this.isSigned) this.#write({ signed: row.cid })
     if (!this.owesChanges) return
     const { folder, isFed } = this.#context
     const parcel = folder.outbox.begin(this.did)
@@ -185,7 +202,7 @@ export class AccountFile {
     renameSync(from, path)
     if (!isFed) folder.ledger.set('unlisted', true)
     const listed = isFed ? {} : { restate: 0 as const, serial: this.#nextSerial() }
-    this.#write({ ...this.#columnsOf(contents), stamp: stampOf(path) ?? null, ...listed })
+    this.#write({ ...this.#columnsOf(contents), stamp: stampOf(path) ?? null, signed: next.cid, ...listed })
   }
 
   /** Reads all of the file, and leaves its row alone: that may already be the next version's. */

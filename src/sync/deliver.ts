@@ -3,9 +3,15 @@ import { unlessAborted } from '../format/bytes/input.ts'
 import { quote } from '../format/bytes/text.ts'
 import type { Folder } from '../folder/folder.ts'
 import type { Batch } from '../folder/outbox.ts'
+import { ConsumerError } from './results.ts'
 
 /** Takes change lines. */
 export interface ChangeSink {
+  /**
+   * A `consumer`, which is the default, has the folder keep its changes from then on. An `onlooker` only watches one
+   * replay. A `drain` drops what waits, and has the folder keep no more.
+   */
+  role?: 'consumer' | 'onlooker' | 'drain'
   /** Whether it holds nothing from an earlier run, as far as it can tell. Asked once the folder is locked. */
   isEmpty?(): Promise<boolean>
   /** `onKept` has to be called once the lines can no longer be lost, which may be after this has resolved. Calls keep their order. */
@@ -13,9 +19,6 @@ export interface ChangeSink {
   /** Resolves once every `onKept` has been called. */
   flush?(): Promise<void>
 }
-
-/** A fault that is not one account's, and so ends the run. */
-export class DeliveryError extends Error {}
 
 /** Delivers in the outbox's order. A batch stays there until its consumer has kept it, so a kill only repeats some. */
 export class Courier {
@@ -62,11 +65,7 @@ export class Courier {
       const { id, place, did, lines } = batch
       this.#last = { id, place }
       if (lines) {
-        await sink
-          .write(lines, () => this.#kept({ id, place }))
-          .catch((cause: unknown) => {
-            throw new DeliveryError('the changes could not be delivered', { cause })
-          })
+        await sink.write(lines, () => this.#kept({ id, place })).catch(ConsumerError.rethrow)
         continue
       }
       this.#warn(

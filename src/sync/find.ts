@@ -1,8 +1,9 @@
 // The first stage: finds the accounts, and each one's host.
 import { existsSync } from 'node:fs'
 import { judgeLookUp } from '../client/visit.ts'
+import { isAccountError } from '../errors.ts'
 import { hasGone } from '../folder/ledger.ts'
-import { parseAccount } from '../format/account/parse.ts'
+import { isDid, parseAccount } from '../format/account/parse.ts'
 import { digestBytes, sha256 } from '../format/bytes/digest.ts'
 import { abortable } from '../format/bytes/input.ts'
 import { encodeText } from '../format/bytes/text.ts'
@@ -103,43 +104,61 @@ export class FindStage {
 
   /** Passes the account on to be fetched, unless a list has said all that there is to know. */
   async #lookUp({ account, listed, rev }: Wanted): Promise<void> {
-    const { fetcher, folder, results, signal } = this.#context
+    const { fetcher, results, signal } = this.#context
     const states = this.#states
     let did: string | undefined
     this.found++
     try {
       const name = parseAccount(account)
       if (this.#isRepeat(name)) return
-      const resolved = await fetcher.didOf(name, signal)
+      const resolved = isDid(name) ? name : await this.#didOf(name)
       if (resolved !== name && this.#isRepeat(resolved)) return
       did = resolved
-      const isCurrent = listed !== 'inactive' && rev !== undefined && (await this.#isHeldAt(did, rev))
-      if (isCurrent && folder.ledger.account(did)?.pds)
+      const isVouchedFor = listed === 'active' || (listed === undefined && !states.isStatusDue(did))
+      const current = isVouchedFor && rev !== undefined ? await this.#filesAt(did, rev) : undefined
+      if (current?.every((file) => file.isSigned))
         return results.add({ account, did, rev, outcome: 'unchanged' })
       const session = await fetcher
         .resolve(did, signal)
         .catch((error: unknown) => judgeLookUp(error, states.isHeld(resolved)))
       if (!(session instanceof Session)) return await states.retire(account, did, session.status)
-      if (!isCurrent) return this.#fetching.add({ account, identity: session.identity, listed })
-      // A file that was taken in has no handle until its account has been looked up.
-      states.activate(session.identity, false)
+      const { identity } = session
+      // A file that was taken in needs only the key.
+      const signed = await Promise.all(current?.map((file) => file.isSignedBy(identity.signingKey)) ?? [])
+      if (!current || signed.includes(false)) return this.#fetching.add({ account, identity, listed })
+      states.activate(identity, false)
       results.add({ account, did, rev, outcome: 'unchanged' })
     } catch (error) {
       states.fail(account, did, error)
     }
   }
 
-  async #isHeldAt(did: string, rev: string): Promise<boolean> {
+  /** The handle of an account that has gone stops resolving, so then the one that the folder holds under it is asked about. */
+  async #didOf(handle: string): Promise<string> {
+    const { fetcher, folder, results, signal } = this.#context
+    try {
+      return await fetcher.didOf(handle, signal)
+    } catch (error) {
+      const dids = isAccountError(error) ? folder.ledger.didsWithHandle(handle) : []
+      if (dids.length !== 1) throw error
+      if (folder.ledger.account(dids[0])?.state === 'active')
+        results.warnOf(dids[0], `the handle no longer resolves, so ${dids[0]}, which had it, was asked about`)
+      return dids[0]
+    }
+  }
+
+  /** The account's files, if all of them are sound, at this rev, and owe no changes. */
+  async #filesAt(did: string, rev: string): Promise<AccountFile[] | undefined> {
     const { folder, selections } = this.#context
     const row = folder.ledger.account(did)
-    if (row?.state !== 'active' || row.error !== null) return false
-    for (const selection of selections.of(did)) {
-      const file = new AccountFile(this.#context, did, selection)
+    if (row?.state !== 'active' || row.error !== null) return undefined
+    const files = selections.of(did).map((selection) => new AccountFile(this.#context, did, selection))
+    for (const file of files) {
       await file.resume()
       const found = await file.look()
-      if (found.is !== 'sound' || found.version.rev !== rev || file.owesChanges) return false
+      if (found.is !== 'sound' || found.version.rev !== rev || file.owesChanges) return undefined
     }
-    return true
+    return files
   }
 
   #hasSeen(account: string): boolean {

@@ -1,51 +1,51 @@
-// Lists every held record as created, with no network.
+// Lists every held record as created, with no network. It leaves the outbox alone, as that may be another consumer's.
 import { headingOf } from '../files/saved-repo.ts'
 import { hasGone } from '../folder/ledger.ts'
-import { Holdings } from '../folder/view.ts'
-import { quote } from '../format/bytes/text.ts'
-import { ArgumentError } from '../format/errors.ts'
+import { entriesOf } from '../folder/read.ts'
+import { type HeldPart, Holdings } from '../folder/view.ts'
+import { unlessAborted } from '../format/bytes/input.ts'
+import { changeLines, changesBetween } from '../format/changes/compare.ts'
+import { discarded } from '../memory/tuning.ts'
 import type { Context } from './context.ts'
+import type { ChangeSink } from './deliver.ts'
+import { ConsumerError } from './results.ts'
 import { endsTheRun } from './states.ts'
 
-/** Accounts that are read side by side. */
-const LANES = 8
-
-async function replayAccount(
-  context: Context,
-  holdings: Holdings,
-  did: string,
-  wanted: string[],
-): Promise<void> {
-  const { folder, fetcher, courier, results, signal } = context
-  const parcel = folder.outbox.begin(did)
-  try {
-    const parts = await holdings.partsOf(did, wanted)
-    if (parts.length === 0) return
-    let rev: string | undefined
-    for (const part of parts) {
-      const commit = (await headingOf(part.path))?.commit
-      if (commit?.did !== did) throw new Error(`${quote(part.path)} is missing, damaged or another account's`)
-      rev ??= commit.rev
-      await fetcher.read({ kind: 'changes', ...part, list: 'all' }, signal, parcel.add)
-    }
-    await courier.handOver(parcel.post())
-    results.add({ account: did, did, rev, outcome: 'unchanged' })
-  } catch (error) {
-    signal.throwIfAborted()
-    if (endsTheRun(error) || error instanceof ArgumentError) throw error
-    parcel.discard()
-    results.add({ account: did, did, outcome: 'failed', error: error as Error })
+/** Returns the file's rev. */
+async function replayPart(
+  { fetcher, signal }: Context,
+  part: HeldPart,
+  sink: ChangeSink,
+): Promise<string | undefined> {
+  const { did, path } = part
+  const rev = (await headingOf(path))?.commit.rev
+  for await (const changes of changesBetween([], entriesOf(part, { ...fetcher.config, signal }), {
+    did,
+    rev,
+  })) {
+    const lines = changeLines(changes)
+    await unlessAborted(sink.write(lines, () => undefined).catch(ConsumerError.rethrow), signal)
+    discarded(2 * lines.length)
   }
+  return rev
 }
 
-export function replayLanes(context: Context, wanted: string[]): Promise<void>[] {
-  const { ledger, paths } = context.folder
-  const holdings = new Holdings(paths, ledger, wanted)
-  const accounts = ledger.accounts()
-  const lane = async (): Promise<void> => {
-    for (let next = accounts.next(); !next.done; next = accounts.next()) {
-      if (!hasGone(next.value)) await replayAccount(context, holdings, next.value.did, wanted)
+export async function replay(context: Context, wanted: string[], sink: ChangeSink): Promise<void> {
+  const { folder, results, signal } = context
+  const holdings = new Holdings(folder.paths, folder.ledger, wanted)
+  for (const account of folder.ledger.accounts()) {
+    const { did } = account
+    const parts = hasGone(account) ? [] : await holdings.partsOf(did, wanted)
+    if (parts.length === 0) continue
+    const revs: (string | undefined)[] = []
+    try {
+      for (const part of parts) revs.push(await replayPart(context, part, sink))
+      results.add({ account: did, did, rev: revs[0], outcome: 'unchanged' })
+    } catch (error) {
+      signal.throwIfAborted()
+      if (endsTheRun(error)) throw error
+      results.add({ account: did, did, outcome: 'failed', error: error as Error })
     }
   }
-  return Array.from({ length: LANES }, lane)
+  await unlessAborted(Promise.resolve(sink.flush?.()), signal)
 }

@@ -21,6 +21,13 @@ export interface Listeners {
   onWarning?(this: void, message: string): void
 }
 
+/** A fault of whoever takes the changes or the results. It is not one account's, and so ends the run. */
+export class ConsumerError extends Error {
+  static rethrow(this: void, cause: unknown): never {
+    throw new ConsumerError('the consumer has failed', { cause })
+  }
+}
+
 /** Counts what has come of each account, and passes it on. */
 export class Results {
   readonly summary: SyncSummary = {
@@ -36,7 +43,11 @@ export class Results {
   readonly #listeners: Listeners
   readonly #warnings = new Map<string, string>()
 
-  constructor(listeners: Listeners) {
+  readonly #keepsFailures: boolean
+
+  /** A caller that reports each failure as it comes need not have them kept. */
+  constructor(listeners: Listeners, keepsFailures = true) {
+    this.#keepsFailures = keepsFailures
     this.#listeners = listeners
   }
 
@@ -59,9 +70,13 @@ export class Results {
     const result = warning === undefined ? found : { ...found, warning }
     this.summary[result.outcome]++
     this.summary.received += result.received ?? 0
-    if (result.outcome === 'failed') this.summary.failures.push(result)
+    if (result.outcome === 'failed' && this.#keepsFailures) this.summary.failures.push(result)
     this.lastAt = Date.now()
-    this.#listeners.onResult?.(result)
+    try {
+      this.#listeners.onResult?.(result)
+    } catch (error) {
+      ConsumerError.rethrow(error)
+    }
   }
 
   /** Gives out the warnings of accounts that have had no result. */

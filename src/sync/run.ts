@@ -14,11 +14,11 @@ import { Workspace } from '../format/spill/workspace.ts'
 import { BATCH } from '../upstream/patience.ts'
 import { AccountFile } from './account-file.ts'
 import type { Context } from './context.ts'
-import { type ChangeSink, Courier, DeliveryError } from './deliver.ts'
+import { type ChangeSink, Courier } from './deliver.ts'
 import { FetchStage } from './fetch.ts'
 import { FindStage, type Sources } from './find.ts'
-import { replayLanes } from './replay.ts'
-import { type Listeners, Results, type SyncSummary } from './results.ts'
+import { replay as replayAll } from './replay.ts'
+import { ConsumerError, type Listeners, Results, type SyncSummary } from './results.ts'
 import { Selections } from './selections.ts'
 import { endsTheRun, States } from './states.ts'
 import { Tasks } from './tasks.ts'
@@ -58,13 +58,16 @@ export class SyncRun {
   readonly #collections: string[]
   #stages: { finding: FindStage; fetching: FetchStage } | undefined
 
-  /** The run has a fetcher of its own, with more patience and with threads, unless `tuning` says otherwise. */
+  /** The run has a fetcher of its own, with more patience and with threads, unless the last argument says otherwise. */
   constructor(
     fetcher: Fetcher,
     path: string,
     options: RunOptions,
     sink?: ChangeSink,
-    tuning?: Pick<FetcherOptions, 'temper' | 'threads'>,
+    {
+      keepsFailures,
+      ...tuning
+    }: Pick<FetcherOptions, 'temper' | 'threads'> & { keepsFailures?: boolean } = {},
   ) {
     const { list, concurrency, replay } = options
     this.#places = concurrency ?? DEFAULT_CONCURRENCY
@@ -78,7 +81,7 @@ export class SyncRun {
     this.#path = path
     this.#options = options
     this.#sink = sink
-    this.results = new Results(options)
+    this.results = new Results(options, keepsFailures)
     this.#fetcher = fetcher.fork(
       { upstreamConcurrency: concurrency ?? fetcher.config.upstreamConcurrency },
       { temper: BATCH, threads: Math.min(availableParallelism(), this.#places), ...tuning },
@@ -114,7 +117,7 @@ export class SyncRun {
       return this.results.summary
     } catch (error) {
       const cause: unknown = signal.aborted ? signal.reason : error
-      throw cause instanceof DeliveryError ? cause.cause : cause
+      throw cause instanceof ConsumerError ? cause.cause : cause
     } finally {
       stop.abort()
       await this.#fetcher.close()
@@ -131,7 +134,12 @@ export class SyncRun {
     const sink = this.#sink
     const waiting = await folder.takeIn(
       accounts === undefined || list !== undefined || replay === true || remove.length > 0,
+      results.warn,
     )
+    if (replay && (accounts !== undefined || list !== undefined))
+      results.warn(
+        '--replay lists the whole folder and fetches nothing, so the accounts that are named make no difference',
+      )
     const toRemove = [remove].flat()
     const fetches = this.#hasSources
       ? 'named accounts'
@@ -140,7 +148,7 @@ export class SyncRun {
         : 'held accounts'
     const selections = new Selections(folder, this.#collections, fetches, results.warn)
     if (sink) await this.#takeConsumer(folder, sink)
-    const courier = new Courier(folder, sink, signal, results.warn)
+    const courier = new Courier(folder, replay ? undefined : sink, signal, results.warn)
     const context = {
       fetcher: this.#fetcher,
       folder,
@@ -163,13 +171,9 @@ export class SyncRun {
     for (const { did, ending } of waiting) await this.#resume(context, did, ending)
 
     if (fetches !== 'nothing') await this.#fetch(context, states, tasks)
-    if (replay) {
-      for (const lane of replayLanes(context, this.#collections)) tasks.start(lane)
-      while (!tasks.isIdle) await tasks.changed(signal)
-      signal.throwIfAborted()
-    }
+    if (replay && sink) await replayAll(context, this.#collections, sink)
     await courier.finish()
-    const left = sink ? 0 : outbox.size
+    const left = sink && !replay ? 0 : outbox.size
     if (left > 0)
       results.warn(
         `${left.toLocaleString('en')} of the folder's changes wait for the next run with --changes`,
@@ -180,6 +184,11 @@ export class SyncRun {
 
   /** From now on the folder keeps its changes, whether or not a run takes them. */
   async #takeConsumer({ ledger, database }: Folder, sink: ChangeSink): Promise<void> {
+    if (sink.role === 'onlooker') return
+    if (sink.role === 'drain') {
+      ledger.set('unlisted', true)
+      return ledger.set('fed', false)
+    }
     const isEmpty = await sink.isEmpty?.()
     if (ledger.isFilled && !this.#options.replay && (isEmpty || ledger.has('unlisted'))) {
       this.results.warn(

@@ -1,29 +1,30 @@
 // How an account goes from one state to another, and what the consumer and the files see of that.
-import { rmSync } from 'node:fs'
+import { existsSync, rmSync } from 'node:fs'
 import { codeOf, GatewayError } from '../errors.ts'
 import { headingOf } from '../files/saved-repo.ts'
 import { DatabaseError } from '../folder/database.ts'
-import { type AccountRow, type AccountState, newAccount, newFile } from '../folder/ledger.ts'
+import { type AccountRow, newAccount, newFile } from '../folder/ledger.ts'
 import type { Identity } from '../format/account/did-document.ts'
+import { isPassingStatus } from '../format/account/status.ts'
 import { encodeText, quote } from '../format/bytes/text.ts'
 import { messageOf } from '../format/errors.ts'
 import { jsonLine } from '../format/repo/record.ts'
+import { isStatusDue, STATUS_LIFETIME } from '../identity/standing.ts'
 import type { Context } from './context.ts'
-import { DeliveryError } from './deliver.ts'
+import { ConsumerError } from './results.ts'
 
 /** Faults of this machine, which the next account would meet too. */
 const FATAL = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EROFS', 'EIO']
 
 export function endsTheRun(error: unknown): boolean {
   return (
-    error instanceof DeliveryError || error instanceof DatabaseError || FATAL.includes(codeOf(error) ?? '')
+    error instanceof ConsumerError || error instanceof DatabaseError || FATAL.includes(codeOf(error) ?? '')
   )
 }
 
-function columnsOf(identity: Identity | undefined): Partial<AccountRow> {
-  if (!identity) return {}
-  const { handle = null, pds = null, signingKey: key = null } = identity
-  return { handle, pds, key }
+/** The key is left out, as it stays the one that the files were checked under. */
+function whereIs({ handle, pds }: Partial<Identity> = {}): Partial<AccountRow> {
+  return { ...(handle !== undefined && { handle }), ...(pds !== undefined && { pds }) }
 }
 
 export class States {
@@ -41,34 +42,43 @@ export class States {
     return state !== undefined && state !== 'pending'
   }
 
+  isStatusDue(did: string): boolean {
+    const row = this.#context.folder.ledger.account(did)
+    return (
+      row?.state === 'active' && isStatusDue(row.activeAt ?? undefined, STATUS_LIFETIME.folder, Date.now())
+    )
+  }
+
   /** For an account whose files are current. */
   activate(identity: Identity, statusChecked: boolean): void {
+    const { handle = null, pds = null, signingKey: key = null } = identity
     const checked = statusChecked ? { activeAt: Date.now() } : {}
-    this.#put(identity.did, { ...columnsOf(identity), ...checked, state: 'active', told: null, error: null })
+    this.#put(identity.did, { handle, pds, key, ...checked, state: 'active', told: null, error: null })
   }
 
   /** For an account that has gone, on the word of its PDS or of a tombstone. */
   async retire(account: string, did: string, status: string, identity?: Identity): Promise<void> {
     const { folder, courier, results, isFed } = this.#context
-    const { ledger, outbox } = folder
+    const { ledger, outbox, paths } = folder
     const parcel = outbox.begin(did)
-    if (isFed && ledger.account(did)?.told !== status)
+    const prunes = this.#prune && !isPassingStatus(status)
+    // Once its files are deleted, what it deletes before it returns cannot be listed, so its rows have to be dropped now.
+    const losesFiles = prunes && ledger.files(did).some(({ ending }) => existsSync(paths.fileOf(did, ending)))
+    if (isFed && (losesFiles || ledger.account(did)?.told !== status))
       parcel.add(encodeText(jsonLine({ action: 'account', did, status })))
-    const { handle, pds } = columnsOf(identity)
-    const where = identity && { handle, pds }
     this.#put(did, {
-      ...where,
-      state: status as AccountState,
+      ...whereIs(identity),
+      state: status,
       told: isFed ? status : null,
       activeAt: null,
       error: null,
     })
     // Whoever is told that it has gone may drop its records.
     for (const row of ledger.files(did))
-      ledger.putFile({ ...(this.#prune ? newFile(did, row.ending) : row), restate: 1 })
+      ledger.putFile({ ...(prunes ? newFile(did, row.ending) : row), restate: 1 })
     const place = parcel.post()
-    if (place !== undefined || this.#prune) await courier.handOver(place)
-    if (this.#prune) await this.#deleteFiles(did)
+    if (place !== undefined || prunes) await courier.handOver(place)
+    if (prunes) await this.#deleteFiles(did)
     results.add({ account, did, status, outcome: 'inactive' })
   }
 
@@ -78,12 +88,12 @@ export class States {
     signal.throwIfAborted()
     if (endsTheRun(error)) throw error
     const isUnknown = error instanceof GatewayError && error.witness === 'directory'
-    // A DID that was never fetched and that the directory does not know is a mistake in a list.
-    if (did !== undefined && isUnknown && !this.isHeld(did)) {
+    // A DID that has never resolved and that the directory does not know is a mistake in a list.
+    if (did !== undefined && isUnknown && !this.isHeld(did) && !folder.ledger.account(did)?.pds) {
       if (folder.ledger.account(did)) folder.ledger.forgetAccount(did)
     } else if (did !== undefined) {
       const cause = error instanceof GatewayError ? `${error.code}: ${error.message}` : messageOf(error)
-      this.#put(did, { ...(identity && { handle: identity.handle ?? null }), error: cause })
+      this.#put(did, { ...whereIs(identity), error: cause })
     }
     results.add({ account, did, outcome: 'failed', error: error as Error })
   }

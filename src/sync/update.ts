@@ -9,7 +9,6 @@ import { GatewayError, isInactive } from '../errors.ts'
 import { targetOf } from '../files/output-file.ts'
 import { hasGone } from '../folder/ledger.ts'
 import type { Session } from '../identity/session.ts'
-import { isStatusDue, STATUS_LIFETIME } from '../identity/standing.ts'
 import { AccountFile, type Found } from './account-file.ts'
 import type { Context } from './context.ts'
 import type { Listed } from './listing.ts'
@@ -62,9 +61,7 @@ export class Updater {
     const row = this.#context.folder.ledger.account(did)
     if (row && hasGone(row)) return 'needed'
     if (listed !== undefined) return listed === 'active' ? 'spared' : 'due'
-    const isDue =
-      row?.state === 'active' && isStatusDue(row.activeAt ?? undefined, STATUS_LIFETIME.folder, Date.now())
-    return isDue ? 'due' : 'spared'
+    return this.#states.isStatusDue(did) ? 'due' : 'spared'
   }
 
   async #updateFile(session: Session, file: AccountFile, readsThrough: boolean): Promise<Update> {
@@ -76,10 +73,11 @@ export class Updater {
       return found.is === 'sound' && found.version.cid === earlier?.cid
     }
     const unchanged = async (received: number): Promise<Update> => {
-      await file.restate()
+      await file.confirm()
       return { is: 'updated', outcome: 'unchanged', rev: earlier?.rev, received }
     }
-    if (earlier && (await this.#isStillAt(session, earlier)) && (await willDo())) return unchanged(0)
+    if (earlier && file.isSigned && (await this.#isStillAt(session, earlier)) && (await willDo()))
+      return unchanged(0)
 
     const temporary = folder.temporaryFile()
     const store: DownloadRequest['store'] = async (produce) => {

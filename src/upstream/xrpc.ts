@@ -1,4 +1,5 @@
 import { type AccountErrorCode, GatewayError, type GatewayErrorCode, isAccountErrorCode } from '../errors.ts'
+import { isInactiveStatus } from '../format/account/status.ts'
 import { urlUnder } from '../format/account/url.ts'
 import { parseCid } from '../format/bytes/cid.ts'
 import { quote } from '../format/bytes/text.ts'
@@ -63,12 +64,13 @@ export function inactiveError({ did, status }: Pick<RepoStatus, 'did' | 'status'
   return new GatewayError(
     code as AccountErrorCode,
     `${did} is not active: its status is ${status ?? 'not given'}`,
-    { witness: 'pds' },
+    { witness: 'pds', accountStatus: status },
   )
 }
 
 /** The protocol's word for the status that an account error stands for. */
-export function statusOf({ code }: GatewayError): string {
+export function statusOf({ code, accountStatus }: GatewayError): string {
+  if (accountStatus !== undefined && isInactiveStatus(accountStatus)) return accountStatus
   return STATUS_ERRORS[code as AccountErrorCode] ?? 'deactivated'
 }
 

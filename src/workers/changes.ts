@@ -1,7 +1,6 @@
 import { decompress } from '../compression/decompress.ts'
 import type { Send } from '../compression/packer.ts'
 import { readFileChunks } from '../files/api.ts'
-import { withoutExcepted } from '../files/saved-repo.ts'
 import type { Pace } from '../format/bytes/input.ts'
 import { changeLines, changesBetween } from '../format/changes/compare.ts'
 import { baseOf, openSource } from '../format/changes/read.ts'
@@ -12,7 +11,7 @@ import type { FileResults, FileWork } from './task.ts'
 
 /** Compares two saved files. No line is proven until this has resolved. */
 export async function listChanges(
-  { path, collections, except, old, list }: Extract<FileWork, { kind: 'changes' }>,
+  { path, collections, old, list }: Extract<FileWork, { kind: 'changes' }>,
   workspace: Workspace,
   pace: Pace,
   send: Send,
@@ -23,7 +22,7 @@ export async function listChanges(
     old === undefined
       ? []
       : baseOf(pace(readFileChunks(old)), workspace, decompress, selection).entries(archive.commit)
-  const after = withoutExcepted(archive.entries(selection), except)
+  const after = archive.entries(selection)
   let lost = 0
   for await (const changes of changesBetween(before, after, archive.commit, list === 'restate')) {
     for (const { action } of changes) lost += Number(action !== 'create')

@@ -1,7 +1,8 @@
 // What a consumer gets when the flags change between runs.
-import { readFileSync, writeFileSync } from 'node:fs'
+import { readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
+import { inspectFolder } from '../../src/index.ts'
 import { linesOf, namesIn } from '../support/folder.js'
 import { hostVersions } from '../support/history.js'
 import { replay, tableOf } from '../support/replay.js'
@@ -99,4 +100,45 @@ test("a change comes before its file is replaced and before its account's result
     ['change', true],
     ['result', false],
   ])
+})
+
+test("a replay neither takes a consumer's waiting changes nor makes a folder keep any, and /dev/null ends the keeping", async () => {
+  const { sync, upstream, command, changes } = await prepare([first, other])
+  await sync({ accounts: did, onChange: undefined })
+  expect(linesOf((await command('sync dir --replay')).text)).toHaveLength(6)
+  expect((await sync({ accounts: other.did, onChange: undefined })).warnings).toEqual([])
+
+  await sync({ replay: true })
+  hostVersions(upstream, [first, second])
+  await sync({ onChange: undefined })
+  await sync({ replay: true, onChange() {} })
+  await sync()
+  expect(replay(changes)).toEqual(tableOf([second, other]))
+
+  await command('sync dir --changes /dev/null')
+  hostVersions(upstream, [await versionOf(1, 3, 5)])
+  expect((await sync({ onChange: undefined })).warnings).toEqual([])
+  expect(await command('sync dir --changes dir')).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('is a folder'),
+  })
+})
+
+test('deleting a set of files that was ahead of the others is warned of', async () => {
+  const { sync, upstream, dir } = await prepare([second])
+  await sync({ accounts: did, collections: C })
+  hostVersions(upstream, [await versionOf(1, 3, 5)])
+  await sync({ accounts: did, collections: [C, D] })
+  rmSync(join(dir, nameOf(first, `_${C}_${D}.star.zst`)))
+  expect((await sync()).warnings).toEqual([expect.stringContaining('deletes may be missed')])
+  expect([(await sync()).warnings, namesIn(dir).length]).toEqual([[], 1])
+})
+
+test("an onResult that throws ends the run, and is no account's failure", async () => {
+  const { sync, dir } = await prepare([first])
+  const onResult = () => {
+    throw new Error('mine')
+  }
+  await expect(sync({ accounts: did, onResult })).rejects.toThrow('mine')
+  expect((await inspectFolder(dir)).accounts).toMatchObject([{ status: 'active', error: null }])
 })

@@ -48,14 +48,19 @@ test.each([
     '"DID not available"',
     (response) => sendJson(response, 404, { message: `DID not available: ${repo.did}` }),
   ],
-])('%s from the directory is a deletion, which is told once', async (_name, document) => {
-  const { sync, dids, dir, accounts } = await prepare(repos)
-  await sync({ accounts: dids })
-  accounts[0].on.document = document
-  expect((await sync()).changes).toEqual([{ action: 'account', did: repo.did, status: 'deleted' }])
-  expect(namesIn(dir)).toEqual(names)
-  expect([(await sync({ prune: true })).changes, namesIn(dir)]).toEqual([[], [nameOf(other)]])
-})
+])(
+  '%s from the directory is a deletion, which is told once, and again when its file is pruned',
+  async (_name, document) => {
+    const { sync, dids, dir, accounts } = await prepare(repos)
+    await sync({ accounts: dids })
+    accounts[0].on.document = document
+    expect((await sync()).changes).toEqual([{ action: 'account', did: repo.did, status: 'deleted' }])
+    expect(namesIn(dir)).toEqual(names)
+    const lines = []
+    for (const prune of [false, true, true]) lines.push((await sync({ prune })).changes.length)
+    expect([lines, namesIn(dir)]).toEqual([[0, 1, 0], [nameOf(other)]])
+  },
+)
 
 test('the word of a PDS does not count while no look-up shows that it is still the one', async () => {
   const { sync, dids, dir, accounts } = await prepare(repos)
@@ -200,4 +205,43 @@ test('a host that a PDS redirects to can neither end an account nor take it back
   mirror.host(repo)
   expect(await sync({ prune: true })).toMatchObject({ failed: 1, changes: [] })
   expectBytes(unpacked(nameOf(repo)), newer.starLite())
+})
+
+test('an account that is named by a handle is found to have gone, though the handle no longer resolves', async () => {
+  const { sync, accounts, dir } = await prepare([repo], {}, { resolveHandle: async () => repo.did })
+  accounts[0].document.alsoKnownAs = ['at://alice.example']
+  await sync({ accounts: 'alice.example' })
+  accounts[0].on.document = (response) => response.writeHead(410).end()
+  const { changes, failed } = await sync({ accounts: 'alice.example', prune: true })
+  expect([changes, failed, namesIn(dir)]).toEqual([
+    [{ action: 'account', did: repo.did, status: 'deleted' }],
+    0,
+    [],
+  ])
+  expect(await sync({ accounts: 'alice.example' })).toMatchObject({ inactive: 1, warnings: [] })
+})
+
+test('an account whose first download failed is not forgotten on a false 404', async () => {
+  const { sync, accounts, upstream } = await prepare([repo])
+  accounts[0].on.getRepo = refusing(400, 'Broken')
+  await sync({ accounts: [repo.did, 'did:plc:typo'] })
+  accounts[0].on.document = (response) => response.writeHead(404).end()
+  expect((await sync()).failures).toMatchObject([{ did: repo.did }])
+  hostVersions(upstream, [repo])
+  expect(await sync()).toMatchObject({ downloaded: 1, failed: 0 })
+})
+
+test('a throttled account is told as that, and is not pruned', async () => {
+  const { sync, dids, accounts, dir } = await prepare(repos)
+  await sync({ accounts: dids })
+  accounts[0].on.getRepoStatus = inactive(repo, 'throttled')
+  expect([(await sync({ prune: true })).changes[0].status, namesIn(dir)]).toEqual(['throttled', names])
+})
+
+test('a list that gives the held rev but no status does not spare getRepoStatus', async () => {
+  const { sync, accounts } = await prepare([repo])
+  const list = await listOf(() => [{ did: repo.did, rev: repo.rev }])
+  await sync({ list: list.url })
+  accounts[0].on.getRepoStatus = inactive(repo, 'deactivated')
+  expect((await sync({ list: list.url })).inactive).toBe(1)
 })

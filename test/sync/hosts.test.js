@@ -104,3 +104,11 @@ test('a host that gives diffs is not asked for the latest commit', async () => {
   }
   expect([accounts[0].calls.getLatestCommit, accounts[0].whole]).toEqual([0, 1])
 })
+
+test('verify gives up on a directory that is down, and does not wait for it at each file', async () => {
+  const { sync, dids, command, accounts } = await prepare(repos.slice(0, 20))
+  await sync({ accounts: dids })
+  for (const account of accounts) account.on.document = (response) => response.writeHead(502).end()
+  const { code, stderr } = await command('verify dir')
+  expect([code, stderr.match(/FAILED/g).length, stderr.match(/given up/g).length]).toEqual([1, 20, 17])
+})

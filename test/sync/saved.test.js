@@ -4,6 +4,7 @@ import { syncBuiltinESMExports } from 'node:module'
 import { join } from 'node:path'
 import { zstdCompressSync, zstdDecompressSync } from 'node:zlib'
 import { describe, expect, onTestFinished, test } from 'vitest'
+import { readFolder } from '../../src/index.ts'
 import { linesOf, namesIn } from '../support/folder.js'
 import { flipped } from '../support/format.js'
 import { hostVersions } from '../support/history.js'
@@ -90,6 +91,7 @@ describe('get', () => {
       {},
       'no commit',
     ],
+    ['a file whose first byte is wrong', () => flipped(packed(late), 0), 'x.star-lite.zst', {}, 'damaged'],
     ['a cut file', () => packed(late).subarray(0, 500), 'x.star-lite.zst', {}, 'damaged'],
     ['a file cut in its first bytes', () => packed(late).subarray(0, 3), 'x.star-lite.zst', {}, 'damaged'],
     [
@@ -192,6 +194,19 @@ describe('sync', () => {
     expect([(await sync()).warnings, kept().length]).toEqual([[expect.stringContaining('damaged')], setAside])
     expectBytes(unpacked(nameOf(late)), late.starLite())
     expect(replay(changes)).toEqual(tableOf([late]))
+  })
+
+  test("neither reads nor spares a file that has the listed rev but not the account's signature", async () => {
+    const { sync, dir, unpacked } = await prepare([late])
+    const list = await scoped(
+      serve((_, response) => sendJson(response, 200, { repos: [{ did, rev: late.rev, active: true }] })),
+    )
+    await sync({ list: list.url, onChange: undefined })
+    writeFileSync(join(dir, nameOf(late)), packed(await versionOf(1, 2, 3, 0, { keySeed: 9 })))
+    await expect(readFolder(dir).next()).rejects.toMatchObject({ code: 'InvalidSignature' })
+    expect(await sync({ replay: true })).toMatchObject({ failed: 1, changes: [] })
+    expect((await sync({ list: list.url })).downloaded).toBe(1)
+    expectBytes(unpacked(nameOf(late)), late.starLite())
   })
 
   test('fetches a deleted file again, and lists again one that was swapped for an older copy', async () => {

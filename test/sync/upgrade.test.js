@@ -50,6 +50,7 @@ test.each([true, false])(
 
 test.each([
   ['is missing', (path) => rmSync(path), 0],
+  ['is empty', (path) => writeFileSync(path, ''), 0],
   ['is no database', (path) => writeFileSync(path, 'x'.repeat(9000)), 1],
   [
     'has a page of noise',
@@ -63,7 +64,7 @@ test.each([
   expect(await Array.fromAsync(readFolder(dir))).toHaveLength(18)
   const { warnings, ...summary } = await sync()
   expect(summary).toMatchObject({ unchanged: 3, changes: [] })
-  expect([kept().length, /--replay/.test(warnings), accounts[0].whole]).toEqual([setAside, setAside === 1, 1])
+  expect([kept().length, /--replay/.test(warnings), accounts[0].whole]).toEqual([setAside, true, 1])
 })
 
 test.each([

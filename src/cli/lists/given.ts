@@ -55,7 +55,7 @@ export class GivenLists {
       let isEmpty = true
       for (let next = first; !next.done; next = await rest.next()) {
         const item = next.value
-        isEmpty &&= !('account' in item)
+        isEmpty &&= 'note' in item
         if ('account' in item) yield item.account
         else if ('note' in item) note(`${name}: ${item.note}`)
         else this.faults.push(`line ${item.line} of ${name}: ${item.fault}`)
