@@ -148,11 +148,16 @@ export class HttpClient {
       )
     }, deadline - Date.now())
     this.#calls.add(call)
-    const signal = options.signal ? AbortSignal.any([call.signal, options.signal]) : call.signal
+    const { signal } = call
+    // AbortSignal.any would leave a trace of each call in a signal that lasts for a whole run.
+    const abort = (): void => call.abort(options.signal?.reason)
+    if (options.signal?.aborted) abort()
+    options.signal?.addEventListener('abort', abort)
     let turn: Turn | undefined
     const release = (): void => {
       clearTimeout(timer)
       this.#calls.delete(call)
+      options.signal?.removeEventListener('abort', abort)
       turn?.end()
     }
     const explain = (error: unknown): Error =>
