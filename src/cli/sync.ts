@@ -4,6 +4,7 @@ import { codeOf } from '../errors.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { printable, quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
+import { steadyHeaps } from '../memory/tuning.ts'
 import type { RunOptions } from '../sync/run.ts'
 import { warn } from './advice.ts'
 import { changeLogAt, onlookerLog } from './change-log.ts'
@@ -130,6 +131,7 @@ export const sync: Command = {
       },
     }
     return withNetwork(config, gatewayOf(value), async (fetcher) => {
+      steadyHeaps()
       const run = new SyncRun(fetcher, folder, options, log, { keepsFailures: false })
       const hideProgress = showProgress(run, progress, expected)
       const failure = await run.run().then(

@@ -56,6 +56,18 @@ export function limitHeaps(plan: MemoryPlan): void {
   if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT}`)
 }
 
+/**
+ * For a long command, which has no budget that would be worth a restart. V8 would go on doubling this thread's young
+ * generation for as long as there is work, so it is kept at the size that it has, and workers start at their full one.
+ */
+export function steadyHeaps(): void {
+  if (!isGiven(SEMI_SPACE)) {
+    setFlagsFromString('--min-semi-space-size=4')
+    setFlagsFromString('--semi-space-growth-factor=1')
+  }
+  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT}`)
+}
+
 /** Notes that a buffer is now garbage. A thread that moves bytes makes too few objects to set off collections by itself. */
 export function discarded(bytes: number): void {
   uncollected += bytes
