@@ -8,7 +8,8 @@ const REST = 100
 
 /**
  * One host's exports. Some hosts make only a few at a time and give the rest a 503, so the line narrows to as many as
- * the host was making when it refused one, and then widens by one at a time.
+ * the host was making when it refused one, and then widens by one at a time. An export that is refused again may have
+ * a fault of its own, so then one that has not been tried gets to show whether the host has room.
  */
 export class ExportLine {
   readonly gate: Gate
@@ -18,6 +19,9 @@ export class ExportLine {
   #widenAfter = WIDEN_AFTER.first
   #widening: NodeJS.Timeout | undefined
   #isProbing = false
+  /** The last refusal was of an export that had been refused before. */
+  #isInDoubt = false
+  #untried = 0
   #servedAt = -Infinity
   #tickets = 0
   /** The exports up to this ticket were in line when the host proved to be down. */
@@ -37,6 +41,16 @@ export class ExportLine {
     return ++this.#tickets
   }
 
+  /** Resolves when an export that has been refused so often may be made. Each that resolves needs the gate's `leave`. */
+  async enter(signal: AbortSignal, refusals: number): Promise<void> {
+    if (refusals > 0) return this.gate.enter(signal, refusals === 1)
+    const isProbe = this.#isInDoubt && this.isNarrowed
+    this.#untried++
+    const entering = this.gate.enter(signal, isProbe).finally(() => this.#untried--)
+    if (isProbe && this.gate.waiting > 0) this.#widen()
+    return entering
+  }
+
   /** The host has begun or finished an answer other than a 503. */
   served(): void {
     this.#servedAt = Date.now()
@@ -44,7 +58,7 @@ export class ExportLine {
   }
 
   /** Takes in a 503 for an export that is still inside the gate. Says whether the host seems full, and not down. */
-  refused(ticket: number): boolean {
+  refused(ticket: number, isAgain: boolean): boolean {
     if (ticket <= this.#downUpTo) return false
     const others = this.gate.inside - 1
     const mayLinger = this.isNarrowed && Date.now() - this.#servedAt < LINGERING
@@ -55,7 +69,9 @@ export class ExportLine {
       return false
     }
     if (this.#isProbing) this.#widenAfter = Math.min(2 * this.#widenAfter, WIDEN_AFTER.last)
-    this.#resize(Math.max(Math.min(others, this.gate.capacity), 1))
+    this.#isInDoubt = isAgain
+    const width = Math.max(Math.min(others, this.gate.capacity), 1)
+    this.#resize(width, isAgain && this.#untried > 0 ? REST : this.#widenAfter)
     this.restUntil = Date.now() + REST
     return true
   }
@@ -64,11 +80,11 @@ export class ExportLine {
     clearTimeout(this.#widening)
   }
 
-  #resize(width: number): void {
+  #resize(width: number, widenAfter = this.#widenAfter): void {
     clearTimeout(this.#widening)
     this.#isProbing = false
     this.gate.resize(width)
-    if (this.isNarrowed) this.#widening = setTimeout(() => this.#widen(), this.#widenAfter)
+    if (this.isNarrowed) this.#widening = setTimeout(() => this.#widen(), widenAfter)
   }
 
   #widen(): void {

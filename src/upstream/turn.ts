@@ -27,13 +27,15 @@ export class Turn {
   /** Resolves when the call may be made. */
   async wait(signal: AbortSignal): Promise<void> {
     // A refused export joins the line before it gives up its place, so that no newcomer gets ahead of it.
+    const exports = this.#exports
     const held = this.#entered.splice(0)
-    const entering = this.#exports && this.#enter(this.#exports.gate, signal, this.#refusals > 0)
+    const entering = exports?.enter(signal, this.#refusals).then(() => this.#entered.push(exports.gate))
     leave(held)
     await entering
-    const rest = (this.#exports?.restUntil ?? 0) - Date.now()
+    const rest = (exports?.restUntil ?? 0) - Date.now()
     if (rest > 0) await setTimeout(rest, 0, { signal }).catch(() => signal.throwIfAborted())
-    await this.#enter(this.#gate, signal, this.#isUrgent)
+    await this.#gate.enter(signal, this.#isUrgent)
+    this.#entered.push(this.#gate)
   }
 
   /** Takes in the host's answer. True if the host had no room for this export, which is then to `wait` again. */
@@ -41,7 +43,7 @@ export class Turn {
     if (!this.#exports) return false
     this.#isServed = status !== 503
     if (this.#isServed) this.#exports.served()
-    if (this.#isServed || !this.#exports.refused(this.#ticket)) return false
+    if (this.#isServed || !this.#exports.refused(this.#ticket, this.#refusals > 0)) return false
     return ++this.#refusals <= MAX_REFUSALS
   }
 
@@ -49,11 +51,6 @@ export class Turn {
     if (this.#isServed) this.#exports?.served()
     leave(this.#entered.splice(0))
     this.#onEnd()
-  }
-
-  async #enter(gate: Gate, signal: AbortSignal, urgent: boolean): Promise<void> {
-    await gate.enter(signal, urgent)
-    this.#entered.push(gate)
   }
 }
 

@@ -193,3 +193,20 @@ describeWith(['redis-server'], 'in a fleet', () => {
     expect(await times(50, (key) => reader.pausedUntil(`${key}`))).toEqual(Array(50).fill(soon + 3))
   })
 })
+
+test("one account's own 503 keeps no other waiting for a long export to end", async () => {
+  const calls = []
+  const server = await scoped(
+    serve(({ url }, response) => {
+      calls.push(url)
+      if (url === '/long') response.write('begun')
+      else response.writeHead(url === '/bad' ? 503 : 200).end()
+    }),
+  )
+  const call = callerOf(server)
+  const begin = (path) => (call(path).catch(() => {}), until(() => calls.includes(path)))
+  await begin('/long')
+  await begin('/bad')
+  for (const path of ['/first', '/second', '/third']) expect(await call(path)).toBe(200)
+  expect(calls.filter((path) => path === '/bad').length).toBeLessThan(8)
+})
