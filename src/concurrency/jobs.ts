@@ -38,6 +38,10 @@ export class Jobs<T> {
     this.#agenda = agenda
   }
 
+  get(key: string): Job<T> | undefined {
+    return this.#running.get(key)
+  }
+
   /** The key's job, which is started with `work` if there is none. */
   join(key: string, work: Work<T>): Job<T> {
     const running = this.#running.get(key)

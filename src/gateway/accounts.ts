@@ -15,6 +15,8 @@ export const REVOKED = 0
 const INACTIVE_TTL = 30 * 86_400_000
 /** An account that falls out of this many costs one more getRepoStatus. */
 const STATUSES_KEPT = 5000
+/** How long after a failed getRepoStatus the routine call is due again. */
+const STATUS_RETRY = 60_000
 
 /** All that is known of an account without a call. */
 export interface Known {
@@ -143,16 +145,16 @@ export class Accounts {
       return status.active ? 'active' : inactiveError(status)
     } catch (error) {
       if (!(error instanceof GatewayError)) throw error
-      // A PDS that lacks the method, or refuses it, will do the same next time.
-      if (!isOutage(error) && !isAccountError(error) && error.retryAt === undefined)
-        this.spareStatusCall(session.identity.did)
+      // A PDS that lacks the method, or refuses it, will do the same next time. Clients wait for one that is silent.
+      if (!isAccountError(error) && error.retryAt === undefined)
+        this.spareStatusCall(session.identity.did, isOutage(error) ? STATUS_RETRY : undefined)
       return error
     }
   }
 
   /** Puts off the next routine getRepoStatus. This never lets an inactive account be served again. */
-  spareStatusCall(did: string): void {
-    this.#statuses.set(did, { askedAt: Date.now() })
+  spareStatusCall(did: string, time = STATUS_LIFETIME.gateway): void {
+    this.#statuses.set(did, { askedAt: Date.now() + time - STATUS_LIFETIME.gateway })
   }
 
   /** Makes a call whose answer may show that the account is active. Word against it that comes meanwhile stands. */

@@ -6,6 +6,7 @@ import type { Fields } from '../firehose/frame.ts'
 import { type Relay, Subscription } from '../firehose/subscription.ts'
 import { Scratch } from '../format/spill/scratch.ts'
 import type { Log } from '../log.ts'
+import type { Version } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { Accounts } from './accounts.ts'
 import type { Journals } from './journals.ts'
@@ -104,8 +105,13 @@ export class Follower {
     }
     this.#room -= cost
     void this.#parts.agenda.report(did, async () => {
+      // Finding the snapshot may take a listing of its folder, which no other repo's event should wait for.
+      const finding = this.#closed ? Promise.resolve(undefined) : this.#parts.store.peek(did)
+      await Promise.allSettled([finding])
       await this.#gate.enter(NEVER)
-      const outcome = await this.#apply(did, event).catch(() => 'invalid' as const)
+      const outcome = await finding
+        .then((held) => this.#apply(did, held?.trailer, event))
+        .catch(() => 'invalid' as const)
       if (outcome === 'gap' || outcome === 'invalid') this.#parts.journals.doubt(did)
       this.#count(outcome)
       this.#room += cost
@@ -115,10 +121,9 @@ export class Follower {
   }
 
   /** The key is the snapshot's. That the DID still has it is asked before the journal is folded in. */
-  async #apply(did: string, event: CommitEvent): Promise<Outcome> {
+  async #apply(did: string, held: Version | undefined, event: CommitEvent): Promise<Outcome> {
     const { store, journals } = this.#parts
-    const held = this.#closed ? undefined : (await store.peek(did))?.trailer
-    if (!held) return 'unheld'
+    if (!held || this.#closed) return 'unheld'
     const head = journals.headOf(held)
     const predecessor = { did, signingKey: held.signingKey, commit: head.commit, rev: head.rev }
     const finding = await checkCommitEvent(event, predecessor, this.#scratch)
@@ -126,7 +131,7 @@ export class Follower {
     // The cache may have evicted the snapshot or the journal during the check.
     if (!store.holds(did)) return 'unheld'
     if (journals.headOf(held).commit !== head.commit) return 'gap'
-    await journals.append(held, { commit: finding.commit, rev: finding.rev }, finding.blocks)
-    return 'journaled'
+    const { commit, rev, blocks } = finding
+    return (await journals.append(held, { commit, rev }, blocks)) ? 'journaled' : 'overflow'
   }
 }

@@ -109,14 +109,14 @@ export class Journals {
     this.#doubts.delete(held.did)
   }
 
-  /** Adds the commit that follows `headOf(held)`. */
-  async append(held: Version, head: Head, blocks: Uint8Array): Promise<void> {
+  /** Adds the commit that follows `headOf(held)`. False if the journal was full, and has been dropped. */
+  async append(held: Version, head: Head, blocks: Uint8Array): Promise<boolean> {
     const { did } = held
     let journal = this.#following(held)
     if (!journal?.hasRoomFor(blocks.length)) {
       const isAhead = journal !== undefined && journal.head.commit !== held.commit
       this.#drop(did)
-      if (isAhead) return
+      if (isAhead) return false
       journal = this.#store.startJournal(held)
     }
     this.#unlist(did)
@@ -131,6 +131,7 @@ export class Journals {
       this.#drop(oldest)
     }
     await this.#store.journalGrew(journal)
+    return true
   }
 
   /** The snapshot with its journal folded in, and proven up to the signed root. If that fails the PDS is left to say. */

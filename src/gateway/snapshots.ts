@@ -36,8 +36,11 @@ export class Snapshots {
     const { accounts, downloads, journals, policy, store } = this.#parts
     // Two gateways that are each other's mirror would otherwise each wait for the other's download.
     if (downloads.isBorrowing(did) && isAskedAsMirror()) throw loopDetected()
+    const news = this.#agenda.caughtUp(did)
+    const growing = news && !finished ? await this.#growingBefore(news, did) : undefined
+    if (growing) return growing
     // After this, any refresh that there is to join began after the repo's last event.
-    await this.#agenda.caughtUp(did)
+    await news
     const known = await accounts.known(did)
     const stored = await store.snapshot(did)
     const followed = stored && journals.factsOf(stored)
@@ -70,6 +73,19 @@ export class Snapshots {
         throw error
       }
     })
+  }
+
+  /** Events wait behind a download, which may take many minutes. A request that could follow it does not. */
+  async #growingBefore(news: Promise<void>, did: string): Promise<Snapshot | undefined> {
+    const { accounts } = this.#parts
+    const first = this.#refreshes
+      .get(did)
+      ?.first()
+      .catch(() => undefined)
+    const early = await Promise.race([news, first])
+    if (!early || early.body.length !== undefined) return undefined
+    const isUnderKey = await accounts.isUnderCurrentKey(early.version).catch(() => false)
+    return isUnderKey && (await accounts.allows(early.version)) ? early : undefined
   }
 
   /** A bad end is remembered. If it says something of an account that we know, that may be no older than any other answer. */

@@ -193,7 +193,7 @@ export class Database {
     this.#warnedAt = Date.now()
     this.#log?.warn(
       { reason: messageOf(error) },
-      "the cache's catalog cannot be written: files are looked up in their folders until it can",
+      "the cache's catalog cannot be written, as when the disk is full or another gateway uses the same folder. Until it can, files are looked up in their folders, nothing new is evicted, and --follow does not begin",
     )
   }
 }

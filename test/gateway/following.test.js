@@ -3,12 +3,12 @@ import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs'
 import { setTimeout } from 'node:timers/promises'
 import { encode } from '@ipld/dag-cbor'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { starLite } from '../support/command.js'
+import { repoPath, starLite } from '../support/command.js'
 import { useFastClock } from '../support/clock.js'
 import { blocksOf, convert, flipped } from '../support/format.js'
 import { startGateway } from '../support/gateway.js'
 import { diffOf, hostVersions, newBlocks, startHistory } from '../support/history.js'
-import { ZSTD } from '../support/http.js'
+import { open, ZSTD } from '../support/http.js'
 import { seeded } from '../support/random.js'
 import { bulkyRecords } from '../support/records.js'
 import { commitEvent, frameOf, metricOf, startRelay } from '../support/relay.js'
@@ -274,4 +274,16 @@ test('--follow needs a relay', async () => {
     code: 2,
     stderr: expect.stringContaining('--relay-url'),
   })
+})
+
+test('after an event, a request still follows a download that is streaming', async () => {
+  const { upstream, gateway, emit } = await following()
+  const slow = await makeRepo({ seed: 77, count: 200 })
+  const stall = stalling(slow.car(), 30_000)
+  upstream.host(slow, { getRepo: stall.handler })
+  const before = await open(gateway.url + repoPath(slow.did), ZSTD)
+  await emit('#sync', { did: slow.did })
+  const after = await open(gateway.url + repoPath(slow.did), ZSTD)
+  stall.finish()
+  for (const client of [before, after]) expectRepo(await client.done, slow.starLite())
 })

@@ -340,3 +340,16 @@ test('a CID as since is refused in every format, and the PDS is not asked', asyn
       )
   expect(calls.getRepo).toBe(0)
 })
+
+test('a routine getRepoStatus that fails is not made again for a minute', async () => {
+  const clock = useFastClock()
+  const { gateway, account } = await holding()
+  account.on.getRepoStatus = (response) => response.writeHead(403).end('<html>')
+  const asked = []
+  for (const time of [0, 1000, 50_000, 10_000]) {
+    clock.skip(time)
+    expectRepo(await gateway.getRepo(did), repo.starLite())
+    asked.push(account.calls.getRepoStatus)
+  }
+  expect(asked).toEqual([1, 1, 1, 2])
+})
