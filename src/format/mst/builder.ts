@@ -1,7 +1,8 @@
 import { ByteWriter, commonPrefix, compare, Span } from '../bytes/buffers.ts'
 import { ARRAY, headSize, MAP, NULL, putHead } from '../bytes/cbor.ts'
-import { LINK_SIZE } from '../bytes/cid.ts'
+import { formatCid, LINK_SIZE } from '../bytes/cid.ts'
 import { type Digest, DIGEST_SIZE, putDigest, sha256 } from '../bytes/digest.ts'
+import { FormatError } from '../errors.ts'
 import { MAX_KEY_SIZE, MAX_NODE_SIZE, nodeTooLarge } from '../repo/limits.ts'
 import { keyLayer, outOfOrder, quoteKey, requireUtf8 } from './key.ts'
 import { E, L, MAX_ENTRY_OVERHEAD, putField, putKey, putLinkPrefix, T, V } from './layout.ts'
@@ -87,6 +88,13 @@ class OpenNode {
   }
 }
 
+function notWhole(subtree: Digest): FormatError {
+  return new FormatError(
+    'NonCanonicalTree',
+    `subtree ${formatCid(subtree)} cannot be taken whole, as it does not stand between keys of higher layers`,
+  )
+}
+
 /** Told of each finished node. On any one layer they come from left to right. */
 export type NodeListener = (layer: number, digest: Digest, block: Uint8Array) => void
 
@@ -95,6 +103,8 @@ export class MstBuilder {
   readonly #layers = [new OpenNode()]
   readonly #onNode: NodeListener | undefined
   #lastLayer = 0
+  /** A subtree that was added after the last key. */
+  #subtree: { digest: Digest; layer: number } | undefined
 
   constructor(onNode?: NodeListener) {
     this.#onNode = onNode
@@ -110,15 +120,38 @@ export class MstBuilder {
     this.#lastLayer = layer
   }
 
+  /**
+   * Takes a whole subtree, whose top node is on `layer`, in place of its records. It has to be all that lies between
+   * the key before it and the key after it, and both have to be on higher layers. That its own keys sort between
+   * them is for the caller to know. The listener is not told of its nodes.
+   */
+  addSubtree(digest: Digest, layer: number): void {
+    if (this.#subtree || (this.#hasKeys && this.#lastLayer <= layer)) throw notWhole(digest)
+    this.#subtree = { digest, layer }
+  }
+
   /** Closes every node and returns the root. */
   finish(): Digest {
+    if (this.#subtree && !this.#hasKeys) return this.#subtree.digest
     const top = this.#layers.length - 1
     this.#closeBelow(top)
     return this.#close(top)
   }
 
+  get #hasKeys(): boolean {
+    return this.#layers[this.#lastLayer].key.length > 0
+  }
+
   #closeBelow(top: number): void {
-    for (let layer = this.#lastLayer; layer < top; layer++) {
+    let lowest = this.#lastLayer
+    if (this.#subtree) {
+      const { digest, layer } = this.#subtree
+      if (layer >= top) throw notWhole(digest)
+      lowest = layer + 1
+      this.#layers[lowest].link(digest)
+      this.#subtree = undefined
+    }
+    for (let layer = lowest; layer < top; layer++) {
       if (!this.#layers[layer].empty) this.#layers[layer + 1].link(this.#close(layer))
     }
   }
