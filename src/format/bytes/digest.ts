@@ -13,7 +13,8 @@ export const sha256: (bytes: Uint8Array) => Digest = nativeHash
   : (bytes) => digestAt(portableSha256(bytes), 0)
 
 export function digestAt(bytes: Uint8Array, at: number): Digest {
-  return String.fromCharCode(...bytes.subarray(at, at + DIGEST_SIZE))
+  // Spreading the bytes would go through an iterator, which is several times slower.
+  return Reflect.apply(String.fromCharCode, undefined, bytes.subarray(at, at + DIGEST_SIZE)) as string
 }
 
 export function digestBytes(digest: Digest): Uint8Array {
