@@ -10,7 +10,7 @@ import type { Gateway } from '../src/gateway/gateway.ts'
 import type { RepoRequest } from '../src/gateway/repos.ts'
 import type { CacheResult, Snapshot } from '../src/gateway/snapshot.ts'
 import type { Body, ByteRange } from '../src/snapshot/body.ts'
-import { SEGMENT_SIZE } from '../src/snapshot/trailer.ts'
+import { STRETCH_SIZE } from '../src/snapshot/trailer.ts'
 import type { View } from '../src/workers/task.ts'
 import { logFieldsOf } from './log-fields.ts'
 import { chooseCoding } from './negotiate.ts'
@@ -72,19 +72,26 @@ export function describeSnapshot(
   gateway.metrics.answers.inc({ source })
 }
 
-export function isNotModified({ headers }: FastifyRequest, etag: string): boolean {
+export function isNotModified({ headers }: FastifyRequest, etag: string, draftEtag = etag): boolean {
   const tags = headers['if-none-match']?.split(',').map((tag) => tag.trim().replace(/^W\//, ''))
-  return tags !== undefined && (tags.includes(etag) || tags.includes('*'))
+  return tags !== undefined && [etag, draftEtag, '*'].some((tag) => tags.includes(tag))
+}
+
+/** A client that has the body, or part of it, under its draft's ETag has to be answered under that. */
+function etagFor({ headers }: FastifyRequest, { etag, draftEtag = etag }: Body): string {
+  const known = [headers['if-range'], headers['if-none-match']].join()
+  return known.includes(draftEtag) ? draftEtag : etag
 }
 
 /** The one range to send, or undefined for the whole body. */
 function rangeOf(
   { method, headers }: FastifyRequest,
   reply: FastifyReply,
-  { etag, length }: Body,
+  { etag, draftEtag, length }: Body,
 ): ByteRange | undefined {
   if (method !== 'GET' || length === undefined || !headers.range?.startsWith('bytes=')) return undefined
-  if ((headers['if-range'] ?? etag) !== etag) return undefined
+  const resumed = headers['if-range'] ?? etag
+  if (resumed !== etag && resumed !== draftEtag) return undefined
   const { code, ranges } = parseRange(length, headers.range)
   if (code & MALFORMED_RANGE) return undefined
   if (ranges.length === 0) {
@@ -123,7 +130,7 @@ function read(
   range?: ByteRange,
 ): Promise<Uint8Array | Readable> {
   const size = Math.min(body.length ?? 0, WHOLE_SIZE)
-  const fits = size <= Math.max(responseMemory.free, SEGMENT_SIZE)
+  const fits = size <= Math.max(responseMemory.free, STRETCH_SIZE)
   if (fits && !raw.destroyed) {
     responseMemory.free -= size
     raw.once('close', () => (responseMemory.free += size))
@@ -147,10 +154,10 @@ export async function sendRepo(
   })
   const finished = request.headers.range !== undefined || request.method === 'HEAD' || crossesHttp10(request)
   const content = await gateway.repos.open({ ...download, finished }, async (snapshot, body) => {
-    const unchanged = isNotModified(request, body.etag)
+    const unchanged = isNotModified(request, body.etag, body.draftEtag)
     const range = unchanged ? undefined : rangeOf(request, reply, body)
     const bytes = unchanged || request.method === 'HEAD' ? undefined : await read(gateway, reply, body, range)
-    describeSnapshot(gateway, reply, snapshot, body.etag)
+    describeSnapshot(gateway, reply, snapshot, etagFor(request, body))
     if (unchanged) return void reply.code(304)
     const fileName = fileStem(snapshot.version, partOf(view)) + download.suffix
     describeContent(reply, download.mediaType, download.compressedFile ? 'identity' : coding, fileName)

@@ -5,7 +5,7 @@ import { FORMAT_NAMES, FORMATS, parseFileName } from '../../src/format/codecs/fo
 import { ArgumentError } from '../../src/format/errors.ts'
 import { normalizeCollections } from '../../src/format/repo/selection.ts'
 import type { Gateway } from '../../src/gateway/gateway.ts'
-import { etagOf } from '../../src/snapshot/store.ts'
+import { etagOf } from '../../src/snapshot/body.ts'
 import { binaryResponse, COLLECTIONS, endpoint, object, text } from '../endpoint.ts'
 import { logFieldsOf } from '../log-fields.ts'
 import { chooseCoding } from '../negotiate.ts'
@@ -14,10 +14,15 @@ import { describeSnapshot, isNotModified, sendRepo } from '../send.ts'
 
 const ENDINGS = `${FORMAT_NAMES.map((name) => `.${FORMATS[name].extension}`).join(', ')} (each also with .zst) or .json`
 
-async function sendDescription(gateway: Gateway, reply: FastifyReply, did: string): Promise<FastifyReply> {
+async function sendDescription(
+  gateway: Gateway,
+  reply: FastifyReply,
+  did: string,
+  withSizes: boolean,
+): Promise<FastifyReply> {
   if (askToRehash(reply, did)) return reply
   Object.assign(logFieldsOf(reply.request), { did, format: 'json' })
-  const { snapshot, description } = await gateway.repos.describe(did)
+  const { snapshot, description } = await gateway.repos.describe(did, withSizes)
   const body = encodeText(JSON.stringify(description))
   const etag = etagOf(body)
   describeSnapshot(gateway, reply, snapshot, etag)
@@ -25,13 +30,16 @@ async function sendDescription(gateway: Gateway, reply: FastifyReply, did: strin
   return reply.type('application/json; charset=utf-8').send(body)
 }
 
-export const files = endpoint<{ collection?: string[] }, { '*': string }>({
+export const files = endpoint<{ collection?: string[]; sizes?: string }, { '*': string }>({
   // A wildcard, because an at:// URI has slashes in it.
   url: '/repos/*',
   schema: {
     summary: 'A verified repo as a file, or with .json a description of it',
     params: object({ '*': text(`A DID or a handle, then ${ENDINGS}`) }),
-    querystring: object({ collection: COLLECTIONS }),
+    querystring: object({
+      collection: COLLECTIONS,
+      sizes: text('With .json, false leaves out the sizes, which take a pass over the repo'),
+    }),
     response: binaryResponse('The file', [
       ...FORMAT_NAMES.map((name) => FORMATS[name].mediaType),
       'application/zstd',
@@ -49,7 +57,7 @@ export const files = endpoint<{ collection?: string[] }, { '*': string }>({
     const account = parseAccount(stem)
     const collections = normalizeCollections(query.collection ?? [])
     const did = await gateway.identities.didOf(account)
-    if (!format) return sendDescription(gateway, reply, did)
+    if (!format) return sendDescription(gateway, reply, did, !/^(false|0)$/.test(query.sizes ?? ''))
     const { mediaType, extension } = FORMATS[format]
     return sendRepo(gateway, reply, {
       did,

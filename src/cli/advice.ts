@@ -83,7 +83,7 @@ export async function readingSelection<T>(
   selection: Selection,
   progress: Progress,
   use: (file: OpenFile) => Promise<T>,
-  baseIn?: (workspace: Workspace) => Base,
+  baseIn?: (workspace: Workspace) => Base | Promise<Base>,
 ): Promise<T> {
   const others = selection.watchOthers()
   const result = await readingFile(path, config, progress, use, baseIn).catch((error: unknown) => {

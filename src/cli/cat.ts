@@ -10,6 +10,7 @@ import { ArgumentError } from '../format/errors.ts'
 import { requireAccount } from '../format/repo/commit.ts'
 import { recordLines } from '../format/repo/record-lines.ts'
 import { Selection } from '../format/repo/selection.ts'
+import { selectedArchive } from '../format/segments/reader.ts'
 import { readingSelection, sliceAdvice, warn, warnOfEmpty, withSliceAdvice } from './advice.ts'
 import { catFolder, type Query } from './cat-folder.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
@@ -56,7 +57,8 @@ async function catFile(file: string, query: Query, config: Config, isOnlySource:
   let found = false
   let gaps = false
   const progress = new Progress(!process.stdout.isTTY)
-  const read = async ({ archive }: OpenFile): Promise<void> => {
+  const read = async (opened: OpenFile): Promise<void> => {
+    const archive = (await selectedArchive(opened.indexed, selection)) ?? opened.archive
     const { commit } = archive
     if (account && isDid(account) && commit) {
       if (commit.did !== account && !isOnlySource) return

@@ -1,7 +1,9 @@
 import { NODE } from '../files/api.ts'
 import { refuseSlicingInPlace, targetOf } from '../files/output-file.ts'
+import { writePieces } from '../files/pieces.ts'
+import { openIndexed } from '../files/segmented-file.ts'
+import { type Base, blameBase } from '../format/changes/base.ts'
 import { baseOf } from '../format/changes/read.ts'
-import { writeArchive } from '../format/codecs/formats.ts'
 import { Selection } from '../format/repo/selection.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
 import { readingSelection } from './advice.ts'
@@ -16,6 +18,11 @@ import {
   unsignedNote,
 } from './io.ts'
 import { Progress } from './progress.ts'
+
+async function openBase(path: string, workspace: Workspace): Promise<Base> {
+  const indexed = path === STANDARD_STREAM ? undefined : await openIndexed(path, workspace).catch(blameBase)
+  return baseOf(chunksOfFile(path), workspace, NODE.decompress, { indexed })
+}
 
 export const convert: Command = {
   usage: 'convert IN OUT [--to FORMAT] [--base OLD]',
@@ -47,12 +54,9 @@ export const convert: Command = {
     const progress = new Progress()
     const write = async ({ archive }: OpenFile): Promise<string> => {
       await archive.complete(selection)
-      return save(writeArchive(archive, target.format, selection), output, target, progress)
+      return save(writePieces(archive, target, selection), output, target, progress)
     }
-    const baseIn =
-      base === undefined
-        ? undefined
-        : (workspace: Workspace) => baseOf(chunksOfFile(base), workspace, NODE.decompress)
+    const baseIn = base === undefined ? undefined : (workspace: Workspace) => openBase(base, workspace)
     const saved = await readingSelection(input, config, selection, progress, write, baseIn)
     if (process.stderr.isTTY && output !== STANDARD_STREAM)
       console.error(saved + unsignedNote(selection, target))

@@ -29,7 +29,7 @@ export const diff: Command = {
       for await (const changes of changesSince(base, archive, selection)) await print(changeLines(changes))
     }
     const baseIn = (workspace: Workspace): Base =>
-      (base = baseOf(chunksOfFile(old), workspace, NODE.decompress, selection))
+      (base = baseOf(chunksOfFile(old), workspace, NODE.decompress, { compared: selection }))
     await readingSelection(next, config, selection, new Progress(!process.stdout.isTTY), printChanges, baseIn)
     return 0
   },

@@ -4,6 +4,7 @@ import { packAll } from '../compression/packer.ts'
 import type { Config } from '../config/settings.ts'
 import { NODE, readFileChunks } from '../files/api.ts'
 import { type Target, writeAtomically } from '../files/output-file.ts'
+import { openIndexed } from '../files/segmented-file.ts'
 import { workspaceFor } from '../format/api.ts'
 import { formatSize, printable } from '../format/bytes/text.ts'
 import type { Base } from '../format/changes/base.ts'
@@ -11,6 +12,8 @@ import { asWhole, openPatched, type Patched } from '../format/changes/patch.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { type Compression, openArchive, unwrap } from '../format/recognise/open.ts'
 import type { Selection } from '../format/repo/selection.ts'
+import type { IndexedRepo } from '../format/segments/indexed-repo.ts'
+import type { Piece } from '../format/segments/segment.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
 import type { Progress } from './progress.ts'
 import { InputError } from './report.ts'
@@ -19,6 +22,8 @@ export const STANDARD_STREAM = '-'
 
 export interface OpenFile {
   archive: Patched
+  /** The same file by its index, if it has a true one. */
+  indexed: IndexedRepo | undefined
   compression: Compression | undefined
   /** Bytes read so far: of the file, and after decompression. */
   sizes(this: void): { file: number; decoded: number }
@@ -47,7 +52,7 @@ export async function readingFile<T>(
   config: Config,
   progress: Progress,
   use: (file: OpenFile) => Promise<T>,
-  baseIn?: (workspace: Workspace) => Base,
+  baseIn?: (workspace: Workspace) => Base | Promise<Base>,
 ): Promise<T> {
   const stdin = path === STANDARD_STREAM
   if (stdin && process.stdin.isTTY)
@@ -56,7 +61,7 @@ export async function readingFile<T>(
   let size = 0
   const counted = async function* (): AsyncGenerator<Uint8Array, void> {
     const total = stdin ? undefined : (await stat(path)).size
-    for await (const chunk of progress.watch(
+    for await (const chunk of progress.watch<Uint8Array>(
       stdin ? process.stdin : readFileChunks(path),
       'reading',
       total,
@@ -67,12 +72,13 @@ export async function readingFile<T>(
   }
   let opened = false
   try {
+    const indexed = stdin ? undefined : await openIndexed(path, workspace)
     const { input, compression } = await unwrap(counted(), workspace, NODE.decompress)
     const archive = baseIn
-      ? await openPatched(input, workspace, baseIn(workspace))
+      ? await openPatched(input, workspace, await baseIn(workspace))
       : asWhole(await openArchive(input, workspace))
     opened = true
-    return await use({ archive, compression, sizes: () => ({ file: size, decoded: input.total }) })
+    return await use({ archive, indexed, compression, sizes: () => ({ file: size, decoded: input.total }) })
   } catch (error) {
     throw InputError.of(stdin ? 'standard input' : path, error, opened)
   } finally {
@@ -102,7 +108,7 @@ export function unsignedNote(selection: Selection, { format }: Target): string {
 
 /** Writes the archive to a file or to standard output. Returns a line for the user. */
 export async function save(
-  output: AsyncIterable<Uint8Array>,
+  output: AsyncIterable<Piece>,
   path: string,
   target: Target,
   progress: Progress,

@@ -16,11 +16,11 @@ export class Progress {
     this.enabled = enabled && process.stderr.isTTY && process.env.TERM !== 'dumb'
   }
 
-  async *watch(
-    chunks: AsyncIterable<Uint8Array>,
+  async *watch<Chunk extends { length: number }>(
+    chunks: AsyncIterable<Chunk>,
     verb: string,
     total?: number,
-  ): AsyncGenerator<Uint8Array, void> {
+  ): AsyncGenerator<Chunk, void> {
     let done = 0
     for await (const chunk of chunks) {
       done += chunk.length

@@ -44,13 +44,18 @@ export type Download = {
 class Behind extends Error {}
 
 async function drainInto(run: Run, send: Send, signal?: AbortSignal): Promise<Contents> {
+  const take = async (bytes: Uint8Array): Promise<void> => {
+    await send(bytes)
+    discarded(bytes.length)
+  }
   for (;;) {
     const message = await unlessAborted(run.next(), signal)
-    const bytes =
-      message instanceof Uint8Array ? message : message.type === 'done' ? message.whole : undefined
-    if (bytes) await send(bytes)
-    discarded(bytes?.length ?? 0)
-    if (!(message instanceof Uint8Array) && message.type === 'done') return message.result as Contents
+    if (message instanceof Uint8Array) await take(message)
+    else if (message.type === 'done') {
+      if (message.whole) await take(message.whole)
+      if (message.index) await take(message.index)
+      return message.result as Contents
+    }
   }
 }
 

@@ -1,13 +1,13 @@
-import { once } from 'node:events'
-import { concat, free } from '../format/bytes/buffers.ts'
-import { type CompressSettings, compressWhole, createCompressor } from './compress.ts'
+import { concat } from '../format/bytes/buffers.ts'
+import type { Piece } from '../format/segments/segment.ts'
+import type { CompressSettings } from './compress.ts'
+import { type Encoder, StreamEncoder } from './encoder.ts'
+import { SegmentEncoder } from './segment-encoder.ts'
 
 /** An archive finished within this size and time is sent whole: with a length, or a clean error. */
 export const WHOLE_SIZE = 4 << 20
 export const WHOLE_TIME = 5000
 
-/** Large writes let the compressor's thread work on while this one walks the tree. */
-const WRITE_SIZE = 512 << 10
 const TICK = 250
 /** Input that does not fill a zstd block in a tick has stalled, or nearly. */
 const SLOW_SIZE = 128 << 10
@@ -20,14 +20,31 @@ export interface PackOptions extends CompressSettings {
 /** Takes the bytes for good. The promise says when it is ready for more, and fails if any call so far has. */
 export type Send = (bytes: Uint8Array) => Promise<void>
 
+/** For output that clients follow as it grows. */
+export interface Following {
+  /** Whether the input is still arriving. */
+  mayStall(this: void): boolean
+  /** Called once what had been held back was sent. With a fingerprint, that of the finished output is certain. */
+  onStreaming(this: void, fingerprint: string | undefined): void
+}
+
+export interface Packed {
+  /** The output, if it could be had whole. Otherwise all of it was sent. */
+  whole: Uint8Array | undefined
+  /** For output in segments, the frame that may follow it in a file. */
+  index: Uint8Array | undefined
+  /** For output in segments that no flush has touched, a name that only these bytes have. */
+  fingerprint: string | undefined
+}
+
 class Packer {
   readonly #options: PackOptions
   readonly #send: Send
   readonly #deadline: number
-  #onStreaming: (() => void) | undefined
-  #compressor: ReturnType<typeof createCompressor> | undefined
-  #raw: Uint8Array[] = []
-  #rawSize = 0
+  readonly #mayStall: () => boolean
+  #onStreaming: Following['onStreaming'] | undefined
+  #encoder: Encoder<Piece>
+  #segments: SegmentEncoder | undefined
   #total = 0
   #packed: Uint8Array[] = []
   #packedSize = 0
@@ -37,25 +54,26 @@ class Packer {
   #blocked = false
   #sending: Promise<void> | undefined
 
-  constructor(options: PackOptions, send: Send, onStreaming?: () => void) {
+  constructor(options: PackOptions, send: Send, following?: Following) {
     this.#options = options
-    this.#onStreaming = onStreaming
     this.#send = send
     this.#deadline = performance.now() + options.hold
+    this.#mayStall = following?.mayStall ?? (() => false)
+    this.#onStreaming = following?.onStreaming
+    this.#encoder = new StreamEncoder(options, (chunk) => this.#emit(chunk))
   }
 
-  async write(bytes: Uint8Array): Promise<void> {
-    this.#raw.push(bytes)
-    this.#rawSize += bytes.length
-    this.#total += bytes.length
-    this.#sinceTick += bytes.length
+  async write(piece: Piece): Promise<void> {
+    this.#total += piece.length
+    this.#sinceTick += piece.length
     this.#unflushed = true
-    if (this.#rawSize <= WRITE_SIZE) return
+    if (!(piece instanceof Uint8Array) && piece.kind === 'head') {
+      this.#segments = new SegmentEncoder(piece, this.#options, (chunk) => this.#emit(chunk), this.#mayStall)
+      this.#encoder = this.#segments
+      return
+    }
     this.#blocked = true
-    const stream = this.#compressor
-    if (stream?.errored) throw stream.errored
-    if (stream?.writableNeedDrain) await once(stream, 'drain')
-    this.#compress()
+    await this.#encoder.write(piece)
     await this.#sending
     this.#blocked = false
   }
@@ -67,49 +85,31 @@ class Packer {
     if (!this.#unflushed) return
     this.#streaming ||= performance.now() >= this.#deadline || (slow && this.#total > WHOLE_SIZE)
     if (!this.#streaming) return
-    const compressor = this.#compress()
-    if (slow) {
-      compressor.flush?.()
-      this.#unflushed = false
-    }
+    this.#encoder.hurry(slow)
+    if (slow) this.#unflushed = false
     this.#release()
   }
 
-  async end(): Promise<Uint8Array | undefined> {
-    if (!this.#compressor) return compressWhole(this.#takeRaw(), this.#options)
-    await once(this.#compress().end(), 'end')
+  async end(): Promise<Packed> {
+    await this.#encoder.end()
     await this.#sending
-    return this.#streaming ? undefined : concat(this.#packed)
+    const packed = this.#packed
+    return {
+      whole: this.#streaming ? undefined : packed.length === 1 ? packed[0] : concat(packed),
+      index: this.#segments?.index,
+      fingerprint: this.#segments?.fingerprint,
+    }
   }
 
-  /** Without `end`, this leaves the frame open, so that no decoder takes the output for complete. */
   close(): void {
-    this.#compressor?.destroy()
+    this.#encoder.close()
   }
 
-  #compress(): ReturnType<typeof createCompressor> {
-    if (!this.#compressor) {
-      this.#compressor = createCompressor(this.#options)
-      this.#compressor.on('error', () => undefined)
-      this.#compressor.on('data', (chunk: Uint8Array) => {
-        this.#packed.push(chunk)
-        this.#packedSize += chunk.length
-        this.#streaming ||= this.#packedSize > WHOLE_SIZE
-        if (this.#streaming) this.#release()
-      })
-    }
-    if (this.#rawSize > 0) {
-      const block = this.#takeRaw()
-      this.#compressor.write(block, () => this.#options.coding === 'identity' || free(block))
-    }
-    return this.#compressor
-  }
-
-  #takeRaw(): Uint8Array {
-    const block = concat(this.#raw)
-    this.#raw.splice(0).forEach(free)
-    this.#rawSize = 0
-    return block
+  #emit(chunk: Uint8Array): void {
+    this.#packed.push(chunk)
+    this.#packedSize += chunk.length
+    this.#streaming ||= this.#packedSize > WHOLE_SIZE
+    if (this.#streaming) this.#release()
   }
 
   #release(): void {
@@ -118,25 +118,22 @@ class Packer {
       this.#sending = this.#send(chunk)
       this.#sending.catch(() => undefined)
     }
-    this.#onStreaming?.()
+    this.#onStreaming?.(this.#mayStall() ? undefined : this.#segments?.fingerprint)
     this.#onStreaming = undefined
   }
 }
 
-/**
- * Compresses the chunks, and frees them. Returns the result if it could be had whole. Otherwise all of it went to `send`, and
- * `onStreaming` was called once what had been held back was sent.
- */
+/** Compresses the pieces, and frees them. Those that begin with a `Head` are joined as zstd segments. */
 export async function pack(
-  chunks: AsyncIterable<Uint8Array>,
+  pieces: AsyncIterable<Piece>,
   options: PackOptions,
   send: Send,
-  onStreaming?: () => void,
-): Promise<Uint8Array | undefined> {
-  const packer = new Packer(options, send, onStreaming)
+  following?: Following,
+): Promise<Packed> {
+  const packer = new Packer(options, send, following)
   const timer = setInterval(() => packer.tick(), TICK)
   try {
-    for await (const chunk of chunks) await packer.write(chunk)
+    for await (const piece of pieces) await packer.write(piece)
     clearInterval(timer)
     return await packer.end()
   } finally {
@@ -145,12 +142,13 @@ export async function pack(
   }
 }
 
-/** Like `pack`, for a caller that takes the result the same way however it comes. */
+/** Like `pack`, for a file: it takes the result the same way however it comes, and the index behind it. */
 export async function packAll(
-  chunks: AsyncIterable<Uint8Array>,
+  pieces: AsyncIterable<Piece>,
   settings: CompressSettings,
   send: Send,
 ): Promise<void> {
-  const whole = await pack(chunks, { ...settings, hold: Infinity }, send)
+  const { whole, index } = await pack(pieces, { ...settings, hold: Infinity }, send)
   if (whole) await send(whole)
+  if (index) await send(index)
 }

@@ -2,13 +2,23 @@ import { createReadStream } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { decompress } from '../compression/decompress.ts'
 import { packAll } from '../compression/packer.ts'
-import { createApi, type Platform, type ReadOptions, type RepoApi } from '../format/api.ts'
+import {
+  createApi,
+  openChecked,
+  type Platform,
+  type ReadOptions,
+  type RepoApi,
+  workspaceFor,
+} from '../format/api.ts'
 import { BATCH_SIZE } from '../format/bytes/buffers.ts'
-import { type ByteSource, chunksOf } from '../format/bytes/input.ts'
+import type { ByteSource } from '../format/bytes/input.ts'
+import { blameBase } from '../format/changes/base.ts'
 import { checkOptions, READ_OPTIONS } from '../format/options.ts'
 import type { FormatName } from '../format/repo/archive.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { refuseSlicingInPlace, targetOf, writeAtomically } from './output-file.ts'
+import { writePieces } from './pieces.ts'
+import { openIndexed } from './segmented-file.ts'
 import { spillingScratch } from './spill.ts'
 
 const scratch = spillingScratch(tmpdir())
@@ -44,12 +54,24 @@ export async function convertFile(
     if (typeof path === 'string')
       refuseSlicingInPlace(path, output, Selection.ofCollections(options.collections))
   }
-  const settings = {
-    ...options,
-    to: target.format,
-    base: typeof base === 'string' ? readFileChunks(base) : base,
-  }
-  await writeAtomically(output, (send) =>
-    packAll(chunksOf(convertRepo(readFileChunks(input), settings)), target, send),
-  )
+  const settings = { ...options, base: typeof base === 'string' ? readFileChunks(base) : base }
+  await writeAtomically(output, async (send) => {
+    const workspace = workspaceFor(NODE, settings)
+    try {
+      // The index is what shows damage to the header of a segmented file.
+      await openIndexed(input, workspace)
+      const indexed =
+        typeof base === 'string' ? await openIndexed(base, workspace).catch(blameBase) : undefined
+      const { archive, selection } = await openChecked(
+        NODE,
+        readFileChunks(input),
+        settings,
+        workspace,
+        indexed,
+      )
+      await packAll(writePieces(archive, target, selection), target, send)
+    } finally {
+      workspace.close()
+    }
+  })
 }

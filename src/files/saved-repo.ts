@@ -15,6 +15,7 @@ import { Selection } from '../format/repo/selection.ts'
 import { Tally } from '../format/repo/tally.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
 import { NODE, readFileChunks } from './api.ts'
+import { openIndexed } from './segmented-file.ts'
 
 /** A saved file, and the collections that it is read for. None means the whole repo. */
 export interface Part {
@@ -106,6 +107,8 @@ export async function examine(
   let unwrapped: Awaited<ReturnType<typeof unwrap>> | undefined
   let archive: Archive | undefined
   try {
+    // The index is what shows damage to the header of a segmented file.
+    await openIndexed(path, workspace)
     unwrapped = await unwrap(pace(readFileChunks(path)), workspace, NODE.decompress)
     archive = await openArchive(unwrapped.input, workspace)
     let lacksSome = false

@@ -1,5 +1,6 @@
 // The records of a synced folder, and the library's way to it.
 import { NODE, readFileChunks } from '../files/api.ts'
+import { openIndexed } from '../files/segmented-file.ts'
 import { verifyCommit } from '../format/account/signature.ts'
 import { type ReadOptions, recordsOf, workspaceFor } from '../format/api.ts'
 import type { Span } from '../format/bytes/buffers.ts'
@@ -12,6 +13,7 @@ import { requireAccount, requireCommit } from '../format/repo/commit.ts'
 import { type Entries, filterEntries } from '../format/repo/entries.ts'
 import type { RepoRecord } from '../format/repo/record.ts'
 import { normalizeCollections, Selection } from '../format/repo/selection.ts'
+import { selectedArchive } from '../format/segments/reader.ts'
 import { type FolderAccount, FolderView, type HeldPart } from './view.ts'
 
 export type FolderOptions = Pick<ReadOptions, 'collections' | 'signal' | 'maxRepoSize' | 'maxRecordSize'>
@@ -29,7 +31,9 @@ export async function* entriesOf(
   const passedOver = except.map((each) => Selection.ofCollections(each))
   const isWanted = (name: Span): boolean => !passedOver.some((each) => each.contains(name))
   try {
-    const archive = await openSource(readFileChunks(path), workspace, NODE.decompress)
+    const archive =
+      (await selectedArchive(await openIndexed(path, workspace), selection)) ??
+      (await openSource(readFileChunks(path), workspace, NODE.decompress))
     const commit = requireCommit(archive.commit, 'a synced folder')
     requireAccount(commit, did)
     if (commit.cid !== signed && key !== null) await verifyCommit(commit, key)

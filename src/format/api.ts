@@ -4,7 +4,7 @@ import { type ByteSource, unlessAborted } from './bytes/input.ts'
 import { quote } from './bytes/text.ts'
 import { toWebStream } from './bytes/web-stream.ts'
 import type { Change } from './changes/compare.ts'
-import { openPatched, type Patched } from './changes/patch.ts'
+import { asWhole, openPatched, type Patched } from './changes/patch.ts'
 import { baseOf, changesSince } from './changes/read.ts'
 import { isFormatName, writeArchive } from './codecs/formats.ts'
 import { provenEntries } from './codecs/star-lite/writer.ts'
@@ -19,6 +19,7 @@ import { DEFAULT_LIMITS, HIGHEST_LIMITS } from './repo/limits.ts'
 import { recordsIn, type RepoRecord } from './repo/record.ts'
 import { type Collections, Selection } from './repo/selection.ts'
 import { type CollectionSize, Tally, tallyOf } from './repo/tally.ts'
+import type { IndexedRepo } from './segments/indexed-repo.ts'
 import type { Scratch } from './spill/scratch.ts'
 import { Workspace } from './spill/workspace.ts'
 
@@ -157,27 +158,31 @@ export async function* recordsOf(
   return tally
 }
 
-export function createApi(platform: Platform): RepoApi {
-  async function open(
-    source: ByteSource,
-    options: ReadOptions,
-    workspace: Workspace,
-  ): Promise<{ archive: Archive; selection: Selection; signedBy: string | undefined }> {
-    const selection = Selection.ofCollections(options.collections)
-    const { input } = await unwrap(source, workspace, platform.decompress)
-    const archive = await (options.base === undefined
-      ? openArchive(input, workspace)
-      : openPatched(input, workspace, baseOf(options.base, workspace, platform.decompress)))
-    const signedBy = await checkCommit(archive.commit, options)
-    if ('complete' in archive) await (archive as Patched).complete(selection)
-    return { archive, selection, signedBy }
-  }
+/** Opens the source as the options ask, and checks its commit. `indexed` is their base, by its index. */
+export async function openChecked(
+  platform: Platform,
+  source: ByteSource,
+  options: ReadOptions,
+  workspace: Workspace,
+  indexed?: IndexedRepo,
+): Promise<{ archive: Patched; selection: Selection; signedBy: string | undefined }> {
+  const selection = Selection.ofCollections(options.collections)
+  const { input } = await unwrap(source, workspace, platform.decompress)
+  const archive =
+    options.base === undefined
+      ? asWhole(await openArchive(input, workspace))
+      : await openPatched(input, workspace, baseOf(options.base, workspace, platform.decompress, { indexed }))
+  const signedBy = await checkCommit(archive.commit, options)
+  await archive.complete(selection)
+  return { archive, selection, signedBy }
+}
 
+export function createApi(platform: Platform): RepoApi {
   async function verify(source: ByteSource, options: ReadOptions, needsCommit: boolean): Promise<Verified> {
     checkOptions(options, READ_OPTIONS)
     const workspace = workspaceFor(platform, options)
     try {
-      const { archive, selection, signedBy } = await open(source, options, workspace)
+      const { archive, selection, signedBy } = await openChecked(platform, source, options, workspace)
       if (needsCommit) requireCommit(archive.commit, 'proving that nothing is left out')
       return verified(archive, signedBy, await tallyOf(archive.entries(selection)))
     } finally {
@@ -190,7 +195,7 @@ export function createApi(platform: Platform): RepoApi {
     if (!isFormatName(options.to)) throw new ArgumentError(`${quote(String(options.to))} is not a format`)
     const workspace = workspaceFor(platform, options)
     try {
-      const { archive, selection } = await open(source, options, workspace)
+      const { archive, selection } = await openChecked(platform, source, options, workspace)
       yield* writeArchive(archive, options.to, selection)
     } finally {
       workspace.close()
@@ -206,7 +211,7 @@ export function createApi(platform: Platform): RepoApi {
       checkOptions(options, READ_OPTIONS)
       const workspace = workspaceFor(platform, options)
       try {
-        const { archive, selection, signedBy } = await open(source, options, workspace)
+        const { archive, selection, signedBy } = await openChecked(platform, source, options, workspace)
         return verified(
           archive,
           signedBy,
@@ -222,7 +227,7 @@ export function createApi(platform: Platform): RepoApi {
       const workspace = workspaceFor(platform, options)
       try {
         const selection = Selection.ofCollections(options.collections)
-        const base = baseOf(old, workspace, platform.decompress, selection)
+        const base = baseOf(old, workspace, platform.decompress, { compared: selection })
         const archive = await openPatched(
           (await unwrap(next, workspace, platform.decompress)).input,
           workspace,

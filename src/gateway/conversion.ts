@@ -1,5 +1,6 @@
+import type { Packed } from '../compression/packer.ts'
 import { discarded } from '../memory/tuning.ts'
-import { Vanished } from '../snapshot/body.ts'
+import { etagOf, Vanished } from '../snapshot/body.ts'
 import type { Draft } from '../snapshot/draft.ts'
 import type { Store } from '../snapshot/store.ts'
 import type { Run } from '../workers/pool.ts'
@@ -15,7 +16,7 @@ export class Conversion {
   #commit: FoundCommit | undefined
   #streaming = false
   #output: Uint8Array | Draft | undefined
-  #done = false
+  #done: Partial<Packed> | undefined
   #closed = false
 
   /** `end` releases what the task held, and says what a failure means. */
@@ -38,10 +39,10 @@ export class Conversion {
   }
 
   /** Gives the whole output to `save`. A draft's readers see its end only after that. */
-  async finish<T>(save: (output: Uint8Array | Draft) => Promise<T>): Promise<T> {
+  async finish<T>(save: (output: Uint8Array | Draft, packed?: Partial<Packed>) => Promise<T>): Promise<T> {
     await this.#until(() => false)
     const output = this.#output ?? (await this.fail(new Error('the task ended with no output')))
-    const saved = await save(output).catch((error: unknown) => this.fail(error))
+    const saved = await save(output, this.#done).catch((error: unknown) => this.fail(error))
     await this.#close({})
     return saved
   }
@@ -71,9 +72,11 @@ export class Conversion {
           await (this.draft ??= await this.#store.draft()).append(message)
           discarded(message.length)
         } else if (message.type === 'commit') this.#commit = message.commit
-        else if (message.type === 'streaming') this.#streaming = true
-        else {
-          this.#done = true
+        else if (message.type === 'streaming') {
+          this.#streaming = true
+          if (this.draft && message.fingerprint !== undefined) this.draft.etag = etagOf(message.fingerprint)
+        } else {
+          this.#done = message
           this.#output = message.whole ?? this.draft
         }
       }

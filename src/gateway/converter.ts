@@ -16,7 +16,7 @@ import type { Store } from '../snapshot/store.ts'
 import { rejectionOf } from '../upstream/rejection.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
 import type { Pool } from '../workers/pool.ts'
-import type { Check, Task, View } from '../workers/task.ts'
+import type { Check, SnapshotFile, Task, View } from '../workers/task.ts'
 import { Conversion } from './conversion.ts'
 import type { Metrics } from './metrics.ts'
 
@@ -46,7 +46,8 @@ interface Source {
   coding: Coding
   /** Its size as it is coded, once all of it is there. */
   size: number | Promise<number>
-  chunks: AsyncIterable<Uint8Array>
+  /** Its bytes, or the file that the worker reads by its index. */
+  content: AsyncIterable<Uint8Array> | SnapshotFile
   /** What it is, for an error. */
   subject: string
   close?(): void
@@ -77,10 +78,27 @@ export class Converter {
     const source: Source = {
       coding: 'zstd',
       size,
-      chunks: chunksOfBody(snapshot),
+      content: chunksOfBody(snapshot),
       subject: `the repo of ${did}`,
     }
     return this.#start(view, source, coding, snapshot.length === undefined ? 0 : WHOLE_TIME)
+  }
+
+  /** Makes a view from those segments of a snapshot that it needs. A record or the counts take one at most. */
+  deriveByIndex(
+    did: string,
+    { path, length, indexEnd }: SnapshotFile,
+    view: View,
+    coding: Coding,
+  ): Promise<Conversion> {
+    const isBrief = view.kind === 'summary' || (view.kind === 'stargate' && view.path.length > 1)
+    const source: Source = {
+      coding: 'zstd',
+      size: isBrief ? 0 : length,
+      content: { path, length, indexEnd },
+      subject: `the repo of ${did}`,
+    }
+    return this.#start(view, source, coding, WHOLE_TIME)
   }
 
   /** Makes a call to the account's PDS, and has its answer checked. `hold` is how long output is held back. */
@@ -126,7 +144,12 @@ export class Converter {
     size: number,
     coding: Coding,
   ): Promise<Conversion> {
-    const source: Source = { coding: 'identity', size, chunks, subject: `the journal of ${version.did}` }
+    const source: Source = {
+      coding: 'identity',
+      size,
+      content: chunks,
+      subject: `the journal of ${version.did}`,
+    }
     const conversion = await this.#start(work, source, coding, Infinity)
     const commit = await conversion.commit()
     if (commit?.unproven)
@@ -145,7 +168,7 @@ export class Converter {
     return {
       coding,
       size: backlog.arrived,
-      chunks: backlog.read(),
+      content: backlog.read(),
       subject: `the answer of ${response.host} for ${did}`,
       close,
     }
@@ -175,13 +198,15 @@ export class Converter {
         typeof source.size === 'number' ? decoded(source.size) : source.size.then(decoded),
         this.#longestWait,
       )
+      const { content } = source
       const task = {
         work,
         inputCoding: source.coding,
         output: { coding, zstdLevel, hold },
         limits: { maxRepoSize, maxRecordSize },
       }
-      const run = this.#pool.start(task, source.chunks)
+      const run =
+        'path' in content ? this.#pool.start({ ...task, from: content }) : this.#pool.start(task, content)
       deadline = setTimeout(() => {
         isOverdue = true
         run.close()

@@ -28,7 +28,12 @@ export function snapshotCheck(identity: Identity, base?: StoredFile): Check {
   return {
     kind: 'snapshot',
     author,
-    base: base && { path: base.path, length: base.length, commit: base.trailer.commit },
+    base: base && {
+      path: base.path,
+      length: base.length,
+      indexEnd: base.indexEnd,
+      commit: base.trailer.commit,
+    },
   }
 }
 

@@ -79,11 +79,12 @@ export class Repos {
     return did
   }
 
-  describe(did: string): Promise<{ snapshot: Snapshot; description: RepoDescription }> {
-    const variant: Variant = { view: { kind: 'summary' }, coding: 'identity' }
+  describe(did: string, withSizes: boolean): Promise<{ snapshot: Snapshot; description: RepoDescription }> {
+    const variant: Variant = { view: { kind: 'summary', withSizes }, coding: 'identity' }
     return this.open({ did, variant, finished: true }, async (snapshot, body) => {
       const summary = parseJson(concat(await Array.fromAsync(chunksOfBody(body)))) as Summary
-      summary.sizes['star-lite'].zstd = snapshot.body.length ?? summary.sizes['star-lite'].zstd
+      const own = summary.sizes?.['star-lite']
+      if (own) own.zstd = snapshot.body.length ?? own.zstd
       const { commit, rev = null, signingKey, pds } = snapshot.version
       // The directory may be down while the snapshot is still good.
       const identity = (await this.#identities.resolve(did).catch(() => undefined))?.identity

@@ -47,9 +47,9 @@ export function storeSnapshot(
   { conversion, version }: Download,
   checkedAt: number,
 ): Promise<StoredFile> {
-  return conversion.finish(async (output) => {
+  return conversion.finish(async (output, packed) => {
     if (isEmpty(output instanceof Draft ? output.checksums.length : output.length))
       throw new GatewayError('InternalServerError', `the snapshot of ${version.did} came out empty`)
-    return store.put(version, SNAPSHOT, output, checkedAt)
+    return store.put(version, SNAPSHOT, output, checkedAt, packed)
   })
 }

@@ -2,9 +2,12 @@ import type { Coding } from '../compression/compress.ts'
 import { Agenda } from '../concurrency/agenda.ts'
 import { Jobs, type Publish } from '../concurrency/jobs.ts'
 import type { Queue } from '../concurrency/queue.ts'
+import { hasCode } from '../errors.ts'
 import type { Body } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
+import { isLost, StoredFile } from '../snapshot/stored-file.ts'
 import type { View } from '../workers/task.ts'
+import type { Conversion } from './conversion.ts'
 import type { Converter } from './converter.ts'
 import type { Snapshot } from './snapshot.ts'
 
@@ -19,6 +22,12 @@ export function isWholeStarLite({ view }: Variant): boolean {
   return view.kind === 'archive' && view.format === 'star-lite' && view.collections.length === 0
 }
 
+/** Whether an index spares the view a pass over the whole snapshot. */
+function isPartial(view: View): boolean {
+  if (view.kind === 'summary') return !view.withSizes
+  return (view.kind === 'archive' ? view.collections : view.path).length > 0
+}
+
 /** Part of the cache's format: a file is found again by this name. */
 function variantName({ view, coding }: Variant): string {
   switch (view.kind) {
@@ -27,7 +36,7 @@ function variantName({ view, coding }: Variant): string {
     case 'stargate':
       return JSON.stringify([view.withMessages ? 'stargate' : 'blocks', coding, view.path, view.noLeaves])
     case 'summary':
-      return JSON.stringify(['summary', coding])
+      return JSON.stringify([view.withSizes ? 'summary' : 'counts', coding])
   }
 }
 
@@ -55,14 +64,25 @@ export class Variants {
     return finished ? job.finished : job.first()
   }
 
-  async #derive(
-    { version, body }: Snapshot,
-    { view, coding }: Variant,
-    name: string,
-    publish: Publish<Body>,
-  ): Promise<Body> {
-    const conversion = await this.#converter.derive(version.did, body, view, coding)
+  async #derive(snapshot: Snapshot, variant: Variant, name: string, publish: Publish<Body>): Promise<Body> {
+    const { version, body } = snapshot
+    const conversion =
+      (await this.#byIndex(snapshot, variant)) ??
+      (await this.#converter.derive(version.did, body, variant.view, variant.coding))
     publish(await conversion.streaming())
     return conversion.finish((output) => this.#store.put(version, name, output, Date.now()))
+  }
+
+  /** Undefined if the index is of no use. The full pass then does the job, or finds that the file is damaged or gone. */
+  async #byIndex({ version, body }: Snapshot, { view, coding }: Variant): Promise<Conversion | undefined> {
+    if (!(body instanceof StoredFile) || body.indexEnd === undefined || !isPartial(view)) return undefined
+    const conversion = await this.#converter.deriveByIndex(version.did, body, view, coding)
+    try {
+      await conversion.streaming()
+      return conversion
+    } catch (error) {
+      if (hasCode(error, 'InvalidRepo') || isLost(error)) return undefined
+      throw error
+    }
   }
 }

@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { chunksOf } from '../format/bytes/input.ts'
 import { discarded } from '../memory/tuning.ts'
@@ -22,10 +23,16 @@ export interface Version {
 export interface Body {
   /** Differs whenever the bytes do, so that a resume never joins two different files. */
   readonly etag: string
+  /** Another name for the same bytes, which clients were given while they grew. */
+  readonly draftEtag?: string | undefined
   /** Undefined while it grows. Only a finished body can be read by range. */
   readonly length: number | undefined
   /** A stream fails, and never just ends, if the bytes turn out bad. It has to be consumed or destroyed. */
   read(range?: ByteRange, asStream?: boolean): Promise<Uint8Array | Readable>
+}
+
+export function etagOf(content: Uint8Array | string): string {
+  return `"${hash('sha256', content).slice(0, 32)}"`
 }
 
 /** The body is opened only when it is first read. */

@@ -3,15 +3,15 @@ import type { Readable } from 'node:stream'
 import { rethrowAsDiskError } from '../errors.ts'
 import { type Body, pullStream, Vanished } from './body.ts'
 import { removeFile, type TemporaryFile } from './folder.ts'
-import { Checksums, SEGMENT_SIZE } from './trailer.ts'
+import { Checksums, STRETCH_SIZE } from './trailer.ts'
 
 /**
  * A temporary file that a job is still writing. Each reader follows it at its own pace, through the one
  * descriptor, which stays good when the file is renamed or deleted.
  */
 export class Draft implements Body {
-  /** Where the compressor flushes depends on timing, so these bytes are never assumed to come out the same again. */
-  readonly etag = `"${randomBytes(16).toString('hex')}"`
+  /** Where the compressor flushes depends on timing, so this is random unless the writer knows better before any read. */
+  etag = `"${randomBytes(16).toString('hex')}"`
   readonly length = undefined
   readonly checksums = new Checksums()
   readonly file: TemporaryFile
@@ -51,7 +51,7 @@ export class Draft implements Body {
       while (position === this.checksums.length && !this.#outcome) await this.#growth.promise
       if (this.#outcome && 'failure' in this.#outcome) throw this.#outcome.failure
       if (position === this.checksums.length) return null
-      const buffer = Buffer.allocUnsafeSlow(Math.min(SEGMENT_SIZE, this.checksums.length - position))
+      const buffer = Buffer.allocUnsafeSlow(Math.min(STRETCH_SIZE, this.checksums.length - position))
       const { bytesRead } = await this.file.handle.read(buffer, 0, buffer.length, position)
       if (bytesRead === 0) throw new Vanished('a temporary file was cut short')
       position += bytesRead

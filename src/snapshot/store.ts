@@ -1,8 +1,9 @@
-import { hash } from 'node:crypto'
 import { existsSync } from 'node:fs'
 import { rethrowAsDiskError } from '../errors.ts'
+import { concat } from '../format/bytes/buffers.ts'
 import type { Log } from '../log.ts'
-import { Vanished, type Version } from './body.ts'
+import type { Packed } from '../compression/packer.ts'
+import { etagOf, Vanished, type Version } from './body.ts'
 import { Catalog, type Entry, entryOf, type Usage } from './catalog.ts'
 import { Draft } from './draft.ts'
 import { Evictor } from './evictor.ts'
@@ -16,10 +17,6 @@ import { RecentFiles } from './recent-files.ts'
 import { Scanner } from './scanner.ts'
 import type { StoredFile } from './stored-file.ts'
 import { Checksums, encodeTrailer } from './trailer.ts'
-
-export function etagOf(bytes: Uint8Array): string {
-  return `"${hash('sha256', bytes).slice(0, 32)}"`
-}
 
 /** The disk cache: a snapshot for each repo, and beside it what was derived from it. */
 export class Store {
@@ -109,13 +106,18 @@ export class Store {
     variant: string,
     content: Uint8Array | Draft,
     checkedAt: number,
+    { index, fingerprint }: Partial<Packed> = {},
   ): Promise<StoredFile> {
     const name = nameOf(version, variant)
     const whole = content instanceof Draft ? undefined : content
     const { values, length } = content instanceof Draft ? content.checksums : new Checksums().add(content)
-    const etag = content instanceof Draft ? content.etag : etagOf(content)
-    const trailer = { ...version, name: name.name, etag, length, checksums: values }
-    const path = await this.#finish(content, encodeTrailer(trailer)).catch(rethrowAsDiskError)
+    const source = fingerprint ?? content
+    const etag = source instanceof Draft ? source.etag : etagOf(source)
+    const draftEtag = content instanceof Draft && content.etag !== etag ? content.etag : undefined
+    const indexLength = index?.length
+    const trailer = { ...version, name: name.name, etag, draftEtag, length, indexLength, checksums: values }
+    const tail = encodeTrailer(trailer)
+    const path = await this.#finish(content, index ? concat([index, tail]) : tail).catch(rethrowAsDiskError)
     const snapshot = nameOf(version, SNAPSHOT)
     const moveIn = (others: Entry[]): StoredFile => {
       // The account's files may have been deleted, or its snapshot replaced, while this one was being made.

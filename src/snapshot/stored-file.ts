@@ -7,7 +7,7 @@ import { WHOLE_SIZE } from '../compression/packer.ts'
 import { asDiskError, codeOf } from '../errors.ts'
 import { type Body, type ByteRange, pullStream, Vanished } from './body.ts'
 import type { Entry } from './catalog.ts'
-import { decodeTrailer, SEGMENT_SIZE, type Trailer, trailerSize } from './trailer.ts'
+import { decodeTrailer, STRETCH_SIZE, type Trailer, trailerSize } from './trailer.ts'
 
 /** This much is checked before the first byte is sent, so that damage in it costs a refetch and not a failure. */
 const CHECK_AHEAD = 64 << 20
@@ -46,7 +46,7 @@ export async function readTrailer(path: string, name: string): Promise<{ trailer
       size > Math.min(stats.size, 16 << 20)
         ? undefined
         : decodeTrailer(size <= tail.length ? tail.subarray(-size) : await last(size))
-    if (trailer?.name !== name || trailer.length + size !== stats.size)
+    if (trailer?.name !== name || trailer.length + (trailer.indexLength ?? 0) + size !== stats.size)
       throw new Vanished('a cached file is damaged')
     return { trailer, stats }
   } finally {
@@ -81,6 +81,16 @@ export class StoredFile implements Body {
     return this.trailer.etag
   }
 
+  get draftEtag(): string | undefined {
+    return this.trailer.draftEtag
+  }
+
+  /** Where the index that follows the body ends, if there is one. */
+  get indexEnd(): number | undefined {
+    const { length, indexLength } = this.trailer
+    return indexLength === undefined ? undefined : length + indexLength
+  }
+
   get length(): number {
     return this.trailer.length
   }
@@ -111,7 +121,7 @@ export class StoredFile implements Body {
   async #load(): Promise<Uint8Array> {
     const handle = await open(this.path)
     try {
-      const whole = await this.#segments(handle, 0, Buffer.allocUnsafeSlow(this.length))
+      const whole = await this.#stretches(handle, 0, Buffer.allocUnsafeSlow(this.length))
       this.#keeper.hot.set(this, whole)
       return whole
     } finally {
@@ -122,11 +132,11 @@ export class StoredFile implements Body {
   async #stream(start: number, end: number): Promise<Readable> {
     const handle = await open(this.path)
     const close = (): void => void handle.close().catch(() => undefined)
-    let position = start - (start % SEGMENT_SIZE)
+    let position = start - (start % STRETCH_SIZE)
     try {
-      const buffer = Buffer.allocUnsafeSlow(SEGMENT_SIZE)
+      const buffer = Buffer.allocUnsafeSlow(STRETCH_SIZE)
       for (let at = position; at < Math.min(end, position + CHECK_AHEAD); at += buffer.length) {
-        await this.#segments(handle, at, buffer)
+        await this.#stretches(handle, at, buffer)
       }
     } catch (error) {
       close()
@@ -135,21 +145,21 @@ export class StoredFile implements Body {
     return pullStream(async () => {
       if (position >= end) return null
       const at = position
-      position += SEGMENT_SIZE
-      const segment = await this.#guarded(() =>
-        this.#segments(handle, at, Buffer.allocUnsafeSlow(SEGMENT_SIZE)),
+      position += STRETCH_SIZE
+      const stretch = await this.#guarded(() =>
+        this.#stretches(handle, at, Buffer.allocUnsafeSlow(STRETCH_SIZE)),
       )
-      return segment.subarray(Math.max(start - at, 0), end - at)
+      return stretch.subarray(Math.max(start - at, 0), end - at)
     }, close)
   }
 
-  /** Fills the buffer with whole segments from `position`, or with as much as the body has, and checks them. */
-  async #segments(handle: FileHandle, position: number, buffer: Buffer): Promise<Buffer> {
+  /** Fills the buffer with whole stretches from `position`, or with as much as the body has, and checks them. */
+  async #stretches(handle: FileHandle, position: number, buffer: Buffer): Promise<Buffer> {
     const bytes = await readAt(handle, buffer.subarray(0, this.length - position), position)
-    for (let at = 0; at < bytes.length; at += SEGMENT_SIZE) {
+    for (let at = 0; at < bytes.length; at += STRETCH_SIZE) {
       if (
-        crc32(bytes.subarray(at, at + SEGMENT_SIZE)) !==
-        this.trailer.checksums[(position + at) / SEGMENT_SIZE]
+        crc32(bytes.subarray(at, at + STRETCH_SIZE)) !==
+        this.trailer.checksums[(position + at) / STRETCH_SIZE]
       ) {
         throw new Vanished('a cached file is damaged')
       }

@@ -1,20 +1,24 @@
 import { crc32 } from 'node:zlib'
 import type { Version } from './body.ts'
 
-// Cache format 1. A file is its body, then this trailer as JSON, then a footer: the JSON's length and its CRC-32,
-// both 32-bit little-endian, and the mark. Nothing is synced to disk, so the checksums are what guards against a
-// power cut, as well as against later damage.
+// Cache format 1. A file is its body, then any index of its segments, then this trailer as JSON, then a footer: the
+// JSON's length and its CRC-32, both 32-bit little-endian, and the mark. Nothing is synced to disk, so the checksums
+// are what guards against a power cut, as well as against later damage.
 const MARK = 'SLG1'
 export const FOOTER_SIZE = 12
 
-/** The body has a checksum for each segment, so that a range can be checked without reading the rest. */
-export const SEGMENT_SIZE = 256 << 10
+/** The body has a checksum for each stretch, so that a range can be checked without reading the rest. */
+export const STRETCH_SIZE = 256 << 10
 
 export interface Trailer extends Version {
   /** The file's own name, so that a file put in another's place is noticed. */
   name: string
   etag: string
+  /** The ETag under which the body was sent while it grew, if that was another. */
+  draftEtag?: string
   length: number
+  /** The size of the index, which has a checksum of its own. */
+  indexLength?: number
   checksums: number[]
 }
 
@@ -24,8 +28,8 @@ export class Checksums {
 
   add(bytes: Uint8Array): this {
     for (let at = 0; at < bytes.length;) {
-      const index = Math.floor(this.length / SEGMENT_SIZE)
-      const part = bytes.subarray(at, at + SEGMENT_SIZE - (this.length % SEGMENT_SIZE))
+      const index = Math.floor(this.length / STRETCH_SIZE)
+      const part = bytes.subarray(at, at + STRETCH_SIZE - (this.length % STRETCH_SIZE))
       this.values[index] = crc32(part, this.values[index] ?? 0)
       this.length += part.length
       at += part.length

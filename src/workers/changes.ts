@@ -1,30 +1,80 @@
 import { decompress } from '../compression/decompress.ts'
 import type { Send } from '../compression/packer.ts'
 import { readFileChunks } from '../files/api.ts'
+import { openIndexed } from '../files/segmented-file.ts'
 import type { Pace } from '../format/bytes/input.ts'
 import { changeLines, changesBetween } from '../format/changes/compare.ts'
 import { baseOf, openSource } from '../format/changes/read.ts'
+import type { Commit } from '../format/repo/commit.ts'
+import { type Entries, selectEntries } from '../format/repo/entries.ts'
 import { Selection } from '../format/repo/selection.ts'
+import { unsharedEntries } from '../format/segments/reader.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
 import { discarded } from '../memory/tuning.ts'
 import type { FileResults, FileWork } from './task.ts'
 
+type Comparison = Extract<FileWork, { kind: 'changes' }>
+
+/** The records of two files that have to be compared, and the newer one's commit. */
+interface Sides {
+  before: Entries | Uint8Array[]
+  after: Entries
+  commit: Commit | undefined
+}
+
+async function* selected(entries: Entries, selection: Selection): Entries {
+  for await (const batch of entries) yield selectEntries(batch, selection)
+}
+
+/** Of two versions with indexes, only the segments that differ. */
+async function unsharedSides(
+  { path, old, list }: Comparison,
+  selection: Selection,
+  workspace: Workspace,
+  pace: Pace,
+): Promise<Sides | undefined> {
+  if (old === undefined || list === 'restate') return undefined
+  const after = await openIndexed(path, workspace, { pace })
+  const before = after && (await openIndexed(old, workspace, { pace }))
+  if (!after || !before || before.commit?.did !== after.commit?.did) return undefined
+  // A wrong checksum in an index is no reason to fail where a full pass would not.
+  for (const { file, segments } of [before, after]) if (!(await file.isSound(segments))) return undefined
+  return {
+    before: selected(unsharedEntries(before, after), selection),
+    after: selected(unsharedEntries(after, before), selection),
+    commit: after.commit,
+  }
+}
+
+async function wholeSides(
+  { path, old }: Comparison,
+  selection: Selection,
+  workspace: Workspace,
+  pace: Pace,
+): Promise<Sides> {
+  const archive = await openSource(pace(readFileChunks(path)), workspace, decompress)
+  const { commit } = archive
+  const before =
+    old === undefined
+      ? []
+      : baseOf(pace(readFileChunks(old)), workspace, decompress, { compared: selection }).entries(commit)
+  return { before, after: archive.entries(selection), commit }
+}
+
 /** Compares two saved files. No line is proven until this has resolved. */
 export async function listChanges(
-  { path, collections, old, list }: Extract<FileWork, { kind: 'changes' }>,
+  work: Comparison,
   workspace: Workspace,
   pace: Pace,
   send: Send,
 ): Promise<FileResults['changes']> {
-  const selection = Selection.ofCollections(collections)
-  const archive = await openSource(pace(readFileChunks(path)), workspace, decompress)
-  const before =
-    old === undefined
-      ? []
-      : baseOf(pace(readFileChunks(old)), workspace, decompress, selection).entries(archive.commit)
-  const after = archive.entries(selection)
+  const { list } = work
+  const selection = Selection.ofCollections(work.collections)
+  const { before, after, commit } =
+    (await unsharedSides(work, selection, workspace, pace)) ??
+    (await wholeSides(work, selection, workspace, pace))
   let lost = 0
-  for await (const changes of changesBetween(before, after, archive.commit, list === 'restate')) {
+  for await (const changes of changesBetween(before, after, commit, list === 'restate')) {
     for (const { action } of changes) lost += Number(action !== 'create')
     const listed = list === 'deletes' ? changes.filter(({ action }) => action === 'delete') : changes
     if (list === 'none' || listed.length === 0) continue

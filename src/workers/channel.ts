@@ -12,13 +12,18 @@ export class Channel<In extends object, Out extends object> {
   #unacknowledged = 0
   #failure: Error | undefined
   #peerGone = false
+  /** Whether a message other than bytes has come, though it may still be waiting its turn. */
+  hasMessage = false
   #change: PromiseWithResolvers<void> | undefined
 
   constructor(port: MessagePort) {
     this.#port = port
     port.on('message', (message: number | Uint8Array | In) => {
       if (typeof message === 'number') this.#inFlight -= message
-      else this.#inbox.push(message)
+      else {
+        this.#inbox.push(message)
+        this.hasMessage ||= !(message instanceof Uint8Array)
+      }
       this.#wake()
     })
     port.on('close', () => {

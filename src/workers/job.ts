@@ -31,6 +31,11 @@ function describeFailure(thrown: unknown): Failure {
   return { type: 'failed', code: code as Failure['code'], system, message: error.message, stack: error.stack }
 }
 
+/** The bytes in a buffer of their own. */
+function transferable(bytes: Uint8Array): Uint8Array {
+  return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes)
+}
+
 export async function runJob({ task, port }: Job, scratch: Scratch): Promise<void> {
   const channel = new Channel<ToWorker, FromWorker>(port)
   const workspace = new Workspace(scratch, task.limits)
@@ -43,7 +48,7 @@ export async function runJob({ task, port }: Job, scratch: Scratch): Promise<voi
     }
   }
 
-  async function* pace(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array, void> {
+  async function* pace<Chunk>(chunks: AsyncIterable<Chunk>): AsyncGenerator<Chunk, void> {
     for await (const chunk of chunks) {
       yield chunk
       if (performance.now() - turnStart < TURN) continue
@@ -66,21 +71,20 @@ export async function runJob({ task, port }: Job, scratch: Scratch): Promise<voi
     let result: unknown
     const conclude = (found: unknown): void => void (result = found)
     const output = pace(transcode(task, pace(input()), { workspace, pace, report, conclude }))
-    const packed = await pack(
-      output,
-      task.output,
-      (bytes) => channel.send(bytes),
-      () => channel.post({ type: 'streaming' }),
-    )
-    const whole = packed && (packed.length === packed.buffer.byteLength ? packed : new Uint8Array(packed))
-    channel.post({ type: 'done', whole, result }, whole && [whole.buffer as ArrayBuffer])
+    const packed = await pack(output, task.output, (bytes) => channel.send(bytes), {
+      // The only message is the input's end. No one follows an output that may be held for ever.
+      mayStall: () => !channel.hasMessage && task.output.hold !== Infinity,
+      onStreaming: (fingerprint) => channel.post({ type: 'streaming', fingerprint }),
+    })
+    const whole = packed.whole && transferable(packed.whole)
+    channel.post({ type: 'done', ...packed, whole, result }, whole && [whole.buffer as ArrayBuffer])
   }
 
   async function read({ work }: FileTask): Promise<void> {
     const result = await (work.kind === 'examine'
       ? examine(work, workspace, pace)
       : listChanges(work, workspace, pace, (lines) => channel.send(lines)))
-    channel.post({ type: 'done', whole: undefined, result })
+    channel.post({ type: 'done', result })
   }
 
   try {

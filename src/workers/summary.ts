@@ -1,5 +1,6 @@
 import { packAll } from '../compression/packer.ts'
 import { formatCid } from '../format/bytes/cid.ts'
+import type { Digest } from '../format/bytes/digest.ts'
 import type { Pace } from '../format/bytes/input.ts'
 import { FORMAT_NAMES, writeArchive } from '../format/codecs/formats.ts'
 import { walkTree } from '../format/mst/walker.ts'
@@ -8,6 +9,10 @@ import { type Entries, EntryWriter } from '../format/repo/entries.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { Tally } from '../format/repo/tally.ts'
 import type { Summary } from './task.ts'
+
+export function countsOf(root: Digest, { records, collections }: Tally): Summary {
+  return { root: formatCid(root), records, collections }
+}
 
 /** Counts the records of a STAR-lite archive, and measures it in every format by writing each one out. */
 export async function summarize(source: Archive, zstdLevel: number, pace: Pace): Promise<Summary> {
@@ -24,7 +29,7 @@ export async function summarize(source: Archive, zstdLevel: number, pace: Pace):
       }
     },
   }
-  const sizes = {} as Summary['sizes']
+  const sizes = {} as NonNullable<Summary['sizes']>
   for (const format of FORMAT_NAMES) {
     const size = (sizes[format] = { identity: 0, zstd: 0 })
     const counted = async function* (): AsyncGenerator<Uint8Array, void> {
@@ -38,5 +43,5 @@ export async function summarize(source: Archive, zstdLevel: number, pace: Pace):
       return Promise.resolve()
     })
   }
-  return { root: formatCid(source.root), records: tally.records, collections: tally.collections, sizes }
+  return { ...countsOf(source.root, tally), sizes }
 }

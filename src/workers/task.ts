@@ -1,5 +1,5 @@
 import type { Coding } from '../compression/compress.ts'
-import type { PackOptions } from '../compression/packer.ts'
+import type { Packed, PackOptions } from '../compression/packer.ts'
 import type { Examined, Part } from '../files/saved-repo.ts'
 import type { FormatErrorCode } from '../format/errors.ts'
 import type { FormatName } from '../format/repo/archive.ts'
@@ -10,7 +10,15 @@ import type { CollectionSize } from '../format/repo/tally.ts'
 export type View =
   | { kind: 'archive'; format: FormatName; collections: string[] }
   | { kind: 'stargate'; path: string[]; noLeaves: boolean; withMessages: boolean }
-  | { kind: 'summary' }
+  | { kind: 'summary'; withSizes: boolean }
+
+/** A snapshot's file in the cache, which begins with a body of `length` bytes. */
+export interface SnapshotFile {
+  path: string
+  length: number
+  /** Where the index that follows the body ends, if there is one. */
+  indexEnd: number | undefined
+}
 
 export interface Author {
   did: string
@@ -20,7 +28,7 @@ export interface Author {
 /** What can be made from a PDS's answer. */
 export type Check =
   /** With a base, the file of the held snapshot, the answer may be a diff. */
-  | { kind: 'snapshot'; author: Author; base?: { path: string; length: number; commit: string } }
+  | { kind: 'snapshot'; author: Author; base?: SnapshotFile & { commit: string } }
   | { kind: 'diff'; author: Author }
   /** Of loose blocks, those that their commit's tree reaches. */
   | { kind: 'reachable'; author: Author }
@@ -58,6 +66,8 @@ export interface FileTask<Work extends FileWork = FileWork> {
 
 export interface Task {
   work: View | Check
+  /** For a view, the file that it is read from by its index, in place of any input. */
+  from?: SnapshotFile
   inputCoding: Coding
   output: PackOptions
   limits: Limits
@@ -77,15 +87,15 @@ export interface Summary {
   root: string
   records: number
   collections: Record<string, CollectionSize>
-  sizes: Record<FormatName, { identity: number; zstd: number }>
+  sizes?: Record<FormatName, { identity: number; zstd: number }>
 }
 
 export type ToWorker = { type: 'end' }
 
 export type FromWorker =
   | { type: 'commit'; commit: FoundCommit }
-  | { type: 'streaming' }
-  | { type: 'done'; whole: Uint8Array | undefined; result?: unknown }
+  | { type: 'streaming'; fingerprint: string | undefined }
+  | ({ type: 'done'; result?: unknown } & Partial<Packed>)
   | Failure
 
 /** An error with neither a code nor a system's fault is a bug. */

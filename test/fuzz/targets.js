@@ -3,6 +3,13 @@ import assert from 'node:assert/strict'
 import { gzipSync, zstdCompressSync } from 'node:zlib'
 import { decode, encode } from '@ipld/dag-cbor'
 import { readRecords, readStarGate } from '../../src/index.ts'
+import { decodeJoinable } from '../../src/compression/joinable.ts'
+import { recordsOf } from '../../src/format/api.ts'
+import { Selection } from '../../src/format/repo/selection.ts'
+import { parseIndex } from '../../src/format/segments/index-frame.ts'
+import { IndexedRepo } from '../../src/format/segments/indexed-repo.ts'
+import { indexedArchive } from '../../src/format/segments/reader.ts'
+import { indexFrameOf, segmented, splitFile } from '../support/segments.js'
 import { Input } from '../../src/format/bytes/input.ts'
 import { openArchive } from '../../src/format/recognise/open.ts'
 import { recordToJson } from '../../src/format/json.ts'
@@ -151,9 +158,53 @@ async function record(random) {
   recordToJson(bytes)
 }
 
+const INDEXED = await Promise.all(
+  SAMPLES.slice(3).map(async (sample) => ({
+    sample,
+    ...splitFile((await segmented(sample.car(), { size: 300 })).bytes),
+  })),
+)
+
+/** Changes what an index says while keeping it valid CBOR. */
+function misstate(random, index) {
+  const { segments } = (index = structuredClone(index))
+  const [segment, other] = [random.pick(segments), random.pick(segments)]
+  const name = random.pick(Object.keys(segment))
+  const edits = [
+    () => (segment[name] = random.pick([other[name], null, 0, 2 ** 32 - 1, -1, 'text', [], [[]]])),
+    () => segment.keys.push(...other.keys.splice(0, 1)),
+    () => segment.keys.forEach((key) => (key[0] = random.pick([null, key[2]]))),
+    () => (index.segments = random.shuffle(segments)),
+    () => segments.pop(),
+  ]
+  random.pick(edits)()
+  return index
+}
+
+/** The index is mutated, mostly under a right checksum. Whatever it is then believed for has to be true. */
+async function segmentIndex(random) {
+  const { sample, frame, body, index, offsets } = random.pick(INDEXED)
+  const mutations = [
+    () => mutate(random, indexFrameOf(body)),
+    () => indexFrameOf(mutate(random, body)),
+    () => indexFrameOf(misstate(random, index)),
+  ]
+  const parsed = parseIndex(random.pick(mutations)())
+  async function* decodeSegment(segment) {
+    const place = parsed.segments.indexOf(segment)
+    yield await decodeJoinable(frame.subarray(offsets[place], offsets[place + 1]), segment.size)
+  }
+  const file = { index: parsed, head: frame.subarray(9, offsets[0]), decode: decodeSegment }
+  const repo = await IndexedRepo.open(file, new Workspace(new Scratch()))
+  const collections = random.pick([undefined, SLICE])
+  const entries = indexedArchive(repo).entries(Selection.ofCollections(collections))
+  await expectRecords(recordsOf(entries, sample.did), sample, collections)
+}
+
 export const TARGETS = {
   diff,
   record,
+  index: segmentIndex,
   car: archiveTarget((random, sample) =>
     random.pick([[sample.car()], [sample.shuffledCar()], [sample.slicedCar, SLICE]]),
   ),

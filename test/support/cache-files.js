@@ -3,7 +3,7 @@ import { hash } from 'node:crypto'
 import { closeSync, mkdirSync, openSync, writeFileSync } from 'node:fs'
 import { crc32, zstdCompressSync } from 'node:zlib'
 
-const SEGMENT_SIZE = 256 << 10
+const STRETCH_SIZE = 256 << 10
 
 export const keyOf = (text) => hash('sha256', text).slice(0, 32)
 
@@ -12,8 +12,8 @@ export function writeSnapshot(cacheDir, { did, cid, rev, signingKey }, starLite,
   const body = zstdCompressSync(starLite)
   const name = `${keyOf(did)}-${keyOf(String(cid))}-snapshot`
   const checksums = []
-  for (let at = 0; at < body.length; at += SEGMENT_SIZE)
-    checksums.push(crc32(body.subarray(at, at + SEGMENT_SIZE)))
+  for (let at = 0; at < body.length; at += STRETCH_SIZE)
+    checksums.push(crc32(body.subarray(at, at + STRETCH_SIZE)))
   const version = { did, commit: String(cid), rev, signingKey, pds }
   const json = Buffer.from(
     JSON.stringify({ ...version, name, etag: `"${keyOf(body)}"`, length: body.length, checksums }),

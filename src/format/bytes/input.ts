@@ -13,7 +13,7 @@ export type ByteSource =
   | ReadableStream<Uint8Array>
 
 /** Passes a stream on, with whatever pauses its thread needs. */
-export type Pace = (chunks: AsyncIterable<Uint8Array>) => AsyncIterable<Uint8Array>
+export type Pace = <Chunk>(chunks: AsyncIterable<Chunk>) => AsyncIterable<Chunk>
 
 async function* readWebStream(stream: ReadableStream<Uint8Array>): AsyncGenerator<Uint8Array, void> {
   // Not every browser can iterate a stream.

@@ -1,5 +1,6 @@
 import { ByteWriter, type Span } from '../bytes/buffers.ts'
 import { formatCid } from '../bytes/cid.ts'
+import { digestAt } from '../bytes/digest.ts'
 import { drain, type Input } from '../bytes/input.ts'
 import { readCarHeader } from '../codecs/car/header.ts'
 import { CarSource, commitIn, noRoot } from '../codecs/car/reader.ts'
@@ -11,19 +12,21 @@ import {
   describeBlock,
   FOUND,
   type Lookup,
-  PENDING,
   type TreeSource,
+  type TreeVisitor,
   walkTree,
 } from '../mst/walker.ts'
 import { openArchive, recognise } from '../recognise/open.ts'
 import { type Archive, treeArchive } from '../repo/archive.ts'
 import type { Commit } from '../repo/commit.ts'
-import type { Selection } from '../repo/selection.ts'
+import { Selection } from '../repo/selection.ts'
+import { Survivors } from '../segments/survivors.ts'
+import type { Successor } from '../segments/writer.ts'
 import type { Workspace } from '../spill/workspace.ts'
 import type { Base } from './base.ts'
 
 /** A version of a repo that may have needed its base. */
-export interface Patched extends Archive {
+export interface Patched extends Successor {
   /** Reads all of the input, and shows that no selected block is missing. Resolves to whether it was a diff. */
   complete(selection: Selection): Promise<boolean>
 }
@@ -36,40 +39,70 @@ export function asWhole(archive: Archive): Patched {
 class PatchedSource implements TreeSource {
   readonly sequential = false
   readonly rebuilt = false
-  /** Whether the last block that was asked for is a whole subtree of the base, and was passed over. */
-  skipped = false
   readonly #diff: CarSource
   readonly #base: Base
   readonly #commit: Commit
-  readonly #shallow: boolean
 
-  constructor(diff: CarSource, base: Base, commit: Commit, shallow: boolean) {
+  constructor(diff: CarSource, base: Base, commit: Commit) {
     this.#diff = diff
     this.#base = base
     this.#commit = commit
-    this.#shallow = shallow
   }
 
   fetch(digest: Uint8Array, at: number, parent: MstNode | undefined, slot: number, out: Span): Lookup {
-    this.skipped = false
     const lookup = this.#diff.fetch(digest, at, parent, slot, out)
-    if (lookup !== ABSENT) return lookup
-    if (!this.#base.loaded) return PENDING
-    if (!this.#base.find(digest, at, out)) {
-      throw new FormatError(
-        'MissingBlock',
-        `${describeBlock(digest, at, parent, slot)} is in neither the diff nor the base: the diff is cut short or incomplete, or is for another base`,
-      )
-    }
-    this.skipped = this.#shallow && this.#base.whole && (slot & 1) === 0
-    return this.skipped ? ABSENT : FOUND
+    return lookup === ABSENT ? this.fromBase(digest, at, parent, slot, out) : lookup
   }
 
   more(): Promise<void> {
-    return this.#base.load(this.#commit)
+    return this.#base.more(this.#commit)
   }
 
   async finish(): Promise<void> {}
+
+  protected fromBase(
+    digest: Uint8Array,
+    at: number,
+    parent: MstNode | undefined,
+    slot: number,
+    out: Span,
+  ): Lookup {
+    const lookup = this.#base.fetch(digest, at, parent, slot, out)
+    if (lookup !== ABSENT) return lookup
+    throw new FormatError(
+      'MissingBlock',
+      `${describeBlock(digest, at, parent, slot)} is in neither the diff nor the base: the diff is cut short or incomplete, or is for another base`,
+    )
+  }
+}
+
+/** For a short walk over the new nodes alone: whatever the base is known to hold whole is called absent. */
+class ShallowSource extends PatchedSource {
+  readonly #base: Base
+  readonly #survivors: Survivors | undefined
+
+  constructor(diff: CarSource, base: Base, commit: Commit, survivors: Survivors | undefined) {
+    super(diff, base, commit)
+    this.#base = base
+    this.#survivors = survivors
+  }
+
+  protected override fromBase(
+    digest: Uint8Array,
+    at: number,
+    parent: MstNode | undefined,
+    slot: number,
+    out: Span,
+  ): Lookup {
+    const { loaded, indexed, whole } = this.#base
+    if (loaded && indexed && parent && this.#survivors?.isListed(digestAt(digest, at), parent, slot))
+      return ABSENT
+    const lookup = super.fromBase(digest, at, parent, slot, out)
+    // The top of an indexed base is entered, as its segments are told apart below it.
+    const isWholeSubtree =
+      lookup === FOUND && whole && (slot & 1) === 0 && !indexed?.top.has(digestAt(digest, at))
+    return isWholeSubtree ? ABSENT : lookup
+  }
 }
 
 /** Opens a diff over its base. A whole archive, in any format, is used as it is. */
@@ -89,15 +122,25 @@ export async function openPatched(input: Input, workspace: Workspace, base: Base
     )
   })
   const header = { format: 'car', workspace, commit, root: commit.root } as const
-  const archive = treeArchive(header, new PatchedSource(diff, base, commit, false))
+  const archive = treeArchive(header, new PatchedSource(diff, base, commit))
+  const survivors = base.indexed && new Survivors(base.indexed)
 
-  // A short walk over the new nodes alone, so that a bad diff fails before there is any output.
+  // A short walk, so that a bad diff fails before there is any output.
   let completing: Promise<boolean> | undefined
   const complete = async (selection: Selection): Promise<boolean> => {
     while (!diff.ended) await diff.more()
-    const source = new PatchedSource(diff, base, commit, true)
-    const visitor = { out: new ByteWriter(), node() {}, record() {}, absent: () => source.skipped }
+    const source = new ShallowSource(diff, base, commit, survivors)
+    const visitor: TreeVisitor = {
+      out: new ByteWriter(),
+      node() {},
+      record: (node, entry) => survivors?.pass(node, 2 * entry + 1),
+      absent(node, slot) {
+        if (node) survivors?.pass(node, slot)
+        return true
+      },
+    }
     await drain(walkTree({ source, root: commit.root, selection, limits: workspace.limits }, visitor))
+    survivors?.end()
     return base.loaded
   }
   const patched: Patched = {
@@ -108,6 +151,10 @@ export async function openPatched(input: Input, workspace: Workspace, base: Base
       yield* archive.entries(selection)
     },
     tree: (selection) => patched.complete(selection).then(() => archive.tree(selection)),
+    async survivors() {
+      const neededBase = await patched.complete(Selection.ALL)
+      return neededBase && base.indexed ? survivors : undefined
+    },
   }
   return patched
 }

@@ -5,7 +5,7 @@ import type { Archive } from '../repo/archive.ts'
 import type { Selection } from '../repo/selection.ts'
 import { counting, Tally } from '../repo/tally.ts'
 import type { Workspace } from '../spill/workspace.ts'
-import { Base } from './base.ts'
+import { Base, type BaseOptions } from './base.ts'
 import { type Change, changesBetween } from './compare.ts'
 import type { Patched } from './patch.ts'
 
@@ -22,9 +22,9 @@ export function baseOf(
   source: ByteSource,
   workspace: Workspace,
   decompress: Decompress,
-  compared?: Selection,
+  options?: BaseOptions,
 ): Base {
-  return new Base(() => openSource(source, workspace, decompress), workspace, compared)
+  return new Base(() => openSource(source, workspace, decompress), workspace, options)
 }
 
 /** What has changed from the base, which has to have been made to compare this selection. */

@@ -47,12 +47,12 @@ export function badKeyLength(length: number): FormatError {
 }
 
 /** Passes `chunks` on until their total is over `maxRepoSize`. */
-export async function* withinRepoSize(
-  chunks: AsyncIterable<Uint8Array>,
+export async function* withinRepoSize<Chunk extends { length: number }>(
+  chunks: AsyncIterable<Chunk>,
   subject: string,
   limits: Limits,
   signal?: AbortSignal,
-): AsyncGenerator<Uint8Array, void> {
+): AsyncGenerator<Chunk, void> {
   let total = 0
   for await (const chunk of chunks) {
     signal?.throwIfAborted()

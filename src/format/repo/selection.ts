@@ -98,6 +98,13 @@ export class Selection {
     )
   }
 
+  /** The keys above `after`, up to and including `last`. */
+  static between(after: Uint8Array | undefined, last: Uint8Array = AFTER_ALL): Selection {
+    const first = after ? concat([after, Uint8Array.of(0)]) : new Uint8Array(0)
+    const name = 'a range of keys'
+    return new Selection([{ name, first: spanOf(first), last: spanOf(last) }], name)
+  }
+
   get all(): boolean {
     return this === Selection.ALL
   }

@@ -33,18 +33,37 @@ export class Tally {
     this.records++
   }
 
+  /** Adds what was counted apart, of keys that follow those counted so far. */
+  merge(collections: Iterable<readonly [string, CollectionSize]>): void {
+    for (const [name, { records, bytes }] of collections) {
+      const size = this.#sizeOf(name)
+      size.records += records
+      size.bytes += bytes
+      this.records += records
+    }
+  }
+
+  /** The collections in the order in which they were met. */
+  get list(): [string, CollectionSize][] {
+    return [...this.#collections]
+  }
+
   get collections(): Record<string, CollectionSize> {
     return Object.fromEntries(this.#collections)
   }
 
   #begin(key: Uint8Array): CollectionSize {
     const slash = key.indexOf(SLASH)
-    let name = decodeText(key, 0, slash < 0 ? key.length : slash)
+    const size = this.#sizeOf(decodeText(key, 0, slash < 0 ? key.length : slash))
+    this.#prefix = spanOf(key.slice(0, slash + 1))
+    this.#current = slash < 0 ? undefined : size
+    return size
+  }
+
+  #sizeOf(name: string): CollectionSize {
     if (!this.#collections.has(name) && this.#collections.size >= MAX_TALLIED) name = OTHERS
     const size = this.#collections.get(name) ?? { records: 0, bytes: 0 }
     this.#collections.set(name, size)
-    this.#prefix = spanOf(key.slice(0, slash + 1))
-    this.#current = slash < 0 ? undefined : size
     return size
   }
 }

@@ -41,7 +41,7 @@ function endOfWholeEntries({ bytes, at, end }: Input, limits: Limits): number {
 }
 
 /** The body in batches, with only its framing checked. A batch is valid until the next one is asked for. */
-async function* frame(input: Input, limits: Limits): Entries {
+export async function* frameEntries(input: Input, limits: Limits): Entries {
   do {
     const start = input.at
     input.at = endOfWholeEntries(input, limits)
@@ -50,7 +50,7 @@ async function* frame(input: Input, limits: Limits): Entries {
   if (input.available > 0) throw truncated('inside a record')
 }
 
-function checkRoot(built: Digest, declared: Digest): void {
+export function checkRoot(built: Digest, declared: Digest): void {
   if (built === declared) return
   throw new FormatError(
     'RootMismatch',
@@ -76,7 +76,7 @@ export async function openStarLite(input: Input, workspace: Workspace): Promise<
     provenAsRead: false,
     async *entries(selection, _acceptGap, onBlock) {
       const builder = new MstBuilder(onBlock && ((_layer, digest, block) => onBlock(digest, block)))
-      for await (const batch of frame(input, limits)) {
+      for await (const batch of frameEntries(input, limits)) {
         addEntries(builder, batch, onBlock)
         const selected = selectEntries(batch, selection)
         if (selected.length > 0) yield selected.slice()
@@ -84,7 +84,7 @@ export async function openStarLite(input: Input, workspace: Workspace): Promise<
       checkRoot(builder.finish(), root)
     },
     async tree(selection) {
-      const tree = await rebuildTree(frame(input, limits), selection, workspace)
+      const tree = await rebuildTree(frameEntries(input, limits), selection, workspace)
       checkRoot(tree.root, root)
       return () => ({ source: tree.source(), root, selection, limits })
     },
