@@ -22,7 +22,8 @@ import { accountWith } from './support/trees.js'
 import { least, load, stalled } from './rows/load.js'
 import { changes, hugePatch } from './rows/changes.js'
 import { firehose, rereading } from './rows/following.js'
-import { catFolder, sync, syncMemory, syncWithChanges } from './rows/sync.js'
+import { hugeSegments, segments } from './rows/segments.js'
+import { catFolder, sync, syncMemory, syncRerun, syncWithChanges } from './rows/sync.js'
 
 const ROWS = {
   transcode,
@@ -39,9 +40,12 @@ const ROWS = {
   catalog,
   changes,
   hugePatch,
+  segments,
+  hugeSegments,
   firehose,
   rereading,
   sync,
+  syncRerun,
   syncMemory,
   catFolder,
   sizes,

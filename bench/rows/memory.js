@@ -40,14 +40,14 @@ export async function huge({ report, scale, stage }) {
   const [tenths, wholes] = [await repeated(scale.records), await repeated(records)]
   const { account } = wholes[0]
   const name = `${count(records)} records (${figure(sizeOf(account.exported) / 1e6)} MB)`
-  for (const [work, key] of [
-    ['CAR → STAR-lite', 'toStarLite'],
-    ['STAR-lite → CAR', 'toCar'],
+  for (const [work, key, most] of [
+    ['CAR → STAR-lite', 'toStarLite', 12],
+    ['STAR-lite → CAR', 'toCar', 20],
   ]) {
     const [tenth, whole] = [tenths, wholes].map((runs) => median(runs.map((run) => run[key])))
     report.own(`${work}, served, ${name}`, whole, ' ms')
     const peer = `${count(scale.records)} records: ${ms(tenth)}`
-    report.row(`${work}, served, ${name}`, { ours: ms(whole), peer, value: whole / tenth, most: 20 })
+    report.row(`${work}, served, ${name}`, { ours: ms(whole), peer, value: whole / tenth, most })
   }
   memoryRow(report, `${name} both ways`, gateway, 350)
   for (const format of ['car', 'star-l0', 'star-lite']) await sliceOf(stage, gateway, account, format)

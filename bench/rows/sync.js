@@ -6,9 +6,10 @@ import { zstdDecompressSync } from 'node:zlib'
 import { serve } from '../../test/support/http.js'
 import { sendJson, startCar, startStandIn } from '../../test/support/stand-in.js'
 import { memoryOf, temporaryFolder } from '../../test/support/system.js'
-import { timed } from '../support/measure.js'
-import { count, figure } from '../support/report.js'
-import { accountsWith, assertSame, sizeOf, withOneUpdate } from '../support/trees.js'
+import { median, timed } from '../support/measure.js'
+import { unsegmented } from '../support/release.js'
+import { count, figure, ms } from '../support/report.js'
+import { accountsWith, assertSame, sizeOf, withOneMore, withOneUpdate } from '../support/trees.js'
 import { countsOf, MIX, SMALL } from './cold.js'
 
 const CONCURRENCY = 32
@@ -61,9 +62,9 @@ async function network(stage) {
     stage.upstream.host({ ...account, handle: 'account.test' }, { body: null, pds: hosts[index % HOSTS].url })
     world.accounts[index] = account
   }
-  world.sync = async (folder, flags = []) => {
+  world.sync = async (folder, flags = [], { bin } = stage.build) => {
     const run = await measured([
-      stage.build.bin,
+      bin,
       'sync',
       `${path}/${folder}`,
       '--list',
@@ -170,6 +171,31 @@ export async function syncWithChanges({ report, scale, stage }) {
     )
     if (statSync(log).size === size) throw new Error('the rerun logged no change')
   }
+}
+
+export async function syncRerun({ report, scale, stage }) {
+  const earlier = await unsegmented(scale)
+  const world = await network(stage)
+  const mix = countsOf(MIX, scale.mixedRepos, 3 * scale.records)
+  const accounts = await accountsWith(Array(scale.fewRounds).fill(mix).flat())
+  accounts.forEach(world.host)
+  const syncBoth = async () => [(await world.sync('ours')).ms, (await world.sync('peer', [], earlier)).ms]
+  await syncBoth()
+  const runs = []
+  while (runs.length < scale.fewRounds) {
+    for (const [index, account] of world.accounts.entries()) world.host(await withOneMore(account), index)
+    runs.push(await syncBoth())
+  }
+  const [ours, peer] = [0, 1].map((side) => median(runs.map((run) => run[side])))
+  report.row(
+    `A \`sync\` rerun of ${count(accounts.length)} accounts of mixed sizes, each with one new record`,
+    {
+      ours: ms(ours),
+      peer: `${earlier.name}: ${ms(peer)}`,
+      value: peer / ours,
+      least: 4,
+    },
+  )
 }
 
 export async function syncMemory({ report, scale, stage }) {

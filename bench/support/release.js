@@ -15,6 +15,7 @@ import { ROOT } from '../../test/support/command.js'
 import { run } from '../../test/support/system.js'
 
 export const FIRST_RELEASE = '6afa591'
+const UNSEGMENTED = '74a1659'
 const CACHE = `${ROOT}node_modules/.cache`
 
 function buildAt(root) {
@@ -68,6 +69,13 @@ export async function release(commit) {
   if (existsSync(root) && isSharing(root) && !canSharePackages(root)) rmSync(root, { recursive: true })
   if (!existsSync(root)) await build(text.trim(), root)
   return buildAt(root)
+}
+
+/** The last release without segments, with a `name`. A run that only checks outputs has our own build stand in. */
+export async function unsegmented({ comparesReleases }) {
+  const build = comparesReleases ? await release(UNSEGMENTED) : OURS
+  if (!build) throw new Error(`git does not have commit ${UNSEGMENTED}`)
+  return { ...build, name: comparesReleases ? `commit ${UNSEGMENTED}` : 'this build again' }
 }
 
 function isSharing(root) {

@@ -1,6 +1,6 @@
 // Trees are costly to make and commits are not, so one tree is signed for as many accounts as a row needs.
 import { seeded } from '../../test/support/random.js'
-import { blockOf, carOf, entriesOf, frameOf, makeRepo, signRoot } from '../../test/support/repo.js'
+import { blockOf, carOf, entriesOf, frameOf, layerOf, makeRepo, signRoot } from '../../test/support/repo.js'
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
@@ -9,7 +9,7 @@ import { CID } from 'multiformats'
 import { ROOT } from '../../test/support/command.js'
 import { Readable } from 'node:stream'
 import { CarBlockIterator } from '@ipld/car'
-import { decode } from '@ipld/dag-cbor'
+import { decode, encode } from '@ipld/dag-cbor'
 import { flipped } from '../../test/support/format.js'
 import { tidOf } from '../../test/support/records.js'
 
@@ -96,6 +96,53 @@ export async function withOneUpdate({ seed, car, starLite: [, entries] }) {
     entries.subarray(at + 1),
   ]
   return { ...signed, cid, starLite, diff: carOf(cid, [signed.commit, ...blocks]) }
+}
+
+/** The decoded nodes from the root down to the first record. In preorder they come first. */
+async function leftEdgeOf(car) {
+  const nodes = []
+  for await (const { bytes } of await CarBlockIterator.fromIterable(Readable.from(car))) {
+    const node = decode(bytes)
+    if ('e' in node) nodes.push(node)
+    if (node.l === null) break
+  }
+  return nodes
+}
+
+/** The account's next version, with a new like that sorts before all its records, and the diff that leads there. */
+export async function withOneMore(account) {
+  const { seed, version = 0, starLite } = account
+  const nodes = (account.leftEdge ?? (await leftEdgeOf(account.car))).map(({ e, l }) => ({ e: [...e], l }))
+  let key
+  for (let clock = 0; !key || layerOf(key) > 0; clock++) {
+    key = Buffer.from(`app.bsky.feed.like/${tidOf(1.6e15 - version, clock)}`)
+  }
+  const record = blockOf(encode({ $type: 'app.bsky.feed.like', seed, version }))
+  const height = nodes[0].e.length > 0 ? layerOf(nodes[0].e[0].k) : 0
+  while (nodes.length <= height) nodes.push({ e: [], l: null })
+  const { e: entries } = nodes.at(-1)
+  if (entries.length > 0) {
+    const p = entries[0].k.findIndex((byte, at) => byte !== key[at])
+    entries[0] = { ...entries[0], p, k: entries[0].k.subarray(p) }
+  }
+  entries.unshift({ p: 0, k: key, v: record.cid, t: null })
+
+  const blocks = []
+  for (const node of nodes.toReversed()) {
+    node.l = blocks[0]?.cid ?? null
+    blocks.unshift(blockOf(encode(node)))
+  }
+  const signed = await signRoot(blocks[0].cid, { seed, rev: tidOf(1.76e15 + version) })
+  const { cid } = signed.commit
+  return {
+    ...signed,
+    cid,
+    seed,
+    version: version + 1,
+    leftEdge: nodes,
+    starLite: [signed.starLiteHeader, entriesOf([{ key, block: record }]), ...starLite.slice(1)],
+    diff: carOf(cid, [signed.commit, ...blocks, record]),
+  }
 }
 
 export function forgetTree(count) {
