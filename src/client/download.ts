@@ -14,7 +14,7 @@ import { rejectionOf } from '../upstream/rejection.ts'
 import { upstreamFailure } from '../upstream/response.ts'
 import type { Origin } from '../upstream/xrpc.ts'
 import type { Run } from '../workers/pool.ts'
-import type { FoundCommit } from '../workers/task.ts'
+import type { FoundCommit, SavedBase } from '../workers/task.ts'
 import type { Fetcher } from './fetcher.ts'
 import { isLater, type Revision } from './replace.ts'
 
@@ -23,7 +23,7 @@ export interface DownloadRequest {
   target: Target
   signal?: AbortSignal
   /** A file with an earlier version of the account. Only the diff from its rev is asked for. */
-  earlier?: Revision & { path: string }
+  earlier?: Revision & SavedBase
   /** The latest version that has been saved, if that is not the earlier file's. */
   latest?: Revision
   /** Asked if the earlier file's commit is still the current one: whether that file will do as it is. */
@@ -99,11 +99,12 @@ class Downloader {
     // A PDS knows nothing of slices, so from there the whole repo comes, and is cut here. So is a diff.
     const collection = origin.trusted && !base ? collections : []
     const response = await xrpc.getRepo(origin, { collection, since: base?.rev })
+    const saved = base && { path: base.path, isVerified: base.isVerified }
     let run: Run | undefined
     try {
       run = pool.start(
         {
-          work: { kind: 'save', author, format: target.format, collections, base: base?.path, unless },
+          work: { kind: 'save', author, format: target.format, collections, base: saved, unless },
           inputCoding: response.coding,
           output: { coding: target.coding, zstdLevel: target.zstdLevel, hold: Infinity },
           limits: { maxRepoSize: config.maxRepoSize, maxRecordSize: config.maxRecordSize },

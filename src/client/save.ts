@@ -132,7 +132,7 @@ class Saving {
       return (await this.#fetcher.read(work, signal)).lost > 0
     }
     for (let stamp = stampOf(path); stamp !== undefined; stamp = stampOf(path)) {
-      // A patch has checked all of its base, by its root or by its checksums.
+      // A patch has read and checked all of its base.
       const isKnown = isPatch && collections.length === 0 && stamp === earlier?.stamp
       const objection = isKnown
         ? objectionToVersion({ ...earlier, did: this.#did }, next)

@@ -67,7 +67,7 @@ export class Updater {
   async #updateFile(session: Session, file: AccountFile, readsThrough: boolean): Promise<Update> {
     const { fetcher, folder, signal, isFed } = this.#context
     let found = await file.look()
-    const earlier = found.is === 'sound' ? { ...found.version, path: file.path } : undefined
+    const earlier = found.is === 'sound' ? { ...found.version, path: file.path, isVerified: true } : undefined
     const willDo = async (): Promise<boolean> => {
       if (readsThrough) found = await file.look(true)
       return found.is === 'sound' && found.version.cid === earlier?.cid
@@ -99,7 +99,7 @@ export class Updater {
       const { outcome, received } = fetched
       if (earlier && found.is === 'sound') this.#learn(session, outcome, received)
       if (fetched.outcome === 'unchanged') return await unchanged(received)
-      // Only a patch has read the old file.
+      // Only a patch has checked the old file, by its root or by its checksums.
       if (outcome === 'downloaded' && found.is === 'sound') found = await file.look(true)
       await file.replace(temporary, fetched.contents, found)
       return { is: 'updated', outcome, rev: fetched.contents.commit?.rev, received }

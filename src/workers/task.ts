@@ -36,13 +36,19 @@ export type Check =
   | { kind: 'blocks'; cids: string[] }
   | Save
 
-/** A user's file. With a base, the path of an earlier one, the answer may be a diff. */
+export interface SavedBase {
+  path: string
+  /** It has been verified, and no one has written to it since. Any other is read through before it is patched. */
+  isVerified?: boolean
+}
+
+/** A user's file. With a base, which is an earlier one, the answer may be a diff. */
 export interface Save {
   kind: 'save'
   author: Author
   format: FormatName
   collections: string[]
-  base?: string
+  base?: SavedBase
   /** If the answer has this commit, that is all that is wanted of it. */
   unless?: string
 }

@@ -19,7 +19,7 @@ import { Selection } from '../format/repo/selection.ts'
 import { Tally } from '../format/repo/tally.ts'
 import type { Piece } from '../format/segments/segment.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
-import type { Author, Save, SnapshotFile, Task } from './task.ts'
+import type { Author, Save, SavedBase, SnapshotFile, Task } from './task.ts'
 import { isView, writeView, writeViewByIndex } from './views.ts'
 
 export interface Surroundings {
@@ -42,17 +42,15 @@ async function* readBase(path: string, length?: number): AsyncGenerator<Uint8Arr
 
 /** Opens a diff over a user's file, or over one of the cache's. */
 async function openOver(
-  base: string | SnapshotFile,
+  { path, length, indexEnd, isVerified }: SavedBase & Partial<SnapshotFile>,
   input: Input,
   { workspace, pace }: Surroundings,
 ): Promise<Patched> {
-  const { path, length, indexEnd }: Partial<SnapshotFile> & { path: string } =
-    typeof base === 'string' ? { path: base } : base
   const indexed = await openIndexed(path, workspace, { end: indexEnd, pace }).catch(blameBase)
   return openPatched(
     input,
     workspace,
-    baseOf(pace(readBase(path, length)), workspace, decompress, { indexed }),
+    baseOf(pace(readBase(path, length)), workspace, decompress, { indexed, isVerified }),
   )
 }
 
@@ -103,7 +101,7 @@ export async function* transcode(
 
   const snapshot = { ...output, format: 'star-lite' } as const
   if (work.kind === 'snapshot' && work.base) {
-    const next = await openOver(work.base, input, surroundings)
+    const next = await openOver({ ...work.base, isVerified: true }, input, surroundings)
     const commit = requireCommit(next.commit, 'the gateway')
     // If it is the held commit, that is all that the main thread wants to know.
     const unchanged = commit.cid === work.base.commit

@@ -2,10 +2,11 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
-import { zstdDecompressSync } from 'node:zlib'
+import { crc32, zstdDecompressSync } from 'node:zlib'
 import { decompress as mongodbZstd } from '@mongodb-js/zstd'
 import { decompress as fzstd } from 'fzstd'
 import { describe, expect, test } from 'vitest'
+import { compressJoinable } from '../../src/compression/joinable.ts'
 import { convertFile, readStarGate, verifyRepo } from '../../src/index.ts'
 import { useChromium } from '../support/browser.js'
 import { writeSnapshot } from '../support/cache-files.js'
@@ -19,7 +20,7 @@ import { seeded } from '../support/random.js'
 import { bulkyRecords, tidOf } from '../support/records.js'
 import { commitEvent, startRelay } from '../support/relay.js'
 import { makeRepo, sha256 } from '../support/repo.js'
-import { splitFile } from '../support/segments.js'
+import { indexFrameOf, splitFile } from '../support/segments.js'
 import { startStandIn } from '../support/stand-in.js'
 import {
   describeWith,
@@ -343,6 +344,34 @@ describe('a saved file', () => {
     })
     expectBytes(read(NAME), await fileOf(second))
     expectBytes(read(namesIn(cwd).find((name) => name.includes('damaged'))), damaged)
+  })
+
+  test('whose segment was edited, and its checksum redone, is never copied forward', async () => {
+    const file = await fileOf(first)
+    const { frame, index, offsets } = splitFile(file)
+    const [before, after] = [frame.subarray(0, offsets.at(-2)), frame.subarray(offsets.at(-1))]
+    const last = zstdDecompressSync(frame).subarray(-index.segments.at(-1).size)
+    const blocks = await compressJoinable(flipped(last, last.length - 10), 6)
+    Object.assign(index.segments.at(-1), { length: blocks.length, checksum: crc32(blocks) })
+    const forged = Buffer.concat([before, blocks, after, indexFrameOf(index)])
+
+    const upstream = await scoped(startStandIn())
+    hostVersions(upstream, [first])
+    const files = { [NAME]: forged, diff: diffOf(first, second) }
+    const { command, read, cwd } = await folderWith(files, upstream.url)
+    const converting = convertFile(join(cwd, 'diff'), join(cwd, `b.${NAME}`), { base: join(cwd, NAME) })
+    expect((await faultOf(converting)).code).toBe('RootMismatch')
+    expect((await command(`convert diff b.${NAME} --base ${NAME}`)).code).toBe(1)
+
+    await command(`sync repos ${did}`)
+    const synced = `repos/${namesIn(join(cwd, 'repos'))[0]}`
+    writeFileSync(join(cwd, synced), forged)
+    hostVersions(upstream, versions)
+    for (const line of [`get ${did} -o ${NAME}`, 'sync repos']) {
+      expect(await command(line)).toMatchObject({ code: 0, stderr: expect.stringContaining('was damaged') })
+    }
+    const fresh = await fileOf(second)
+    for (const name of [NAME, synced]) expectBytes(read(name), fresh)
   })
 
   test('of up to 2 MiB is one ordinary frame, with its checksum', async () => {

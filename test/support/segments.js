@@ -41,7 +41,7 @@ export function segmented(source, { size, level = 6, base, tally }) {
       ? await openPatched(
           input,
           workspace,
-          baseOf(readFileSync(base), workspace, NODE.decompress, { indexed }),
+          baseOf(readFileSync(base), workspace, NODE.decompress, { indexed, isVerified: true }),
         )
       : asWhole(await openArchive(input, workspace))
     let copied = 0

@@ -1,4 +1,5 @@
 import type { Span } from '../bytes/buffers.ts'
+import { drain } from '../bytes/input.ts'
 import { provenEntries } from '../codecs/star-lite/writer.ts'
 import { FormatError } from '../errors.ts'
 import type { MstNode } from '../mst/node.ts'
@@ -27,12 +28,15 @@ export interface BaseOptions {
   compared?: Selection
   /** The same archive, opened by its index. */
   indexed?: IndexedRepo | undefined
+  /** It has been verified, and no one has written to it since. So its checksums are enough to copy its segments by. */
+  isVerified?: boolean | undefined
 }
 
 /**
  * An earlier version of a repo, as a store of the blocks that a diff leaves out. They are found by hash alone: an
  * unchanged subtree may no longer span the keys that it did, and a new record's bytes may stand under any old key.
- * So the base needs no trust, and it is read only if it is needed: with an index, only in the segments that are.
+ * So the base needs no trust, and it is read only if it is needed. With an index, only the segments that are needed
+ * are rebuilt.
  */
 export class Base {
   /** Whether its blocks can be looked up. */
@@ -45,15 +49,21 @@ export class Base {
   readonly #open: () => Promise<Archive>
   readonly #workspace: Workspace
   readonly #compared: Selection | undefined
+  readonly #isVerified: boolean
   readonly #blocks: BlockStore
   readonly #entries: Shelf
   #archive: Promise<Archive> | undefined
 
-  constructor(open: () => Promise<Archive>, workspace: Workspace, { compared, indexed }: BaseOptions = {}) {
+  constructor(
+    open: () => Promise<Archive>,
+    workspace: Workspace,
+    { compared, indexed, isVerified = false }: BaseOptions = {},
+  ) {
     this.indexed = indexed
     this.#open = open
     this.#workspace = workspace
     this.#compared = compared
+    this.#isVerified = isVerified
     this.#blocks = new BlockStore(workspace)
     this.#entries = new Shelf(workspace.spool())
   }
@@ -76,8 +86,11 @@ export class Base {
     await this.commit(next)
     const { indexed } = this
     // Damage has to show now, while the whole repo can still be asked for instead.
-    if (indexed && (await indexed.file.isSound(indexed.segments))) this.#segments = new SegmentBase(indexed)
-    else {
+    if (indexed && (await indexed.file.isSound(indexed.segments))) {
+      // Whoever edits a segment can redo its checksum, and a patch would copy it unread.
+      if (!this.#isVerified) await drain((await this.#opened()).entries(Selection.ALL)).catch(blameBase)
+      this.#segments = new SegmentBase(indexed)
+    } else {
       this.indexed = undefined
       await this.#load(await this.#opened())
     }
