@@ -15,7 +15,7 @@ import { Selection } from '../format/repo/selection.ts'
 import { Tally } from '../format/repo/tally.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
 import { NODE, readFileChunks } from './api.ts'
-import { openIndexed } from './segmented-file.ts'
+import { beginsAsSegments, openIndexed } from './segmented-file.ts'
 
 /** A saved file, and the collections that it is read for. None means the whole repo. */
 export interface Part {
@@ -129,6 +129,7 @@ export async function examine(
     if (
       unwrapped &&
       !archive &&
+      !beginsAsSegments(path) &&
       (await isForeign(error, unwrapped.input, unwrapped.compression !== undefined))
     )
       return { is: 'foreign' }

@@ -2,7 +2,14 @@
 import { closeSync, fstatSync, openSync, readSync, statSync } from 'node:fs'
 import { crc32 } from 'node:zlib'
 import { decodeJoinable } from '../compression/joinable.ts'
-import { BLOCK_HEADER_SIZE, FRAME_END, FRAME_HEADER, rawBlocks } from '../compression/zstd-layout.ts'
+import {
+  BLOCK_HEADER_SIZE,
+  blocksIn,
+  FRAME_END,
+  FRAME_HEADER,
+  RAW,
+  rawBlocks,
+} from '../compression/zstd-layout.ts'
 import { concat, free, matchesAt } from '../format/bytes/buffers.ts'
 import { sha256 } from '../format/bytes/digest.ts'
 import { chunksOf, drain, type Pace } from '../format/bytes/input.ts'
@@ -141,6 +148,21 @@ function openIfFile(path: string): Descriptor | undefined {
     return statSync(path).isFile() ? new Descriptor(path) : undefined
   } catch {
     return undefined
+  }
+}
+
+/** Whether a file begins as segments do. Such a frame has no checksum to show that what it decodes to is as written. */
+export function beginsAsSegments(path: string): boolean {
+  const descriptor = openIfFile(path)
+  if (!descriptor) return false
+  try {
+    const start = descriptor.read(0, HEAD_START)
+    if (start.length < HEAD_START || !matchesAt(start, 0, FRAME_HEADER)) return false
+    const [{ type, size }] = blocksIn(start.subarray(FRAME_HEADER.length))
+    const isLast = (start[FRAME_HEADER.length] & 1) === 1
+    return type === RAW && !isLast && size <= MAX_COMMIT_SIZE + FRAMING
+  } finally {
+    descriptor.close()
   }
 }
 

@@ -374,6 +374,15 @@ describe('a saved file', () => {
     for (const name of [NAME, synced]) expectBytes(read(name), fresh)
   })
 
+  test('that has no index, as from curl, is set aside by get if its first bytes are garbled', async () => {
+    const upstream = await scoped(startStandIn())
+    hostVersions(upstream, [first])
+    const garbled = splitFile(await fileOf(first)).frame.fill('x', 9, 25)
+    const { command, read, cwd } = await folderWith({ [NAME]: garbled }, upstream.url)
+    expect((await command(`get ${did} -o ${NAME}`)).stderr).toContain('was damaged')
+    expectBytes(read(namesIn(cwd).find((name) => name.includes('damaged'))), garbled)
+  })
+
   test('of up to 2 MiB is one ordinary frame, with its checksum', async () => {
     const repo = await makeRepo({ records: records.slice(0, 500) })
     const file = await fileOf(repo)
