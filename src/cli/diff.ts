@@ -1,12 +1,13 @@
 import { NODE } from '../files/api.ts'
-import type { Base } from '../format/changes/base.ts'
+import { openIndexed } from '../files/segmented-file.ts'
+import { type Base, blameBase } from '../format/changes/base.ts'
 import { changeLines } from '../format/changes/compare.ts'
 import { baseOf, changesSince } from '../format/changes/read.ts'
 import { Selection } from '../format/repo/selection.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
 import { readingSelection } from './advice.ts'
 import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
-import { chunksOfFile, type OpenFile, print, refuseTwoStandardInputs } from './io.ts'
+import { chunksOfFile, type OpenFile, print, refuseTwoStandardInputs, STANDARD_STREAM } from './io.ts'
 import { Progress } from './progress.ts'
 
 export const diff: Command = {
@@ -28,8 +29,11 @@ export const diff: Command = {
     const printChanges = async ({ archive }: OpenFile): Promise<void> => {
       for await (const changes of changesSince(base, archive, selection)) await print(changeLines(changes))
     }
-    const baseIn = (workspace: Workspace): Base =>
-      (base = baseOf(chunksOfFile(old), workspace, NODE.decompress, { compared: selection }))
+    const baseIn = async (workspace: Workspace): Promise<Base> => {
+      // The index is what shows damage to the header of a segmented file.
+      if (old !== STANDARD_STREAM) await openIndexed(old, workspace).catch(blameBase)
+      return (base = baseOf(chunksOfFile(old), workspace, NODE.decompress, { compared: selection }))
+    }
     await readingSelection(next, config, selection, new Progress(!process.stdout.isTTY), printChanges, baseIn)
     return 0
   },

@@ -324,7 +324,7 @@ describe('a saved file', () => {
     ['a segment that would be copied', (file) => splitFile(file).offsets.at(-2) + 1000],
     ["the archive's magic", () => 9],
     ['the signature', (file) => file.indexOf('csigX@') + 20],
-  ])('with a flipped bit in %s is set aside by get, and refused by convert', async (_name, spotOf) => {
+  ])('with a flipped bit in %s is set aside by get, and refused by others', async (_name, spotOf) => {
     const upstream = await scoped(startStandIn())
     hostVersions(upstream, versions)
     const file = await fileOf(first)
@@ -337,6 +337,7 @@ describe('a saved file', () => {
     await faultOf(convertFile(path, output))
     await faultOf(convertFile(join(cwd, 'diff'), output, { base: path }))
     expect((await command(`verify ${NAME} --offline`)).code).toBe(1)
+    expect(await command(`diff ${NAME} diff`)).toMatchObject({ code: 1, text: '' })
 
     expect(await command(`get ${did} -o ${NAME}`)).toMatchObject({
       code: 0,
