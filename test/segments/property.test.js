@@ -252,6 +252,28 @@ test('slices and proofs from the index equal those from a full pass', async () =
   }
 })
 
+test("a record with the bytes of the next segment's first node does not hide that segment", async () => {
+  const records = Array.from({ length: 600 }, (_, at) => [`a.b.c/${1000 + at}`, Buffer.alloc(1000)])
+  const plain = await makeRepo({ records })
+  const options = { size: 12_000 }
+  const { segments } = splitFile((await segmented(plain.car(), options)).bytes).index
+  for (let place = 2; place + 1 < segments.length; place += 2) {
+    const [subtree] = segments[place + 1].keys[0] ?? []
+    if (!subtree) continue
+    const node = plain.blocks.find(({ cid }) => Buffer.from(subtree).equals(cid.multihash.digest)).bytes
+    const cut = String(Buffer.from(segments[place - 1].keys.at(-1)[1]))
+    const first = records.findIndex(([key]) => key > cut)
+    // The second record makes up the size, so that no cut moves.
+    records[first][1] = node
+    records[first + 1][1] = Buffer.alloc(2000 - node.length)
+  }
+  const repo = await makeRepo({ records })
+  await withIndexed(await saved((await segmented(repo.car(), options)).bytes), async (indexed) => {
+    const slice = writeArchive(indexedArchive(indexed), 'car', Selection.ofCollections(['a.b.c']))
+    expectBytes(await buffer(slice), repo.car())
+  })
+})
+
 test('the segments that two versions do not share give all their changes', async () => {
   const history = await startHistory(seeded(5), 300)
   const fileOf = async (repo) => saved((await segmented(repo.car(), { size: 500 })).bytes)

@@ -23,11 +23,8 @@ export class SegmentSource implements TreeSource {
 
   fetch(digest: Uint8Array, at: number, parent: MstNode | undefined, slot: number, out: Span): Lookup {
     if (this.#blocks?.find(digest, at, out) || findInTop(this.#repo, digest, at, out)) return FOUND
-    const place =
-      parent && slot & 1
-        ? this.#repo.placeOf(parent.key(slot >> 1))
-        : this.#repo.subtrees.get(digestAt(digest, at))?.place
-    if (place === undefined || place === this.#opened) return ABSENT
+    const place = firstPlaceOf(this.#repo, parent, slot)
+    if (place === this.#opened) return ABSENT
     this.#wanted = place
     return PENDING
   }
@@ -65,7 +62,8 @@ export class SegmentBase {
   fetch(digest: Uint8Array, at: number, parent: MstNode | undefined, slot: number, out: Span): Lookup {
     if (this.#blocks.find(digest, at, out) || findInTop(this.#repo, digest, at, out)) return FOUND
     if (this.#unopened.size === 0) return ABSENT
-    const likeliest = this.#repo.subtrees.get(digestAt(digest, at))?.place ?? this.#firstPlace(parent, slot)
+    const likeliest =
+      this.#repo.subtrees.get(digestAt(digest, at))?.place ?? firstPlaceOf(this.#repo, parent, slot)
     const unopened = [...this.#unopened]
     this.#wanted = unopened.find((place) => place >= likeliest) ?? unopened[0]
     return PENDING
@@ -75,12 +73,13 @@ export class SegmentBase {
     await this.#repo.rebuild(this.#wanted, Selection.ALL, (digest, block) => this.#blocks.add(digest, block))
     this.#unopened.delete(this.#wanted)
   }
+}
 
-  #firstPlace(parent: MstNode | undefined, slot: number): number {
-    if (parent && slot & 1) return this.#repo.placeOf(parent.key(slot >> 1))
-    const below = parent?.keyBelow(slot)
-    return below ? this.#repo.placeAbove(below) : 0
-  }
+/** The first segment that could hold the keys under a link. */
+function firstPlaceOf(repo: IndexedRepo, parent: MstNode | undefined, slot: number): number {
+  if (parent && slot & 1) return repo.placeOf(parent.key(slot >> 1))
+  const below = parent?.keyBelow(slot)
+  return below ? repo.placeAbove(below) : 0
 }
 
 export function findInTop({ top }: IndexedRepo, digest: Uint8Array, at: number, out: Span): boolean {
