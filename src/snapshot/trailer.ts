@@ -5,7 +5,7 @@ import type { Version } from './body.ts'
 // JSON's length and its CRC-32, both 32-bit little-endian, and the mark. Nothing is synced to disk, so the checksums
 // are what guards against a power cut, as well as against later damage.
 const MARK = 'SLG1'
-export const FOOTER_SIZE = 12
+const FOOTER_SIZE = 12
 
 /** The body has a checksum for each stretch, so that a range can be checked without reading the rest. */
 export const STRETCH_SIZE = 256 << 10

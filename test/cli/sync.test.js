@@ -2,7 +2,6 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { setTimeout } from 'node:timers/promises'
 import { zstdDecompressSync } from 'node:zlib'
 import { describe, expect, test } from 'vitest'
 import { stemOf } from '../../src/folder/names.ts'
@@ -222,7 +221,11 @@ describeWith(['script'], 'on a terminal', () => {
   test('sync shows its progress, and the hosts that it waits for', async () => {
     const folder = await prepare()
     folder.accounts[11].on.getRepo = (response, { call, usual }) =>
-      call > 1 ? usual() : setTimeout(500).then(() => refusing(429, 'Slow', { 'retry-after': 1 })(response))
+      call > 1
+        ? usual()
+        : until(() => namesIn(folder.dir).length === 11).then(() =>
+            refusing(429, 'Slow', { 'retry-after': 2 })(response),
+          )
     expect((await onTerminal(folder, 'star-lite sync dir --from list')).text).toMatch(
       /\[=+ *\] 11\/12 done, 0 failed, [\d.]+\/s, \d+ s left, waiting for 127/,
     )
