@@ -1,4 +1,5 @@
 import { starLiteHeader } from '../codecs/star-lite/writer.ts'
+import { measureTree } from '../mst/measure.ts'
 import type { Archive } from '../repo/archive.ts'
 import { Selection } from '../repo/selection.ts'
 import type { Tally } from '../repo/tally.ts'
@@ -36,6 +37,19 @@ export async function* writeSegments(
   const head = starLiteHeader(archive.root, archive.commit)
   yield { kind: 'head', length: head.length, bytes: head, ...layout }
 
+  // A record may stand under any number of keys, and each segment has to hold it anew. So a small input can ask for
+  // gigabytes. Once more has been written than was read, the total is found first, while a refusal can still be clean.
+  const inEarlier = earlier?.repo.segments.reduce((total, { size }) => total + size, 0) ?? 0
+  let written = 0
+  let isMeasured = false
+  async function* guardSize(): AsyncGenerator<Piece, void> {
+    if (isMeasured || written <= archive.workspace.spooled + inEarlier + layout.segmentSize) return
+    isMeasured = true
+    const ahead = walk()
+    if (ahead.source.sequential) return
+    for (const steps = measureTree(ahead); !(await steps.next()).done;) yield new Uint8Array(0)
+  }
+
   let start: Uint8Array | undefined
   for (let more = true; more;) {
     const copy = copyAfter(start, survivors)
@@ -49,8 +63,10 @@ export async function* writeSegments(
     const selection = start ? Selection.between(start) : Selection.ALL
     more = false
     for await (const piece of cutSegments({ ...walk(), selection }, layout.segmentSize, start)) {
+      written += piece.length
       yield piece
       if (piece instanceof Uint8Array) continue
+      yield* guardSize()
       const { keys, after, collections } = piece.outline
       tally?.merge(collections)
       start = keys.at(-1)?.key

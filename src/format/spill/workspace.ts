@@ -28,6 +28,11 @@ export class Workspace {
     return this.hold(new Spool(this.scratch))
   }
 
+  /** The bytes in its spools. */
+  get spooled(): number {
+    return this.#held.reduce((total, each) => total + (each instanceof Spool ? each.length : 0), 0)
+  }
+
   close(): void {
     for (const resource of this.#held) resource.close()
     this.#held = []
