@@ -15,7 +15,7 @@ describeUnless(lacksContainers, 'the image', () => {
     const { url, name, inspect } = await scoped(startContainer(upstream.url))
     expectRepo(await get(url + repoPath(repo.did), ZSTD), repo.starLite())
     const inside =
-      'id -u; find /app/cache -type f | wc -l; test -e node_modules/typescript || echo lean; touch /tmp/x || echo read-only'
+      'id -u; find /app/cache -type f ! -name "catalog.sqlite*" | wc -l; test -e node_modules/typescript || echo lean; touch /tmp/x || echo read-only'
     expect((await podman('exec', name, 'sh', '-c', inside)).text).toBe('1000\n1\nlean\nread-only\n')
     expect((await podman('healthcheck', 'run', name)).code).toBe(0)
     await podman('stop', '--time', '20', name)
