@@ -114,7 +114,8 @@ export class Catalog {
   }
 
   ofRepo(repo: string): Entry[] {
-    return this.#all(SQL.ofRepo, [repo])
+    // Most repos that are asked about have no files, and that is the cheaper question.
+    return this.holds(repo) ? this.#all(SQL.ofRepo, [repo]) : []
   }
 
   snapshotWith(commit: string): Entry | undefined {

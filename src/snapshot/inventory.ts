@@ -12,6 +12,7 @@ const SEARCH_TIMEOUT = 20_000
 /** A request looks for its repo several times, and one listing does for all of them. */
 const RECENT_LISTINGS = { max: 512, ttl: 10_000 }
 const ROWS_AT_ONCE = 64
+const STAMP_LIFETIME = 1000
 
 /**
  * Keeps the catalog in step with the folder, whose files are the truth. A shard is _current_ while its folder has
@@ -25,6 +26,8 @@ export class Inventory {
   readonly #commitSearches = new Gate(1)
   /** For each repo, the catalog's losses when its files were added. */
   readonly #listed = new LRUCache<string, number>(RECENT_LISTINGS)
+  /** Each shard's stamp when it was last read. */
+  readonly #seen = new Map<string, { stamp: number; at: number }>()
   /** The shard under scan, and the stamp that it has if nobody else has changed it since the scan began. */
   #scanning: { shard: string; stamp: number } | undefined
 
@@ -34,7 +37,16 @@ export class Inventory {
   }
 
   isCurrent(shard: string): boolean {
-    return this.#catalog.shard(shard).stamp === this.#folder.stampOf(shard)
+    const stamp = this.#folder.stampOf(shard)
+    this.#seen.set(shard, { stamp, at: performance.now() })
+    return this.#catalog.shard(shard).stamp === stamp
+  }
+
+  /** For a caller that asks thousands of times a second. It may miss for a moment what someone else has just added. */
+  wasJustCurrent(shard: string): boolean {
+    const seen = this.#seen.get(shard)
+    const isRecent = seen !== undefined && performance.now() - seen.at < STAMP_LIFETIME
+    return (isRecent && seen.stamp === this.#catalog.shard(shard).stamp) || this.isCurrent(shard)
   }
 
   staleShards(): string[] {
@@ -79,11 +91,11 @@ export class Inventory {
 
   /** Moves a finished temporary file into the cache. */
   add(path: string, file: FileName, modifiedAt: number): { entry: Entry; stats: Stats } {
-    const { size } = statSync(path)
-    const entry = entryOf(file, size)
     this.#change(shardOf(file.repo), () => this.#folder.moveIn(path, file, modifiedAt))
+    const stats = statSync(this.#folder.pathOf(file))
+    const entry = entryOf(file, stats.size)
     this.#catalog.add(entry)
-    return { entry, stats: statSync(this.#folder.pathOf(file)) }
+    return { entry, stats }
   }
 
   remove(entry: Entry): void {

@@ -156,7 +156,7 @@ export class Store {
   /** Never false for a repo that is held. It is true for any repo in a shard that is waiting for a scan. */
   holds(did: string): boolean {
     const repo = keyOf(did)
-    return this.#catalog.holds(repo) || !this.#inventory.isCurrent(shardOf(repo))
+    return this.#catalog.holds(repo) || !this.#inventory.wasJustCurrent(shardOf(repo))
   }
 
   startJournal(base: Version): Journal {
