@@ -31,6 +31,9 @@ const LAZY_COMMIT = 500
 /** A commit blocks the thread, so the next waits this many times as long as the last one took. */
 const COMMIT_SPACING = 4
 
+/** A journal that keeps its size is quicker to sync than one that is cut after each commit. */
+const KEPT_JOURNAL = 1 << 20
+
 const SQLITE = { busy: 5, corrupt: 11, full: 13, notADatabase: 26, writeFailed: 778 }
 
 function resultCodeOf(error: unknown): number {
@@ -91,7 +94,9 @@ export class Database {
     // against readers only during a commit.
     this.#sqlite.exec(`PRAGMA busy_timeout = ${BUSY_TIMEOUT}`)
     const isNew = this.#requireSound('main')
-    this.#sqlite.exec(`PRAGMA journal_mode = TRUNCATE; PRAGMA cache_spill = ${this.#path === ''}`)
+    this.#sqlite.exec(
+      `PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = ${KEPT_JOURNAL}; PRAGMA cache_spill = ${this.#path === ''}`,
+    )
     if (isNew) this.#sqlite.exec(`PRAGMA auto_vacuum = INCREMENTAL; BEGIN; ${SCHEMA} COMMIT`)
   }
 
@@ -160,7 +165,8 @@ export class Database {
   close(): void {
     try {
       this.#commit()
-      if (!this.#failure && this.#path !== '') this.#sqlite.exec('PRAGMA incremental_vacuum')
+      if (!this.#failure && this.#path !== '')
+        this.#sqlite.exec('PRAGMA incremental_vacuum; PRAGMA journal_mode = DELETE')
     } catch {
       // A full disk has no room for the journal of that.
     }
