@@ -28,10 +28,16 @@ function progressOf(
 }
 
 /** `expected` is about how many accounts there will be. Returns the function that stops it. */
-export function showProgress(run: SyncRun, progress: Progress, expected: number | undefined): () => void {
+export function showProgress(
+  run: SyncRun,
+  progress: Progress,
+  expected: number | undefined,
+  more?: () => string | undefined,
+): () => void {
   const start = performance.now()
   const draw = (): void => {
-    const { share, text } = progressOf(run, (performance.now() - start) / 1000, expected)
+    const { share, text: own } = progressOf(run, (performance.now() - start) / 1000, expected)
+    const text = [own, more?.()].filter(Boolean).join('; ')
     if (progress.enabled) progress.bar(share, text)
     else console.error(text)
   }

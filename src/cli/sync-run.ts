@@ -1,0 +1,125 @@
+// Runs `sync` or `backup` at a terminal: its lists of accounts, its signals, and what it says.
+import { existsSync } from 'node:fs'
+import { constants } from 'node:os'
+import { codeOf } from '../errors.ts'
+import { isDid, parseAccount } from '../format/account/parse.ts'
+import { printable, quote } from '../format/bytes/text.ts'
+import { ArgumentError } from '../format/errors.ts'
+import { steadyHeaps } from '../memory/tuning.ts'
+import type { Fittings, RunOptions } from '../sync/run.ts'
+import { warn } from './advice.ts'
+import type { ChangeLog } from './change-log.ts'
+import { gatewayOf, type Invocation } from './command.ts'
+import { withNetwork } from './network.ts'
+import { Progress } from './progress.ts'
+import { explain } from './report.ts'
+import { printSummary, showProgress } from './sync-progress.ts'
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
+const STOPS: Partial<Record<string, string>> = {
+  ENOSPC: 'the disk is full',
+  EDQUOT: 'the disk is full',
+  EFBIG: 'the disk is full, or takes no larger file',
+  EPIPE: 'the reader of the changes closed the pipe',
+}
+const RESUME = 'Nothing is lost: the next run goes on from here'
+
+/** Catches a run whose DIR was forgotten. A bare handle is also a fine name for a folder, so that gets only a warning. */
+function requireFolderName(command: string, folder: string, named: string[], hasSources: boolean): void {
+  if (existsSync(folder) || named.includes(folder)) return
+  let account: string
+  try {
+    account = parseAccount(folder)
+  } catch {
+    return
+  }
+  const isOnlyAnAccount = /^(did:|@|at:\/\/|https?:\/\/)/i.test(folder)
+  if (!isOnlyAnAccount && (isDid(account) || account !== folder.toLowerCase())) return
+  if (isOnlyAnAccount || !hasSources)
+    throw new ArgumentError(
+      `${quote(folder, 100)} is an account, and the folder comes first: star-lite ${command} DIR ACCOUNT`,
+    )
+  warn(`${quote(folder, 100)} looks like a handle, but as it comes first it is taken for the folder`)
+}
+
+export interface Plan {
+  command: 'sync' | 'backup'
+  /** All but the accounts, the signal and the listeners. */
+  options: RunOptions
+  fittings?: Fittings
+  openLog?(this: void): ChangeLog | undefined
+  /** More to say in the line of progress. */
+  progress?(this: void): string | undefined
+  /** Lines to end with, once every account has had its turn. */
+  closing?(this: void): string[]
+}
+
+/** The first operand is the folder, and the others and `--from` name accounts. Resolves to the exit code. */
+export async function runSync(
+  { operands: [folder, ...named], config, has, value, values }: Invocation,
+  plan: Plan,
+): Promise<number> {
+  const [{ SyncRun }, { GivenLists }] = await Promise.all([
+    import('../sync/run.ts'),
+    import('./lists/given.ts'),
+  ])
+  const lists = values('from')
+  const hasAccounts = named.length + lists.length > 0
+  const { replay = false, list } = plan.options
+  const isListed = list !== undefined
+  requireFolderName(plan.command, folder, named, hasAccounts || isListed)
+  if (has('column') && lists.length === 0) throw new ArgumentError('--column chooses a column of --from FILE')
+  const given = await GivenLists.open(replay ? [] : lists, value('column'))
+  const expected =
+    hasAccounts && !isListed && given.size !== undefined && !replay ? named.length + given.size : undefined
+
+  const progress = new Progress()
+  const say = (print: (message: string) => void, message: string): void => {
+    progress.clear()
+    print(message)
+  }
+  async function* accounts(): AsyncGenerator<string, void> {
+    yield* named
+    yield* given.accounts(
+      (note) => say(console.error, note),
+      (warning) => say(warn, warning),
+    )
+  }
+
+  const interrupt = new AbortController()
+  for (const signal of SIGNALS) process.on(signal, () => interrupt.abort(signal))
+  const log = plan.openLog?.()
+  const options: RunOptions = {
+    ...plan.options,
+    accounts: hasAccounts ? accounts() : undefined,
+    signal: interrupt.signal,
+    onWarning: (message) => say(warn, printable(message)),
+    onResult({ account, status, error, warning }) {
+      if (warning !== undefined) say(warn, printable(`${account}: ${warning}`))
+      if (error !== undefined) say(console.error, `  failed: ${printable(account)}: ${explain(error)}`)
+      if (status !== undefined) say(console.error, `  inactive: ${printable(account)}: ${status}`)
+    },
+  }
+  return withNetwork(config, gatewayOf(value), async (fetcher) => {
+    steadyHeaps()
+    const run = new SyncRun(fetcher, folder, options, log, { ...plan.fittings, keepsFailures: false })
+    const hideProgress = showProgress(run, progress, expected, plan.progress)
+    const failure = await run.run().then(
+      () => undefined,
+      (error: unknown) => ({ error }),
+    )
+    hideProgress()
+    await log?.close()
+    for (const did of run.removed) console.error(`removed ${did}, and deleted its files`)
+    if (run.results.count > 0 || (!failure && run.removed.length === 0)) printSummary(run, replay)
+    for (const line of given.faults) console.error(`  skipped: ${line}`)
+    if (!failure) for (const line of plan.closing?.() ?? []) console.error(line)
+    if (!failure) return run.results.summary.failed + given.faults.length > 0 ? 1 : 0
+    const signal = SIGNALS.find((each) => each === failure.error)
+    const cause = signal ? 'interrupted' : STOPS[codeOf(failure.error) ?? '']
+    if (cause === undefined) throw failure.error
+    console.error(`star-lite: stopped: ${cause}. ${RESUME}.`)
+    // A list on standard input, or a reader that takes nothing, would keep the process alive.
+    process.exit(signal ? 128 + constants.signals[signal] : 1)
+  })
+}
