@@ -22,7 +22,9 @@ const LAYERS = {
   'src/snapshot': ['files', ...CORE],
   'src/folder': ['files', ...CORE],
   'src/client': ['workers', 'identity', 'upstream', 'config', 'state', 'files', ...CORE],
-  'src/sync': ['client', 'folder', 'identity', 'upstream', 'config', 'files', ...CORE],
+  'src/sync': ['client', 'folder', 'firehose', 'identity', 'upstream', 'config', 'files', ...CORE],
+  'src/tap': ['sync', 'client', 'folder', 'identity', 'upstream', 'config', ...CORE],
+  'src/backup': ['sync', 'client', 'folder', 'identity', 'upstream', 'config', 'workers', 'files', ...CORE],
   'src/gateway': [
     'firehose',
     'snapshot',

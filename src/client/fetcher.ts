@@ -29,12 +29,12 @@ export interface FetcherOptions extends IdentityOverrides {
 export class Fetcher {
   readonly config: Config
   readonly gateway: string | undefined
+  readonly client: HttpClient
   readonly identities: IdentityResolver
   readonly xrpc: Xrpc
   readonly patience: Patience
   readonly diffs = new DiffSupport()
   readonly #options: FetcherOptions
-  readonly #client: HttpClient
   readonly #closing = new AbortController()
   #pool: Pool | undefined
 
@@ -47,13 +47,13 @@ export class Fetcher {
     this.gateway = gateway
     this.#options = { ...options, state }
     this.patience = new Patience(temper, this.#closing.signal)
-    this.#client = new HttpClient({ ...config, maxQueue: Infinity }, state)
-    this.xrpc = new Xrpc(this.#client)
+    this.client = new HttpClient({ ...config, maxQueue: Infinity }, state)
+    this.xrpc = new Xrpc(this.client)
     const resolveHandle =
       options.resolveHandle ??
-      (gateway === undefined ? undefined : handlesThrough(gateway, this.#client, this.patience))
+      (gateway === undefined ? undefined : handlesThrough(gateway, this.client, this.patience))
     const overrides = { fetch, resolveHandle }
-    this.identities = new IdentityResolver(config.plcUrl, this.#client, state, overrides, this.patience)
+    this.identities = new IdentityResolver(config.plcUrl, this.client, state, overrides, this.patience)
   }
 
   /** Its threads start when it is first asked for. */
@@ -108,7 +108,7 @@ export class Fetcher {
 
   async close(): Promise<void> {
     this.#closing.abort(new Error('the client has been closed'))
-    await Promise.all([this.#client.close(), this.#pool?.close()])
+    await Promise.all([this.client.close(), this.#pool?.close()])
   }
 }
 

@@ -184,7 +184,7 @@ export class AccountFile {
 
   async #install(from: string, contents: Contents, found: Found): Promise<void> {
     const { did, path } = this
-    const { folder, isFed } = this.#context
+    const { folder, isFed, extra } = this.#context
     const isAsFound =
       found.is === 'sound' ? found.stamp === stampOf(path) : found.is === 'unfit' || !existsSync(path)
     const old = isAsFound ? found : await this.#lookAside()
@@ -198,6 +198,12 @@ export class AccountFile {
       const owner = old.is === 'unfit' && old.examined.is === 'sound' ? (objection.did ?? did) : did
       const kept = await folder.kept.add(path, owner, this.selection.ending, objection.label)
       this.#warn(`its file ${objection.reason}, and is kept as ${quote(kept)}`)
+    } else if (old.is === 'sound' && old.version.cid !== next.cid) {
+      const file = { did, ending: this.selection.ending }
+      await extra?.beforeReplacing(
+        { ...file, ...old.version, path },
+        { ...file, ...versionOf(contents), path: from },
+      )
     }
     renameSync(from, path)
     if (!isFed) folder.ledger.set('unlisted', true)

@@ -1,6 +1,7 @@
 import type { Fetcher } from '../client/fetcher.ts'
 import type { Folder } from '../folder/folder.ts'
 import type { Courier } from './deliver.ts'
+import type { Extra } from './extra.ts'
 import type { Results } from './results.ts'
 import type { Selections } from './selections.ts'
 
@@ -14,4 +15,5 @@ export interface Context {
   /** Whether changes are kept in the outbox. */
   isFed: boolean
   signal: AbortSignal
+  extra?: Extra
 }

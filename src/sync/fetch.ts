@@ -10,7 +10,7 @@ import type { Listed } from './listing.ts'
 import { HostQueues } from './queues.ts'
 import { endsTheRun, type States } from './states.ts'
 import type { Tasks } from './tasks.ts'
-import { Updater } from './update.ts'
+import { type Update, Updater } from './update.ts'
 
 /** A key is believed for this long, however long its account waits. */
 const IDENTITY_LIFETIME = 5 * 60_000
@@ -82,9 +82,26 @@ export class FetchStage {
     this.#queues.add(again.job)
   }
 
+  /** The extra work has a patience of its own, so its failure is final. */
+  async #conclude(account: string, session: Session, { outcome, rev, received }: Update): Promise<void> {
+    const { folder, selections, results, extra } = this.#context
+    const { did } = session.identity
+    try {
+      for (const { ending } of extra ? selections.of(did) : []) {
+        const { cid, rev } = folder.ledger.file(did, ending) ?? {}
+        const path = folder.paths.fileOf(did, ending)
+        if (extra && cid)
+          received += await extra.afterUpdate(session, { did, ending, path, cid, rev: rev ?? undefined })
+      }
+    } catch (error) {
+      return this.#states.fail(account, did, error, session.identity)
+    }
+    results.add({ account, did, outcome, rev, received })
+  }
+
   /** Resolves to the job and its wait, if it is to be tried again. */
   async #try(job: Job): Promise<{ job: Job; wait: number } | undefined> {
-    const { fetcher, results, signal } = this.#context
+    const { fetcher, signal } = this.#context
     const { account, listed, failures } = job
     const { did } = job.identity
     const states = this.#states
@@ -103,7 +120,7 @@ export class FetchStage {
       const update = await this.#updater.update(session, listed, failures === 0)
       fetcher.patience.answered(hostOf(session.identity))
       if (update.is === 'gone') await states.retire(account, did, update.status, session.identity)
-      else results.add({ account, did, outcome: update.outcome, rev: update.rev, received: update.received })
+      else await this.#conclude(account, session, update)
       return undefined
     } catch (error) {
       signal.throwIfAborted()

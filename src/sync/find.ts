@@ -114,8 +114,10 @@ export class FindStage {
       const resolved = isDid(name) ? name : await this.#didOf(name)
       if (resolved !== name && this.#isRepeat(resolved)) return
       did = resolved
-      const isVouchedFor = listed === 'active' || (listed === undefined && !states.isStatusDue(did))
-      const current = isVouchedFor && rev !== undefined ? await this.#filesAt(did, rev) : undefined
+      const isActive = listed === 'active' || (listed === undefined && !states.isStatusDue(did))
+      // A list says nothing of what is kept beside the repo.
+      const current =
+        isActive && rev !== undefined && !this.#context.extra ? await this.#filesAt(did, rev) : undefined
       if (current?.every((file) => file.isSigned))
         return results.add({ account, did, rev, outcome: 'unchanged' })
       const session = await fetcher

@@ -15,6 +15,7 @@ import { BATCH } from '../upstream/patience.ts'
 import { AccountFile } from './account-file.ts'
 import type { Context } from './context.ts'
 import { type ChangeSink, Courier } from './deliver.ts'
+import type { MakeExtra } from './extra.ts'
 import { FetchStage } from './fetch.ts'
 import { FindStage, type Sources } from './find.ts'
 import { replay as replayAll } from './replay.ts'
@@ -38,6 +39,12 @@ export interface RunOptions extends Sources, Listeners {
   signal?: AbortSignal
 }
 
+/** What only the package's own callers can set. */
+export interface Fittings extends Pick<FetcherOptions, 'temper' | 'threads'> {
+  keepsFailures?: boolean
+  extra?: MakeExtra
+}
+
 /** How far a run has come. `total` is known once every account has been found. */
 export interface RunProgress {
   done: number
@@ -54,6 +61,7 @@ export class SyncRun {
   readonly #path: string
   readonly #options: RunOptions
   readonly #sink: ChangeSink | undefined
+  readonly #makeExtra: MakeExtra | undefined
   readonly #places: number
   readonly #collections: string[]
   #stages: { finding: FindStage; fetching: FetchStage } | undefined
@@ -64,10 +72,7 @@ export class SyncRun {
     path: string,
     options: RunOptions,
     sink?: ChangeSink,
-    {
-      keepsFailures,
-      ...tuning
-    }: Pick<FetcherOptions, 'temper' | 'threads'> & { keepsFailures?: boolean } = {},
+    { keepsFailures, extra, ...tuning }: Fittings = {},
   ) {
     const { list, concurrency, replay } = options
     this.#places = concurrency ?? DEFAULT_CONCURRENCY
@@ -81,6 +86,7 @@ export class SyncRun {
     this.#path = path
     this.#options = options
     this.#sink = sink
+    this.#makeExtra = extra
     this.results = new Results(options, keepsFailures)
     this.#fetcher = fetcher.fork(
       { upstreamConcurrency: concurrency ?? fetcher.config.upstreamConcurrency },
@@ -149,7 +155,7 @@ export class SyncRun {
     const selections = new Selections(folder, this.#collections, fetches, results.warn)
     if (sink) await this.#takeConsumer(folder, sink)
     const courier = new Courier(folder, replay ? undefined : sink, signal, results.warn)
-    const context = {
+    const context: Context = {
       fetcher: this.#fetcher,
       folder,
       selections,
@@ -158,6 +164,7 @@ export class SyncRun {
       isFed: ledger.has('fed'),
       signal,
     }
+    context.extra = this.#makeExtra?.(context)
     const states = new States(context, prune)
 
     const dids: string[] = []
@@ -171,6 +178,7 @@ export class SyncRun {
     for (const { did, ending } of waiting) await this.#resume(context, did, ending)
 
     if (fetches !== 'nothing') await this.#fetch(context, states, tasks)
+    await context.extra?.finish()
     if (replay && sink) await replayAll(context, this.#collections, sink)
     await courier.finish()
     const left = sink && !replay ? 0 : outbox.size

@@ -101,6 +101,7 @@ export class States {
   /** On the user's own word. */
   async remove(did: string): Promise<void> {
     const { ledger, database } = this.#context.folder
+    await this.#context.extra?.remove(did)
     await this.#deleteFiles(did)
     ledger.forgetAccount(did)
     await database.saved()

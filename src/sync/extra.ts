@@ -1,0 +1,31 @@
+import type { Revision } from '../client/replace.ts'
+import type { Session } from '../identity/session.ts'
+import type { Context } from './context.ts'
+
+/** One account's file, as it is at a version. */
+export interface SavedVersion extends Revision {
+  did: string
+  ending: string
+  path: string
+}
+
+/** What a run does for each account on top of saving its repo. Calls for one account never overlap. */
+export interface Extra {
+  /**
+   * Called when a sound file is about to be replaced by a later version, which waits at `next.path`. If this throws, the
+   * file stays. After a kill it may be called again for the same pair.
+   */
+  beforeReplacing(old: SavedVersion, next: SavedVersion): Promise<void>
+  /**
+   * Called once an active account's file is current, whether or not it has changed. Resolves to the bytes that it has
+   * received. If it throws, the account has failed, and is not tried again in this run.
+   */
+  afterUpdate(session: Session, file: SavedVersion): Promise<number>
+  /** Called before an account's files are deleted, on the user's word. */
+  remove(did: string): Promise<void>
+  /** Called when all accounts have had their turn, unless the run has been stopped. */
+  finish(): Promise<void>
+}
+
+/** Called once the folder is locked and taken in. It may throw to refuse the run. */
+export type MakeExtra = (context: Omit<Context, 'extra'>) => Extra
