@@ -6,14 +6,19 @@ import { RecordsView } from './records-view.ts'
 import { RepoView } from './repo-view.ts'
 import { Status } from './status.ts'
 
+const TITLE = document.title
 const input = byId<HTMLInputElement>('account')
 const lookup = new Status('lookup-status')
 const repo = new RepoView(lookup)
 const records = new RecordsView()
+/** The URL is of a place in a file that the page does not have, as after a reload. */
+let lacksFile = false
 
 function showUrl(): void {
   repo.hide()
-  void lookup.run('', 'That did not work', () => {
+  document.title = TITLE
+  scrollTo(0, 0)
+  void lookup.run({ doing: '', failed: 'That cannot be opened' }, () => {
     try {
       show(currentPlace())
       return Promise.resolve(undefined)
@@ -28,11 +33,13 @@ function show(place: Place): void {
   const { source, path } = place
   const found = typeof source === 'number' ? droppedFile(source) : source
   input.value = typeof source === 'string' ? textOf(place) : ''
-  if (typeof source === 'number' && !found)
-    throw new Error('a file is kept only while the page is open, so drop it again')
+  document.body.classList.toggle('reading', source !== undefined)
+  lacksFile = typeof source === 'number' && !found
+  if (lacksFile) throw new Error('a file is kept only while the page is open, so drop it again')
   if (found !== undefined && path.length > 0) return void records.show(place, found)
   records.hide()
   if (typeof found === 'string') void repo.show(found)
+  else if (found) byId('drop-title').focus()
 }
 
 function go(href: string): void {
@@ -50,7 +57,9 @@ document.addEventListener('click', (event) => {
   event.preventDefault()
   go(link.href)
 })
+// The views are drawn too late for the browser to put the scroll bar back.
+history.scrollRestoration = 'manual'
 addEventListener('popstate', showUrl)
 byId('key').addEventListener('change', () => byId('browse').hidden || showUrl())
-setUpLocalFile()
+setUpLocalFile(() => lacksFile && showUrl())
 showUrl()

@@ -13,10 +13,11 @@ import { recordsIn, type RepoRecord } from '../format/repo/record.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { survey } from '../format/repo/survey.ts'
 import { tallyOf } from '../format/repo/tally.ts'
-import { findKey, inPlainWords, type Key, sentence, type Trust } from './gateway.ts'
+import { inPlainWords, sentence } from './failure.ts'
+import { findKey, type Key, type Trust } from './gateway.ts'
 
 export interface Outcome {
-  tone: 'good' | 'warn' | 'bad'
+  tone: 'good' | 'warn'
   title: string
   lines: string[]
 }

@@ -22,29 +22,42 @@ function command(line: string): HTMLElement {
   return element('li', {}, code, button)
 }
 
-export function downloadLink(url: URL, label: string, className = 'button'): HTMLElement {
-  return element('a', { className, href: url.href, download: '' }, label)
-}
-
-export function curlLine(url: URL, flags = ''): HTMLElement {
+function curlLine(url: URL, flags = ''): HTMLElement {
   return command(`curl -fOJ ${flags}'${url.href.replaceAll("'", '%27')}'`)
 }
 
-/** A collection's signed slices. The gateway cuts none for a name that is not an NSID. */
-export function sliceDownloads(did: string, collection: string): HTMLElement[] {
-  if (!isValidNsid(collection))
+/** Endings and labels, the smallest first. A slice of STAR-lite has no signature, so none is offered. */
+const WHOLE = [
+  ['.star-lite.zst', 'STAR-lite + zstd'],
+  ['.star.zst', 'STAR-L0 + zstd'],
+  ['.car', 'CAR'],
+]
+const SIGNED_SLICES = WHOLE.slice(1)
+
+/** Links and curl lines for a repo, or for one collection. The gateway cuts no slice for a name that is not an NSID. */
+export function downloadsOf(did: string, collection?: string): HTMLElement[] {
+  if (collection !== undefined && !isValidNsid(collection))
     return [
       element('p', { className: 'hint' }, 'This name is not an NSID, so it comes only with the whole repo.'),
     ]
-  const urlOf = (ending: string): URL => repoUrl(GATEWAY, did, `${ending}?collection=${collection}`)
-  return [
+  const formats = collection ? SIGNED_SLICES : WHOLE
+  const urlOf = (ending: string): URL =>
+    repoUrl(GATEWAY, did, collection ? `${ending}?collection=${collection}` : ending)
+  const links = formats.map(([ending, label], index) =>
     element(
-      'div',
-      { className: 'row wrap' },
-      downloadLink(urlOf('.star.zst'), 'STAR-L0 + zstd'),
-      downloadLink(urlOf('.car'), 'CAR'),
+      'a',
+      { className: index === 0 ? 'button primary' : 'button', href: urlOf(ending).href, download: '' },
+      label,
     ),
-    element('ul', { className: 'commands' }, curlLine(urlOf('.star.zst'))),
+  )
+  return [
+    element('div', { className: 'row wrap' }, ...links),
+    element(
+      'ul',
+      { className: 'commands' },
+      curlLine(urlOf(formats[0][0])),
+      curlLine(urlOf('.car'), '--compressed '),
+    ),
   ]
 }
 

@@ -1,53 +1,48 @@
-import { FetchError, request } from '../browser/request.ts'
+import { request } from '../browser/request.ts'
 import { didOf } from '../browser/resolve.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { isSigningKey } from '../format/account/did-key.ts'
 import { isDid, parseDid } from '../format/account/parse.ts'
 import { urlUnder } from '../format/account/url.ts'
-import { ArgumentError, messageOf } from '../format/errors.ts'
+import { ArgumentError } from '../format/errors.ts'
 import type { FormatName } from '../format/repo/archive.ts'
 import type { CollectionSize } from '../format/repo/tally.ts'
 
-/** The answer of `/repos/{account}.json`. */
+/** The answer of `/repos/{account}.json`, less its sizes. */
 export interface Repo {
   did: string
-  handle: string | null
   pds: string
   rev: string | null
   commit: string
   records: number
   collections: Record<string, CollectionSize>
-  sizes: Record<FormatName, { identity: number; zstd: number }>
 }
 
-const PLAIN_WORDS: Record<string, string> = {
-  RepoNotFound: 'No such account was found',
-  RepoDeactivated: 'This account has been deactivated',
-  RepoTakendown: 'This account has been taken down',
-  RepoSuspended: 'This account has been suspended',
-  RateLimitExceeded: 'There have been too many requests, so try again in a few minutes',
-  InvalidSignature: 'The repo is not signed by this account’s key, so it is not served',
-  InvalidRepo: 'The account’s server sent a damaged repo',
-  RepoTooLarge: 'The repo is larger than this gateway allows',
-  ForbiddenUpstream: 'The account’s server is at an address that this gateway may not contact',
-  UpstreamFailure: 'A server that this account depends on is not answering properly',
-  UpstreamTimeout: 'The account’s server took too long to answer',
-  NotEnoughResources: 'This gateway is too busy, so try again shortly',
-}
+export type Sizes = Record<FormatName, { identity: number; zstd: number }>
 
 export function repoUrl(gateway: string, account: string, suffix: string): URL {
   return urlUnder(gateway, `repos/${encodeURIComponent(account).replaceAll('%3A', ':')}${suffix}`)
 }
 
-export function sentence(text: string): string {
-  const capital = /^[a-z]+ /.test(text) ? text[0].toUpperCase() + text.slice(1) : text
-  return /[.?]$/.test(capital) ? capital : `${capital}.`
+async function jsonAt<T>(url: URL, signal?: AbortSignal): Promise<T> {
+  return (await (await request(url, signal)).json()) as T
 }
 
-export function inPlainWords(error: unknown): string {
-  const plain =
-    error instanceof FetchError && Object.hasOwn(PLAIN_WORDS, error.code) && PLAIN_WORDS[error.code]
-  return sentence(plain ? `${plain} (${messageOf(error)})` : messageOf(error))
+export function identityOf(
+  gateway: string,
+  account: string,
+  signal?: AbortSignal,
+): Promise<Identity & { source: string }> {
+  return jsonAt(urlUnder(gateway, `identity/${encodeURIComponent(account)}`), signal)
+}
+
+export function describeRepo(gateway: string, account: string, signal: AbortSignal): Promise<Repo> {
+  return jsonAt(repoUrl(gateway, account, '.json?sizes=false'), signal)
+}
+
+/** This costs the gateway a pass over the repo. */
+export async function sizesOf(gateway: string, did: string, signal: AbortSignal): Promise<Sizes> {
+  return (await jsonAt<{ sizes: Sizes }>(repoUrl(gateway, did, '.json'), signal)).sizes
 }
 
 /** Where the page is served from, and the key that the user has typed, if any. */
@@ -77,8 +72,7 @@ export async function findKey(account: string, { gateway, typedKey }: Trust): Pr
       story: `That key came from you, under “Options for checking”. ${LEFT_TO_TRUST}`,
     }
   }
-  const response = await request(urlUnder(gateway, `identity/${encodeURIComponent(account)}`))
-  const { did, signingKey, source } = (await response.json()) as Identity & { source: string }
+  const { did, signingKey, source } = await identityOf(gateway, account)
   const story = signingKey
     ? `That key came from this gateway, which says that it read it in the account’s DID document at ${source}. To use your own, paste it under “Options for checking”. ${LEFT_TO_TRUST}`
     : 'The account’s DID document holds no key.'

@@ -1,7 +1,8 @@
+import { printable } from '../format/bytes/text.ts'
 import { fileStem, FORMAT_NAMES, FORMATS, parseFileName, partLabel } from '../format/codecs/formats.ts'
 import type { FormatName, Verified } from '../format/index.ts'
 import { normalizeCollections } from '../format/repo/selection.ts'
-import { collectionItems } from './collection-list.ts'
+import { collectionList } from './collection-list.ts'
 import { byId, element } from './dom.ts'
 import { saveBlob } from './downloads.ts'
 import { Status } from './status.ts'
@@ -20,7 +21,7 @@ function convert(
   collections: string[],
   to: FormatName,
 ): Promise<void> {
-  return status.run('Converting…', 'The conversion failed', async (work) => {
+  return status.run({ doing: 'Converting…', failed: 'The conversion failed' }, async (work) => {
     const result = await Verifier.once(work, 'convert', file, to, collections)
     const part = normalizeCollections(collections)
     const name = `${commit ? fileStem(commit, part) : parseFileName(file.name).stem + partLabel(part)}.${FORMATS[to].extension}`
@@ -33,25 +34,32 @@ function convert(
 function showFile(file: File, named: string[]): Status {
   const [first, second] = [1, 2].map(() => element('div', { className: 'status', role: 'status' }))
   const buttons = element('div', { className: 'row wrap conversions' })
-  const list = element('ul', { className: 'collections' })
+  const list = element('div', {})
   const number = files.indexOf(file) + 1 || files.push(file)
   const [verification, conversion] = [new Status(first), new Status(second)]
   byId('file-status').append(first, list, buttons, second)
-  void verification.run(`Checking ${file.name}…`, `${file.name} failed the check`, async (work) => {
+  const name = printable(file.name)
+  const wording = {
+    doing: `Checking ${name}…`,
+    failed: `${name} could not be checked`,
+    failedCheck: `${name} failed the check`,
+    notARepo: `${name} is not a repo that this page can read`,
+  }
+  void verification.run(wording, async (work) => {
     const { outcome, result, complete } = await Verifier.once(work, 'checkFile', file, currentTrust(), named)
-    list.append(...collectionItems(number, result.collections))
+    list.append(collectionList(number, result.collections))
     const formats = complete?.length === 0 ? [] : result.commit ? FORMAT_NAMES : (['star-lite'] as const)
     for (const to of formats) {
       const onclick = (): void => void convert(conversion, file, result, complete ?? named, to)
       buttons.append(element('button', { type: 'button', onclick }, `Convert to ${FORMATS[to].label}`))
     }
-    return { ...outcome, title: `${outcome.title}: ${file.name}` }
+    return { ...outcome, note: name, folded: outcome.tone === 'good' && named.length === 0 }
   })
   return verification
 }
 
-/** The drop zone. A file is read from the disk as a stream, and goes nowhere. */
-export function setUpLocalFile(): void {
+/** The drop zone. A file is read from the disk as a stream, and goes nowhere. `onFiles` is told of new ones. */
+export function setUpLocalFile(onFiles: () => void): void {
   const input = byId<HTMLInputElement>('file')
   const slice = byId<HTMLInputElement>('slice')
   let shown: Status[] = []
@@ -63,7 +71,13 @@ export function setUpLocalFile(): void {
     shown = Array.from(input.files ?? [], (file) => showFile(file, collections))
   }
 
-  for (const each of [input, slice, byId('key')]) each.addEventListener('change', () => verify())
+  const take = (): void => {
+    verify()
+    onFiles()
+  }
+
+  input.addEventListener('change', take)
+  for (const each of [slice, byId('key')]) each.addEventListener('change', verify)
   // The whole page takes the drop: a file that missed the zone would make the browser leave.
   const hasFiles = (event: DragEvent): boolean => event.dataTransfer?.types.includes('Files') ?? false
   document.addEventListener('dragover', (event) => {
@@ -78,6 +92,6 @@ export function setUpLocalFile(): void {
     byId('drop').classList.remove('dragging')
     input.files = event.dataTransfer?.files ?? null
     byId('drop').scrollIntoView({ block: 'nearest' })
-    verify()
+    take()
   })
 }

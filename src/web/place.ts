@@ -8,6 +8,10 @@ export interface Place {
   /** `[]`, `[collection]` or `[collection, rkey]`. */
   path: string[]
   query?: string
+  /** Whether the search is of every field. */
+  everywhere?: boolean
+  /** Of a collection's list, counted from 1. */
+  page?: number
 }
 
 /** What Bluesky's links call a collection. */
@@ -37,12 +41,15 @@ export function placeOf(typed: string): Place {
 
 /** Throws if the URL's account is none. */
 export function currentPlace(): Place {
-  const params = new URLSearchParams(location.search)
+  const params = new URLSearchParams(
+    location.hash.startsWith('#file=') ? location.hash.slice(1) : location.search,
+  )
   const [account, file] = [params.get('account'), params.get('file')]
   const place = account
     ? placeOf(account)
     : { source: file ? Number(file) : undefined, path: pathOf(params.get('path') ?? '') }
-  return { ...place, query: params.get('q') ?? '' }
+  const page = Math.max(Math.trunc(Number(params.get('page'))) || 1, 1)
+  return { ...place, query: params.get('q') ?? '', everywhere: params.get('in') === 'all', page }
 }
 
 export function textOf({ source, path }: Place): string {
@@ -50,13 +57,17 @@ export function textOf({ source, path }: Place): string {
   return typeof source !== 'string' ? rest : rest ? `at://${source}/${rest}` : source
 }
 
+/** A place in a file is kept in the fragment, which a browser does not send, even on a reload. */
 export function hrefOf(place: Place): string {
-  const { source, query } = place
+  const { source, query, everywhere, page = 1 } = place
   const params = new URLSearchParams(
     typeof source === 'string' ? { account: textOf(place) } : { file: String(source), path: textOf(place) },
   )
   if (query) params.set('q', query)
-  return `?${String(params).replace(/%3A|%2F/g, decodeURIComponent)}`
+  if (everywhere) params.set('in', 'all')
+  if (page > 1) params.set('page', String(page))
+  const start = typeof source === 'string' ? '?' : './#'
+  return start + String(params).replace(/%3A|%2F/g, decodeURIComponent)
 }
 
 export function linkTo(place: Place, ...content: (Node | string)[]): HTMLAnchorElement {

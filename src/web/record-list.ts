@@ -1,63 +1,59 @@
+import { ArrowKeys } from './arrow-keys.ts'
 import { byId, element } from './dom.ts'
 
-const ROW_HEIGHT = 64
-const OVERSCAN = 6
-/** Browsers lay out nothing much taller. A longer list moves faster than its scroll bar. */
-const MAX_HEIGHT = 8_000_000
+const PAGE_SIZE = 50
 
-/** A list of any length that draws only the rows in view. */
+/** A list of any length, a page at a time. */
 export class RecordList {
-  readonly #box = byId('records')
   readonly #list = byId('rows')
-  readonly #drawn = new Map<number, HTMLElement>()
-  #count = 0
-  #itemsOf: ((start: number, end: number) => Promise<HTMLElement[]>) | undefined
+  readonly #number = byId<HTMLInputElement>('page')
+  readonly #keys = new ArrowKeys(this.#list)
+  #page = 1
   #draws = 0
 
-  constructor() {
-    this.#box.addEventListener('scroll', () => void this.draw())
-    addEventListener('resize', () => void this.draw())
+  /** `turnTo` is told of the page that the user asks for, counted from 1. */
+  constructor(turnTo: (page: number) => void) {
+    byId('newer').addEventListener('click', () => turnTo(this.#page - 1))
+    byId('older').addEventListener('click', () => turnTo(this.#page + 1))
+    byId('pages').addEventListener('submit', (event) => event.preventDefault())
+    this.#number.addEventListener('change', () =>
+      turnTo(Math.max(parseInt(this.#number.value.replaceAll(',', '')) || 1, 1)),
+    )
   }
 
-  show(count: number, itemsOf: (start: number, end: number) => Promise<HTMLElement[]>): Promise<void> {
-    this.#count = count
-    this.#itemsOf = itemsOf
-    this.#drawn.clear()
+  clear(): void {
+    this.#draws++
     this.#list.replaceChildren()
-    this.#list.style.height = `${Math.min(count * ROW_HEIGHT, MAX_HEIGHT)}px`
-    this.#box.scrollTop = 0
-    return this.draw()
+    byId('pages').hidden = true
   }
 
-  /** Rows that stay in view are left in place, so that the focus stays too. */
-  async draw(): Promise<void> {
-    const { scrollTop, scrollHeight, clientHeight } = this.#box
-    if (clientHeight === 0 || !this.#itemsOf) return
+  /** A page past the end is the last page. */
+  async show(
+    count: number,
+    wanted: number,
+    itemsOf: (start: number, end: number) => Promise<HTMLElement[]>,
+  ): Promise<void> {
     const draw = ++this.#draws
-    const top =
-      (scrollTop * Math.max(this.#count * ROW_HEIGHT - clientHeight, 0)) /
-      Math.max(scrollHeight - clientHeight, 1)
-    const start = Math.max(Math.floor(top / ROW_HEIGHT) - OVERSCAN, 0)
-    const end = Math.min(Math.ceil((top + clientHeight) / ROW_HEIGHT) + OVERSCAN, this.#count)
-    const items = await this.#itemsOf(start, end)
+    const pages = Math.max(Math.ceil(count / PAGE_SIZE), 1)
+    const page = Math.min(wanted, pages)
+    const start = (page - 1) * PAGE_SIZE
+    const items = await itemsOf(start, start + PAGE_SIZE)
     if (draw !== this.#draws) return
-    for (const [index, row] of this.#drawn) {
-      if (index >= start && index < end) continue
-      row.remove()
-      this.#drawn.delete(index)
-    }
-    for (let index = start + items.length - 1; index >= start; index--) {
-      let row = this.#drawn.get(index)
-      if (!row) {
-        row = element(
-          'li',
-          { ariaPosInSet: String(index + 1), ariaSetSize: String(this.#count) },
-          items[index - start],
-        )
-        this.#list.insertBefore(row, this.#drawn.get(index + 1) ?? null)
-        this.#drawn.set(index, row)
-      }
-      row.style.top = `${scrollTop - top + index * ROW_HEIGHT}px`
-    }
+    this.#list.replaceChildren(
+      ...items.map((item, index) =>
+        element('li', { ariaPosInSet: String(start + index + 1), ariaSetSize: String(count) }, item),
+      ),
+    )
+    this.#page = page
+    this.#number.value = String(page)
+    byId('page-count').textContent = `of ${pages.toLocaleString('en')}`
+    byId<HTMLButtonElement>('newer').disabled = page === 1
+    byId<HTMLButtonElement>('older').disabled = page === pages
+    byId('pages').hidden = pages === 1
+  }
+
+  /** Focuses the record that last had the focus, or on a new page the first. */
+  focus(): void {
+    this.#keys.resume()
   }
 }

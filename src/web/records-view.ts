@@ -1,9 +1,10 @@
 import { printable } from '../format/bytes/text.ts'
 import { fileStem } from '../format/codecs/formats.ts'
 import { byId, element } from './dom.ts'
-import { saveBlob, sliceDownloads } from './downloads.ts'
-import { jsonView } from './json-view.ts'
+import { downloadsOf, saveBlob } from './downloads.ts'
+import { checkedName, knownName } from './handles.ts'
 import { hrefOf, linkTo, type Place } from './place.ts'
+import { recordCard, type Shelf } from './record-card.ts'
 import { RecordList } from './record-list.ts'
 import { Status } from './status.ts'
 import { currentTrust, Verifier } from './verifier.ts'
@@ -12,28 +13,29 @@ interface Loaded {
   /** Its source, path and key, to know it again. */
   id: string
   verifier: Verifier
+  shelf: Shelf
   rev: string | undefined
-  did: string | undefined
-  /** The search that the list shows. */
-  query?: string
-  scrollTop?: number
+  /** The URL of the search and the page that the list holds. */
+  listed?: string
+}
+
+const WORDING = {
+  doing: 'Fetching the proof and checking it…',
+  failed: 'This could not be checked, so no record is shown',
+  failedCheck: 'This failed the check, so no record is shown',
 }
 
 /** A collection or one record. Nothing is shown until all of its proof has held. */
 export class RecordsView {
   readonly #status = new Status('browse-status')
-  readonly #list = new RecordList()
+  readonly #list = new RecordList((page) => void this.#turnTo(page))
   readonly #search = byId<HTMLInputElement>('search')
+  readonly #everywhere = byId<HTMLInputElement>('everywhere')
   #loaded: Loaded | undefined
   #place: Place | undefined
 
   constructor() {
-    this.#search.addEventListener('input', () => {
-      if (!this.#place) return
-      this.#place = { ...this.#place, query: this.#search.value }
-      history.replaceState(null, '', hrefOf(this.#place))
-      void this.#draw()
-    })
+    for (const input of [this.#search, this.#everywhere]) input.addEventListener('input', () => this.#find())
     byId('export').addEventListener('click', () => void this.#export())
   }
 
@@ -48,76 +50,93 @@ export class RecordsView {
     const { path } = place
     const trust = currentTrust()
     const idOf = (part: string[]): string => JSON.stringify([place.source, part, trust])
-    if (this.#loaded && !byId('collection').hidden) this.#loaded.scrollTop = byId('records').scrollTop
     this.#place = place
-    byId('collection').hidden = byId('record').hidden = true
+    byId('collection').hidden = byId('record').hidden = byId('in-file').hidden = true
     byId('browse').hidden = false
-    const crumbs = path.map((_, depth) =>
-      linkTo(
-        { source: place.source, path: path.slice(0, depth) },
-        printable(path[depth - 1] ?? (typeof source === 'string' ? source : source.name)),
-      ),
-    )
-    byId('crumbs').replaceChildren(...crumbs.flatMap((link) => [link, ' / ']))
-    byId('browse-title').textContent = printable(path.at(-1) ?? '')
+    this.#name(place, typeof source === 'string' ? knownName(source) : source.name)
     byId('browse-title').focus()
 
     if (![idOf(path), idOf(path.slice(0, 1))].includes(this.#loaded?.id ?? '')) {
       this.#loaded = undefined
-      byId('rows').replaceChildren()
+      this.#list.clear()
       byId('record').replaceChildren()
-      await this.#status.run(
-        'Fetching the proof and checking it…',
-        'This failed the check, so no record is shown',
-        async (work) => {
-          const verifier = new Verifier(work)
-          const { outcome, did, rev } = await verifier.call('open', source, path, trust)
-          this.#loaded = { id: idOf(path), verifier, did, rev }
-          return outcome
-        },
-      )
+      await this.#status.run(WORDING, async (work) => {
+        const verifier = new Verifier(work)
+        const { outcome, did, rev } = await verifier.call('open', source, path, trust)
+        const lineOf = (rkey: string): Promise<string | undefined> => verifier.call('line', rkey)
+        const shelf = { source: place.source as string | number, did, collection: path[0], lineOf }
+        this.#loaded = { id: idOf(path), verifier, shelf, rev }
+        return { ...outcome, note: outcome.tone === 'good' ? 'in this browser' : undefined, folded: true }
+      })
     }
-    await this.#draw()
+    const loaded = this.#loaded
+    if (!loaded || place !== this.#place) return
+    const { did } = loaded.shelf
+    const account = typeof source === 'string' && did !== undefined
+    byId('in-file').hidden = account
+    if (account) {
+      void checkedName(source, did).then((name) => {
+        if (this.#place && loaded === this.#loaded) this.#name(this.#place, name)
+      })
+    }
+    if (path.length > 1) return this.#drawRecord(loaded, place)
+
+    this.#search.value = place.query ?? ''
+    this.#everywhere.checked = place.everywhere ?? false
+    byId('slice-box').hidden = !account
+    byId('slice-downloads').replaceChildren(...(account ? downloadsOf(did, path[0]) : []))
+    byId('collection').hidden = false
+    // Coming back from a record, the reader goes on from where they were.
+    if (loaded.listed === hrefOf(place)) this.#list.focus()
+    else await this.#drawList(loaded, place)
   }
 
-  async #draw(): Promise<void> {
-    const [loaded, place] = [this.#loaded, this.#place]
-    if (!loaded || !place) return
-    const { source, path, query = '' } = place
-    const [collection, rkey] = path
-    if (rkey !== undefined) {
-      const line = await loaded.verifier.call('line', rkey)
-      if (place !== this.#place) return
-      const shown = document.createDocumentFragment()
-      for (const part of line === undefined ? ['There is no such record.'] : jsonView(line))
-        shown.append(part)
-      byId('record').replaceChildren(shown)
-      byId('record').hidden = false
-      return
-    }
-    if (this.#search.value !== query) this.#search.value = query
-    byId('slice-downloads').replaceChildren(
-      ...(typeof source === 'string' && loaded.did ? sliceDownloads(loaded.did, collection) : []),
-    )
-    byId('collection').hidden = false
-    if (loaded.query === query) {
-      byId('records').scrollTop = loaded.scrollTop ?? 0
-      return this.#list.draw()
-    }
-    loaded.query = query
+  /** `owner` is the name of the account or the file. */
+  #name({ source, path }: Place, owner: string): void {
+    const names = [owner, ...path].map(printable)
+    const crumbs = path.map((_, depth) => linkTo({ source, path: path.slice(0, depth) }, names[depth]))
+    byId('crumbs').replaceChildren(...crumbs.flatMap((link) => [link, ' / ']))
+    byId('browse-title').textContent = names[path.length]
+    document.title = names.toReversed().join(' · ')
+  }
+
+  async #drawRecord({ verifier, shelf }: Loaded, place: Place): Promise<void> {
+    const reading = await verifier.call('reading', place.path[1])
+    if (place !== this.#place) return
+    const absent = `There is no such record${typeof place.source === 'number' ? ' in this file' : ''}.`
+    byId('record').replaceChildren(reading ? recordCard(reading, shelf, 'alone') : element('p', {}, absent))
+    byId('record').hidden = false
+  }
+
+  async #drawList(loaded: Loaded, place: Place): Promise<void> {
+    const { query = '', everywhere = false, page = 1 } = place
+    const { verifier, shelf } = loaded
+    loaded.listed = undefined
     byId('matches').textContent = 'Searching…'
-    const count = await loaded.verifier.call('search', query)
-    if (loaded.query !== query) return
-    byId('matches').textContent = `${count.toLocaleString('en')} ${query ? 'found' : 'in all'}, newest first`
-    await this.#list.show(count, async (start, end) =>
-      (await loaded.verifier.call('rows', start, end)).map(({ rkey, when, preview }) =>
-        linkTo(
-          { source, path: [collection, rkey] },
-          element('span', { className: 'hint' }, `${when} ${printable(rkey)}`),
-          element('span', {}, preview),
-        ),
-      ),
+    const count = await verifier.call('search', { query, everywhere })
+    if (place !== this.#place) return
+    await this.#list.show(count, page, async (start, end) =>
+      (await verifier.call('rows', start, end)).map((reading) => recordCard(reading, shelf, 'listed')),
     )
+    if (place !== this.#place) return
+    const what = query.trim() ? 'found' : count === 1 ? 'record' : 'records'
+    byId('matches').textContent = `${count.toLocaleString('en')} ${what}${count > 1 ? ', newest first' : ''}`
+    loaded.listed = hrefOf(place)
+  }
+
+  #find(): void {
+    if (!this.#loaded || !this.#place) return
+    this.#place = { ...this.#place, query: this.#search.value, everywhere: this.#everywhere.checked, page: 1 }
+    history.replaceState(null, '', hrefOf(this.#place))
+    void this.#drawList(this.#loaded, this.#place)
+  }
+
+  async #turnTo(page: number): Promise<void> {
+    if (!this.#loaded || !this.#place) return
+    this.#place = { ...this.#place, page }
+    history.pushState(null, '', hrefOf(this.#place))
+    await this.#drawList(this.#loaded, this.#place)
+    this.#list.focus()
   }
 
   async #export(): Promise<void> {
@@ -126,7 +145,7 @@ export class RecordsView {
     const part = [place.path[0], ...(place.query ? ['search', place.query] : [])]
     saveBlob(
       await loaded.verifier.call('exported'),
-      `${fileStem({ did: loaded.did ?? 'records', rev: loaded.rev }, part)}.jsonl`,
+      `${fileStem({ did: loaded.shelf.did ?? 'records', rev: loaded.rev }, part)}.jsonl`,
     )
   }
 }

@@ -1,86 +1,120 @@
-import { request } from '../browser/request.ts'
-import { formatSize } from '../format/bytes/text.ts'
-import { FORMAT_NAMES, FORMATS } from '../format/codecs/formats.ts'
-import { type Bar, drawChart } from './chart.ts'
-import { collectionItems } from './collection-list.ts'
+import { isValidNsid } from '@atproto/syntax'
+import { isDid } from '../format/account/parse.ts'
+import { printable } from '../format/bytes/text.ts'
+import { collectionList } from './collection-list.ts'
 import { byId, element } from './dom.ts'
-import { curlLine, downloadLink } from './downloads.ts'
-import { type Repo, repoUrl } from './gateway.ts'
+import { downloadsOf } from './downloads.ts'
+import { describeRepo, identityOf, type Repo, sizesOf } from './gateway.ts'
+import { checkedName, knownName } from './handles.ts'
+import { sizeBars } from './size-chart.ts'
 import { Status } from './status.ts'
 import { currentTrust, GATEWAY, Verifier } from './verifier.ts'
 
-function sizeBars({ sizes }: Repo): Bar[] {
-  const bars = FORMAT_NAMES.flatMap((name) => [
-    { label: FORMATS[name].label, value: sizes[name].identity },
-    { label: `${FORMATS[name].label} + zstd`, value: sizes[name].zstd },
-  ]).sort((a, b) => b.value - a.value)
-  return bars.map((bar, index) => ({
-    ...bar,
-    amount: `${formatSize(bar.value)} · ${Math.round((100 * bar.value) / sizes.car.identity)}%`,
-    best: index === bars.length - 1,
-  }))
+/** Beside its collection's name, a record in STAR-lite takes a slash, a TID and two lengths. */
+const ENTRY_OVERHEAD = 17
+
+/** Near enough to the size of the repo's STAR-lite for a progress bar. */
+function roughSize({ collections }: Repo): number {
+  return Object.entries(collections).reduce(
+    (total, [name, { records, bytes }]) => total + bytes + records * (name.length + ENTRY_OVERHEAD),
+    1,
+  )
 }
 
-/** `account` is what was looked up. Only a handle that was looked up has been checked in both directions. */
-function showRepo(repo: Repo, account: string): void {
-  const { did, handle, sizes } = repo
-  byId('repo-title').textContent = handle === account ? `@${handle}` : did
+function showName(name: string, did: string): void {
+  document.title = byId('repo-title').textContent = name
+  byId('repo-did').textContent = name === did ? '' : did
+}
+
+function showContents(repo: Repo, account: string): void {
   const facts = [
-    handle === account ? ['DID', did] : ['Handle', handle ? `${handle} (as the account claims)` : 'none'],
     ['PDS', repo.pds],
     ['Rev', repo.rev ?? 'none'],
     ['Commit', repo.commit],
     ['Records', repo.records.toLocaleString('en')],
   ]
   byId('facts').replaceChildren(
-    ...facts.flatMap(([name, value]) => [element('dt', {}, name), element('dd', {}, value)]),
+    ...facts.flatMap(([name, value]) => [element('dt', {}, name), element('dd', {}, printable(value))]),
   )
-  drawChart(byId('sizes'), sizeBars(repo))
-  byId('collections').replaceChildren(...collectionItems(did, repo.collections))
-  const link = (suffix: string, label: string, size: number, className?: string): HTMLElement =>
-    downloadLink(repoUrl(GATEWAY, did, suffix), `${label} · ${formatSize(size)}`, className)
-  byId('downloads').replaceChildren(
-    link('.star-lite.zst', 'STAR-lite + zstd', sizes['star-lite'].zstd, 'button primary'),
-    link('.car', 'CAR', sizes.car.identity),
-    link('.star.zst', 'STAR-L0 + zstd', sizes['star-l0'].zstd),
-  )
-  byId('commands').replaceChildren(
-    curlLine(repoUrl(GATEWAY, did, '.star-lite.zst')),
-    curlLine(repoUrl(GATEWAY, did, '.car'), '--compressed '),
-  )
+  byId('collections').replaceChildren(collectionList(account, repo.collections))
+  const part = byId<HTMLSelectElement>('part')
+  const names = Object.keys(repo.collections).filter((name): boolean => isValidNsid(name))
+  part.replaceChildren(new Option('The whole repo', ''), ...names.map((name) => new Option(name)))
+  const offer = (): void =>
+    byId('downloads').replaceChildren(...downloadsOf(repo.did, part.value || undefined))
+  part.onchange = offer
+  offer()
+  byId('contents').hidden = false
 }
 
-/** An account: its facts, its downloads and its collections. */
+/** An account: who it is at once, its collections and downloads once the gateway has its repo, its sizes on request. */
 export class RepoView {
   readonly #lookup: Status
+  readonly #fetching = new Status('repo-status')
+  readonly #measuring = new Status('sizes-status')
   readonly #verification = new Status('verify-status')
+  readonly #sizes = byId<HTMLDetailsElement>('sizes-box')
 
   constructor(lookup: Status) {
     this.#lookup = lookup
   }
 
   hide(): void {
-    byId('repo').hidden = true
-    this.#verification.clear()
+    byId('repo').hidden = byId('contents').hidden = true
+    for (const status of [this.#fetching, this.#measuring, this.#verification]) status.clear()
+    this.#sizes.open = false
+    byId('sizes').replaceChildren()
   }
 
   show(account: string): Promise<void> {
-    return this.#lookup.run('Fetching and checking the repo…', 'That did not work', async ({ signal }) => {
-      const repo = (await (await request(repoUrl(GATEWAY, account, '.json'), signal)).json()) as Repo
-      showRepo(repo, account)
-      byId('verify').onclick = () => void this.#verify(repo)
+    const wording = { doing: 'Looking up the account…', failed: 'The account could not be looked up' }
+    return this.#lookup.run(wording, async ({ signal }) => {
+      const describing = describeRepo(GATEWAY, account, signal)
+      // The directory may be down while the gateway still holds the repo, so either answer will do.
+      const { did } = await Promise.any([identityOf(GATEWAY, account, signal), describing]).catch(
+        () => describing,
+      )
+      signal.throwIfAborted()
+      showName(isDid(account) ? knownName(did) : `@${account}`, did)
+      void checkedName(account, did).then((name) => signal.aborted || showName(name, did))
       byId('repo').hidden = false
       byId('repo-title').focus({ preventScroll: true })
+      void this.#fill(describing, account)
       return undefined
     })
   }
 
-  #verify({ did, sizes }: Repo): Promise<void> {
-    return this.#verification.run(
-      'Streaming and checking the repo…',
-      'This repo failed the check',
-      async (work) =>
-        (await Verifier.once(work, 'checkAccount', did, sizes['star-lite'].identity, currentTrust())).outcome,
-    )
+  #fill(describing: Promise<Repo>, account: string): Promise<void> {
+    const wording = { doing: 'Fetching and checking the repo…', failed: 'The repo could not be fetched' }
+    return this.#fetching.run(wording, async ({ signal }) => {
+      const repo = await describing
+      signal.throwIfAborted()
+      showContents(repo, account)
+      byId('verify').onclick = () => void this.#verify(repo)
+      this.#sizes.ontoggle = () => {
+        if (this.#sizes.open && !byId('sizes').hasChildNodes()) void this.#measure(repo)
+      }
+      return undefined
+    })
+  }
+
+  #measure({ did }: Repo): Promise<void> {
+    const wording = {
+      doing: 'Measuring the repo in every format…',
+      failed: 'The sizes could not be measured',
+    }
+    return this.#measuring.run(wording, async ({ signal }) => {
+      byId('sizes').replaceChildren(...sizeBars(await sizesOf(GATEWAY, did, signal)))
+      return undefined
+    })
+  }
+
+  #verify(repo: Repo): Promise<void> {
+    const wording = { doing: 'Streaming and checking the repo…', failed: 'This repo could not be checked' }
+    return this.#verification.run(wording, async (work) => {
+      const { outcome } = await Verifier.once(work, 'checkAccount', repo.did, roughSize(repo), currentTrust())
+      const folded = outcome.tone === 'good'
+      return { ...outcome, note: folded ? 'in this browser' : undefined, folded }
+    })
   }
 }

@@ -1,12 +1,52 @@
-import type { Outcome } from './check.ts'
+import { printable } from '../format/bytes/text.ts'
 import { byId, element } from './dom.ts'
-import { inPlainWords } from './gateway.ts'
+import { failureOf, sentence, titleOf } from './failure.ts'
 
-type Shown = Omit<Outcome, 'lines'> & { lines: (Node | string)[] }
+interface Shown {
+  /** `bad` is kept for a failed check. Whatever else went wrong is a `notice`. */
+  tone: 'good' | 'warn' | 'bad' | 'notice'
+  title: string
+  /** Follows the title. Folded, it is cut to keep to one line. */
+  note?: string
+  lines: (Node | string)[]
+  /** The lines are hidden until the title is pressed. */
+  folded?: boolean
+}
+
+/** The titles of a piece of work. */
+export interface Wording {
+  doing: string
+  /** For a failure that has no title of its own. */
+  failed: string
+  failedCheck?: string
+  /** Only a file can be no repo at all. From the gateway, that is a failed check. */
+  notARepo?: string
+}
 
 export interface Work {
   signal: AbortSignal
   progress(this: void, share: number): void
+}
+
+function shownFor(error: unknown, wording: Wording): Shown {
+  const { failed, failedCheck = 'This repo failed the check', notARepo } = wording
+  const failure = failureOf(error)
+  const lines = [sentence(printable(failure.message))]
+  if (failure.kind === 'NotARepo' && notARepo) return { tone: 'notice', title: notARepo, lines }
+  if (failure.kind === 'NotARepo' || failure.kind === 'FailedCheck')
+    return { tone: 'bad', title: failedCheck, lines }
+  return { tone: 'notice', title: titleOf(failure) ?? failed, lines }
+}
+
+function contentOf({ title, note, lines, folded }: Shown): HTMLElement[] {
+  const heading = [
+    element('strong', {}, title),
+    ...(note ? [' ', element('span', { className: 'note' }, note)] : []),
+  ]
+  const paragraphs = lines.map((line) => element('p', {}, line))
+  return folded
+    ? [element('details', {}, element('summary', { className: 'verdict' }, ...heading), ...paragraphs)]
+    : [element('div', { className: 'verdict' }, element('span', {}, ...heading)), ...paragraphs]
 }
 
 /** A live region that shows one piece of work at a time: new work cancels the old. */
@@ -23,29 +63,21 @@ export class Status {
     this.#show('')
   }
 
-  async run(doing: string, failed: string, task: (work: Work) => Promise<Shown | undefined>): Promise<void> {
+  async run(wording: Wording, task: (work: Work) => Promise<Shown | undefined>): Promise<void> {
     this.#current.abort()
     const { signal } = (this.#current = new AbortController())
-    const bar = element('progress', { ariaLabel: doing })
-    this.#show('', doing, bar)
+    const bar = element('progress', { ariaLabel: wording.doing })
+    this.#show('', wording.doing, bar)
 
-    const outcome = await task({ signal, progress: (share) => (bar.value = share) }).catch(
-      (error: unknown): Shown => ({
-        tone: 'bad',
-        title: failed,
-        lines: [inPlainWords(error)],
-      }),
+    const shown = await task({ signal, progress: (share) => (bar.value = share) }).catch((error: unknown) =>
+      shownFor(error, wording),
     )
     if (signal.aborted) return
-    if (!outcome) return this.#show('')
-    this.#show(
-      outcome.tone,
-      element('strong', {}, outcome.title),
-      ...outcome.lines.map((line) => element('p', {}, line)),
-    )
+    if (shown) this.#show(shown.tone, ...contentOf(shown))
+    else this.#show('')
   }
 
-  #show(tone: Outcome['tone'] | '', ...content: (Node | string)[]): void {
+  #show(tone: Shown['tone'] | '', ...content: (Node | string)[]): void {
     this.#region.className = `status ${tone}`
     this.#region.replaceChildren(...content)
   }

@@ -1,4 +1,5 @@
 import { byId } from './dom.ts'
+import { Failure } from './failure.ts'
 import type { Trust } from './gateway.ts'
 import type { Work } from './status.ts'
 import type { Calls } from './worker.ts'
@@ -30,14 +31,25 @@ export class Verifier {
 
   constructor({ signal, progress }: Pick<Work, 'signal' | 'progress'>) {
     signal.addEventListener('abort', () => this.close())
-    this.#worker.onerror = () =>
-      this.#waiting.forEach((call) => call.reject(new Error('The check could not be run in this browser')))
+    this.#worker.onerror = (event: Event) => {
+      // A script that did not arrive gives a plain event.
+      const failure =
+        event instanceof ErrorEvent
+          ? new Failure('Other', 'The check could not be run in this browser')
+          : new Failure('Unreachable', 'The code for the check could not be loaded')
+      for (const call of this.#waiting.values()) call.reject(failure)
+    }
     this.#worker.onmessage = ({
       data,
-    }: MessageEvent<{ id: number; share?: number; value?: unknown; error?: string }>) => {
+    }: MessageEvent<{
+      id: number
+      share?: number
+      value?: unknown
+      error?: Pick<Failure, 'kind' | 'message'>
+    }>) => {
       if (data.share !== undefined) return progress(data.share)
       if (data.error === undefined) this.#waiting.get(data.id)?.resolve(data.value)
-      else this.#waiting.get(data.id)?.reject(new Error(data.error))
+      else this.#waiting.get(data.id)?.reject(new Failure(data.error.kind, data.error.message))
       this.#waiting.delete(data.id)
     }
   }

@@ -4,7 +4,9 @@ import { FORMATS } from '../format/codecs/formats.ts'
 import { convertRepo } from '../format/index.ts'
 import type { FormatName } from '../format/repo/archive.ts'
 import { checkArchive, openInAccount, openInFile } from './check.ts'
-import { inPlainWords, repoUrl, type Trust } from './gateway.ts'
+import { failureOf } from './failure.ts'
+import { repoUrl, type Trust } from './gateway.ts'
+import type { Search } from './record-search.ts'
 import { RecordShelf } from './record-shelf.ts'
 
 // All hashing, decoding and searching happens here, so that the page stays responsive.
@@ -37,8 +39,9 @@ const calls = {
       parts.push(new Blob([chunk as BlobPart]))
     return new Blob(parts, { type: FORMATS[to].mediaType })
   },
-  search: (query: string) => shelf.search(query),
+  search: (search: Search) => shelf.search(search),
   rows: (start: number, end: number) => shelf.rows(start, end),
+  reading: (rkey: string) => shelf.reading(rkey),
   line: (rkey: string) => shelf.line(rkey),
   exported: () => shelf.exported(),
 }
@@ -52,6 +55,7 @@ onmessage = async ({ data }: MessageEvent<{ id: number; name: keyof Calls; args:
       value: await (calls[data.name] as (...args: unknown[]) => unknown)(...data.args),
     })
   } catch (error) {
-    postMessage({ id: data.id, error: inPlainWords(error) })
+    const { kind, message } = failureOf(error)
+    postMessage({ id: data.id, error: { kind, message } })
   }
 }

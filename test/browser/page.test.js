@@ -29,13 +29,11 @@ describeWith(['chromium'], 'in Chromium', () => {
 
     await page.keyboard.press('Tab')
     await page.keyboard.type(' https://bsky.app/profile/Sample-Repo.test\n')
-    await page.waitForSelector('#repo:visible')
-    expect(await page.innerText('#facts')).toContain(did)
-    expect([
-      await page.locator('#sizes li').count(),
-      await page.locator('#collections > li').count(),
-    ]).toEqual([6, 5])
-    for (let presses = 0; presses < 6; presses++) await page.keyboard.press('Tab')
+    await page.waitForSelector('#contents:visible')
+    expect(await page.innerText('#repo-did')).toBe(did)
+    expect(await page.locator('#collections li').count()).toBe(5)
+    // The collections, the choice of download, three formats, two curl lines and the sizes come first.
+    for (let presses = 0; presses < 9; presses++) await page.keyboard.press('Tab')
     await page.keyboard.press('Enter')
     expect(await outcome('verify-status')).toMatch(
       new RegExp(`^Verified[^]*400 records[^]*${signingKey}. That key came from this gateway`),
@@ -65,6 +63,7 @@ describeWith(['chromium'], 'in Chromium', () => {
     for (const [bytes, message] of [
       [flipped(repo.starLite(), -1), /failed the check[^]*the archive was changed/],
       [(await makeRepo({ keySeed: 2, curve: 'p256' })).car(), /failed the check[^]*signature/],
+      [Buffer.from('<!doctype html><p>Sign in'), /^repo is not a repo that this page can read/],
       [repo.starLiteSlice(repo.leaves), /^Intact, but unsigned/],
       [(await makeRepo({ seed: 2 })).car(), /^Intact, but the signature was not checked/],
       [await convert(repo.car(), 'star-l0'), /^Verified[^]*STAR-L0/],
@@ -76,7 +75,7 @@ describeWith(['chromium'], 'in Chromium', () => {
       await choose(bytes)
       expect(await outcome('file-status')).toMatch(message)
     }
-    await page.click('summary')
+    await page.click('summary:text("Options for checking")')
     await page.fill('#slice', 'app.bsky.feed.post')
     await page.fill('#key', repo.signingKey)
     await page.keyboard.press('Tab')
@@ -102,7 +101,7 @@ describeWith(['chromium'], 'in Chromium', () => {
     )
     await page.waitForSelector('#file-status .bad')
     const [download] = await Promise.all([page.waitForEvent('download'), page.click('text=Convert to CAR')])
-    expect(await page.innerText('#file-status')).toMatch(/only part of a repo: slice[^]*bad failed the check/)
+    expect(await page.innerText('#file-status')).toMatch(/only part of a repo slice[^]*bad failed the check/)
     expect(download.suggestedFilename()).toContain(`_app.bsky.feed.post@${repo.rev}.car`)
   })
 
@@ -123,6 +122,7 @@ describeWith(['chromium'], 'in Chromium', () => {
       getRepo: (response) => sendJson(response, 400, { error: 'RepoDeactivated', message: MARKUP }),
     })
     const { page, outcome, choose } = await visit(`${gateway.url}/?account=${repo.did}`)
+    await page.waitForSelector('#collections li')
     const images = () => page.locator('main img').count()
     expect([await page.innerText('#collections li'), await images()]).toEqual([
       expect.stringContaining(MARKUP),
@@ -137,8 +137,8 @@ describeWith(['chromium'], 'in Chromium', () => {
     ])
     await page.fill('#account', refused.repo.did)
     await page.press('#account', 'Enter')
-    expect([await outcome('lookup-status'), await images()]).toEqual([
-      expect.stringMatching(/has been deactivated.*<img src=x/),
+    expect([await outcome('repo-status'), await images()]).toEqual([
+      expect.stringMatching(/has been deactivated[^]*<img src=x/),
       0,
     ])
   })

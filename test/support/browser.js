@@ -10,6 +10,12 @@ const FLAGS = [
   '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
 ]
 
+/** A desktop and a phone, for `test.each`. */
+export const SCREENS = [
+  { width: 1280, height: 800 },
+  { width: 375, height: 667 },
+]
+
 export const launchChromium = () => chromium.launch({ executablePath: findProgram('chromium'), args: FLAGS })
 
 /** Keeps a browser for the suite, and gives a function that opens a page in it. An error on that page fails the test. */
@@ -30,10 +36,27 @@ export function useChromium() {
     await scoped({ stop: () => page.close().then(() => expect(problems).toEqual([])) })
     const outcome = async (id) => {
       await page.waitForSelector(`#${id} strong`)
-      return page.innerText(`#${id}`)
+      // With the details that are folded away.
+      return (await page.locator(`#${id} :is(.verdict, p)`).allTextContents()).join('\n')
     }
     const choose = (buffer) =>
       page.setInputFiles('#file', { name: 'repo', mimeType: 'application/octet-stream', buffer })
-    return { page, requests, outcome, choose, response: await page.goto(url) }
+    const lookUp = async (text) => {
+      await page.fill('#account', text)
+      await page.press('#account', 'Enter')
+    }
+    const listed = (count) => page.waitForSelector(`#matches:text-matches("^${count.toLocaleString('en')} ")`)
+    const expectNoSideScroll = async () =>
+      expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(page.viewportSize().width)
+    return {
+      page,
+      requests,
+      outcome,
+      choose,
+      lookUp,
+      listed,
+      expectNoSideScroll,
+      response: await page.goto(url),
+    }
   }
 }
