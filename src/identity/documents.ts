@@ -24,6 +24,22 @@ function isTombstone({ status, body }: Answer): boolean {
   }
 }
 
+/** A look-up through an injected `fetch`. */
+export async function fetchAnswer(fetch: Fetch, url: URL, did: string): Promise<Answer> {
+  const response = await fetch(url, {
+    redirect: 'error',
+    headers: { accept: 'application/did+ld+json,application/json' },
+    signal: AbortSignal.timeout(TIMEOUT),
+  })
+  const { ok, status } = response
+  const body = new Uint8Array(await response.arrayBuffer())
+  if (ok) return { status: 200, body }
+  if (status === 404 || status === 410) return { status, body }
+  throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for ${did}`, {
+    passing: status >= 500 || status === 429,
+  })
+}
+
 /** Fetches DID documents. */
 export class Documents {
   readonly #directory: URL
@@ -59,21 +75,10 @@ export class Documents {
     }
   }
 
-  async #ask(did: string): Promise<Answer> {
+  #ask(did: string): Promise<Answer> {
     const url = documentUrl(did, this.#directory)
     if (!this.#fetch)
       return lookUp(this.#client, url, { trusted: did.startsWith('did:plc:'), followRedirects: false })
-    const response = await this.#fetch.call(null, url, {
-      redirect: 'error',
-      headers: { accept: 'application/did+ld+json,application/json' },
-      signal: AbortSignal.timeout(TIMEOUT),
-    })
-    const { ok, status } = response
-    const body = new Uint8Array(await response.arrayBuffer())
-    if (ok) return { status: 200, body }
-    if (status === 404 || status === 410) return { status, body }
-    throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for ${did}`, {
-      passing: status >= 500 || status === 429,
-    })
+    return fetchAnswer(this.#fetch, url, did)
   }
 }

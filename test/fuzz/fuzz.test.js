@@ -5,5 +5,6 @@ test.each(TARGET_NAMES)('a mutated %s gives a typed error or the right result', 
   const outcomes = await fuzz(target, 1, 1500)
   // Mutations that all failed the same first check would show little.
   if (target === 'record') expect(Math.min(outcomes.right, outcomes.Malformed)).toBeGreaterThan(50)
+  else if (target === 'blob-links') expect(outcomes).toEqual({ right: 1500 })
   else expect(Object.keys(outcomes).length).toBeGreaterThan(3)
 })

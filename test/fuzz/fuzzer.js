@@ -4,7 +4,18 @@ import { isMainThread, parentPort, Worker, workerData } from 'node:worker_thread
 import { FormatError } from '../../src/format/errors.ts'
 import { seeded } from '../support/random.js'
 
-export const TARGET_NAMES = ['car', 'mst-node', 'star-lite', 'star-l0', 'stargate', 'diff', 'record', 'index']
+export const TARGET_NAMES = [
+  'car',
+  'mst-node',
+  'star-lite',
+  'star-l0',
+  'stargate',
+  'diff',
+  'record',
+  'index',
+  'plc-log',
+  'blob-links',
+]
 const HANG_TIME = 30_000
 const MAX_MIB = 256
 

@@ -23,6 +23,7 @@ import { blocksOf, convert } from '../support/format.js'
 import { seeded } from '../support/random.js'
 import { COLLECTIONS, oddRecords } from '../support/records.js'
 import { blockOf, carOf, inCollections, makeRepo } from '../support/repo.js'
+import { blobLinks, plcLog } from './backup-targets.js'
 import { mutate } from './mutate.js'
 import { newBlocks, startHistory } from '../support/history.js'
 
@@ -204,6 +205,8 @@ async function segmentIndex(random) {
 export const TARGETS = {
   diff,
   record,
+  'plc-log': plcLog,
+  'blob-links': blobLinks,
   index: segmentIndex,
   car: archiveTarget((random, sample) =>
     random.pick([[sample.car()], [sample.shuffledCar()], [sample.slicedCar, SLICE]]),

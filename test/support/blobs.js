@@ -1,0 +1,29 @@
+import { CID } from 'multiformats'
+import { seeded } from './random.js'
+import { blockOf } from './repo.js'
+
+/** A blob's bytes, its CID as text, and a link to it in the present form and in the old one. */
+export function blobOf(seed, size = 1000, codec = 0x55) {
+  const { cid, bytes } = blockOf(Buffer.from(seeded(seed).bytes(size)), codec)
+  const mimeType = 'image/jpeg'
+  return {
+    bytes,
+    cid: String(cid),
+    link: { $type: 'blob', ref: cid, mimeType, size },
+    old: { cid: String(cid), mimeType },
+  }
+}
+
+/** The CIDs of the blobs that a decoded record links to, found the plain way. */
+export function linksIn(value) {
+  if (typeof value !== 'object' || value === null || value instanceof Uint8Array || value instanceof CID)
+    return []
+  const inside = Object.values(value).flatMap(linksIn)
+  if (value.$type === 'blob' && value.ref instanceof CID) return [...inside, String(value.ref)]
+  if (Object.keys(value).length !== 2 || typeof value.mimeType !== 'string') return inside
+  try {
+    return [...inside, String(CID.decode(CID.parse(value.cid).bytes))]
+  } catch {
+    return inside
+  }
+}
