@@ -3,6 +3,7 @@ import { codeOf } from '../errors.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { VERSION } from '../manifest.ts'
+import { backup } from './backup.ts'
 import { cat } from './cat.ts'
 import { type Command, helpOf, parseInvocation } from './command.ts'
 import { convert } from './convert.ts'
@@ -16,7 +17,7 @@ import { sync } from './sync.ts'
 import { verify } from './verify.ts'
 
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ serve, get, sync, convert, verify, inspect, cat, diff }),
+  Object.entries({ serve, get, sync, backup, convert, verify, inspect, cat, diff }),
 )
 
 const OVERVIEW = `star-lite ${VERSION}: fetch, verify and convert atproto repos.

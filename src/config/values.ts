@@ -42,6 +42,14 @@ export const duration: Parser<number> = (text) => {
   return ms >= 0 ? ms : expected('a time such as 10s, 500ms, 5min or 24h')
 }
 
+const RETENTION_UNITS = { ...TIME_UNITS, '': NaN, m: NaN, w: 7 * TIME_UNITS.d, y: 366 * TIME_UNITS.d }
+
+/** How long files are kept, in milliseconds. "90" and "6m" are refused, as they may be meant as days and months. */
+export const retention: Parser<number> = (text) => {
+  const time = /^forever$/i.test(text) ? Infinity : text === '0' ? 0 : withUnit(text, RETENTION_UNITS)
+  return time >= 0 ? time : expected('a time with its unit, such as 12h, 90d, 26w or 2y, or 0, or forever')
+}
+
 /** A duration that a timer can hold. */
 export const timeout: Parser<number> = (text) => {
   const ms = duration(text)

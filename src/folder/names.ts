@@ -53,6 +53,13 @@ export async function* namesIn(path: string): AsyncGenerator<string, void> {
   if (existsSync(path)) for await (const { name } of await opendir(path, { bufferSize: 256 })) yield name
 }
 
+/** The account of a stem, where the stem alone shows it. */
+export function didOfStem(stem: string): string | undefined {
+  const [, method, id] = /^did-(\w+)-(.*?)(?:-[0-9a-f]{32})?$/.exec(stem) ?? []
+  const guesses = [`did:${method}:${id}`, `did:${method}:${id?.replace(/-(\d+)$/, '%3A$1')}`]
+  return guesses.find((guess) => stemOf(guess) === stem)
+}
+
 /** The account and the ending in a name. A file is ours only if it has the very name that its account's would. */
 export async function parseName(
   name: string,
@@ -60,8 +67,6 @@ export async function parseName(
 ): Promise<{ did: string; ending: string } | undefined> {
   const [, stem, ending] = NAME.exec(name) ?? []
   if (!stem) return undefined
-  const [, method, id] = /^did-(\w+)-(.*?)(?:-[0-9a-f]{32})?$/.exec(stem) ?? []
-  const guesses = [`did:${method}:${id}`, `did:${method}:${id?.replace(/-(\d+)$/, '%3A$1')}`]
-  const did = guesses.find((guess) => stemOf(guess) === stem) ?? (await headingOf(path))?.commit.did
+  const did = didOfStem(stem) ?? (await headingOf(path))?.commit.did
   return did !== undefined && stemOf(did) === stem ? { did, ending } : undefined
 }

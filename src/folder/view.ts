@@ -113,7 +113,13 @@ export class FolderView {
     this.holdings = new Holdings(paths, this.ledger, named)
   }
 
-  static async open(root: string, named: string[], warn?: (message: string) => void): Promise<FolderView> {
+  /** Throws at a folder with no sign of `sync`, unless the caller knows better. */
+  static async open(
+    root: string,
+    named: string[],
+    warn?: (message: string) => void,
+    mayBeEmpty = false,
+  ): Promise<FolderView> {
     if (!statSync(root).isDirectory()) throw new ArgumentError(`${quote(root)} is not a folder`)
     const paths = new Paths(root)
     const hasDatabase = existsSync(paths.database)
@@ -129,7 +135,7 @@ export class FolderView {
       }
       const ledger = new Ledger(database)
       await takeIn(paths, ledger, true)
-      if (!hasDatabase && ledger.selections().length === 0)
+      if (!hasDatabase && ledger.selections().length === 0 && !mayBeEmpty)
         throw new Error(`${quote(root)} is a folder that sync has not filled: name the files in it`)
       return new FolderView(paths, database, named)
     } catch (error) {

@@ -49,7 +49,7 @@ interface Query {
   params: Params
   options: GetOptions
   /** Reads an XRPC error that is particular to this method. */
-  refusal?: (name: string, status: number) => GatewayErrorCode | undefined
+  refusal?: (name: string, status: number, message: string) => GatewayErrorCode | undefined
 }
 
 const STATUS_ERRORS: Partial<Record<AccountErrorCode, string>> = {
@@ -101,6 +101,20 @@ export class Xrpc {
 
   getBlocks(origin: Origin, cids: readonly string[]): Promise<UpstreamResponse> {
     return this.#download(origin, 'getBlocks', { cids }, CAR, 'BlockNotFound')
+  }
+
+  /** Throws `NotFound` for a blob that the host says it does not have. The reference PDS says so only in its message. */
+  getBlob(origin: Origin, cid: string): Promise<UpstreamResponse> {
+    return this.#query({
+      base: origin.url,
+      method: 'getBlob',
+      params: { did: origin.did, cid },
+      options: { lane: 'download', accept: '*/*', trusted: origin.trusted, signal: origin.signal },
+      refusal: (name, status, message) =>
+        [400, 404, 410].includes(status) && (name === 'NotFound' || /blob ?not ?found/i.test(name + message))
+          ? 'NotFound'
+          : undefined,
+    })
   }
 
   /** Throws `MethodNotImplemented` for a host that does not seem to have the method. */
@@ -204,10 +218,11 @@ export class Xrpc {
 
     const body = await response.json(MAX_ERROR_SIZE).catch(() => undefined)
     const name = typeof body?.error === 'string' ? body.error : ''
-    const said = typeof body?.message === 'string' ? `${name}: ${body.message}` : name
+    const message = typeof body?.message === 'string' ? body.message : undefined
+    const said = message === undefined ? name : `${name}: ${message}`
     const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
     const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
-    const code = final ? name : refusal?.(name, status)
+    const code = final ? name : refusal?.(name, status, message ?? '')
     if (!code) throw response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
     const isPds = !options.trusted && host === url.host
     throw new GatewayError(

@@ -3,7 +3,7 @@ import type { Send } from '../compression/packer.ts'
 import { readFileChunks } from '../files/api.ts'
 import { openIndexed } from '../files/segmented-file.ts'
 import type { Pace } from '../format/bytes/input.ts'
-import { changeLines, changesBetween } from '../format/changes/compare.ts'
+import { type Change, changeLines, changesBetween } from '../format/changes/compare.ts'
 import { baseOf, openSource } from '../format/changes/read.ts'
 import type { Commit } from '../format/repo/commit.ts'
 import { type Entries, selectEntries } from '../format/repo/entries.ts'
@@ -61,26 +61,37 @@ async function wholeSides(
   return { before, after: archive.entries(selection), commit }
 }
 
-/** Compares two saved files. No line is proven until this has resolved. */
-export async function listChanges(
+/** Compares two saved files, and gives each batch of changes to `take`. None is proven until this has resolved. */
+export async function compareFiles(
+  work: Comparison,
+  workspace: Workspace,
+  pace: Pace,
+  take: (changes: Change[]) => Promise<void>,
+): Promise<FileResults['changes']> {
+  const selection = Selection.ofCollections(work.collections)
+  const { before, after, commit } =
+    (await unsharedSides(work, selection, workspace, pace)) ??
+    (await wholeSides(work, selection, workspace, pace))
+  let lost = 0
+  for await (const changes of changesBetween(before, after, commit, work.list === 'restate')) {
+    for (const { action } of changes) lost += Number(action !== 'create')
+    await take(changes)
+  }
+  return { lost }
+}
+
+export function listChanges(
   work: Comparison,
   workspace: Workspace,
   pace: Pace,
   send: Send,
 ): Promise<FileResults['changes']> {
   const { list } = work
-  const selection = Selection.ofCollections(work.collections)
-  const { before, after, commit } =
-    (await unsharedSides(work, selection, workspace, pace)) ??
-    (await wholeSides(work, selection, workspace, pace))
-  let lost = 0
-  for await (const changes of changesBetween(before, after, commit, list === 'restate')) {
-    for (const { action } of changes) lost += Number(action !== 'create')
+  return compareFiles(work, workspace, pace, async (changes) => {
     const listed = list === 'deletes' ? changes.filter(({ action }) => action === 'delete') : changes
-    if (list === 'none' || listed.length === 0) continue
+    if (list === 'none' || listed.length === 0) return
     const lines = changeLines(listed)
     await send(lines)
     discarded(lines.length)
-  }
-  return { lost }
+  })
 }

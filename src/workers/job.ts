@@ -13,6 +13,7 @@ import { Workspace } from '../format/spill/workspace.ts'
 import { discarded } from '../memory/tuning.ts'
 import { listChanges } from './changes.ts'
 import { Channel } from './channel.ts'
+import { listLinks } from './links.ts'
 import type { Author, Failure, FileTask, FromWorker, Task, ToWorker } from './task.ts'
 import { transcode } from './transcode.ts'
 
@@ -81,9 +82,12 @@ export async function runJob({ task, port }: Job, scratch: Scratch): Promise<voi
   }
 
   async function read({ work }: FileTask): Promise<void> {
+    const send = (bytes: Uint8Array): Promise<void> => channel.send(bytes)
     const result = await (work.kind === 'examine'
       ? examine(work, workspace, pace)
-      : listChanges(work, workspace, pace, (lines) => channel.send(lines)))
+      : work.kind === 'links'
+        ? listLinks(work, workspace, pace, send)
+        : listChanges(work, workspace, pace, send))
     channel.post({ type: 'done', result })
   }
 

@@ -58,11 +58,14 @@ export type FileWork =
   | ({ kind: 'examine' } & Part)
   /** The changes from the file `old`, or from nothing. `restate` adds the records that have not changed. */
   | ({ kind: 'changes'; old?: string; list: 'all' | 'restate' | 'deletes' | 'none' } & Part)
+  /** A whole repo's `RecordLinks`, as a JSON array for each batch. With `old`, those of the records that differ, and none for a delete. */
+  | { kind: 'links'; path: string; old?: string }
 
 export interface FileResults {
   examine: Examined
   /** How many of the old records the new file lacks or has changed. */
   changes: { lost: number }
+  links: { lost: number }
 }
 
 export interface FileTask<Work extends FileWork = FileWork> {

@@ -1,0 +1,101 @@
+// Keeps each account's saved identity up to date.
+import { rmSync } from 'node:fs'
+import { headingOf } from '../files/saved-repo.ts'
+import { endsInTombstone } from '../format/account/plc-log.ts'
+import { quote } from '../format/bytes/text.ts'
+import { FormatError, messageOf } from '../format/errors.ts'
+import type { Context } from '../sync/context.ts'
+import type { SavedVersion } from '../sync/extra.ts'
+import type { Directory } from './directory.ts'
+import { earlierDocuments, lastKeyOf, type Proof, readProof, sealOf, signerOf, textOf } from './identity.ts'
+import { type Layout, save } from './layout.ts'
+
+/** A log of up to this many bytes is fetched whole each time. Of a longer one, the last operation is asked for first. */
+const SHORT_LOG = 5000
+
+async function standingOf({ path }: SavedVersion, { signers }: Proof): Promise<string | undefined> {
+  const commit = (await headingOf(path))?.commit
+  return commit && (await signerOf(commit, signers))?.standing
+}
+
+export class Identities {
+  readonly #context: Context
+  readonly #layout: Layout
+  readonly #directory: Directory
+
+  constructor(context: Context, layout: Layout, directory: Directory) {
+    this.#context = context
+    this.#layout = layout
+    this.#directory = directory
+  }
+
+  /** A DID document is only the directory's word, so a version under a key that no log shows must not replace one that is proven. */
+  async requireProvable(next: SavedVersion): Promise<void> {
+    const held = await this.#held(next.did)
+    if (held instanceof FormatError || !held?.log || (await standingOf(next, held))) return
+    const why = await this.#directory
+      .proofOf(next.did, held.log)
+      .then(
+        async (proof) =>
+          (await standingOf(next, proof)) ? undefined : "the directory's log does not name it either",
+        messageOf,
+      )
+    this.#context.signal.throwIfAborted()
+    if (why !== undefined)
+      throw new Error(
+        `its new version is signed by a key that the saved log does not name, so the saved repo stays: ${why}`,
+      )
+  }
+
+  /** Saves the identity only if it proves the account's file. */
+  async update(file: SavedVersion): Promise<void> {
+    const { folder, results } = this.#context
+    const layout = this.#layout
+    const { did } = file
+    const found = await this.#held(did)
+    const held = found instanceof FormatError ? undefined : found
+    const isCurrent =
+      held?.log &&
+      textOf(held).length > SHORT_LOG &&
+      (await standingOf(file, held)) === 'last' &&
+      (await this.#directory.endsWith(held.log))
+    const proof = isCurrent ? held : await this.#directory.proofOf(did, held?.log)
+    if ((await standingOf(file, proof)) !== 'last') {
+      const what = `the ${proof.log ? 'log' : 'document'} that ${this.#directory.sourceOf(did)} gives`
+      throw new FormatError(
+        'InvalidSignature',
+        `${what} is not saved, as its signing key is not the one that signed the repo`,
+      )
+    }
+    if (proof.log && endsInTombstone(proof.log))
+      throw new Error(
+        `its log ends in a tombstone, though ${this.#directory.sourceOf(did)} still gives its document`,
+      )
+
+    const path = layout.identityOf(did)
+    if (found instanceof FormatError) {
+      const kept = await folder.kept.add(path, did, '.json', 'damaged')
+      results.warnOf(did, `its saved identity was damaged (${found.message}), and is kept as ${quote(kept)}`)
+    }
+    // A did:web has no history but ours, and kept versions may be under its earlier keys.
+    if (held && !held.log && lastKeyOf(held) !== lastKeyOf(proof))
+      save(folder, earlierDocuments(layout, did).next, textOf(held))
+    const isSealStillTrue = held && (held.log || sealOf(held) === sealOf(proof))
+    if (!isSealStillTrue) rmSync(layout.sealOf(did), { force: true })
+    save(folder, path, textOf(proof))
+    save(folder, layout.sealOf(did), sealOf(proof))
+  }
+
+  remove(did: string): void {
+    const layout = this.#layout
+    const earlier = earlierDocuments(layout, did).paths.reverse()
+    for (const path of [layout.sealOf(did), ...earlier, layout.identityOf(did)]) rmSync(path, { force: true })
+  }
+
+  #held(did: string): Promise<Proof | FormatError | undefined> {
+    return readProof(this.#layout, did).catch((error: unknown) => {
+      if (error instanceof FormatError) return error
+      throw error
+    })
+  }
+}

@@ -1,0 +1,33 @@
+// The one pass over a folder, for `verify DIR` and for the library.
+import { FolderView } from '../folder/view.ts'
+import type { Commit } from '../format/repo/commit.ts'
+import { isBackup } from './layout.ts'
+import { type Signed, underCurrentKey } from './signature.ts'
+import type { Checking, FileVerdict } from './verdict.ts'
+import { BackupCheck } from './verify-backup.ts'
+import { verdictOnRepo } from './verify-repo.ts'
+
+/** An account at a time, those that are inactive too. */
+export async function* verdictsOn(root: string, checking: Checking): AsyncGenerator<FileVerdict, void> {
+  const { directory, did: only, named = [], signal, warn } = checking
+  const isOfBackup = isBackup(root)
+  const view = await FolderView.open(root, named, warn, isOfBackup)
+  const backup = isOfBackup ? new BackupCheck(root, checking) : undefined
+  try {
+    for (const { did, key } of view.ledger.accounts()) {
+      if (only !== undefined && did !== only) continue
+      signal?.throwIfAborted()
+      const files = await view.holdings.filesOf(did)
+      const authenticate = async (commit: Commit): Promise<Signed | undefined> =>
+        directory && underCurrentKey(commit, await directory(), key)
+      if (backup) yield* backup.account(did, files)
+      else for (const file of files) yield await verdictOnRepo({ ...file, authenticate }, checking)
+    }
+    // With no database, only what is left of an account shows that its repo has gone.
+    for await (const did of backup?.accountsOnDisk() ?? [])
+      if (backup && !view.ledger.account(did) && (only ?? did) === did) yield* backup.account(did, [])
+  } finally {
+    backup?.close()
+    view.close()
+  }
+}
