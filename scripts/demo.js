@@ -4,10 +4,11 @@ import { pino } from 'pino'
 import { startServer } from '../src/cli/server.ts'
 import { resolveConfig } from '../src/config/settings.ts'
 import { formatSize } from '../src/format/bytes/text.ts'
+import { blobOf } from '../test/support/blobs.js'
 import { BIN, repoPath } from '../test/support/command.js'
 import { get, ZSTD } from '../test/support/http.js'
 import { accountRecords, tidOf } from '../test/support/records.js'
-import { startReference } from '../test/support/reference.js'
+import { PASSWORD, startReference } from '../test/support/reference.js'
 import { freePort, temporaryFolder, until } from '../test/support/system.js'
 import { RepoClient } from '../src/index.ts'
 
@@ -17,8 +18,10 @@ const RECORDS = 3000
 const interrupted = new Promise((resolve) =>
   ['SIGINT', 'SIGTERM', 'SIGHUP'].forEach((signal) => process.on(signal, resolve)),
 )
-console.log(`Starting a PDS and a PLC directory, and writing ${RECORDS} generated records…`)
+console.log(`Starting two PDSes and a PLC directory, and writing ${RECORDS} generated records…`)
 const reference = await startReference()
+// The guide restores a backup into this one.
+const spare = await startReference({ plcUrl: reference.plcUrl })
 const profile = [
   'app.bsky.actor.profile/self',
   { $type: 'app.bsky.actor.profile', displayName: 'Demo account' },
@@ -27,6 +30,18 @@ const { did, write, agent } = await reference.createAccount(HANDLE, [
   profile,
   ...accountRecords(1, RECORDS - 1),
 ])
+
+/** A post with an image of made-up bytes. Returns where it is. */
+async function postImage(seed, text) {
+  const { blob } = (await agent.uploadBlob(blobOf(seed, 50_000).bytes, { encoding: 'image/jpeg' })).data
+  const embed = { $type: 'app.bsky.embed.images', images: [{ alt: '', image: blob }] }
+  const where = { repo: did, collection: 'app.bsky.feed.post', rkey: tidOf(1.76e15 + seed) }
+  const record = { $type: where.collection, text, embed, createdAt: new Date().toISOString() }
+  await agent.com.atproto.repo.createRecord({ ...where, record })
+  return where
+}
+await postImage(1, 'A photo')
+const regrets = [await postImage(2, 'A photo that I will regret')]
 
 for (const seed of [2, 3]) await reference.createAccount(`neighbour-${seed}.test`, accountRecords(seed, 100))
 
@@ -77,6 +92,10 @@ async function unfollow() {
   if (follow) await agent.com.atproto.repo.deleteRecord({ ...where, rkey: follow.uri.split('/').at(-1) })
 }
 
+async function regret() {
+  for (const where of regrets.splice(0)) await agent.com.atproto.repo.deleteRecord(where)
+}
+
 /** Makes the writes, and waits until the gateway has heard of them on the PDS's firehose. */
 async function change(...writes) {
   for (const each of writes) await each()
@@ -102,6 +121,7 @@ Paste this into another terminal, and follow docs/guide.md:
 
   export DID=${did} PDS=${reference.url} STAR_LITE_GATEWAY=${url}
   export STAR_LITE_PLC_URL=${reference.plcUrl} STAR_LITE_ALLOW_PRIVATE_UPSTREAMS=1
+  export NEW_PDS=${spare.url} PASSWORD='${PASSWORD}'
   star-lite() { '${process.execPath}' '${BIN}' "$@"; }
 
 Then try:
@@ -112,13 +132,14 @@ Then try:
 
 or open ${url}/?account=${HANDLE}
 
-Serving until interrupted (Ctrl-C). Enter makes the account post, and drop a follow.`)
+Serving until interrupted (Ctrl-C). Enter makes the account post, and drop a follow. The first time, it deletes a post too.`)
 createInterface({ input: process.stdin }).on('line', () =>
-  change(post, unfollow).then(() => console.log('Posted, and dropped a follow.'), console.error),
+  change(post, unfollow, regret).then(() => console.log('Posted, and dropped a follow.'), console.error),
 )
 
 await interrupted
 await stop()
+await spare.stop()
 await reference.stop()
 cache.stop()
 process.exit(0)

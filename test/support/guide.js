@@ -6,7 +6,7 @@ import { once } from 'node:events'
 import { ROOT } from './command.js'
 import { freePort, run, startProcess, temporaryFolder, until } from './system.js'
 
-const STEP = /<!-- (enter) -->|```js\n(\/\/ (\S+)\n[^]*?)```|^\$ (.*)\n((?:(?!\$ |```).*\n)*)/gm
+const STEP = /<!-- (enter) -->|```(?:js|sh)\n((?:\/\/|#) (\S+)\n[^]*?)```|^\$ (.*)\n((?:(?!\$ |```).*\n)*)/gm
 
 export function installIn(cwd) {
   mkdirSync(join(cwd, 'node_modules'))

@@ -6,7 +6,7 @@ import plc from '@did-plc/server'
 import { sha256 } from './repo.js'
 import { freePort, temporaryFolder } from './system.js'
 
-const PASSWORD = 'a password for loopback'
+export const PASSWORD = 'a password for loopback'
 
 /** Both servers would listen on every interface. */
 function keepToLoopback({ app }) {
@@ -19,7 +19,8 @@ export async function startReference({ plcUrl, ...environment } = {}) {
   const folder = temporaryFolder()
   const directory = plc.PlcServer.create({ db: plc.Database.mock(), port: 0 })
   keepToLoopback(directory)
-  const ownUrl = `http://127.0.0.1:${(await directory.start()).address().port}`
+  const directoryServer = await directory.start()
+  const ownUrl = `http://127.0.0.1:${directoryServer.address().port}`
   plcUrl ??= ownUrl
   const port = await freePort()
   const pds = await PDS.fromEnv({
@@ -40,11 +41,18 @@ export async function startReference({ plcUrl, ...environment } = {}) {
   })
   keepToLoopback(pds)
   const calls = []
+  const server = await pds.start()
   // Only this project's own calls, so that a test may ask the PDS too.
-  ;(await pds.start()).prependListener(
+  server.prependListener(
     'request',
     ({ url, headers }) => /^star-lite/.test(headers['user-agent']) && calls.push(url),
   )
+  const sockets = new Set()
+  for (const each of [server, directoryServer])
+    each.prependListener(
+      'request',
+      ({ headers, socket }) => /^star-lite/.test(headers['user-agent']) && sockets.add(socket),
+    )
   const url = `http://localhost:${port}`
   const handles = new Map()
   let stopped
@@ -56,6 +64,8 @@ export async function startReference({ plcUrl, ...environment } = {}) {
     stopPds,
     ctx: pds.ctx,
     calls,
+    /** What the PDS and the directory have sent to this project's own calls, with the headers. */
+    bytesSent: () => [...sockets].reduce((sum, { bytesWritten }) => sum + bytesWritten, 0),
     wholeDownloads: () =>
       calls.filter((call) => call.includes('.getRepo?') && !call.includes('since=')).length,
 
