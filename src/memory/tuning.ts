@@ -10,6 +10,9 @@ const SEMI_SPACE = '--max-semi-space-size'
 const OLD_GROWTH = '--heap-growing-percent'
 /** How far the old generation grows between two collections. Left alone, V8 lets it grow by up to 300%. */
 const OLD_GROWTH_PERCENT = 50
+const OLD_FLOOR = '--initial-old-space-size'
+/** MiB of a worker's old generation and new buffers together, below which V8 starts no full collection. */
+const WORKER_OLD_FLOOR = 32
 
 let collect = globalThis.gc
 let uncollected = 0
@@ -46,6 +49,16 @@ function restartWithLimits({ workers, youngGeneration }: MemoryPlan): void {
   )
 }
 
+/**
+ * These hold only for threads that have yet to start. A worker's heap is small, so one segment's buffers would set off
+ * a full collection in every job. And V8's collection of an idle heap drops the shapes of the objects that jobs make,
+ * with all the code that was compiled for them.
+ */
+function spareWorkers(): void {
+  if (!isGiven(OLD_FLOOR)) setFlagsFromString(`${OLD_FLOOR}=${WORKER_OLD_FLOOR}`)
+  if (!isGiven('memory-reducer')) setFlagsFromString('--no-memory-reducer')
+}
+
 /** Brings the process's heaps inside the plan. It may start the process again, so it comes before all other work. */
 export function limitHeaps(plan: MemoryPlan): void {
   restartWithLimits(plan)
@@ -54,6 +67,7 @@ export function limitHeaps(plan: MemoryPlan): void {
   // With no restart, the young generation can only be kept at the size that it has.
   else setFlagsFromString('--semi-space-growth-factor=1')
   if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT}`)
+  spareWorkers()
 }
 
 /**
@@ -66,6 +80,7 @@ export function steadyHeaps(): void {
     setFlagsFromString('--semi-space-growth-factor=1')
   }
   if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT}`)
+  spareWorkers()
 }
 
 /** Notes that a buffer is now garbage. A thread that moves bytes makes too few objects to set off collections by itself. */
