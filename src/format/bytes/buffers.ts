@@ -1,6 +1,8 @@
+const NO_BYTES = new Uint8Array(0)
+
 /** A run of bytes inside a larger buffer. Hot loops refill one span instead of making a view for each record. */
 export class Span {
-  bytes: Uint8Array = new Uint8Array(0)
+  bytes: Uint8Array = NO_BYTES
   start = 0
   end = 0
 
@@ -122,5 +124,5 @@ export class ByteWriter {
 
 /** Frees bytes that nothing else refers to, if they have a buffer to themselves. A collection might be long in coming. */
 export function free(bytes: Uint8Array): void {
-  if (bytes.length === bytes.buffer.byteLength) (bytes.buffer as ArrayBuffer).transfer(0)
+  if (bytes.length > 0 && bytes.length === bytes.buffer.byteLength) (bytes.buffer as ArrayBuffer).transfer(0)
 }

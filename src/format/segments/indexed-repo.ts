@@ -2,16 +2,40 @@ import { compare, type Span, spanOf } from '../bytes/buffers.ts'
 import type { Digest } from '../bytes/digest.ts'
 import { Input } from '../bytes/input.ts'
 import { checkRoot, frameEntries, openStarLite } from '../codecs/star-lite/reader.ts'
-import { FormatError } from '../errors.ts'
 import { MstBuilder } from '../mst/builder.ts'
-import { keyLayer } from '../mst/key.ts'
 import type { Commit } from '../repo/commit.ts'
-import { addEntries, type OnBlock, selectEntries } from '../repo/entries.ts'
+import { addEntries, EntryCursor, type OnBlock } from '../repo/entries.ts'
 import { recordTooLarge, repoTooLarge } from '../repo/limits.ts'
 import { Selection } from '../repo/selection.ts'
 import { Tally } from '../repo/tally.ts'
 import type { Workspace } from '../spill/workspace.ts'
 import { cutOf, type Segment, type SegmentFile } from './segment.ts'
+import { type Top, topOf } from './top.ts'
+
+/** Builds on the batch's entries that are in the range, and tells of the records of those that are also selected. */
+function addRange(
+  builder: MstBuilder,
+  batch: Uint8Array,
+  range: Selection,
+  selection: Selection,
+  onRecord: OnBlock,
+): void {
+  const entry = new EntryCursor(batch)
+  const nextUse = (): 'none' | 'hash' | 'keep' | 'end' =>
+    !entry.next()
+      ? 'end'
+      : !range.contains(entry.key)
+        ? 'none'
+        : selection.contains(entry.key)
+          ? 'keep'
+          : 'hash'
+  for (let next = nextUse(); next !== 'end';) {
+    const [use, start] = [next, entry.start]
+    while (next === use) next = nextUse()
+    if (use !== 'none')
+      addEntries(builder, batch.subarray(start, entry.start), use === 'keep' ? onRecord : undefined)
+  }
+}
 
 /** A segmented archive, the top of whose tree has been rebuilt from its index and has given its root. */
 export class IndexedRepo {
@@ -19,12 +43,9 @@ export class IndexedRepo {
   readonly workspace: Workspace
   readonly root: Digest
   readonly commit: Commit | undefined
-  /** The nodes of the top. */
-  readonly top = new Map<Digest, Uint8Array>()
-  /** The subtrees that hang from the top: each one's layer, and the place of its segment. */
-  readonly subtrees = new Map<Digest, { layer: number; place: number }>()
-  /** The key that ends each segment but the last. */
-  readonly cuts: readonly Span[]
+  readonly top: Top['nodes']
+  readonly subtrees: Top['subtrees']
+  readonly cuts: Top['cuts']
 
   /** Throws a `FormatError` if the index is not true of the file's root, or the repo is over a limit. */
   static async open(file: SegmentFile, workspace: Workspace): Promise<IndexedRepo> {
@@ -37,9 +58,12 @@ export class IndexedRepo {
     this.workspace = workspace
     this.root = root
     this.commit = commit
-    this.cuts = this.segments.slice(0, -1).map((segment) => spanOf(cutOf(segment).key))
     this.#checkLimits()
-    checkRoot(this.#buildTop(), root)
+    const top = topOf(file.index)
+    checkRoot(top.root, root)
+    this.top = top.nodes
+    this.subtrees = top.subtrees
+    this.cuts = top.cuts
   }
 
   get segments(): Segment[] {
@@ -85,7 +109,7 @@ export class IndexedRepo {
   }
 
   /**
-   * Reads a segment, and tells of its records and of the nodes of its subtrees, each under its own hash. Subtrees before
+   * Reads a segment, and tells of its selected records and of the nodes of its subtrees, each under its own hash. Subtrees before
    * the selection's first key and after its last are passed over.
    */
   async rebuild(place: number, selection: Selection, onBlock: OnBlock): Promise<void> {
@@ -103,7 +127,8 @@ export class IndexedRepo {
     // The key before a subtree decides how many layers it has.
     if (start) builder.add(spanOf(start.key), start.value)
     for await (const batch of frameEntries(new Input(this.file.decode(segment)), this.workspace.limits)) {
-      addEntries(builder, selectEntries(batch, range), onBlock)
+      if (selection.all) addEntries(builder, batch, onBlock)
+      else addRange(builder, batch, range, selection, onBlock)
     }
     builder.finish()
   }
@@ -115,30 +140,5 @@ export class IndexedRepo {
     if (this.segments.some(({ largestRecord }) => largestRecord > limits.maxRecordSize)) {
       throw recordTooLarge('a record', limits)
     }
-  }
-
-  /** A subtree's top node is one layer below the lower of the keys on its two sides. */
-  #buildTop(): Digest {
-    const builder = new MstBuilder((_layer, digest, block) => this.top.set(digest, block.slice()))
-    let lastLayer = Infinity
-    const addSubtree = (digest: Digest | undefined, place: number, nextLayer: number): void => {
-      if (digest === undefined) return
-      const layer = Math.min(lastLayer, nextLayer) - 1
-      if (layer < 0 || layer === Infinity) {
-        throw new FormatError('NonCanonicalTree', 'the index of segments has a subtree where none can be')
-      }
-      builder.addSubtree(digest, layer)
-      this.subtrees.set(digest, { layer, place })
-    }
-    for (const [place, { keys, after }] of this.segments.entries()) {
-      for (const { before, key, value } of keys) {
-        const layer = keyLayer(spanOf(key))
-        addSubtree(before, place, layer)
-        builder.add(spanOf(key), value, layer)
-        lastLayer = layer
-      }
-      addSubtree(after, place, Infinity)
-    }
-    return builder.finish()
   }
 }
