@@ -81,7 +81,7 @@ export class Base {
   }
 
   /** Makes ready what a `fetch` was pending on. */
-  async more(next: Commit): Promise<void> {
+  async more(next: Commit | undefined): Promise<void> {
     if (this.#segments) return this.#segments.more().catch(blameBase)
     await this.commit(next)
     const { indexed } = this

@@ -36,14 +36,14 @@ export function asWhole(archive: Archive): Patched {
 }
 
 /** Takes each block from the diff, or else from the base. */
-class PatchedSource implements TreeSource {
+export class PatchedSource implements TreeSource {
   readonly sequential = false
   readonly rebuilt = false
   readonly #diff: CarSource
   readonly #base: Base
-  readonly #commit: Commit
+  readonly #commit: Commit | undefined
 
-  constructor(diff: CarSource, base: Base, commit: Commit) {
+  constructor(diff: CarSource, base: Base, commit: Commit | undefined) {
     this.#diff = diff
     this.#base = base
     this.#commit = commit
@@ -77,11 +77,11 @@ class PatchedSource implements TreeSource {
 }
 
 /** For a short walk over the new nodes alone: whatever the base is known to hold whole is called absent. */
-class ShallowSource extends PatchedSource {
+export class ShallowSource extends PatchedSource {
   readonly #base: Base
   readonly #survivors: Survivors | undefined
 
-  constructor(diff: CarSource, base: Base, commit: Commit, survivors: Survivors | undefined) {
+  constructor(diff: CarSource, base: Base, commit: Commit | undefined, survivors: Survivors | undefined) {
     super(diff, base, commit)
     this.#base = base
     this.#survivors = survivors

@@ -17,7 +17,7 @@ function linkIn({ block, links }: MstNode, slot: number): Digest | undefined {
 }
 
 /** Turns a walk into entries, and cuts them into segments. The walk gives the layers and links, so nothing is hashed. */
-class Cutter implements TreeVisitor {
+export class Cutter implements TreeVisitor {
   readonly out = new ByteWriter()
   /** Finished output, which comes before what `out` holds. */
   readonly pieces: (Uint8Array | Cut)[] = []

@@ -7,6 +7,7 @@ import { decodeText, encodeText } from '../bytes/text.ts'
 import { FormatError } from '../errors.ts'
 import { MAX_KEY_SIZE } from '../repo/limits.ts'
 import type { CollectionSize } from '../repo/tally.ts'
+import { noteIndex, recallIndex } from './recent-indexes.ts'
 import type { Outline, Segment, SegmentIndex, TopKey } from './segment.ts'
 
 export const INDEX_MAGIC = 0x184d2a5b
@@ -35,7 +36,8 @@ export function weightOf({ keys, collections }: Outline): number {
   return collections.reduce((total, [name]) => total + 3 * name.length + 14, ofKeys + 128)
 }
 
-export function encodeIndex({ recipe, head, segments }: SegmentIndex): Uint8Array {
+export function encodeIndex(index: SegmentIndex): Uint8Array {
+  const { recipe, head, segments } = index
   const body = encode({
     recipe,
     head: digestBytes(head),
@@ -55,7 +57,9 @@ export function encodeIndex({ recipe, head, segments }: SegmentIndex): Uint8Arra
     })),
   })
   const size = uint32(body.length + DIGEST_SIZE + INDEX_TAIL_SIZE)
-  return concat([uint32(INDEX_MAGIC), size, body, digestBytes(sha256(body)), size, MARK])
+  const digest = sha256(body)
+  noteIndex(digest, index, body.length)
+  return concat([uint32(INDEX_MAGIC), size, body, digestBytes(digest), size, MARK])
 }
 
 /** The size of the index frame that a file ends in, from the file's last bytes. Undefined if it ends in none. */
@@ -136,7 +140,14 @@ export function parseIndex(frame: Uint8Array): SegmentIndex {
     throw malformed('frame')
   }
   const body = frame.subarray(HEADER_SIZE, end)
-  if (!isDigestAt(sha256(body), frame, end)) throw malformed('checksum')
+  const digest = sha256(body)
+  if (!isDigestAt(digest, frame, end)) throw malformed('checksum')
+  const index = recallIndex(digest) ?? parseBody(body)
+  noteIndex(digest, index, body.length)
+  return index
+}
+
+function parseBody(body: Uint8Array): SegmentIndex {
   const { recipe, head, segments } = decodeMap(body, 'Malformed', 'the index of segments')
   if (typeof recipe !== 'string') throw malformed('recipe')
   const items = listOf(segments, 'list of segments')

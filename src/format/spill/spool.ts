@@ -41,7 +41,8 @@ export class Spool {
   /** Points `out` at the bytes, copying only if they are not in one page. It holds until the next call. */
   read(offset: number, length: number, out: Span): void {
     const index = Math.floor(offset / this.#pageSize)
-    const at = offset - index * this.#pageSize
+    // An offset may be held as a float. One such in a span would make V8 hold those of every span so.
+    const at = (offset - index * this.#pageSize) | 0
     const page = this.#pages[index]
     if (page !== undefined && at + length <= this.#pageSize) {
       out.set(page, at, at + length)
@@ -69,7 +70,7 @@ export class Spool {
   copyTo(into: Uint8Array, offset: number, length: number): void {
     for (let done = 0; done < length;) {
       const index = Math.floor((offset + done) / this.#pageSize)
-      const at = offset + done - index * this.#pageSize
+      const at = (offset + done - index * this.#pageSize) | 0
       const count = Math.min(length - done, this.#pageSize - at)
       const page = this.#pages[index]
       if (page) copyBytes(page, at, at + count, into, done)
