@@ -1,5 +1,6 @@
 // Reads a `.star-lite.zst` by its index.
 import { closeSync, fstatSync, openSync, readSync, statSync } from 'node:fs'
+import { Readable } from 'node:stream'
 import { crc32 } from 'node:zlib'
 import { decodeJoinable } from '../compression/joinable.ts'
 import {
@@ -12,7 +13,7 @@ import {
 } from '../compression/zstd-layout.ts'
 import { concat, free, matchesAt } from '../format/bytes/buffers.ts'
 import { sha256 } from '../format/bytes/digest.ts'
-import { chunksOf, drain, type Pace } from '../format/bytes/input.ts'
+import { chunksOf, type Pace } from '../format/bytes/input.ts'
 import { badCompression, FormatError } from '../format/errors.ts'
 import { type Limits, MAX_COMMIT_SIZE } from '../format/repo/limits.ts'
 import { INDEX_TAIL_SIZE, indexSize, parseIndex } from '../format/segments/index-frame.ts'
@@ -28,6 +29,8 @@ import type { Workspace } from '../format/spill/workspace.ts'
 /** More than a STAR-lite header, or an entry, has beside its commit or its record. */
 const FRAMING = 1024
 const HEAD_START = FRAME_HEADER.length + BLOCK_HEADER_SIZE
+/** For bytes that are read only to be checked. It fits the processor's cache, and keeps nothing between calls. */
+const WINDOW = new Uint8Array(128 << 10)
 
 /** An open file. It stays good if its path is given to another file or deleted. */
 class Descriptor {
@@ -43,8 +46,11 @@ class Descriptor {
 
   /** As many of the bytes as the file has. */
   read(position: number, length: number): Uint8Array {
-    const bytes = Buffer.allocUnsafeSlow(length)
-    return new Uint8Array(bytes.buffer, 0, readSync(this.#open, bytes, 0, length, position))
+    return this.readInto(new Uint8Array(Buffer.allocUnsafeSlow(length).buffer), position)
+  }
+
+  readInto(buffer: Uint8Array, position: number): Uint8Array {
+    return buffer.subarray(0, readSync(this.#open, buffer, 0, buffer.length, position))
   }
 
   close(): void {
@@ -78,13 +84,9 @@ class SegmentsOnDisk implements SegmentFile {
   }
 
   async isSound(segments: readonly Segment[]): Promise<boolean> {
-    try {
-      await drain(this.#pace(chunksOf(this.#readEach(segments))))
-      return true
-    } catch (error) {
-      if (error instanceof FormatError) return false
-      throw error
-    }
+    for await (const segment of this.#pace(Readable.from(segments) as AsyncIterable<Segment>))
+      if (!this.#holdsChecksum(segment)) return false
+    return true
   }
 
   blocks(segment: Segment): Uint8Array {
@@ -96,16 +98,21 @@ class SegmentsOnDisk implements SegmentFile {
   }
 
   async *decode(segment: Segment): AsyncGenerator<Uint8Array, void> {
-    const bytes = await decodeJoinable(this.blocks(segment), segment.size)
+    const blocks = this.blocks(segment)
+    const bytes = await decodeJoinable(blocks, segment.size)
+    free(blocks)
     yield* this.#pace(chunksOf(bytes))
   }
 
-  *#readEach(segments: readonly Segment[]): Generator<Uint8Array, void> {
-    for (const segment of segments) {
-      const blocks = this.blocks(segment)
-      yield blocks
-      free(blocks)
+  #holdsChecksum(segment: Segment): boolean {
+    const offset = this.#offsets.get(segment) ?? 0
+    let checksum = 0
+    for (let at = 0; at < segment.length; at += WINDOW.length) {
+      const part = WINDOW.subarray(0, segment.length - at)
+      if (this.#descriptor.readInto(part, offset + at).length < part.length) return false
+      checksum = crc32(part, checksum)
     }
+    return checksum === segment.checksum
   }
 }
 

@@ -1,5 +1,5 @@
 import type { Packed } from '../compression/packer.ts'
-import { discarded } from '../memory/tuning.ts'
+import { free } from '../format/bytes/buffers.ts'
 import { etagOf, Vanished } from '../snapshot/body.ts'
 import type { Draft } from '../snapshot/draft.ts'
 import type { Store } from '../snapshot/store.ts'
@@ -70,7 +70,7 @@ export class Conversion {
         const message = await this.#run.next()
         if (message instanceof Uint8Array) {
           await (this.draft ??= await this.#store.draft()).append(message)
-          discarded(message.length)
+          free(message)
         } else if (message.type === 'commit') this.#commit = message.commit
         else if (message.type === 'streaming') {
           this.#streaming = true
