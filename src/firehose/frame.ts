@@ -1,7 +1,7 @@
 import { decode } from '@ipld/dag-cbor'
 import { argumentSize, ARRAY, BYTES, MAP, TAG, TEXT } from '../format/bytes/cbor.ts'
 
-/** No field that is read is longer, bar the blocks. */
+/** No field that is read is longer, bar the blocks and the operations. */
 const MAX_FIELD_SIZE = 2100
 const MAX_FIELDS = 64
 
@@ -32,9 +32,9 @@ export class Fields {
     }
   }
 
-  get(name: string): unknown {
+  get(name: string, maxSize = MAX_FIELD_SIZE): unknown {
     const span = this.#spans.get(name)
-    return span && span[1] - span[0] <= MAX_FIELD_SIZE ? decode(this.#bytes.subarray(...span)) : undefined
+    return span && span[1] - span[0] <= maxSize ? decode(this.#bytes.subarray(...span)) : undefined
   }
 
   text(name: string): string | undefined {

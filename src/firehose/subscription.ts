@@ -5,6 +5,7 @@ import type { Log } from '../log.ts'
 import { discarded } from '../memory/tuning.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { SILENCE, StandingSocket } from '../upstream/web-socket.ts'
+import type { Continuity } from './continuity.ts'
 import { type Fields, readFrame } from './frame.ts'
 
 const MAX_FRAME_SIZE = 5 << 20
@@ -29,6 +30,7 @@ export class Subscription {
   readonly #onEvent: (type: string, body: Fields) => void
   readonly #log: Log
   readonly #socket: StandingSocket
+  readonly #continuity: Continuity | undefined
   #cursor: bigint | undefined
   #since = Infinity
   #behindUntil = 0
@@ -36,24 +38,39 @@ export class Subscription {
   #slice = { end: 0, busy: 0, bytes: 0 }
   #slicesUsedUp = 0
 
-  /** `onEvent` throws for an event that it cannot tell the account of. */
-  constructor(relay: Relay, onEvent: (type: string, body: Fields) => void, log: Log) {
+  /**
+   * `onEvent` throws for an event that it cannot tell the account of. A reader that gives a `continuity` must miss
+   * nothing, so its stream is not rationed as a server's is, and it sets its own pace with `pause`.
+   */
+  constructor(
+    relay: Relay,
+    onEvent: (type: string, body: Fields) => void,
+    log: Log,
+    continuity?: Continuity,
+  ) {
+    this.#continuity = continuity
     this.#onEvent = onEvent
     this.#log = log
     this.#socket = new StandingSocket(relay.client, {
       url: () => {
         const url = urlUnder(relay.url, 'xrpc/com.atproto.sync.subscribeRepos')
-        if (this.#cursor !== undefined) url.searchParams.set('cursor', String(this.#cursor))
+        const cursor = continuity ? continuity.cursor : this.#cursor
+        if (cursor !== undefined) url.searchParams.set('cursor', String(cursor))
         return url
       },
       maxMessageSize: MAX_FRAME_SIZE,
       // No relay says whether it could honour the cursor, so a new connection proves nothing of the time before.
-      onOpen: () => (this.#since = Date.now() - 1),
+      onOpen: () => {
+        this.#since = Date.now() - 1
+        continuity?.opened(() => this.#socket.hangUp())
+      },
       onMessage: (frame) => this.#receive(frame),
       onAlive: () => this.#noteCalm(),
       onClose: (reason, isUnreadable) => {
         // With the cursor, the frame at fault would only come again.
         if (isUnreadable) this.#cursor = undefined
+        if (isUnreadable) continuity?.lose(reason)
+        continuity?.closed()
         this.warn(reason)
       },
     })
@@ -71,7 +88,8 @@ export class Subscription {
   /** An event may have been lost, so all that was vouched for until now has to be asked about again. */
   broke(reason: string): void {
     this.#since = Date.now()
-    this.warn(reason)
+    if (this.#continuity) this.#continuity.broke(reason)
+    else this.warn(reason)
   }
 
   warn(reason: string): void {
@@ -85,7 +103,16 @@ export class Subscription {
     return this.#socket.connect()
   }
 
+  pause(): void {
+    this.#socket.pause()
+  }
+
+  resume(): void {
+    this.#socket.resume()
+  }
+
   close(): void {
+    this.#continuity?.stop()
     this.#socket.close()
   }
 
@@ -99,31 +126,46 @@ export class Subscription {
     const start = performance.now()
     try {
       const { op, type, body } = readFrame(frame)
-      if (op === -1) {
-        this.#cursor = undefined
-        this.broke(`the relay said ${quote(body.text('error') ?? '', 100)}`)
-        this.#socket.hangUp()
-      } else if (op === 1 && type !== undefined) {
-        this.#place(body)
+      if (op === -1) this.#heedError(body.text('error') ?? '')
+      else if (op === 1 && type !== undefined) {
+        const isNew = this.#place(type, body)
         this.#socket.progressed()
-        this.#onEvent(type, body)
+        if (isNew) this.#onEvent(type, body)
       }
     } catch (error) {
       this.broke(messageOf(error))
     }
     discarded(frame.length)
-    this.#charge(start, frame.length)
+    if (!this.#continuity) this.#charge(start, frame.length)
   }
 
-  /** Takes the cursor and the lag from an event. */
-  #place(body: Fields): void {
+  /** With a continuity the cursor is kept, as the next connection will show whether it is still good. */
+  #heedError(error: string): void {
+    const reason = `the relay said ${quote(error, 100)}`
+    this.#cursor = undefined
+    if (!this.#continuity) this.broke(reason)
+    else if (error === 'FutureCursor') this.#continuity.lose(reason)
+    else this.warn(reason)
+    this.#socket.hangUp()
+  }
+
+  /** Takes the cursor and the lag from an event. Returns false if it has come only to show that none was missed. */
+  #place(type: string, body: Fields): boolean {
+    if (type === '#info' && body.text('name') === 'OutdatedCursor')
+      this.#continuity?.lose('the relay no longer has the events since the cursor')
     const seq = body.get('seq')
-    if (typeof seq !== 'bigint' && !Number.isSafeInteger(seq)) return
+    if (typeof seq !== 'bigint' && !Number.isSafeInteger(seq)) return true
     const previous = this.#cursor ?? -1n
     this.#cursor = BigInt(seq as number)
+    if (this.#continuity?.isNew(this.#cursor, type, body) === false) return false
+    if (this.#cursor > previous) this.#noteLag(body)
+    return true
+  }
+
+  #noteLag(body: Fields): void {
     const now = Date.now()
     const lag = now - Date.parse(body.text('time') ?? '')
-    if (Number.isNaN(lag) || this.#cursor <= previous) return
+    if (Number.isNaN(lag)) return
     this.lag = Math.max(lag, 0) / 1000
     // One host's slow clock is put right by the next event from any other.
     if (this.#slicesUsedUp < FLOOD) this.#behindUntil = lag > MAX_LAG ? now + SILENCE : 0

@@ -4,7 +4,6 @@ import { Gate } from '../concurrency/gate.ts'
 import { checkCommitEvent, type CommitEvent, readCommitEvent } from '../firehose/commit-event.ts'
 import type { Fields } from '../firehose/frame.ts'
 import { type Relay, Subscription } from '../firehose/subscription.ts'
-import { Scratch } from '../format/spill/scratch.ts'
 import type { Log } from '../log.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
@@ -42,7 +41,6 @@ export class Follower {
   readonly #subscription: Subscription
   /** One event is checked for each turn of the event loop. */
   readonly #gate = new Gate(1)
-  readonly #scratch = new Scratch(1 << 20)
   readonly #sweeper: NodeJS.Timeout
   #room: number
   #closed = false
@@ -126,7 +124,7 @@ export class Follower {
     if (!held || this.#closed) return 'unheld'
     const head = journals.headOf(held)
     const predecessor = { did, signingKey: held.signingKey, commit: head.commit, rev: head.rev }
-    const finding = await checkCommitEvent(event, predecessor, this.#scratch)
+    const finding = await checkCommitEvent(event, predecessor)
     if (finding.is !== 'next') return finding.is
     // The cache may have evicted the snapshot or the journal during the check.
     if (!store.holds(did)) return 'unheld'

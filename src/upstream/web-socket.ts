@@ -50,6 +50,7 @@ export class StandingSocket {
   #byteAt = 0
   #frameAt = 0
   #answersPings = false
+  #isHeldUp = false
 
   constructor(client: HttpClient, listener: Listener) {
     this.#client = client
@@ -101,6 +102,19 @@ export class StandingSocket {
     setTimeout(() => socket?.resume(), time).unref()
   }
 
+  /** Reads nothing until `resume`, and meanwhile does not hold the silence against the host. */
+  pause(): void {
+    this.#isHeldUp = true
+    this.#socket?.pause()
+  }
+
+  resume(): void {
+    if (!this.#isHeldUp) return
+    this.#isHeldUp = false
+    this.#byteAt = this.#frameAt = Date.now()
+    this.#socket?.resume()
+  }
+
   /** The host has sent something of use, so it is dialled again sooner. */
   progressed(): void {
     this.#redial.progressed()
@@ -125,7 +139,7 @@ export class StandingSocket {
     socket.on('message', (message: Buffer) => this.#listener.onMessage(message))
     socket.ping()
     this.#timer = setInterval(() => {
-      const silence = this.#silence()
+      const silence = this.#isHeldUp ? undefined : this.#silence()
       if (silence !== undefined) return giveUp(silence)
       if (socket.bufferedAmount === 0) socket.ping()
       this.#redial.reset()

@@ -28,11 +28,27 @@ const CURVES: Record<CurveName, Curve> = {
 
 const ANOTHER_KEY = 'it was made with another key, or the commit was changed'
 
+/** In the background it runs on Node's thread pool, so that a stream of signatures can use another core. */
+function verifyNatively(
+  { verify }: NonNullable<typeof nativeCrypto>,
+  spki: Uint8Array,
+  message: Uint8Array,
+  signature: Uint8Array,
+  inBackground: boolean,
+): Promise<boolean> | boolean {
+  const key = { key: spki as Buffer, format: 'der', type: 'spki', dsaEncoding: 'ieee-p1363' } as const
+  if (!inBackground) return verify('sha256', message, key, signature)
+  return new Promise((resolve, reject) =>
+    verify('sha256', message, key, signature, (error, holds) => (error ? reject(error) : resolve(holds))),
+  )
+}
+
 /** Why the signature does not hold, or undefined if it does. */
 export async function signatureFault(
   didKey: string,
   message: Uint8Array,
   signature: Uint8Array,
+  inBackground = false,
 ): Promise<string | undefined> {
   const parsed = parseDidKey(didKey)
   if (!parsed) return 'the key is neither k256 nor p256'
@@ -43,14 +59,8 @@ export async function signatureFault(
   if (compare(new Span().set(signature, 32, 64), spanOf(curve.halfOrder)) > 0)
     return 'it is high-S, and atproto allows only low-S, so the software that signed it is at fault'
   try {
-    const key = concat([curve.spki, point]) as Buffer
     const holds = nativeCrypto
-      ? nativeCrypto.verify(
-          'sha256',
-          message,
-          { key, format: 'der', type: 'spki', dsaEncoding: 'ieee-p1363' },
-          signature,
-        )
+      ? await verifyNatively(nativeCrypto, concat([curve.spki, point]), message, signature, inBackground)
       : (await import('./curves.ts'))[parsed.curve].verify(signature, message, point)
     return holds ? undefined : ANOTHER_KEY
   } catch {
