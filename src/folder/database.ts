@@ -2,27 +2,7 @@
 import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
 import { quote } from '../format/bytes/text.ts'
 import { messageOf } from '../format/errors.ts'
-
-/** Format 1 is a folder with no database. */
-const FORMAT = 2
-const SCHEMA = `
-  CREATE TABLE marks (name TEXT PRIMARY KEY) WITHOUT ROWID;
-  CREATE TABLE selections (id INTEGER PRIMARY KEY, ending TEXT NOT NULL UNIQUE, collections TEXT, empty TEXT);
-  CREATE TABLE accounts (
-    did TEXT PRIMARY KEY, state TEXT NOT NULL, told TEXT, handle TEXT, pds TEXT, key TEXT, activeAt INTEGER, error TEXT
-  ) WITHOUT ROWID;
-  CREATE INDEX accountsByHandle ON accounts (handle);
-  CREATE TABLE files (
-    did TEXT NOT NULL, ending TEXT NOT NULL, cid TEXT, rev TEXT, records INTEGER, stamp TEXT, signed TEXT,
-    serial INTEGER NOT NULL DEFAULT 0, restate INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (did, ending)
-  ) WITHOUT ROWID;
-  CREATE TABLE hostsWithoutDiffs (host TEXT PRIMARY KEY) WITHOUT ROWID;
-  CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, parcel INTEGER NOT NULL UNIQUE, did TEXT NOT NULL);
-  CREATE TABLE batches (id INTEGER PRIMARY KEY, parcel INTEGER NOT NULL, changes INTEGER NOT NULL, lines BLOB NOT NULL);
-  CREATE INDEX batchesByParcel ON batches (parcel);
-  PRAGMA user_version = ${FORMAT};`
-/** What a reader needs. */
-const STATE_TABLES = ['selections', 'accounts', 'files']
+import { FORMAT, STATE_TABLES, tablesOf, upgradeFrom } from './schema.ts'
 
 /** A reader holds the file for as long as it takes to copy the state, and a writer for one commit. */
 const BUSY_TIMEOUT = 60_000
@@ -93,28 +73,31 @@ export class Database {
     // A write-ahead log would need shared memory, which a network volume lacks. With no spilling, the file is locked
     // against readers only during a commit.
     this.#sqlite.exec(`PRAGMA busy_timeout = ${BUSY_TIMEOUT}`)
-    const isNew = this.#requireSound('main')
+    const format = this.#requireSound('main')
     this.#sqlite.exec(
       `PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = ${KEPT_JOURNAL}; PRAGMA cache_spill = ${this.#path === ''}`,
     )
-    if (isNew) this.#sqlite.exec(`PRAGMA auto_vacuum = INCREMENTAL; BEGIN; ${SCHEMA} COMMIT`)
+    if (format === 0) this.#sqlite.exec('PRAGMA auto_vacuum = INCREMENTAL')
+    if (format < FORMAT) this.#sqlite.exec(upgradeFrom(format))
   }
 
-  /** Returns whether it is empty. */
-  #requireSound(schema: string, path = this.#path): boolean {
+  /** Returns its format, which is 0 if it is empty. */
+  #requireSound(schema: string, path = this.#path, isWriter = true): number {
     const ask = (pragma: string): unknown =>
       Object.values(this.#sqlite.prepare(`PRAGMA ${schema}.${pragma}`).get() ?? {})[0]
     const format = Number(ask('user_version'))
     if (format > FORMAT)
       throw new DatabaseError(path, `it is of format ${format}, which needs a later release of star-lite`)
     const tables = this.#sqlite.prepare(`SELECT name FROM ${schema}.sqlite_schema WHERE type = 'table'`).all()
-    if (format === 0 && tables.length === 0) return true
-    const missing = [...SCHEMA.matchAll(/CREATE TABLE (\w+)/g)].some(
-      ([, table]) => !tables.some(({ name }) => name === table),
-    )
-    const verdict = format !== FORMAT || missing ? "it is not a synced folder's" : ask('quick_check(1)')
-    if (verdict !== 'ok') throw new DatabaseError(path, String(verdict).replaceAll('\n', ' '), true)
-    return false
+    if (format === 0 && tables.length === 0) return format
+    const isOurs = tablesOf(format)?.every((table) => tables.some(({ name }) => name === table))
+    // A reader holds up the run while it checks, so it leaves out the outbox, which may be very large.
+    const parts = isWriter ? ['1'] : STATE_TABLES
+    const verdict = isOurs
+      ? (parts.map((part) => ask(`quick_check(${part})`)).find((each) => each !== 'ok') ?? 'ok')
+      : "it is not a synced folder's"
+    if (verdict !== 'ok') throw new DatabaseError(path, String(verdict as string).replaceAll('\n', ' '), true)
+    return format
   }
 
   /** Copies another's state as it is at one moment, so that a slow reader does not hold up a run. */
@@ -122,8 +105,12 @@ export class Database {
     try {
       this.#sqlite.prepare('ATTACH ? AS live').run(path)
       this.#sqlite.exec('BEGIN')
-      for (const table of this.#requireSound('live', path) ? [] : STATE_TABLES)
-        this.#sqlite.exec(`INSERT INTO main.${table} SELECT * FROM live.${table}`)
+      for (const table of this.#requireSound('live', path, false) === 0 ? [] : STATE_TABLES) {
+        // An earlier format has fewer columns.
+        const columns = this.#sqlite.prepare(`PRAGMA live.table_info(${table})`).all()
+        const names = columns.map(({ name }) => `"${String(name).replaceAll('"', '')}"`).join()
+        this.#sqlite.exec(`INSERT INTO main.${table} (${names}) SELECT ${names} FROM live.${table}`)
+      }
       this.#sqlite.exec('COMMIT; DETACH live')
     } catch (error) {
       throw error instanceof DatabaseError ? error : new DatabaseError(path, error)

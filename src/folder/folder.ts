@@ -6,10 +6,13 @@ import { codeOf } from '../errors.ts'
 import { isTemporaryName, temporaryName } from '../files/spill.ts'
 import { quote } from '../format/bytes/text.ts'
 import { messageOf } from '../format/errors.ts'
+import { Checks } from './checks.ts'
 import { connect, Database, DatabaseError } from './database.ts'
+import { Journal } from './journal.ts'
 import { Kept } from './kept.ts'
 import { Ledger } from './ledger.ts'
 import { namesIn, Paths } from './names.ts'
+import { Notes } from './notes.ts'
 import { Outbox } from './outbox.ts'
 import { type Leftovers, takeIn } from './take-in.ts'
 
@@ -70,7 +73,10 @@ export class Folder {
   readonly paths: Paths
   readonly database: Database
   readonly ledger: Ledger
+  readonly notes: Notes
   readonly outbox: Outbox
+  readonly journal: Journal
+  readonly checks: Checks
   readonly kept: Kept
   readonly #lock: DatabaseSync
 
@@ -85,7 +91,10 @@ export class Folder {
     try {
       this.database = database = this.#openDatabase(warn)
       this.ledger = new Ledger(database)
-      this.outbox = new Outbox(database)
+      this.notes = new Notes(database)
+      this.outbox = new Outbox(database, this.notes)
+      this.journal = new Journal(database)
+      this.checks = new Checks(database)
       // Its database has been lost, and perhaps changes with it.
       if (hasHadRuns && !this.ledger.has('takenIn')) this.ledger.set('unlisted', true)
     } catch (error) {

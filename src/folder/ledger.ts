@@ -24,6 +24,8 @@ export interface FileRow {
   /** The version that was last saved, and so the one that a consumer's changes lead to. */
   cid: string | null
   rev: string | null
+  /** The CID of that version's tree, if it has been noted. */
+  root: string | null
   records: number | null
   /** While the file has this stamp, it is known to be sound and to hold that version. */
   stamp: string | null
@@ -52,6 +54,7 @@ export interface SelectionRow {
 export type Mark = 'takenIn' | 'fed' | 'unlisted'
 
 const PAGE = 500
+const TABLES_BY_ACCOUNT = ['files', 'accounts', 'handles', 'checks', 'doubts', 'heads', 'commits', 'strays']
 
 export function hasGone({ state }: Pick<AccountRow, 'state'>): boolean {
   return state !== 'pending' && state !== 'active'
@@ -76,6 +79,7 @@ export function newFile(did: string, ending: string): FileRow {
     ending,
     cid: null,
     rev: null,
+    root: null,
     records: null,
     stamp: null,
     signed: null,
@@ -86,6 +90,7 @@ export function newFile(did: string, ending: string): FileRow {
 
 export class Ledger {
   readonly #database: Database
+  #census: Map<string, number> | undefined
 
   constructor(database: Database) {
     this.#database = database
@@ -133,6 +138,7 @@ export class Ledger {
     this.#database.write('DELETE FROM files WHERE ending = :ending', { ending })
     this.#database.write('DELETE FROM selections WHERE ending = :ending', { ending })
     this.#database.write('DELETE FROM accounts WHERE did NOT IN (SELECT did FROM files)')
+    this.#census = undefined
     return wasAhead
   }
 
@@ -159,14 +165,57 @@ export class Ledger {
 
   /** A row that is as it was costs no write. */
   putAccount(row: AccountRow): void {
-    if (isSame(this.account(row.did), row)) return
+    const old = this.account(row.did)
+    if (isSame(old, row)) return
+    this.#count(old, -1)
+    this.#count(row, 1)
     const sql = 'REPLACE INTO accounts VALUES (:did, :state, :told, :handle, :pds, :key, :activeAt, :error)'
     this.#database.write(sql, { ...row })
   }
 
   forgetAccount(did: string): void {
-    this.#database.write('DELETE FROM files WHERE did = :did', { did })
-    this.#database.write('DELETE FROM accounts WHERE did = :did', { did })
+    this.#count(this.account(did), -1)
+    for (const table of TABLES_BY_ACCOUNT)
+      this.#database.write(`DELETE FROM ${table} WHERE did = :did`, { did })
+  }
+
+  /** How many accounts are in each state. One whose last try failed counts under `error`, unless it has gone. */
+  get census(): ReadonlyMap<string, number> {
+    if (this.#census) return this.#census
+    this.#census = new Map()
+    const sql =
+      'SELECT state, max(error) AS error, count(*) AS count FROM accounts GROUP BY state, error IS NULL'
+    for (const row of this.#database.all<AccountRow & { count: number }>(sql)) this.#count(row, row.count)
+    return this.#census
+  }
+
+  #count(row: AccountRow | undefined, change: number): void {
+    if (!row || !this.#census) return
+    const state = row.error !== null && !hasGone(row) ? 'error' : row.state
+    this.#census.set(state, (this.#census.get(state) ?? 0) + change)
+  }
+
+  /** The records in the files of the active accounts, counting the largest of each account's files. */
+  get records(): number {
+    const each =
+      "SELECT max(records) AS records FROM files JOIN accounts USING (did) WHERE state = 'active' GROUP BY did"
+    return this.#database.get<{ all: number }>(`SELECT total(records) AS "all" FROM (${each})`)?.all ?? 0
+  }
+
+  /** The handle that the consumer was last told. */
+  toldHandle(did: string): string | undefined {
+    return this.#database.get<{ handle: string }>('SELECT handle FROM handles WHERE did = :did', { did })
+      ?.handle
+  }
+
+  setToldHandle(did: string, handle: string): void {
+    this.#database.write('REPLACE INTO handles VALUES (:did, :handle)', { did, handle })
+  }
+
+  /** Has every record of the selection listed again, and every handle. */
+  restate(ending: string): void {
+    this.#database.write('UPDATE files SET restate = 1 WHERE ending = :ending', { ending })
+    this.#database.write('DELETE FROM handles')
   }
 
   /** The one that was brought up to date last comes first. */
@@ -181,7 +230,7 @@ export class Ledger {
   putFile(row: FileRow): void {
     if (isSame(this.file(row.did, row.ending), row)) return
     const sql =
-      'REPLACE INTO files VALUES (:did, :ending, :cid, :rev, :records, :stamp, :signed, :serial, :restate)'
+      'REPLACE INTO files VALUES (:did, :ending, :cid, :rev, :records, :stamp, :signed, :serial, :restate, :root)'
     this.#database.write(sql, { ...row })
   }
 

@@ -3,15 +3,32 @@ import { zstdCompressSync, zstdDecompressSync } from 'node:zlib'
 import { zstdOptions } from '../compression/compress.ts'
 import { discarded } from '../memory/tuning.ts'
 import type { Database } from './database.ts'
+import type { Notes } from './notes.ts'
 
-/** Whole lines of one account. `place` is its parcel's in the outbox. */
-export interface Batch {
-  id: number
+/** The most ids that are given out before the note of the highest is written again. */
+const ID_LEASE = 1e8
+
+/** `records` come from a PDS and `live` ones from the firehose. The other two are one line about the account. */
+export type ParcelKind = 'records' | 'live' | 'identity' | 'account'
+
+/** A parcel that has been posted. `place` is its own in the outbox. */
+export interface Posted {
   place: number
   did: string
-  /** Undefined if they have been damaged on the disk. */
-  lines: Uint8Array | undefined
+  kind: ParcelKind
 }
+
+/** Whole lines of one parcel. They are numbered from `id` on, and no other change ever has one of those numbers. */
+export interface Batch extends Posted {
+  id: number
+  changes: number
+  /** A bit for each consumer that has kept it, where there are two. */
+  taken: number
+  packed: Uint8Array
+}
+
+/** Names a batch, without its bytes. */
+export type Receipt = Pick<Batch, 'id' | 'place' | 'changes'>
 
 /** The changes from one version of an account to the next. They count only once all of them are there. */
 export interface Parcel {
@@ -34,9 +51,10 @@ function packLines(lines: Uint8Array): Uint8Array {
   return zstdCompressSync(lines, { ...zstdOptions(1), ...size })
 }
 
-function unpackLines(packed: Uint8Array): Uint8Array | undefined {
+/** Undefined if they have been damaged on the disk. */
+export function linesOf({ packed }: Batch): Uint8Array | undefined {
   try {
-    const lines = zstdDecompressSync(packed)
+    const lines = zstdDecompressSync(packed, { chunkSize: Math.min(4 * packed.length + 64, 1 << 16) })
     discarded(2 * lines.length)
     return lines.at(-1) === 0x0a ? lines : undefined
   } catch {
@@ -44,73 +62,113 @@ function unpackLines(packed: Uint8Array): Uint8Array | undefined {
   }
 }
 
+const POSTED = 'outbox.id AS place, did, kind'
+const BATCHES = `SELECT batches.id, ${POSTED}, changes, taken, lines AS packed FROM outbox CROSS JOIN batches USING (parcel)`
+
 export class Outbox {
   readonly #database: Database
+  readonly #notes: Notes
   #lastParcel: number
+  #size: number | undefined
+  #nextId: number
+  #leasedUpTo = 0
 
-  constructor(database: Database) {
+  constructor(database: Database, notes: Notes) {
     this.#database = database
+    this.#notes = notes
     const unposted = 'FROM batches WHERE parcel NOT IN (SELECT parcel FROM outbox)'
     if (database.get(`SELECT 1 ${unposted}`)) database.write(`DELETE ${unposted}`)
     this.#lastParcel =
       database.get<{ last: number | null }>('SELECT max(parcel) AS last FROM outbox')?.last ?? 0
+    // The clock keeps the ids rising even if the database is lost, or is put back from a copy.
+    this.#nextId = Math.max(Number(notes.get('ids') ?? 0), Date.now() * 1000)
   }
 
   /** How many changes wait. */
   get size(): number {
     const sql = 'SELECT total(changes) AS size FROM outbox JOIN batches USING (parcel)'
-    return this.#database.get<{ size: number }>(sql)?.size ?? 0
+    return (this.#size ??= this.#database.get<{ size: number }>(sql)?.size ?? 0)
   }
 
   get lastPlace(): number {
     return this.#database.get<{ last: number | null }>('SELECT max(id) AS last FROM outbox')?.last ?? 0
   }
 
-  begin(did: string): Parcel {
+  begin(did: string, kind: ParcelKind = 'records'): Parcel {
     const database = this.#database
     const parcel = ++this.#lastParcel
-    let isEmpty = true
+    let size = 0
     return {
-      add(lines) {
-        const sql = 'INSERT INTO batches (parcel, changes, lines) VALUES (:parcel, :changes, :lines)'
-        database.write(sql, { parcel, changes: countLines(lines), lines: packLines(lines) })
+      add: (lines) => {
+        const changes = countLines(lines)
+        database.write(
+          'INSERT INTO batches (id, parcel, changes, lines) VALUES (:id, :parcel, :changes, :lines)',
+          {
+            id: this.#takeIds(changes),
+            parcel,
+            changes,
+            lines: packLines(lines),
+          },
+        )
         discarded(2 * lines.length)
-        isEmpty = false
+        size += changes
       },
-      post: () =>
-        isEmpty
-          ? undefined
-          : database.write('INSERT INTO outbox (parcel, did) VALUES (:parcel, :did)', { parcel, did }),
+      post: () => {
+        if (size === 0) return undefined
+        if (this.#size !== undefined) this.#size += size
+        const sql = 'INSERT INTO outbox (parcel, did, kind) VALUES (:parcel, :did, :kind)'
+        return database.write(sql, { parcel, did, kind })
+      },
       discard() {
-        if (!isEmpty) database.write('DELETE FROM batches WHERE parcel = :parcel', { parcel })
-        isEmpty = true
+        if (size > 0) database.write('DELETE FROM batches WHERE parcel = :parcel', { parcel })
+        size = 0
       },
     }
   }
 
-  /** The batch that follows this one, or with none the first, unless its parcel stands after `lastPlace`. */
-  after({ place, id }: Pick<Batch, 'place' | 'id'>, lastPlace: number): Batch | undefined {
-    const select =
-      'SELECT batches.id, outbox.id AS place, did, lines FROM outbox CROSS JOIN batches USING (parcel)'
-    type Stored = Batch & { lines: Uint8Array }
-    const row =
-      this.#database.get<Stored>(
-        `${select} WHERE outbox.id = :place AND batches.id > :id ORDER BY batches.id LIMIT 1`,
-        { place, id },
-      ) ??
-      this.#database.get<Stored>(
-        `${select} WHERE outbox.id = (SELECT min(id) FROM outbox WHERE id > :place AND id <= :lastPlace) ORDER BY batches.id LIMIT 1`,
-        { place, lastPlace },
-      )
-    return row && { ...row, lines: unpackLines(row.lines) }
+  /** The batch that follows this one in its parcel. An id of 0 stands before the first. */
+  nextInParcel({ place, id }: Pick<Batch, 'place' | 'id'>): Batch | undefined {
+    const sql = `${BATCHES} WHERE outbox.id = :place AND batches.id > :id ORDER BY batches.id LIMIT 1`
+    return this.#database.get(sql, { place, id })
   }
 
-  /** For a batch that the consumer can no longer lose. */
-  remove({ id, place }: Pick<Batch, 'place' | 'id'>): void {
-    this.#database.write('DELETE FROM batches WHERE id = :id', { id })
-    this.#database.write(
+  /** The batch that follows this one, or with none the first, unless its parcel stands after `lastPlace`. */
+  after(last: Pick<Batch, 'place' | 'id'>, lastPlace: number): Batch | undefined {
+    const next = 'SELECT min(id) FROM outbox WHERE id > :place AND id <= :lastPlace'
+    const sql = `${BATCHES} WHERE outbox.id = (${next}) ORDER BY batches.id LIMIT 1`
+    return this.nextInParcel(last) ?? this.#database.get(sql, { place: last.place, lastPlace })
+  }
+
+  /** The first parcels that stand after one place, and not after the other. */
+  parcelsBetween(place: number, lastPlace: number, limit: number): Posted[] {
+    const sql = `SELECT ${POSTED} FROM outbox WHERE id > :place AND id <= :lastPlace ORDER BY id LIMIT :limit`
+    return this.#database.all(sql, { place, lastPlace, limit })
+  }
+
+  /** The same account's next parcel, unless that stands after `lastPlace`. */
+  parcelAfter({ did, place }: Posted, lastPlace: number): Posted | undefined {
+    const sql = `SELECT ${POSTED} FROM outbox WHERE did = :did AND id > :place AND id <= :lastPlace ORDER BY id LIMIT 1`
+    return this.#database.get(sql, { did, place, lastPlace })
+  }
+
+  /** For a batch that a consumer can no longer lose. Each of two consumers gives its bit, and the second removes it. */
+  remove({ id, place, changes }: Receipt, bit = 0): void {
+    const database = this.#database
+    if (bit !== 0 && !database.get('SELECT 1 FROM batches WHERE id = :id AND taken != 0', { id }))
+      return void database.write('UPDATE batches SET taken = :bit WHERE id = :id', { id, bit })
+    database.write('DELETE FROM batches WHERE id = :id', { id })
+    database.write(
       'DELETE FROM outbox WHERE id = :place AND NOT EXISTS (SELECT 1 FROM batches WHERE parcel = outbox.parcel)',
       { place },
     )
+    if (this.#size !== undefined) this.#size -= changes
+  }
+
+  #takeIds(count: number): number {
+    const first = this.#nextId
+    this.#nextId += count
+    if (this.#nextId > this.#leasedUpTo)
+      this.#notes.set('ids', String((this.#leasedUpTo = this.#nextId + ID_LEASE)))
+    return first
   }
 }

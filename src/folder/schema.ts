@@ -1,0 +1,65 @@
+// The tables of a folder's database. Format 1 is a folder that has none.
+
+/** The steps from an empty database to format 2, and from each format to the next. */
+const STEPS = [
+  `
+  CREATE TABLE marks (name TEXT PRIMARY KEY) WITHOUT ROWID;
+  CREATE TABLE selections (id INTEGER PRIMARY KEY, ending TEXT NOT NULL UNIQUE, collections TEXT, empty TEXT);
+  CREATE TABLE accounts (
+    did TEXT PRIMARY KEY, state TEXT NOT NULL, told TEXT, handle TEXT, pds TEXT, key TEXT, activeAt INTEGER, error TEXT
+  ) WITHOUT ROWID;
+  CREATE INDEX accountsByHandle ON accounts (handle);
+  CREATE TABLE files (
+    did TEXT NOT NULL, ending TEXT NOT NULL, cid TEXT, rev TEXT, records INTEGER, stamp TEXT, signed TEXT,
+    serial INTEGER NOT NULL DEFAULT 0, restate INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (did, ending)
+  ) WITHOUT ROWID;
+  CREATE TABLE hostsWithoutDiffs (host TEXT PRIMARY KEY) WITHOUT ROWID;
+  CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, parcel INTEGER NOT NULL UNIQUE, did TEXT NOT NULL);
+  CREATE TABLE batches (id INTEGER PRIMARY KEY, parcel INTEGER NOT NULL, changes INTEGER NOT NULL, lines BLOB NOT NULL);
+  CREATE INDEX batchesByParcel ON batches (parcel);`,
+  `
+  ALTER TABLE files ADD COLUMN root TEXT;
+  ALTER TABLE outbox ADD COLUMN kind TEXT NOT NULL DEFAULT 'records';
+  ALTER TABLE batches ADD COLUMN taken INTEGER NOT NULL DEFAULT 0;
+  UPDATE batches SET id = id + (1 << 50);
+  UPDATE batches SET id = (id - (1 << 50)) << 16;
+  CREATE INDEX outboxByAccount ON outbox (did);
+  CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+  CREATE TABLE handles (did TEXT PRIMARY KEY, handle TEXT NOT NULL) WITHOUT ROWID;
+  CREATE TABLE checks (
+    did TEXT PRIMARY KEY, era INTEGER NOT NULL, checkedAt INTEGER NOT NULL, keyAt INTEGER NOT NULL
+  ) WITHOUT ROWID;
+  CREATE TABLE doubts (
+    did TEXT PRIMARY KEY, about INTEGER NOT NULL, dueAt INTEGER, failures INTEGER NOT NULL
+  ) WITHOUT ROWID;
+  CREATE INDEX doubtsByTime ON doubts (dueAt);
+  CREATE TABLE heads (
+    did TEXT PRIMARY KEY, cid TEXT NOT NULL, rev TEXT NOT NULL, root TEXT NOT NULL, endings TEXT NOT NULL,
+    dueAt INTEGER NOT NULL
+  ) WITHOUT ROWID;
+  CREATE INDEX headsByTime ON heads (dueAt);
+  CREATE TABLE commits (
+    id INTEGER PRIMARY KEY, did TEXT NOT NULL, cid TEXT NOT NULL, gained INTEGER NOT NULL, written TEXT NOT NULL,
+    blocks BLOB NOT NULL
+  );
+  CREATE INDEX commitsByAccount ON commits (did, id, gained);
+  CREATE TABLE strays (did TEXT NOT NULL, key TEXT NOT NULL, cid TEXT NOT NULL, PRIMARY KEY (did, key)) WITHOUT ROWID;`,
+]
+const FIRST = 2
+
+export const FORMAT = FIRST + STEPS.length - 1
+/** What a reader needs. */
+export const STATE_TABLES = ['selections', 'accounts', 'files']
+
+/** Undefined if no database has that format. */
+export function tablesOf(format: number): string[] | undefined {
+  if (format < FIRST) return undefined
+  const steps = STEPS.slice(0, format - FIRST + 1).join('')
+  return Array.from(steps.matchAll(/CREATE TABLE (\w+)/g), ([, table]) => table)
+}
+
+/** The statements that bring a database up to date. An empty one has format 0. */
+export function upgradeFrom(format: number): string {
+  const steps = STEPS.slice(Math.max(format - FIRST + 1, 0)).join('')
+  return `BEGIN; ${steps} PRAGMA user_version = ${FORMAT}; COMMIT`
+}
