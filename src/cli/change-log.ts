@@ -2,20 +2,14 @@
 import { createWriteStream, statSync } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { devNull } from 'node:os'
-import { setTimeout } from 'node:timers/promises'
-import { codeOf } from '../errors.ts'
-import { concat } from '../format/bytes/buffers.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import type { ChangeSink } from '../sync/deliver.ts'
 import { STANDARD_STREAM } from './io.ts'
+import { PipeLog } from './pipe-log.ts'
 
 const NEWLINE = 0x0a
 const LINE_START = '{"action":"'
-/** More than a pipe and its reader's buffers hold. */
-const UNREAD = 1 << 20
-/** How long a reader gets to close the pipe before the last line shows whether it has. */
-const LAST_LOOK = 300
 
 /** Drops the half of a line that a killed run left. Anything else that lacks its newline gets one. */
 async function mendEnd(handle: FileHandle): Promise<void> {
@@ -85,52 +79,6 @@ class FileLog implements ChangeLog {
   }
 }
 
-/**
- * Writes to a pipe, whose reader may close it with lines unread. So lines count as kept only once far more has been
- * taken after them. At the end, one last line that was held back shows whether the reader is still there.
- */
-class PipeLog implements ChangeLog {
-  readonly #stream: NodeJS.WritableStream
-  readonly #unkept: { end: number; onKept: () => void }[] = []
-  #lastLine: Uint8Array = new Uint8Array(0)
-  #given = 0
-  #taken = 0
-
-  constructor(stream: NodeJS.WritableStream) {
-    this.#stream = stream.on('error', () => undefined)
-  }
-
-  async write(lines: Uint8Array, onKept: () => void): Promise<void> {
-    const cut = lines.lastIndexOf(NEWLINE, -2) + 1
-    const bytes = concat([this.#lastLine, lines.subarray(0, cut)])
-    this.#lastLine = new Uint8Array(lines.subarray(cut))
-    this.#given += lines.length
-    await this.#send(bytes)
-    this.#unkept.push({ end: this.#given, onKept })
-    while (this.#unkept[0]?.end + UNREAD <= this.#taken) this.#unkept.shift()?.onKept()
-  }
-
-  async flush(): Promise<void> {
-    if (this.#lastLine.length > 0) {
-      await setTimeout(LAST_LOOK)
-      await this.#send(this.#lastLine)
-      this.#lastLine = new Uint8Array(0)
-    }
-    for (const { onKept } of this.#unkept.splice(0)) onKept()
-  }
-
-  async close(): Promise<void> {}
-
-  async #send(bytes: Uint8Array): Promise<void> {
-    const error = bytes.length > 0 && (await new Promise((resolve) => this.#stream.write(bytes, resolve)))
-    if (error)
-      throw codeOf(error) === 'ERR_STREAM_DESTROYED'
-        ? Object.assign(new Error('broken pipe'), { code: 'EPIPE' })
-        : (error as Error)
-    this.#taken += bytes.length
-  }
-}
-
 export interface ChangeLog extends ChangeSink {
   close(): Promise<void>
 }
@@ -141,15 +89,18 @@ const DRAIN: ChangeLog = {
   close: () => Promise.resolve(),
 }
 
-export function changeLogAt(path: string): ChangeLog {
-  if (path === STANDARD_STREAM) return new PipeLog(process.stdout)
+/** In a run that `isLive`, no line waits for the next. */
+export function changeLogAt(path: string, isLive: boolean): ChangeLog {
+  if (path === STANDARD_STREAM) return new PipeLog(process.stdout, isLive)
   if (path === devNull) return DRAIN
   const stats = statSync(path, { throwIfNoEntry: false })
   if (stats?.isDirectory()) throw new ArgumentError(`--changes takes a file, and ${quote(path)} is a folder`)
-  return stats?.isFile() === false ? new PipeLog(createWriteStream(path, { flags: 'a' })) : new FileLog(path)
+  return stats?.isFile() === false
+    ? new PipeLog(createWriteStream(path, { flags: 'a' }), isLive)
+    : new FileLog(path)
 }
 
 /** Standard output, for a replay that names nowhere else. */
 export function onlookerLog(): ChangeLog {
-  return Object.assign(new PipeLog(process.stdout), { role: 'onlooker' as const })
+  return Object.assign(new PipeLog(process.stdout, false), { role: 'onlooker' as const })
 }

@@ -22,6 +22,8 @@ export interface DownloadRequest {
   collections: string[]
   target: Target
   signal?: AbortSignal
+  /** Passes over the gateway. */
+  direct?: boolean
   /** A file with an earlier version of the account. Only the diff from its rev is asked for. */
   earlier?: Revision & SavedBase
   /** The latest version that has been saved, if that is not the earlier file's. */
@@ -43,7 +45,8 @@ export type Download = {
 /** A host that is not the account's PDS has offered a version that is no later than the saved one. */
 class Behind extends Error {}
 
-async function drainInto(run: Run, send: Send, signal?: AbortSignal): Promise<Contents> {
+/** Sends the output of a task that saves a repo. */
+export async function drainInto(run: Run, send: Send, signal?: AbortSignal): Promise<Contents> {
   const take = async (bytes: Uint8Array): Promise<void> => {
     await send(bytes)
     discarded(bytes.length)
@@ -178,7 +181,7 @@ export async function download(
   const { signal } = request
   const downloader = new Downloader(fetcher, session, request)
   try {
-    return await downloader.from(fetcher.originOf(session.identity, signal))
+    return await downloader.from(fetcher.originOf(session.identity, signal, request.direct))
   } catch (error) {
     if (!(error instanceof Behind)) throw error
   }

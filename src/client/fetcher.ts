@@ -63,6 +63,11 @@ export class Fetcher {
     return (this.#pool = new Pool(this.#options.threads ?? 0, settings))
   }
 
+  /** Whether the caller looks up handles in a way of its own. */
+  get hasOwnHandles(): boolean {
+    return this.#options.resolveHandle !== undefined
+  }
+
   /** Aborts when this is closed. */
   get closing(): AbortSignal {
     return this.#closing.signal
@@ -73,10 +78,10 @@ export class Fetcher {
     return new Fetcher({ ...this.config, ...changes }, { ...this.#options, ...options })
   }
 
-  /** Where the account's repo is asked for first: the gateway, or else its PDS. */
-  originOf(identity: Identity, signal?: AbortSignal): Origin {
+  /** Where the account's repo is asked for first: the gateway, or its PDS if there is none or the call is `direct`. */
+  originOf(identity: Identity, signal?: AbortSignal, direct = false): Origin {
     const { did, pds } = identity
-    if (this.gateway === undefined) return { ...originOf(identity), signal }
+    if (this.gateway === undefined || direct) return { ...originOf(identity), signal }
     return { did, url: this.gateway, trusted: true, behind: pds, signal }
   }
 
@@ -86,8 +91,8 @@ export class Fetcher {
     return unlessAborted(this.identities.didOf(parseAccount(account)), signal)
   }
 
-  resolve(did: string, signal?: AbortSignal): Promise<Session> {
-    return unlessAborted(Session.open(this.identities, did), signal)
+  resolve(did: string, signal?: AbortSignal, afresh = false): Promise<Session> {
+    return unlessAborted(Session.open(this.identities, did, afresh), signal)
   }
 
   /** The account's signing key, and the host that said so. */

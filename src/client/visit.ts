@@ -24,6 +24,8 @@ export interface VisitOptions {
   status: 'spared' | 'due' | 'needed'
   /** A `due` call that times out fails the visit, as the caller will come back, and the next call would time out too. */
   leavesIfSilent?: boolean
+  /** Passes over the gateway. */
+  direct?: boolean
   signal?: AbortSignal
 }
 
@@ -112,7 +114,11 @@ export async function visit<T>(
   for (;;) {
     const asked = session.identity
     try {
-      const statusChecked = await checkStatus(fetcher, fetcher.originOf(asked, signal), options)
+      const statusChecked = await checkStatus(
+        fetcher,
+        fetcher.originOf(asked, signal, options.direct),
+        options,
+      )
       return { is: 'active', value: await operation(), statusChecked }
     } catch (error) {
       signal?.throwIfAborted()

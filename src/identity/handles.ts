@@ -1,8 +1,9 @@
 import { isValidTld } from '@atproto/syntax'
 import { codeOf, GatewayError, hasCode } from '../errors.ts'
+import type { Identity } from '../format/account/did-document.ts'
 import { urlUnder } from '../format/account/url.ts'
 import { isMap } from '../format/bytes/cbor.ts'
-import { decodeText, parseJson } from '../format/bytes/text.ts'
+import { decodeText, parseJson, parseJsonIfAny } from '../format/bytes/text.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { isNoSuchName, textRecordsOf } from '../upstream/names.ts'
 import type { Patience } from '../upstream/patience.ts'
@@ -73,4 +74,17 @@ export function handlesThrough(gateway: string, client: HttpClient, patience: Pa
   return async (handle) =>
     (handle.endsWith('.test') ? await askGateway(handle).catch(() => undefined) : undefined) ??
     resolveHandle(handle, client, patience)
+}
+
+/** The same for an account's PDS, in a network of one's own. Undefined for any other handle, or if it does not say. */
+export async function handleAtPds(
+  { handle, pds }: Identity,
+  client: HttpClient,
+): Promise<string | undefined> {
+  if (!handle?.endsWith('.test') || pds === undefined) return undefined
+  const url = urlUnder(pds, 'xrpc/com.atproto.identity.resolveHandle')
+  url.searchParams.set('handle', handle)
+  const answer = await lookUp(client, url, {}).catch(() => undefined)
+  const json = answer?.status === 200 && parseJsonIfAny(answer.body)
+  return isMap(json) && typeof json.did === 'string' ? json.did : undefined
 }

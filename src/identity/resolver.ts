@@ -39,6 +39,8 @@ export class IdentityResolver {
   onUnresolved?: (did: string, error: unknown) => Promise<unknown>
   readonly #state: SharedState
   readonly #source: Documents
+  /** The DID that a handle points to now, with no cache and little patience. Nothing has checked that the DID claims it. */
+  readonly pointerOf: ResolveHandle
   readonly #resolveHandle: ResolveHandle
   readonly #documents = new Coalescer<string>()
   readonly #handles = new Coalescer<string>()
@@ -53,6 +55,8 @@ export class IdentityResolver {
     this.#state = state
     this.#source = new Documents(plcUrl, client, patience, overrides.fetch)
     this.#resolveHandle = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client, patience))
+    const impatience = new Patience(SERVING)
+    this.pointerOf = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client, impatience))
   }
 
   /** Where a DID's document comes from. */

@@ -22,8 +22,8 @@ export class Session {
     this.recency = recency
   }
 
-  static async open(resolver: IdentityResolver, did: string): Promise<Session> {
-    const { identity, cached } = await resolver.resolve(did)
+  static async open(resolver: IdentityResolver, did: string, afresh = false): Promise<Session> {
+    const { identity, cached } = await resolver.resolve(did, afresh)
     return new Session(resolver, identity, cached ? 'cached' : 'looked up')
   }
 

@@ -10,6 +10,7 @@ import { FormatError } from '../format/errors.ts'
 import { sharedCollections } from '../format/repo/selection.ts'
 import type { Context } from './context.ts'
 import type { Chosen } from './selections.ts'
+import { Strays } from './strays.ts'
 
 interface Sound {
   is: 'sound'
@@ -45,8 +46,10 @@ export class AccountFile {
   readonly selection: Chosen
   readonly #next: string
   readonly #context: Context
+  readonly #beforePosting: (() => void) | undefined
 
-  constructor(context: Context, did: string, selection: Chosen) {
+  constructor(context: Context, did: string, selection: Chosen, beforePosting?: () => void) {
+    this.#beforePosting = beforePosting
     const { paths } = context.folder
     this.did = did
     this.selection = selection
@@ -128,34 +131,36 @@ export class AccountFile {
     const { row } = this
     if (!this.isSigned) this.#write({ signed: row.cid })
     if (!this.owesChanges) return
-    const { folder, isFed } = this.#context
-    const parcel = folder.outbox.begin(this.did)
+    const { isFed } = this.#context
+    const { parcel, strays } = this.#begin()
     try {
-      if (isFed && row.restate) await this.#list(parcel, this.path, undefined, 'all')
+      if (isFed && row.restate) await this.#list(parcel, this.path, undefined, 'all', strays)
+      if (isFed && row.restate) for (const line of strays.deletes(row.rev ?? undefined)) parcel.add(line)
       if (isFed) await this.#listOvertaken(parcel, this.path, row.cid, row.restate === 1)
     } catch (error) {
       parcel.discard()
       throw error
     }
-    await this.#post(parcel, {})
+    await this.#post(parcel, {}, strays)
   }
 
   /** Puts the changes up to the waiting version in the outbox, and hands them over. Returns what the file turned out to be. */
   async #announce(contents: Contents, found: Found): Promise<Found> {
-    const { folder } = this.#context
     const { row } = this
-    const parcel = folder.outbox.begin(this.did)
+    let { parcel, strays } = this.#begin()
     let old = found
     try {
       if (old.is === 'sound') {
-        await this.#list(parcel, this.#next, this.path, row.restate ? 'restate' : 'all').catch(
+        await this.#list(parcel, this.#next, this.path, row.restate ? 'restate' : 'all', strays).catch(
           async (error: unknown) => {
             if (!(error instanceof FormatError) || (old = await this.#lookAside()).is === 'sound') throw error
             parcel.discard()
+            ;({ parcel, strays } = this.#begin())
           },
         )
       }
-      if (old.is !== 'sound') await this.#list(parcel, this.#next, undefined, 'all')
+      if (old.is !== 'sound') await this.#list(parcel, this.#next, undefined, 'all', strays)
+      if (row.restate) for (const line of strays.deletes(versionOf(contents).rev)) parcel.add(line)
       await this.#listOvertaken(
         parcel,
         this.#next,
@@ -168,13 +173,23 @@ export class AccountFile {
     }
     if (old.is === 'unfit' || (old.is === 'absent' && row.cid !== null))
       this.#warn(`its old file could not be compared, ${NO_DELETES}`)
-    await this.#post(parcel, { ...this.#columnsOf(contents), stamp: null })
+    await this.#post(parcel, { ...this.#columnsOf(contents), stamp: null }, strays)
     return old
   }
 
+  #begin(): { parcel: Parcel; strays: Strays } {
+    const { folder } = this.#context
+    return {
+      parcel: folder.outbox.begin(this.did),
+      strays: new Strays(folder, this.did, this.selection.collections),
+    }
+  }
+
   /** Commits the parcel together with the row that it leads to, and hands it over. */
-  async #post(parcel: Parcel, columns: Partial<FileRow>): Promise<void> {
+  async #post(parcel: Parcel, columns: Partial<FileRow>, strays: Strays): Promise<void> {
     const { folder, courier } = this.#context
+    this.#beforePosting?.()
+    strays.forget()
     this.#write({ ...columns, restate: 0, serial: this.#nextSerial() })
     // The consumer has its records again, so if it goes again that has to be told anew.
     const account = folder.ledger.account(this.did)
@@ -255,10 +270,19 @@ export class AccountFile {
     }
   }
 
-  async #list(parcel: Parcel, path: string, old: string | undefined, list: 'all' | 'restate'): Promise<void> {
+  async #list(
+    parcel: Parcel,
+    path: string,
+    old: string | undefined,
+    list: 'all' | 'restate',
+    strays: Strays,
+  ): Promise<void> {
     const { fetcher, signal } = this.#context
     const { collections } = this.selection
-    await fetcher.read({ kind: 'changes', old, path, collections, list }, signal, parcel.add)
+    await fetcher.read({ kind: 'changes', old, path, collections, list }, signal, (lines) => {
+      strays.see(lines)
+      parcel.add(lines)
+    })
   }
 
   #examine(path: string): Promise<Examined> {
@@ -274,7 +298,7 @@ export class AccountFile {
   #columnsOf(contents: Contents): Partial<FileRow> {
     const { cid, rev = null } = versionOf(contents)
     this.#context.selections.saw(this.selection, contents)
-    return { cid, rev, records: contents.records }
+    return { cid, rev, root: contents.root, records: contents.records }
   }
 
   #nextSerial(): number {

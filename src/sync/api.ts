@@ -2,7 +2,7 @@
 import { decodeText } from '../format/bytes/text.ts'
 import type { JsonObject } from '../format/json.ts'
 import type { ChangeSink } from './deliver.ts'
-import type { RunOptions } from './run.ts'
+import type { RunOptions } from './options.ts'
 
 /** What `star-lite sync --changes` prints on a line. */
 export type SyncChange =
@@ -19,13 +19,14 @@ export type SyncChange =
     }
   | { action: 'delete'; did: string; rev?: string; key: string; uri: string; cid: string }
   | { action: 'account'; did: string; status: string }
+  | { action: 'identity'; did: string; handle: string }
 
-export interface SyncOptions extends RunOptions {
-  /** Called for each change at least once, one at a time, before the account's file is replaced. If it fails, so does the run. */
+export interface ChangeOptions extends RunOptions {
+  /** Called for each change at least once, one at a time, and before the account's file is replaced unless the change is live. If it fails, so does the run. */
   onChange?(this: void, change: SyncChange): unknown
 }
 
-export function sinkOf({ onChange, signal }: SyncOptions): ChangeSink | undefined {
+export function sinkOf({ onChange, signal }: ChangeOptions): ChangeSink | undefined {
   if (!onChange) return undefined
   return {
     async write(lines, onKept) {

@@ -11,6 +11,7 @@ import { HostQueues } from './queues.ts'
 import { endsTheRun, type States } from './states.ts'
 import type { Tasks } from './tasks.ts'
 import { type Update, Updater } from './update.ts'
+import { DOUBT } from './watch.ts'
 
 /** A key is believed for this long, however long its account waits. */
 const IDENTITY_LIFETIME = 5 * 60_000
@@ -27,6 +28,14 @@ interface Job extends Due {
   host: string
   resolvedAt: number
   failures: number
+  /** It is there because of a doubt, and not because a source named it. */
+  forDoubt?: boolean
+}
+
+/** A job that is to be tried again, and how long it waits first. */
+interface Again {
+  job: Job
+  wait: number
 }
 
 export class FetchStage {
@@ -57,15 +66,28 @@ export class FetchStage {
   }
 
   add(due: Due): void {
-    this.#queues.add({ ...due, host: hostOf(due.identity), resolvedAt: Date.now(), failures: 0 })
+    this.#enqueue({ ...due, host: hostOf(due.identity), resolvedAt: Date.now(), failures: 0 })
+  }
+
+  /** Queues the account at the host that it last had. It is looked up when its turn comes. */
+  addDoubted(did: string): void {
+    const identity = { did, pds: this.#context.folder.ledger.account(did)?.pds ?? undefined }
+    const due = { account: did, identity, listed: undefined, host: hostOf(identity) }
+    this.#enqueue({ ...due, resolvedAt: 0, failures: 0, forDoubt: true })
+    this.#tasks.wake()
+  }
+
+  /** An account whose live changes are held up goes ahead of the backfill. */
+  #enqueue(job: Job): void {
+    this.#queues.add(job, job.forDoubt && this.#states.isHeld(job.identity.did))
   }
 
   /** Runs `places` accounts at a time, until no task is left that could add one. */
   async run(places: number, isMoreToCome: () => boolean): Promise<void> {
-    const { signal } = this.#context
+    const { signal, courier } = this.#context
     while (!this.#tasks.isIdle || this.waiting > 0) {
       signal.throwIfAborted()
-      const job = this.#queues.take(places, isMoreToCome())
+      const job = courier.isBehind ? undefined : this.#queues.take(places, isMoreToCome())
       if (job) this.#tasks.start(this.#take(job))
       else await this.#tasks.changed(signal)
     }
@@ -73,13 +95,25 @@ export class FetchStage {
   }
 
   async #take(job: Job): Promise<void> {
-    const again = await this.#try(job).finally(() => {
+    const again = await this.#tryIfNeeded(job).finally(() => {
       this.#queues.done(job)
       this.#tasks.wake()
     })
     if (!again) return
     if (again.wait > 0) await setTimeout(again.wait, 0, { signal: this.#context.signal })
-    this.#queues.add(again.job)
+    this.#enqueue(again.job)
+  }
+
+  /** In a run that follows, another job may have done for this one while it waited. */
+  async #tryIfNeeded(job: Job): Promise<Again | undefined> {
+    const { watch } = this.#context
+    const { did } = job.identity
+    if (!watch) return this.#try(job, 0)
+    const isNeeded = (): boolean => watch.needsVisit(did, job.forDoubt ?? false)
+    if (!isNeeded()) return undefined
+    return watch.visit(did, job.listed, (doubts) =>
+      isNeeded() ? this.#try(job, doubts) : Promise.resolve(undefined),
+    )
   }
 
   /** The extra work has a patience of its own, so its failure is final. */
@@ -99,28 +133,43 @@ export class FetchStage {
     results.add({ account, did, outcome, rev, received })
   }
 
-  /** Resolves to the job and its wait, if it is to be tried again. */
-  async #try(job: Job): Promise<{ job: Job; wait: number } | undefined> {
-    const { fetcher, signal } = this.#context
+  async #try(job: Job, doubts: number): Promise<Again | undefined> {
+    const { fetcher, signal, watch } = this.#context
     const { account, listed, failures } = job
     const { did } = job.identity
     const states = this.#states
-    const isOld = Date.now() - job.resolvedAt > IDENTITY_LIFETIME
+    const isOld = Date.now() - job.resolvedAt > IDENTITY_LIFETIME || (doubts & DOUBT.identity) !== 0
     let session: Session | undefined
     const startedAt = Date.now()
+    const resolvedAt = isOld ? startedAt : job.resolvedAt
+    // Events go on from the PDS's own version, and a gateway's may be older.
+    const direct = watch !== undefined && states.isHeld(did)
     try {
-      fetcher.patience.requireAlive(job.host)
+      if (!job.forDoubt) fetcher.patience.requireAlive(job.host)
       if (isOld) {
         const resolved = await fetcher
-          .resolve(did, signal)
+          .resolve(did, signal, watch !== undefined)
           .catch((error: unknown) => judgeLookUp(error, states.isHeld(did)))
         if (!(resolved instanceof Session)) return void (await states.retire(account, did, resolved.status))
         session = resolved
+        fetcher.patience.requireAlive(hostOf(session.identity))
       } else session = Session.resume(fetcher.identities, job.identity)
-      const update = await this.#updater.update(session, listed, failures === 0)
+      const update = await this.#updater.update(session, {
+        listed,
+        doubts,
+        direct,
+        isFirstTry: failures === 0,
+      })
       fetcher.patience.answered(hostOf(session.identity))
       if (update.is === 'gone') await states.retire(account, did, update.status, session.identity)
-      else await this.#conclude(account, session, update)
+      else {
+        watch?.checked(did, {
+          keyAt: resolvedAt,
+          lacksStatus: (doubts & DOUBT.status) !== 0 && !update.statusChecked,
+          isSecondHand: !direct && fetcher.gateway !== undefined,
+        })
+        await this.#conclude(account, session, update)
+      }
       return undefined
     } catch (error) {
       signal.throwIfAborted()
@@ -129,7 +178,6 @@ export class FetchStage {
       const attempt = { host, subject: did, kind: 'download', failures, startedAt } as const
       const retry = session && !endsTheRun(error) && fetcher.patience.failed(attempt, error)
       if (!retry) return void states.fail(account, did, error, identity)
-      const resolvedAt = isOld ? startedAt : job.resolvedAt
       // During a pause the host's queue stands still, so the account waits there.
       return retry.isPause
         ? { job: { ...job, identity, host, resolvedAt }, wait: 0 }

@@ -1,18 +1,20 @@
 // The first stage: finds the accounts, and each one's host.
 import { existsSync } from 'node:fs'
+import { setImmediate } from 'node:timers/promises'
 import { judgeLookUp } from '../client/visit.ts'
 import { isAccountError } from '../errors.ts'
 import { hasGone } from '../folder/ledger.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
-import { digestBytes, sha256 } from '../format/bytes/digest.ts'
 import { abortable } from '../format/bytes/input.ts'
-import { encodeText } from '../format/bytes/text.ts'
-import type { BlockIndex } from '../format/spill/block-index.ts'
 import { Session } from '../identity/session.ts'
 import { AccountFile } from './account-file.ts'
 import type { Context } from './context.ts'
 import type { FetchStage } from './fetch.ts'
-import { listedAccounts, type Wanted } from './listing.ts'
+import { prepareIdentity } from './identities.ts'
+import { type List, listedAccounts, type Wanted } from './listing.ts'
+import { isListed, type Sources } from './options.ts'
+import type { Seen } from './seen.ts'
+import type { Shard } from './shard.ts'
 import { endsTheRun, type States } from './states.ts'
 import type { Tasks } from './tasks.ts'
 
@@ -20,12 +22,16 @@ const LOOK_UPS = 16
 /** With this many accounts waiting, the list is read on only if they are held up. */
 const READ_AHEAD = 1000
 const HELD_UP = 1000
+const STEPS_PER_TURN = 64
 
-export interface Sources {
-  /** DIDs or handles. With neither these nor `list`, the accounts in the folder are brought up to date. */
-  accounts?: string | Iterable<string> | AsyncIterable<string>
-  /** The URL of a host whose `listRepos` names the accounts. Those in the folder that it omits are asked about too. */
-  list?: string
+export interface FindParts {
+  states: States
+  tasks: Tasks
+  fetching: FetchStage
+  seen: Seen
+  shard: Shard
+  /** The run has been through its sources before, so it says nothing more of what needs no work. */
+  isRepeat?: boolean
 }
 
 export class FindStage {
@@ -35,104 +41,168 @@ export class FindStage {
   /** A source that fails ends the run only once the accounts that it has given are done. */
   failure: { error: unknown } | undefined
   readonly #context: Context
-  readonly #states: States
-  readonly #tasks: Tasks
-  readonly #fetching: FetchStage
-  readonly #seen: BlockIndex
+  readonly #parts: FindParts
   #lookingUp = 0
+  #steps = 0
 
-  /** `seen` is an empty set, which can spill to disk. */
-  constructor(context: Context, states: States, tasks: Tasks, fetching: FetchStage, seen: BlockIndex) {
+  constructor(context: Context, parts: FindParts) {
     this.#context = context
-    this.#states = states
-    this.#tasks = tasks
-    this.#fetching = fetching
-    this.#seen = seen
+    this.#parts = parts
   }
 
   get isMoreToCome(): boolean {
     return !this.hasEnded || this.#lookingUp > 0
   }
 
-  async run({ accounts, list }: Sources): Promise<void> {
-    const { fetcher, results, signal } = this.#context
+  /** For a run that ends. The accounts that are held are included, unless the only source is a list of names. */
+  async run(sources: Sources): Promise<void> {
+    await this.#attempt(async () => {
+      await this.#admitNamed(sources.accounts)
+      for (const list of listsOf(sources)) await this.#admitListed(list)
+      if (sources.accounts === undefined || isListed(sources)) await this.#admitHeld(sources)
+    })
+    this.hasEnded = true
+  }
+
+  /** For a run that follows, as is `runRound`. Each resolves once its last look-up has ended. */
+  async runNamed(accounts: Sources['accounts']): Promise<void> {
+    await this.#attempt(() => this.#admitNamed(accounts))
+    await this.#lookUpsEnded()
+  }
+
+  /** A list that fails keeps no other source from being read. */
+  async runRound(sources: Sources, onCursor: List['onCursor']): Promise<void> {
+    for (const list of listsOf(sources)) await this.#attempt(() => this.#admitListed({ ...list, onCursor }))
+    await this.#admitHeld(this.failure ? { lists: [], using: [] } : sources)
+    await this.#lookUpsEnded()
+  }
+
+  async #attempt(read: () => Promise<void>): Promise<void> {
+    try {
+      await read()
+    } catch (error) {
+      this.#context.signal.throwIfAborted()
+      if (endsTheRun(error)) throw error
+      this.failure = { error }
+    }
+  }
+
+  async #lookUpsEnded(): Promise<void> {
+    while (this.#lookingUp > 0) await this.#parts.tasks.changed(this.#context.signal)
+  }
+
+  async #admitNamed(accounts: Sources['accounts']): Promise<void> {
     const named = async function* (): AsyncGenerator<Wanted, void> {
       for await (const account of typeof accounts === 'string' ? [accounts] : (accounts ?? []))
         yield { account }
     }
-    try {
-      for await (const wanted of abortable(named(), signal)) await this.#admit(wanted)
-      if (list !== undefined) {
-        let count = 0
-        for await (const wanted of listedAccounts(fetcher, list, signal)) {
-          count++
-          await this.#admit(wanted)
-        }
-        if (count === 0) results.warn(`the list at ${new URL(list).host} names no accounts`)
-      }
-      if (accounts === undefined || list !== undefined) await this.#admitHeld(list !== undefined)
-    } catch (error) {
-      if (endsTheRun(error)) throw error
-      this.failure = { error }
+    for await (const wanted of abortable(named(), this.#context.signal)) await this.#admit(wanted)
+  }
+
+  async #admitListed(list: List): Promise<void> {
+    const { fetcher, results, signal } = this.#context
+    let count = 0
+    for await (const wanted of listedAccounts(fetcher, list, signal)) {
+      count++
+      await this.#admit(wanted)
     }
-    this.hasEnded = true
+    const which = list.collection === undefined ? '' : ` for ${list.collection}`
+    if (count === 0 && !this.#parts.isRepeat)
+      results.warn(`the list at ${new URL(list.url).host} names no accounts${which}`)
   }
 
   /** A list drops an account that has been deleted, so one that it omits is asked about, unless nothing is left of it. */
-  async #admitHeld(afterList: boolean): Promise<void> {
-    const { folder, selections, signal } = this.#context
-    while (this.#lookingUp > 0) await this.#tasks.changed(signal)
+  async #admitHeld({ lists }: Sources): Promise<void> {
+    const { folder, selections, results } = this.#context
+    const { seen, shard, isRepeat } = this.#parts
+    const afterList = lists.length > 0
+    let others = 0
+    await this.#lookUpsEnded()
     for (const row of folder.ledger.accounts()) {
       const { did } = row
-      const joined = this.#hasSeen(did) ? [] : selections.joinedBy(did)
+      if (!shard.has(did)) others++
+      const joined = seen.has(did) || !shard.has(did) ? [] : selections.joinedBy(did)
       const hasFile = (): boolean => joined.some(({ ending }) => existsSync(folder.paths.fileOf(did, ending)))
       if (joined.length > 0 && !(afterList && hasGone(row) && !hasFile()))
         await this.#admit({ account: did, listed: afterList ? 'omitted' : undefined })
+      else await this.#letOthersRun()
+    }
+    if (others > 0 && !isRepeat) {
+      results.warn(
+        `${others.toLocaleString('en')} of the folder's accounts are not in shard ${String(shard)}. Their files are left as they are, and are not kept current`,
+      )
     }
   }
 
-  async #admit(wanted: Wanted): Promise<void> {
-    const { results, signal } = this.#context
-    const isHeldUp = (): boolean =>
-      Date.now() - results.lastAt > HELD_UP || this.#fetching.pausedHosts.length > 0
-    while (this.#lookingUp >= LOOK_UPS || (this.#fetching.waiting >= READ_AHEAD && !isHeldUp()))
-      await this.#tasks.changed(signal)
-    signal.throwIfAborted()
-    this.#lookingUp++
-    this.#tasks.start(this.#lookUp(wanted).finally(() => this.#lookingUp--))
+  /** Accounts that need no work involve no wait, and a long run of them would hold up the firehose. */
+  async #letOthersRun(): Promise<void> {
+    if (++this.#steps % STEPS_PER_TURN === 0) await setImmediate()
+    this.#context.signal.throwIfAborted()
   }
 
-  /** Passes the account on to be fetched, unless a list has said all that there is to know. */
-  async #lookUp({ account, listed, rev }: Wanted): Promise<void> {
-    const { fetcher, results, signal } = this.#context
-    const states = this.#states
+  async #admit(wanted: Wanted): Promise<void> {
+    const { results, courier, signal } = this.#context
+    const { tasks, fetching } = this.#parts
+    const isHeldUp = (): boolean =>
+      !courier.isBehind && (Date.now() - results.lastAt > HELD_UP || fetching.pausedHosts.length > 0)
+    while (this.#lookingUp >= LOOK_UPS || (fetching.waiting >= READ_AHEAD && !isHeldUp()))
+      await tasks.changed(signal)
+    this.#lookingUp++
+    tasks.start(this.#lookUp(wanted).finally(() => this.#lookingUp--))
+    await this.#letOthersRun()
+  }
+
+  /** Passes the account on to be fetched, unless a list or the firehose has said all that there is to know. */
+  async #lookUp(wanted: Wanted): Promise<void> {
+    const { folder, results, watch } = this.#context
+    const { states, isRepeat } = this.#parts
+    const { account } = wanted
     let did: string | undefined
     this.found++
     try {
       const name = parseAccount(account)
-      if (this.#isRepeat(name)) return
+      if (!this.#isNew(name)) return
       const resolved = isDid(name) ? name : await this.#didOf(name)
-      if (resolved !== name && this.#isRepeat(resolved)) return
+      if (resolved !== name && !this.#isNew(resolved)) return
       did = resolved
-      const isActive = listed === 'active' || (listed === undefined && !states.isStatusDue(did))
-      // A list says nothing of what is kept beside the repo.
-      const current =
-        isActive && rev !== undefined && !this.#context.extra ? await this.#filesAt(did, rev) : undefined
-      if (current?.every((file) => file.isSigned))
-        return results.add({ account, did, rev, outcome: 'unchanged' })
-      const session = await fetcher
-        .resolve(did, signal)
-        .catch((error: unknown) => judgeLookUp(error, states.isHeld(resolved)))
-      if (!(session instanceof Session)) return await states.retire(account, did, session.status)
-      const { identity } = session
-      // A file that was taken in needs only the key.
-      const signed = await Promise.all(current?.map((file) => file.isSignedBy(identity.signingKey)) ?? [])
-      if (!current || signed.includes(false)) return this.#fetching.add({ account, identity, listed })
-      states.activate(identity, false)
-      results.add({ account, did, rev, outcome: 'unchanged' })
+      if (!watch) return await this.#decide(wanted, did)
+      if (watch.covers(did)) return isRepeat ? undefined : results.add(states.resultFor(account, did))
+      // From here on its events count, until it is removed.
+      states.add(did)
+      await watch.exclusively(
+        did,
+        async () => folder.ledger.account(resolved) && this.#decide(wanted, resolved),
+      )
     } catch (error) {
       states.fail(account, did, error)
     }
+  }
+
+  async #decide({ account, listed, rev }: Wanted, did: string): Promise<void> {
+    const context = this.#context
+    const { fetcher, results, signal, watch, extra, tellsIdentities } = context
+    const { states, fetching } = this.#parts
+    const isActive = listed === 'active' || (listed === undefined && !states.isStatusDue(did))
+    // A list says nothing of what is kept beside the repo.
+    const current = isActive && rev !== undefined && !extra ? await this.#filesAt(did, rev) : undefined
+    const unchanged = (keyAt?: number): void => {
+      watch?.checked(did, { keyAt })
+      results.add({ account, did, rev, outcome: 'unchanged' })
+    }
+    if (current?.every((file) => file.isSigned) && !tellsIdentities) return unchanged()
+    const askedAt = Date.now()
+    const session = await fetcher
+      .resolve(did, signal, watch !== undefined)
+      .catch((error: unknown) => judgeLookUp(error, states.isHeld(did)))
+    if (!(session instanceof Session)) return states.retire(account, did, session.status)
+    const { identity } = session
+    // A file that was taken in needs only the key.
+    const signed = await Promise.all(current?.map((file) => file.isSignedBy(identity.signingKey)) ?? [])
+    if (!current || signed.includes(false)) return fetching.add({ account, identity, listed })
+    const tellIdentity = await prepareIdentity(context, identity)
+    tellIdentity()
+    states.activate(identity, false)
+    unchanged(askedAt)
   }
 
   /** The handle of an account that has gone stops resolving, so then the one that the folder holds under it is asked about. */
@@ -163,14 +233,16 @@ export class FindStage {
     return files
   }
 
-  #hasSeen(account: string): boolean {
-    return this.#seen.find(digestBytes(sha256(encodeText(account))), 0)
+  /** Whether the account is this shard's, and has not been met before. */
+  #isNew(account: string): boolean {
+    const { seen, shard } = this.#parts
+    const isNew = (!isDid(account) || shard.has(account)) && !seen.has(account)
+    if (isNew) seen.add(account)
+    else this.found--
+    return isNew
   }
+}
 
-  #isRepeat(account: string): boolean {
-    const isRepeat = this.#hasSeen(account)
-    if (isRepeat) this.found--
-    else this.#seen.add(digestBytes(sha256(encodeText(account))), 0, 0, 0)
-    return isRepeat
-  }
+function listsOf({ lists, using, relayUrl = '' }: Sources): List[] {
+  return [...lists.map((url) => ({ url })), ...using.map((collection) => ({ url: relayUrl, collection }))]
 }

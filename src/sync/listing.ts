@@ -12,20 +12,28 @@ export interface Wanted {
   rev?: string
 }
 
+export interface List {
+  url: string
+  /** With one, the list is the host's `listReposByCollection`. */
+  collection?: string
+  onCursor?(this: void, cursor: string): void
+}
+
 const PAGE_SIZE = '1000'
 
-/** Pages through a host's `listRepos`. */
+/** Pages through a host's list of accounts. */
 export async function* listedAccounts(
   { xrpc, patience }: Fetcher,
-  url: string,
+  { url, collection, onCursor }: List,
   signal: AbortSignal,
 ): AsyncGenerator<Wanted, void> {
   // Its rate limit is not the one that downloads from the same host count against.
   const host = `the list at ${new URL(url).host}`
+  const method = collection === undefined ? 'listRepos' : 'listReposByCollection'
   for (let cursor: string | undefined; ;) {
-    const params = { limit: PAGE_SIZE, cursor }
+    const params = { collection, limit: PAGE_SIZE, cursor }
     const call = { host, subject: cursor ?? '', kind: 'lookup' } as const
-    const page = await patience.persist(call, () => xrpc.list(url, 'listRepos', params, signal), signal)
+    const page = await patience.persist(call, () => xrpc.list(url, method, params, signal), signal)
     for (const item of page.repos as unknown[]) {
       const { did, rev, active } = isMap(item) ? item : { did: item, rev: undefined, active: undefined }
       // A list that does not say is no word that the account is active.
@@ -34,5 +42,6 @@ export async function* listedAccounts(
     }
     if (typeof page.cursor !== 'string' || page.cursor === '' || page.cursor === cursor) return
     cursor = page.cursor
+    onCursor?.(cursor)
   }
 }

@@ -2,8 +2,12 @@ import { decodeText, encodeText } from '../format/bytes/text.ts'
 import type { Spool } from '../format/spill/spool.ts'
 
 const CHUNK = 32
+/** A host's urgent jobs are in memory, so past this many the rest wait like any other. */
+const MAX_URGENT = 1000
 
 interface HostQueue {
+  /** These go first. */
+  urgent: string[]
   /** Those that are in memory, the next one last. */
   ready: string[]
   incoming: string[]
@@ -33,9 +37,11 @@ export class HostQueues<Job extends { host: string }> {
       .map(([host]) => host)
   }
 
-  add(job: Job): void {
+  add(job: Job, isUrgent = false): void {
     const queue = this.#queueOf(job.host)
-    this.waiting++
+    // A run that follows never ends, so the room of the jobs that have gone is taken back.
+    if (this.waiting++ === 0) this.#spool.clear()
+    if (isUrgent && queue.urgent.length < MAX_URGENT) return void queue.urgent.push(JSON.stringify(job))
     if (queue.incoming.push(JSON.stringify(job)) < CHUNK) return
     const bytes = encodeText(queue.incoming.splice(0).join('\n'))
     queue.chunks.push({ offset: this.#spool.length, length: bytes.length })
@@ -64,11 +70,12 @@ export class HostQueues<Job extends { host: string }> {
     // To the back, so that hosts with as many running take turns.
     this.#queues.delete(host)
     this.#queues.set(host, queue)
-    if (queue.ready.length === 0) queue.ready = this.#nextChunk(queue).reverse()
+    const urgent = queue.urgent.shift()
+    if (urgent === undefined && queue.ready.length === 0) queue.ready = this.#nextChunk(queue).reverse()
     queue.running++
     this.running++
     this.waiting--
-    return JSON.parse(queue.ready.pop() as string) as Job
+    return JSON.parse(urgent ?? (queue.ready.pop() as string)) as Job
   }
 
   done({ host }: Job): void {
@@ -86,11 +93,12 @@ export class HostQueues<Job extends { host: string }> {
 
   #queueOf(host: string): HostQueue {
     let queue = this.#queues.get(host)
-    if (!queue) this.#queues.set(host, (queue = { ready: [], incoming: [], chunks: [], running: 0 }))
+    if (!queue)
+      this.#queues.set(host, (queue = { urgent: [], ready: [], incoming: [], chunks: [], running: 0 }))
     return queue
   }
 }
 
-function hasWaiting({ ready, incoming, chunks }: HostQueue): boolean {
-  return ready.length + incoming.length + chunks.length > 0
+function hasWaiting({ urgent, ready, incoming, chunks }: HostQueue): boolean {
+  return urgent.length + ready.length + incoming.length + chunks.length > 0
 }

@@ -5,44 +5,41 @@ import { availableParallelism, tmpdir } from 'node:os'
 import type { Fetcher, FetcherOptions } from '../client/fetcher.ts'
 import { spillingScratch } from '../files/spill.ts'
 import { Folder } from '../folder/folder.ts'
+import type { Leftovers } from '../folder/take-in.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../format/errors.ts'
-import { type Collections, normalizeCollections } from '../format/repo/selection.ts'
-import { BlockIndex } from '../format/spill/block-index.ts'
 import { Workspace } from '../format/spill/workspace.ts'
 import { BATCH } from '../upstream/patience.ts'
 import { AccountFile } from './account-file.ts'
+import { catchAllUp } from './catch-up.ts'
 import type { Context } from './context.ts'
 import { type ChangeSink, Courier } from './deliver.ts'
 import type { MakeExtra } from './extra.ts'
 import { FetchStage } from './fetch.ts'
-import { FindStage, type Sources } from './find.ts'
+import { FindStage } from './find.ts'
+import type { Live, LiveStatus } from './live/live.ts'
+import { isListed, type Orders, ordersOf, type RunOptions } from './options.ts'
 import { replay as replayAll } from './replay.ts'
-import { ConsumerError, type Listeners, Results, type SyncSummary } from './results.ts'
+import { ConsumerError, Results, type SyncSummary } from './results.ts'
+import { Seen } from './seen.ts'
 import { Selections } from './selections.ts'
 import { endsTheRun, States } from './states.ts'
 import { Tasks } from './tasks.ts'
 
-const DEFAULT_CONCURRENCY = 32
+export type { RunOptions } from './options.ts'
 
-export interface RunOptions extends Sources, Listeners {
-  /** Keeps signed slices of these. With none, a folder of slices is updated with the collections that it remembers. */
-  collections?: Collections
-  concurrency?: number
-  /** Deletes the files of an account that has gone, and those that were set aside for it. */
-  prune?: boolean
-  /** Lists every held record of an active account as created, and fetches nothing. */
-  replay?: boolean
-  /** DIDs or handles to forget, with their files. With no `accounts` or `list`, nothing else is done. */
-  remove?: string | readonly string[]
-  signal?: AbortSignal
-}
+/** How long a run that has been stopped waits for its sink to keep what it has been handed. */
+const LAST_FLUSH = 2000
+
+/** Takes a following run's changes in a way of its own, and may add and remove accounts. Resolves to what ends it. */
+export type Service = (live: Live) => Promise<() => Promise<void>>
 
 /** What only the package's own callers can set. */
 export interface Fittings extends Pick<FetcherOptions, 'temper' | 'threads'> {
   keepsFailures?: boolean
   extra?: MakeExtra
+  service?: Service
 }
 
 /** How far a run has come. `total` is known once every account has been found. */
@@ -50,6 +47,8 @@ export interface RunProgress {
   done: number
   total: number | undefined
   pausedHosts: string[]
+  /** There once a run that follows has begun to. */
+  live: LiveStatus | undefined
 }
 
 export class SyncRun {
@@ -60,53 +59,63 @@ export class SyncRun {
   readonly #closing: AbortSignal
   readonly #path: string
   readonly #options: RunOptions
+  readonly #orders: Orders
   readonly #sink: ChangeSink | undefined
-  readonly #makeExtra: MakeExtra | undefined
-  readonly #places: number
-  readonly #collections: string[]
-  #stages: { finding: FindStage; fetching: FetchStage } | undefined
+  readonly #fittings: Fittings
+  readonly #stop = new AbortController()
+  #stages: { finding?: FindStage; fetching: FetchStage; live?: Live } | undefined
 
-  /** The run has a fetcher of its own, with more patience and with threads, unless the last argument says otherwise. */
+  /** The run has a fetcher of its own, with more patience and with threads, unless the fittings say otherwise. */
   constructor(
     fetcher: Fetcher,
     path: string,
     options: RunOptions,
     sink?: ChangeSink,
-    { keepsFailures, extra, ...tuning }: Fittings = {},
+    fittings: Fittings = {},
   ) {
-    const { list, concurrency, replay } = options
-    this.#places = concurrency ?? DEFAULT_CONCURRENCY
-    if (!(Number.isInteger(this.#places) && this.#places >= 1 && this.#places <= 4096))
-      throw new ArgumentError('concurrency must be a whole number from 1 to 4096')
-    if (list !== undefined && !/^https?:$/.test(URL.parse(list)?.protocol ?? ''))
-      throw new ArgumentError(`the list must be an http:// or https:// URL, not ${quote(list, 100)}`)
-    if (replay && !sink) throw new ArgumentError('replay needs onChange, to give the records to')
-    this.#collections = normalizeCollections(options.collections)
+    const { relayUrl = fetcher.config.relayUrl, follow, replay, concurrency } = options
+    const { service, keepsFailures = true } = fittings
+    this.#orders = ordersOf({ ...options, relayUrl, follow: follow || service !== undefined })
+    if (replay && !sink && !service) throw new ArgumentError('replay needs onChange, to give the records to')
+    if (service && sink?.role === 'drain')
+      throw new ArgumentError("--changes /dev/null would drop the changes that Tap's protocol is to deliver")
     this.#closing = fetcher.closing
     this.#path = path
     this.#options = options
     this.#sink = sink
-    this.#makeExtra = extra
-    this.results = new Results(options, keepsFailures)
-    this.#fetcher = fetcher.fork(
-      { upstreamConcurrency: concurrency ?? fetcher.config.upstreamConcurrency },
-      { temper: BATCH, threads: Math.min(availableParallelism(), this.#places), ...tuning },
-    )
+    this.#fittings = fittings
+    this.results = new Results(options, keepsFailures && !this.#follows)
+    const { temper = BATCH, threads = Math.min(availableParallelism(), this.#orders.places) } = fittings
+    const upstreamConcurrency = concurrency ?? fetcher.config.upstreamConcurrency
+    this.#fetcher = fetcher.fork({ upstreamConcurrency }, { temper, threads })
   }
 
   get progress(): RunProgress {
-    const { finding, fetching } = this.#stages ?? {}
+    const { finding, fetching, live } = this.#stages ?? {}
     const total = finding?.hasEnded ? finding.found : undefined
-    return { done: this.results.count, total, pausedHosts: fetching?.pausedHosts ?? [] }
+    const status = this.#stop.signal.aborted ? undefined : live?.status
+    return { done: this.results.count, total, pausedHosts: fetching?.pausedHosts ?? [], live: status }
+  }
+
+  get #follows(): boolean {
+    return this.#orders.follows !== undefined
+  }
+
+  /** Whether the run only lists what the folder holds. */
+  get #replays(): boolean {
+    return this.#options.replay === true && !this.#follows
   }
 
   get #hasSources(): boolean {
-    const { accounts, list, replay } = this.#options
-    return !replay && (accounts !== undefined || list !== undefined)
+    const { sources } = this.#orders
+    return (
+      !this.#replays &&
+      (sources.accounts !== undefined || isListed(sources) || this.#fittings.service !== undefined)
+    )
   }
 
   async run(): Promise<SyncSummary> {
-    const stop = new AbortController()
+    const stop = this.#stop
     const { signal: given } = this.#options
     const signal = AbortSignal.any([stop.signal, this.#closing, ...(given ? [given] : [])])
     setMaxListeners(0, signal)
@@ -134,37 +143,43 @@ export class SyncRun {
   }
 
   async #runIn(folder: Folder, tasks: Tasks, signal: AbortSignal): Promise<void> {
-    const { accounts, list, replay, remove = [], prune = false } = this.#options
+    const { remove = [], prune = false, identities = false } = this.#options
+    const { sources, collections, follows } = this.#orders
+    const { service, extra } = this.#fittings
     const { results } = this
     const { ledger, outbox } = folder
     const sink = this.#sink
-    const waiting = await folder.takeIn(
-      accounts === undefined || list !== undefined || replay === true || remove.length > 0,
-      results.warn,
-    )
-    if (replay && (accounts !== undefined || list !== undefined))
+    const replays = this.#replays
+    const toRemove = [remove].flat()
+    const isOnlyNamed = sources.accounts !== undefined && !isListed(sources) && !this.#follows
+    const waiting = await folder.takeIn(!isOnlyNamed || replays || toRemove.length > 0, results.warn)
+    if (replays && (sources.accounts !== undefined || isListed(sources)))
       results.warn(
         '--replay lists the whole folder and fetches nothing, so the accounts that are named make no difference',
       )
-    const toRemove = [remove].flat()
     const fetches = this.#hasSources
       ? 'named accounts'
-      : replay || toRemove.length > 0
+      : replays || (toRemove.length > 0 && !this.#follows)
         ? 'nothing'
         : 'held accounts'
-    const selections = new Selections(folder, this.#collections, fetches, results.warn)
-    if (sink) await this.#takeConsumer(folder, sink)
-    const courier = new Courier(folder, replay ? undefined : sink, signal, results.warn)
+    const selections = new Selections(folder, collections, fetches, results.warn)
+    if (sink || service) await this.#takeConsumer(folder, sink)
+    const fail = (error: unknown): void => this.#stop.abort(error)
+    const delivery = { sink: replays ? undefined : sink, identities, signal, warn: results.warn, fail }
+    const courier = new Courier(folder, delivery)
+    const isFed = ledger.has('fed')
+    const tellsIdentities = isFed && (identities || service !== undefined)
     const context: Context = {
       fetcher: this.#fetcher,
       folder,
       selections,
       courier,
       results,
-      isFed: ledger.has('fed'),
+      isFed,
+      tellsIdentities,
       signal,
     }
-    context.extra = this.#makeExtra?.(context)
+    context.extra = extra?.(context)
     const states = new States(context, prune)
 
     const dids: string[] = []
@@ -173,31 +188,33 @@ export class SyncRun {
       await states.remove(did)
       this.removed.push(did)
     }
+    if (follows !== undefined) return this.#follow(context, follows, states, tasks, waiting)
+
     // What an earlier run left comes first, so that each account's changes stay in order.
     await courier.handOver(outbox.lastPlace)
+    await catchAllUp(context, this.#orders.places)
     for (const { did, ending } of waiting) await this.#resume(context, did, ending)
-
     if (fetches !== 'nothing') await this.#fetch(context, states, tasks)
     await context.extra?.finish()
-    if (replay && sink) await replayAll(context, this.#collections, sink)
+    if (replays && sink) await replayAll(context, collections, sink)
     await courier.finish()
-    const left = sink && !replay ? 0 : outbox.size
+    const left = sink && !replays ? 0 : outbox.size
     if (left > 0)
       results.warn(
         `${left.toLocaleString('en')} of the folder's changes wait for the next run with --changes`,
       )
-    const failure = this.#stages?.finding.failure
+    const failure = this.#stages?.finding?.failure
     if (failure) throw failure.error
   }
 
   /** From now on the folder keeps its changes, whether or not a run takes them. */
-  async #takeConsumer({ ledger, database }: Folder, sink: ChangeSink): Promise<void> {
-    if (sink.role === 'onlooker') return
-    if (sink.role === 'drain') {
+  async #takeConsumer({ ledger, database }: Folder, sink: ChangeSink | undefined): Promise<void> {
+    if (sink?.role === 'onlooker') return
+    if (sink?.role === 'drain') {
       ledger.set('unlisted', true)
       return ledger.set('fed', false)
     }
-    const isEmpty = await sink.isEmpty?.()
+    const isEmpty = await sink?.isEmpty?.()
     if (ledger.isFilled && !this.#options.replay && (isEmpty || ledger.has('unlisted'))) {
       this.results.warn(
         'the folder already holds records, and only what changes from here on is listed. To list them all, run once with --replay',
@@ -236,14 +253,15 @@ export class SyncRun {
   }
 
   async #fetch(context: Context, states: States, tasks: Tasks): Promise<void> {
+    const { sources, shard, places } = this.#orders
     const workspace = new Workspace(spillingScratch(tmpdir(), 1 << 20))
     try {
-      const seen = new BlockIndex(workspace.hold(new Workspace(spillingScratch(tmpdir(), 16 << 20))))
+      const seen = workspace.hold(new Seen())
       const fetching = new FetchStage(context, states, tasks, workspace.spool())
-      const finding = new FindStage(context, states, tasks, fetching, seen)
+      const finding = new FindStage(context, { states, tasks, fetching, seen, shard })
       this.#stages = { finding, fetching }
-      tasks.start(finding.run(this.#options))
-      await fetching.run(this.#places, () => finding.isMoreToCome)
+      tasks.start(finding.run(sources))
+      await fetching.run(places, () => finding.isMoreToCome)
       if (!this.#hasSources && finding.found === 0)
         this.results.warn(`${quote(this.#path)} holds no accounts, and none is named`)
       for (const warning of context.selections.warnings) this.results.warn(warning)
@@ -252,5 +270,54 @@ export class SyncRun {
       await tasks.close()
       workspace.close()
     }
+  }
+
+  /** Goes on until the run is stopped, and then has the files catch up. */
+  async #follow(
+    context: Context,
+    url: string,
+    states: States,
+    tasks: Tasks,
+    waiting: Leftovers['waiting'],
+  ): Promise<void> {
+    const { Live } = await import('./live/live.ts')
+    const { folder, selections, courier } = context
+    const { places } = this.#orders
+    if (this.#options.replay) {
+      await catchAllUp(context, places)
+      for (const { ending } of selections.chosen) folder.ledger.restate(ending)
+    }
+    const workspace = new Workspace(spillingScratch(tmpdir(), 1 << 20))
+    const fetching = new FetchStage(context, states, tasks, workspace.spool())
+    const live = new Live(context, this.#orders, url, { states, tasks, fetching })
+    let endService: (() => Promise<void>) | undefined
+    try {
+      endService = await this.#fittings.service?.(live)
+      this.#stages = { fetching, live }
+      courier.deliverSoon()
+      for (const { did, ending } of waiting)
+        await context.watch?.exclusively(did, () => this.#resume(context, did, ending))
+      live.start()
+      await fetching.run(places, () => true)
+    } catch (error) {
+      this.#stop.abort(error)
+    }
+    this.#stop.abort()
+    live.close()
+    await endService?.()
+    await tasks.close()
+    workspace.close()
+    await this.#windUp(context)
+    context.signal.throwIfAborted()
+  }
+
+  /** What is left undone here stays in the database, and the next run does it. */
+  async #windUp(context: Context): Promise<void> {
+    const stoppedBy: unknown = context.signal.reason
+    if (this.#closing.aborted || (endsTheRun(stoppedBy) && !(stoppedBy instanceof ConsumerError))) return
+    await context.courier.flush(AbortSignal.timeout(LAST_FLUSH)).catch(() => undefined)
+    await catchAllUp({ ...context, signal: this.#closing }, this.#orders.places).catch((error: unknown) =>
+      this.results.warn(`some files have yet to catch up, which the next run does: ${messageOf(error)}`),
+    )
   }
 }

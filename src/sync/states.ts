@@ -3,7 +3,7 @@ import { existsSync, rmSync } from 'node:fs'
 import { codeOf, GatewayError } from '../errors.ts'
 import { headingOf } from '../files/saved-repo.ts'
 import { DatabaseError } from '../folder/database.ts'
-import { type AccountRow, newAccount, newFile } from '../folder/ledger.ts'
+import { type AccountRow, hasGone, newAccount, newFile } from '../folder/ledger.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { isPassingStatus } from '../format/account/status.ts'
 import { encodeText, quote } from '../format/bytes/text.ts'
@@ -11,7 +11,7 @@ import { messageOf } from '../format/errors.ts'
 import { jsonLine } from '../format/repo/record.ts'
 import { isStatusDue, STATUS_LIFETIME } from '../identity/standing.ts'
 import type { Context } from './context.ts'
-import { ConsumerError } from './results.ts'
+import { ConsumerError, type SyncResult } from './results.ts'
 
 /** Faults of this machine, which the next account would meet too. */
 const FATAL = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EROFS', 'EIO']
@@ -49,6 +49,24 @@ export class States {
     )
   }
 
+  /** The result of an account that needs no work. */
+  resultFor(account: string, did: string): SyncResult {
+    const { ledger, journal } = this.#context.folder
+    const row = ledger.account(did)
+    if (row && hasGone(row)) return { account, did, outcome: 'inactive', status: row.state }
+    return {
+      account,
+      did,
+      outcome: 'unchanged',
+      rev: journal.head(did)?.rev ?? ledger.files(did)[0]?.rev ?? undefined,
+    }
+  }
+
+  /** For an account that is to be fetched, and must not be forgotten before then. */
+  add(did: string): void {
+    this.#put(did, {})
+  }
+
   /** For an account whose files are current. */
   activate(identity: Identity, statusChecked: boolean): void {
     const { handle = null, pds = null, signingKey: key = null } = identity
@@ -60,7 +78,7 @@ export class States {
   async retire(account: string, did: string, status: string, identity?: Identity): Promise<void> {
     const { folder, courier, results, isFed } = this.#context
     const { ledger, outbox, paths } = folder
-    const parcel = outbox.begin(did)
+    const parcel = outbox.begin(did, 'account')
     const prunes = this.#prune && !isPassingStatus(status)
     // Once its files are deleted, what it deletes before it returns cannot be listed, so its rows have to be dropped now.
     const losesFiles = prunes && ledger.files(did).some(({ ending }) => existsSync(paths.fileOf(did, ending)))
@@ -79,18 +97,20 @@ export class States {
     const place = parcel.post()
     if (place !== undefined || prunes) await courier.handOver(place)
     if (prunes) await this.#deleteFiles(did)
+    this.#context.watch?.checked(did, {})
     results.add({ account, did, status, outcome: 'inactive' })
   }
 
   /** Throws a fault that is not this account's alone. */
   fail(account: string, did: string | undefined, error: unknown, identity?: Identity): void {
-    const { folder, results, signal } = this.#context
+    const { folder, results, signal, watch } = this.#context
     signal.throwIfAborted()
     if (endsTheRun(error)) throw error
-    const isUnknown = error instanceof GatewayError && error.witness === 'directory'
+    const isTriedAgain = did !== undefined && watch?.failed(did)
+    const isUnknown = error instanceof GatewayError && error.witness === 'directory' && !isTriedAgain
     // A DID that has never resolved and that the directory does not know is a mistake in a list.
     if (did !== undefined && isUnknown && !this.isHeld(did) && !folder.ledger.account(did)?.pds) {
-      if (folder.ledger.account(did)) folder.ledger.forgetAccount(did)
+      if (watch || folder.ledger.account(did)) folder.ledger.forgetAccount(did)
     } else if (did !== undefined) {
       const cause = error instanceof GatewayError ? `${error.code}: ${error.message}` : messageOf(error)
       this.#put(did, { ...whereIs(identity), error: cause })

@@ -28,6 +28,20 @@ export class Tasks {
     this.#running.add(watched)
   }
 
+  /** The run does not end before this has. Its failure is its caller's. */
+  waitFor(work: Promise<unknown>): void {
+    this.start(Promise.allSettled([work]).then(() => undefined))
+  }
+
+  /** For a step that is called from outside any task. If it throws, it stops them all. */
+  guard(step: () => void): void {
+    try {
+      step()
+    } catch (error) {
+      this.#stop.abort(error)
+    }
+  }
+
   /** Resolves when something may have changed. */
   changed(signal: AbortSignal): Promise<void> {
     return unlessAborted(new Promise((resolve) => this.#waiters.push(resolve)), signal)

@@ -1,6 +1,5 @@
 // Brings one account's files up to date.
-import { closeSync, fdatasync, openSync, rmSync, writeFileSync } from 'node:fs'
-import { promisify } from 'node:util'
+import { rmSync } from 'node:fs'
 import { download, type DownloadRequest } from '../client/download.ts'
 import { hostOf } from '../client/fetcher.ts'
 import type { Revision } from '../client/replace.ts'
@@ -11,19 +10,34 @@ import { hasGone } from '../folder/ledger.ts'
 import type { Session } from '../identity/session.ts'
 import { AccountFile, type Found } from './account-file.ts'
 import type { Context } from './context.ts'
+import { prepareIdentity } from './identities.ts'
 import type { Listed } from './listing.ts'
 import type { SyncResult } from './results.ts'
 import type { States } from './states.ts'
+import { DOUBT } from './watch.ts'
+import { writeVersion } from './write-version.ts'
 
 /** A diff from the head is a header with no block. An answer of more than this was the repo. */
 const EMPTY_DIFF_SIZE = 1024
-const flush = promisify(fdatasync)
 
 export interface Update {
   is: 'updated'
   outcome: Extract<SyncResult['outcome'], 'downloaded' | 'patched' | 'unchanged'>
   rev: string | undefined
   received: number
+  statusChecked: boolean
+}
+
+type FileUpdate = Omit<Update, 'statusChecked'>
+
+export interface Occasion {
+  /** What a host's list has just said of the account. */
+  listed: Listed
+  /** In a run that follows, the bits of what is in doubt. */
+  doubts: number
+  isFirstTry: boolean
+  /** Passes over the gateway. */
+  direct: boolean
 }
 
 export class Updater {
@@ -35,36 +49,48 @@ export class Updater {
     this.#states = states
   }
 
-  /** `listed` is what a host's list has just said of the account. */
-  async update(session: Session, listed: Listed, isFirstTry: boolean): Promise<Update | Gone> {
-    const { fetcher, selections, signal } = this.#context
+  async update(session: Session, occasion: Occasion): Promise<Update | Gone> {
+    const context = this.#context
+    const { fetcher, selections, signal } = context
     const { did } = session.identity
-    const files = selections.of(did).map((selection) => new AccountFile(this.#context, did, selection))
+    const { doubts, direct, isFirstTry } = occasion
+    const tellIdentity = await prepareIdentity(context, session.identity, doubts === DOUBT.repo)
+    const files = selections
+      .of(did)
+      .map((selection) => new AccountFile(context, did, selection, tellIdentity))
     for (const file of files) await file.resume()
-    const status = this.#statusCall(did, listed)
-    const options = { held: this.#states.isHeld(did), status, leavesIfSilent: isFirstTry, signal }
+    const status = this.#statusCall(did, occasion)
+    const options = { held: this.#states.isHeld(did), status, leavesIfSilent: isFirstTry, direct, signal }
+    // A file's stamp does not show a disk's own decay, so it is read through as seldom as the status is asked.
+    const readsThrough = status !== 'spared' && doubts === 0
     const visited = await visit(fetcher, session, options, async () => {
-      const updates: Update[] = []
-      // A file's stamp does not show a disk's own decay, so it is read through as seldom as the status is asked.
-      for (const file of files) updates.push(await this.#updateFile(session, file, status !== 'spared'))
+      const updates: FileUpdate[] = []
+      for (const file of files) updates.push(await this.#updateFile(session, file, readsThrough, direct))
       return updates
     })
     if (visited.is === 'gone') return visited
-    this.#states.activate(session.identity, visited.statusChecked)
-    const updates = visited.value
+    const { value: updates, statusChecked } = visited
+    tellIdentity()
+    this.#states.activate(session.identity, statusChecked)
     const { outcome } = updates.find((each) => each.outcome !== 'unchanged') ?? updates[0]
     const received = updates.reduce((sum, each) => sum + each.received, 0)
-    return { is: 'updated', outcome, received, rev: updates.at(-1)?.rev }
+    return { is: 'updated', outcome, received, statusChecked, rev: updates.at(-1)?.rev }
   }
 
-  #statusCall(did: string, listed: Listed): VisitOptions['status'] {
+  #statusCall(did: string, { listed, doubts }: Occasion): VisitOptions['status'] {
     const row = this.#context.folder.ledger.account(did)
     if (row && hasGone(row)) return 'needed'
+    if (doubts !== 0) return doubts & DOUBT.status ? 'due' : 'spared'
     if (listed !== undefined) return listed === 'active' ? 'spared' : 'due'
     return this.#states.isStatusDue(did) ? 'due' : 'spared'
   }
 
-  async #updateFile(session: Session, file: AccountFile, readsThrough: boolean): Promise<Update> {
+  async #updateFile(
+    session: Session,
+    file: AccountFile,
+    readsThrough: boolean,
+    direct: boolean,
+  ): Promise<FileUpdate> {
     const { fetcher, folder, signal, isFed } = this.#context
     let found = await file.look()
     const earlier = found.is === 'sound' ? { ...found.version, path: file.path, isVerified: true } : undefined
@@ -72,29 +98,30 @@ export class Updater {
       if (readsThrough) found = await file.look(true)
       return found.is === 'sound' && found.version.cid === earlier?.cid
     }
-    const unchanged = async (received: number): Promise<Update> => {
+    const unchanged = async (received: number): Promise<FileUpdate> => {
       await file.confirm()
       return { is: 'updated', outcome: 'unchanged', rev: earlier?.rev, received }
     }
-    if (earlier && file.isSigned && (await this.#isStillAt(session, earlier)) && (await willDo()))
+    if (earlier && file.isSigned && (await this.#isStillAt(session, earlier, direct)) && (await willDo()))
       return unchanged(0)
 
     const temporary = folder.temporaryFile()
-    const store: DownloadRequest['store'] = async (produce) => {
-      const descriptor = openSync(temporary, 'w')
-      try {
-        const contents = await produce((bytes) => Promise.resolve(writeFileSync(descriptor, bytes)))
-        // A power cut must not cost the version before, nor one whose changes have been delivered.
-        if (isFed || found.is !== 'absent') await flush(descriptor)
-        return contents
-      } finally {
-        closeSync(descriptor)
-      }
-    }
+    // A power cut must not cost the version before, nor one whose changes have been delivered.
+    const store: DownloadRequest['store'] = (produce) =>
+      writeVersion(temporary, produce, isFed || found.is !== 'absent')
     try {
       const { collections, ending } = file.selection
       const latest = this.#latestOf(file.did, found)
-      const request = { collections, target: targetOf(ending), signal, earlier, latest, willDo, store }
+      const request = {
+        collections,
+        target: targetOf(ending),
+        signal,
+        direct,
+        earlier,
+        latest,
+        willDo,
+        store,
+      }
       const fetched = await download(fetcher, session, request)
       const { outcome, received } = fetched
       if (earlier && found.is === 'sound') this.#learn(session, outcome, received)
@@ -115,14 +142,16 @@ export class Updater {
   }
 
   /** At a host that gives no diffs, the cheap call comes first. */
-  async #isStillAt({ identity }: Session, earlier: Revision): Promise<boolean> {
+  async #isStillAt({ identity }: Session, earlier: Revision, direct: boolean): Promise<boolean> {
     const { fetcher, folder, signal } = this.#context
     const { ledger } = folder
     const [latest] = ledger.files(identity.did)
     const isUnderSameKey = ledger.account(identity.did)?.key === identity.signingKey
     if (!ledger.lacksDiffs(hostOf(identity)) || !isUnderSameKey || latest?.cid !== earlier.cid) return false
     try {
-      return (await fetcher.xrpc.getLatestCommit(fetcher.originOf(identity, signal))).cid === earlier.cid
+      return (
+        (await fetcher.xrpc.getLatestCommit(fetcher.originOf(identity, signal, direct))).cid === earlier.cid
+      )
     } catch (error) {
       if (!(error instanceof GatewayError) || isInactive(error)) throw error
       return false

@@ -17,6 +17,11 @@ export function parseDid(text: string): string {
   )
 }
 
+/** Whether the text is a DID that `parseDid` returns as it is. */
+export function isSupportedDid(text: string): boolean {
+  return isValidDid(text) && (text.startsWith('did:plc:') || (WEB_HOST.test(text) && !/%3a/.test(text)))
+}
+
 export function decodeOnce(text: string): string {
   try {
     return decodeURIComponent(text)

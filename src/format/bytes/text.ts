@@ -15,6 +15,15 @@ export function parseJson(bytes: Uint8Array): unknown {
   return JSON.parse(decodeText(bytes).replace(/^\ufeff/, ''))
 }
 
+/** Undefined if the bytes are not JSON. */
+export function parseJsonIfAny(bytes: Uint8Array): unknown {
+  try {
+    return parseJson(bytes)
+  } catch {
+    return undefined
+  }
+}
+
 export function isUtf8(bytes: Uint8Array): boolean {
   try {
     strict.decode(bytes)

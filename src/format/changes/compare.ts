@@ -21,6 +21,9 @@ export interface Deletion extends Omit<RepoRecord, 'bytes' | 'value'> {
 
 export type Change = Write | Deletion
 
+/** What a change's line is made from. */
+export type LineFields = Pick<Change, 'action' | 'did' | 'rev' | 'key' | 'uri' | 'cid' | 'bytes'>
+
 const MAX_BATCH = 1000
 /** About what a line takes beyond its record's bytes. */
 const USUAL_FIELDS_SIZE = 400
@@ -67,7 +70,7 @@ export async function* changesBetween(
   if (changes.length > 0) yield changes
 }
 
-export function changeLine({ action, did, rev, key, uri, cid, bytes }: Change): string {
+export function changeLine({ action, did, rev, key, uri, cid, bytes }: LineFields): string {
   return jsonLine({ action, did, rev, key, uri, cid, ...(bytes && contentOf(bytes)) })
 }
 
@@ -77,7 +80,7 @@ function writeField(out: JsonWriter, label: string, value: string | undefined): 
   out.string(value)
 }
 
-function writeDirectly(out: JsonWriter, { action, did, rev, key, uri, cid, bytes }: Change): boolean {
+function writeDirectly(out: JsonWriter, { action, did, rev, key, uri, cid, bytes }: LineFields): boolean {
   writeField(out, '{"action":', action)
   writeField(out, ',"did":', did)
   writeField(out, ',"rev":', rev)
@@ -93,7 +96,7 @@ function writeDirectly(out: JsonWriter, { action, did, rev, key, uri, cid, bytes
 }
 
 /** The `changeLine` of each change, as UTF-8. */
-export function changeLines(changes: Change[]): Uint8Array {
+export function changeLines(changes: LineFields[]): Uint8Array {
   const out = new JsonWriter()
   out.reserve(changes.reduce((size, { bytes }) => size + USUAL_FIELDS_SIZE + (bytes?.length ?? 0), 0))
   for (const change of changes) {

@@ -1,0 +1,101 @@
+// What a run can be asked to do, and the checks that come before it touches anything.
+import { isValidNsid } from '@atproto/syntax'
+import { relayUrl as parseRelayUrl } from '../config/values.ts'
+import { quote } from '../format/bytes/text.ts'
+import { ArgumentError } from '../format/errors.ts'
+import { type Collections, normalizeCollections } from '../format/repo/selection.ts'
+import type { Listeners } from './results.ts'
+import { Shard } from './shard.ts'
+
+const DEFAULT_CONCURRENCY = 32
+
+export interface RunOptions extends Listeners {
+  /** DIDs or handles. With no source of accounts at all, those in the folder are brought up to date. */
+  accounts?: string | Iterable<string> | AsyncIterable<string>
+  /** The URL of a host whose `listRepos` names the accounts. Those in the folder that it omits are asked about too. */
+  list?: string
+  /** The relay for `follow`, `using` and `all`, by its HTTP or its WebSocket URL. */
+  relayUrl?: string
+  /** Adds every account that the relay lists for one of these NSIDs, and with `follow` any that writes to one. */
+  using?: string | readonly string[]
+  /** Adds every account that the relay lists, and with `follow` any that it reports. */
+  all?: boolean
+  /** `K/N` keeps only the K-th of N shares of the accounts, counting from 0. */
+  shard?: string
+  /** Goes on until the signal aborts, and delivers each change as the relay reports it. */
+  follow?: boolean
+  /** Adds a change with the verified handle before an account's first records, and whenever the handle changes. */
+  identities?: boolean
+  /** Keeps signed slices of these. With none, a folder of slices is updated with the collections that it remembers. */
+  collections?: Collections
+  concurrency?: number
+  /** Deletes the files of an account that has gone, and those that were set aside for it. */
+  prune?: boolean
+  /** Lists every held record of an active account as created. It fetches nothing, unless the run follows. */
+  replay?: boolean
+  /** DIDs or handles to forget, with their files. With no source of accounts, nothing else is done. */
+  remove?: string | readonly string[]
+  signal?: AbortSignal
+}
+
+/** Where a run's accounts come from. */
+export interface Sources {
+  accounts?: RunOptions['accounts']
+  /** Hosts whose `listRepos` is read. */
+  lists: string[]
+  /** The collections for which the relay's `listReposByCollection` is read. */
+  using: string[]
+  relayUrl?: string
+}
+
+/** The options, checked. */
+export interface Orders {
+  sources: Sources
+  all: boolean
+  /** The relay, if the run follows it. */
+  follows: string | undefined
+  shard: Shard
+  collections: string[]
+  places: number
+}
+
+export function isListed({ lists, using }: Sources): boolean {
+  return lists.length + using.length > 0
+}
+
+function relayOf(given: string | undefined): string | undefined {
+  try {
+    return given === undefined ? undefined : parseRelayUrl(given)
+  } catch {
+    throw new ArgumentError(
+      `the relay must be an http(s):// or ws(s):// URL, not ${quote(String(given), 100)}`,
+    )
+  }
+}
+
+export function ordersOf(options: RunOptions): Orders {
+  const { accounts, list, concurrency: places = DEFAULT_CONCURRENCY, all = false, follow } = options
+  if (!(Number.isInteger(places) && places >= 1 && places <= 4096))
+    throw new ArgumentError('concurrency must be a whole number from 1 to 4096')
+  if (list !== undefined && !/^https?:$/.test(URL.parse(list)?.protocol ?? ''))
+    throw new ArgumentError(`the list must be an http:// or https:// URL, not ${quote(list, 100)}`)
+  const using = [...new Set([options.using ?? []].flat())]
+  for (const name of using.filter((each) => typeof each !== 'string' || !isValidNsid(each))) {
+    throw new ArgumentError(
+      `--using takes one whole collection, such as app.bsky.feed.post, and not ${quote(String(name), 100)}`,
+    )
+  }
+  const relayUrl = relayOf(options.relayUrl)
+  const needsRelay = using.length > 0 ? '--using' : all ? '--all' : follow ? 'following' : undefined
+  if (needsRelay && relayUrl === undefined)
+    throw new ArgumentError(`${needsRelay} needs a relay: give --relay-url`)
+  const lists = [...new Set([list, all ? relayUrl : undefined])].filter((each) => each !== undefined)
+  return {
+    sources: { accounts, lists, using, relayUrl },
+    all,
+    follows: follow ? relayUrl : undefined,
+    shard: new Shard(options.shard),
+    collections: normalizeCollections(options.collections),
+    places,
+  }
+}
