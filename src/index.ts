@@ -1,5 +1,11 @@
 // `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
-export { type ClientOptions, type DownloadOptions, type FileVerdict, RepoClient } from './repo-client.ts'
+export {
+  type ClientOptions,
+  type DownloadOptions,
+  type FileVerdict,
+  RepoClient,
+  type SyncOptions,
+} from './repo-client.ts'
 export type { Downloaded } from './client/save.ts'
 export { GatewayError, type GatewayErrorCode } from './errors.ts'
 export {
@@ -27,7 +33,7 @@ export {
   verifySlice,
 } from './files/api.ts'
 export { gateway, type GatewayOptions } from '../routes/plugin.ts'
-export type { SyncChange, SyncOptions } from './sync/api.ts'
+export type { SyncChange } from './sync/api.ts'
 export type { SyncResult, SyncSummary } from './sync/results.ts'
 export { type FolderOptions, inspectFolder, readFolder } from './folder/read.ts'
 export type { FolderAccount } from './folder/view.ts'

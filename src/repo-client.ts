@@ -15,9 +15,10 @@ import type { FormatName } from './format/repo/archive.ts'
 import type { RepoRecord } from './format/repo/record.ts'
 import { type Collections, normalizeCollections, Selection } from './format/repo/selection.ts'
 import type { IdentityOverrides } from './identity/resolver.ts'
-import { sinkOf, type SyncOptions } from './sync/api.ts'
+import { type ChangeOptions, sinkOf } from './sync/api.ts'
 import type { SyncSummary } from './sync/results.ts'
 import { SyncRun } from './sync/run.ts'
+import type { TapOptions } from './tap/options.ts'
 import { BATCH } from './upstream/patience.ts'
 
 type Shared =
@@ -44,6 +45,8 @@ export interface DownloadOptions {
   /** Ends the call, which then rejects with the signal's reason. */
   signal?: AbortSignal
 }
+
+export interface SyncOptions extends ChangeOptions, TapOptions {}
 
 /** What has come of checking one file of a synced folder. */
 export type FileVerdict = { file: string; did: string } & (
@@ -107,7 +110,12 @@ export class RepoClient {
   /** Keeps a verified file for each of many accounts in the folder, and gives their changes. One that fails stops no other. */
   async sync(folder: string, options: SyncOptions = {}): Promise<SyncSummary> {
     checkOptions(options, ['accounts', 'collections', 'onChange'])
-    return new SyncRun(this.#fetcher, folder, options, sinkOf(options)).run()
+    const { tap, webhook, tapPassword = process.env.STAR_LITE_TAP_PASSWORD } = options
+    const service =
+      tap === undefined && webhook === undefined
+        ? undefined
+        : (await import('./tap/service.ts')).tapService({ tap, webhook, tapPassword })
+    return new SyncRun(this.#fetcher, folder, options, sinkOf(options), { service }).run()
   }
 
   /** Checks every file of a synced folder, as the slice that the folder knows it to be, under its account's current key. */

@@ -82,7 +82,7 @@ function flagsOf(command: Command): Record<string, Flag> {
 }
 
 function isSwitch({ value }: Flag): boolean {
-  return value === '' || value.startsWith('[')
+  return value === '' || /^\[.*\]$/.test(value)
 }
 
 export function helpOf(command: Command): string {

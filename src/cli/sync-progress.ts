@@ -1,5 +1,6 @@
 // What `sync` says while it runs, and at its end.
 import { formatSize } from '../format/bytes/text.ts'
+import type { LiveStatus } from '../sync/live/live.ts'
 import type { SyncRun } from '../sync/run.ts'
 import type { Progress } from './progress.ts'
 import { count } from './report.ts'
@@ -8,12 +9,27 @@ const REDRAW = 200
 /** Where there is no terminal, a line of progress this often. */
 const PLAIN_EVERY = 10_000
 
+function liveProgressOf({ isConnected, lag, backlog, accounts }: LiveStatus): string {
+  const states = [...accounts]
+    .filter(([, size]) => size > 0)
+    .map(([state, size]) => `${size.toLocaleString('en')} ${state}`)
+  return [
+    isConnected ? `lag ${lag.toFixed(1)} s` : 'not connected',
+    `backlog ${backlog.toLocaleString('en')}`,
+    `accounts: ${states.join(', ') || 'none'}`,
+  ].join('; ')
+}
+
 function progressOf(
   run: SyncRun,
   seconds: number,
   expected: number | undefined,
 ): { share?: number; text: string } {
-  const { done, total = expected, pausedHosts: paused } = run.progress
+  const { done, total = expected, pausedHosts: paused, live } = run.progress
+  const waiting =
+    paused.length > 0 &&
+    `waiting for ${paused[0]}${paused.length > 1 ? ` and ${paused.length - 1} more` : ''}`
+  if (live) return { text: [liveProgressOf(live), waiting].filter(Boolean).join('; ') }
   const left =
     total !== undefined && done > 0 ? Math.ceil((Math.max(total - done, 0) * seconds) / done) : undefined
   const parts = [
@@ -21,8 +37,7 @@ function progressOf(
     `${run.results.summary.failed} failed`,
     `${(done / seconds).toFixed(1)}/s`,
     left !== undefined && `${left < 120 ? `${left} s` : `${Math.round(left / 60)} min`} left`,
-    paused.length > 0 &&
-      `waiting for ${paused[0]}${paused.length > 1 ? ` and ${paused.length - 1} more` : ''}`,
+    waiting,
   ]
   return { share: total ? Math.min(done / total, 1) : undefined, text: parts.filter(Boolean).join(', ') }
 }
@@ -35,11 +50,13 @@ export function showProgress(
   more?: () => string | undefined,
 ): () => void {
   const start = performance.now()
+  let last = ''
   const draw = (): void => {
     const { share, text: own } = progressOf(run, (performance.now() - start) / 1000, expected)
     const text = [own, more?.()].filter(Boolean).join('; ')
-    if (progress.enabled) progress.bar(share, text)
-    else console.error(text)
+    if (progress.enabled) progress.bar(share, text, '', run.progress.live ? 6 : undefined)
+    else if (text !== last) console.error(text)
+    last = text
   }
   const timer = setInterval(draw, progress.enabled ? REDRAW : PLAIN_EVERY)
   return () => {

@@ -22,6 +22,8 @@ const STOPS: Partial<Record<string, string>> = {
   EFBIG: 'the disk is full, or takes no larger file',
   EPIPE: 'the reader of the changes closed the pipe',
 }
+/** A signal that comes this soon after another is the same one, passed on by a launcher. */
+const ECHO = 200
 const RESUME = 'Nothing is lost: the next run goes on from here'
 
 /** Catches a run whose DIR was forgotten. A bare handle is also a fine name for a folder, so that gets only a warning. */
@@ -65,9 +67,10 @@ export async function runSync(
   ])
   const lists = values('from')
   const hasAccounts = named.length + lists.length > 0
-  const { replay = false, list } = plan.options
-  const isListed = list !== undefined
-  requireFolderName(plan.command, folder, named, hasAccounts || isListed)
+  const { list, all, using = [], follow = false } = plan.options
+  const replay = plan.options.replay === true && !follow
+  const isListed = list !== undefined || all === true || using.length > 0
+  requireFolderName(plan.command, folder, named, hasAccounts || isListed || follow)
   if (has('column') && lists.length === 0) throw new ArgumentError('--column chooses a column of --from FILE')
   const given = await GivenLists.open(replay ? [] : lists, value('column'))
   const expected =
@@ -87,7 +90,21 @@ export async function runSync(
   }
 
   const interrupt = new AbortController()
-  for (const signal of SIGNALS) process.on(signal, () => interrupt.abort(signal))
+  let interruptedAt = 0
+  for (const signal of SIGNALS) {
+    process.on(signal, () => {
+      if (follow && interrupt.signal.aborted && Date.now() - interruptedAt > ECHO)
+        process.exit(128 + constants.signals[signal])
+      if (interrupt.signal.aborted) return
+      interruptedAt = Date.now()
+      if (follow)
+        say(
+          console.error,
+          'stopping, once the files have caught up. A second signal leaves that to the next run',
+        )
+      interrupt.abort(signal)
+    })
+  }
   const log = plan.openLog?.()
   const options: RunOptions = {
     ...plan.options,
@@ -116,6 +133,8 @@ export async function runSync(
     if (!failure) for (const line of plan.closing?.() ?? []) console.error(line)
     if (!failure) return run.results.summary.failed + given.faults.length > 0 ? 1 : 0
     const signal = SIGNALS.find((each) => each === failure.error)
+    // For a run that has no end of its own, a signal is the usual one.
+    if (signal && follow) process.exit(0)
     const cause = signal ? 'interrupted' : STOPS[codeOf(failure.error) ?? '']
     if (cause === undefined) throw failure.error
     console.error(`star-lite: stopped: ${cause}. ${RESUME}.`)
