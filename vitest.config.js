@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config'
 
 /** `npm run test:long` runs these, so that `npm test` stays quick. */
 const LONG = [
-  'test/{browser,fleet,fuzz,long,network,sync}/*.test.js',
+  'test/{browser,fleet,fuzz,live,long,network,sync}/*.test.js',
   'test/cli/{field-cases,sync}.test.js',
   'test/gateway/{cache,catalog,concurrent,field-cases,following,hostile,memory,model,patching,process,standing,streaming}.test.js',
 ]

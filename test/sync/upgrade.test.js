@@ -94,9 +94,9 @@ test('a database of a later format is refused, and left alone', async () => {
   expect(database.prepare('PRAGMA journal_mode').get().journal_mode, 'a log needs shared memory').not.toBe(
     'wal',
   )
-  database.exec('PRAGMA user_version = 3')
+  database.exec('PRAGMA user_version = 4')
   database.close()
-  await expect(sync()).rejects.toThrow('format 3, which needs a later release')
-  await expect(inspectFolder(dir)).rejects.toThrow('format 3')
+  await expect(sync()).rejects.toThrow('format 4, which needs a later release')
+  await expect(inspectFolder(dir)).rejects.toThrow('format 4')
   expect(kept()).toEqual([])
 })

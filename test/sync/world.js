@@ -23,7 +23,8 @@ export async function startWorld() {
     if (method === 'getRepoStatus') return sendJson(response, 200, { did: repo.did, active: true })
     if (method === 'getLatestCommit') return sendJson(response, 200, { cid: String(repo.cid), rev: repo.rev })
     const base = account.versions.find(({ rev }) => rev === since)
-    startCar(response).end(base ? diffOf(base, repo) : repo.shuffledCar())
+    const body = base ? diffOf(base, repo) : repo.shuffledCar()
+    Promise.resolve(world.duringExport?.(account)).then(() => startCar(response).end(body))
   }
   const pdsOf = (kind) => (response, account, method, since) => {
     if (world.fault === 'PDSes are down') return response.writeHead(500).end()
@@ -115,7 +116,7 @@ export async function startWorld() {
   }
 
   world.reset = async (random) => {
-    Object.assign(world, { accounts: [], fault: undefined, staleList: undefined })
+    Object.assign(world, { accounts: [], fault: undefined, staleList: undefined, duringExport: undefined })
     for (const seed of [1, 2]) {
       const account = {
         seed,
