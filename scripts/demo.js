@@ -81,7 +81,9 @@ for (const [name, size] of Object.entries(sizes)) {
   const share = `${Math.round((100 * size) / sizes['CAR from the PDS'])}%`
   console.log(`  ${name.padEnd(22)}${formatSize(size).padStart(10)}${share.padStart(6)}`)
 }
+let postedAt
 function post() {
+  postedAt = performance.now()
   const record = { $type: 'app.bsky.feed.post', text: 'A new post', createdAt: new Date().toISOString() }
   return write([[`app.bsky.feed.post/${tidOf(Date.now() * 1000)}`, record]])
 }
@@ -110,6 +112,29 @@ async function change(...writes) {
 const client = new RepoClient({ gateway: url, plcUrl: reference.plcUrl })
 const backup = `${cache.path}/backup.star-lite.zst`
 const whole = await client.download(did, backup)
+
+// A run that follows the PDS's firehose, and says how soon it has each new post.
+const follower = new RepoClient({ plcUrl: reference.plcUrl, allowPrivateUpstreams: true })
+const stopFollowing = new AbortController()
+const backfilled = Promise.withResolvers()
+const following = follower
+  .sync(`${cache.path}/live`, {
+    accounts: did,
+    collections: 'app.bsky.feed.post',
+    follow: true,
+    relayUrl: reference.url,
+    signal: stopFollowing.signal,
+    onResult: backfilled.resolve,
+    onChange({ action, key }) {
+      if (postedAt === undefined || action !== 'create') return
+      console.log(
+        `\nLive: sync --follow had ${key}, proven, ${Math.round(performance.now() - postedAt)} ms after it was posted.`,
+      )
+    },
+  })
+  .catch((error) => stopFollowing.signal.aborted || Promise.reject(error))
+await Promise.race([backfilled.promise, following])
+
 await change(post)
 const update = await client.download(did, backup)
 await client.close()
@@ -138,6 +163,9 @@ createInterface({ input: process.stdin }).on('line', () =>
 )
 
 await interrupted
+stopFollowing.abort()
+await following
+await follower.close()
 await stop()
 await spare.stop()
 await reference.stop()

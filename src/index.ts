@@ -1,11 +1,5 @@
 // `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
-export {
-  type ClientOptions,
-  type DownloadOptions,
-  type FileVerdict,
-  RepoClient,
-  type SyncOptions,
-} from './repo-client.ts'
+export { type ClientOptions, type DownloadOptions, RepoClient, type SyncOptions } from './repo-client.ts'
 export type { Downloaded } from './client/save.ts'
 export { GatewayError, type GatewayErrorCode } from './errors.ts'
 export {
@@ -37,3 +31,4 @@ export type { SyncChange } from './sync/api.ts'
 export type { SyncResult, SyncSummary } from './sync/results.ts'
 export { type FolderOptions, inspectFolder, readFolder } from './folder/read.ts'
 export type { FolderAccount } from './folder/view.ts'
+export type { BackupOptions, BackupSummary, FileVerdict, VerifyFolderOptions } from './backup/index.ts'

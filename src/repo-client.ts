@@ -1,12 +1,20 @@
+import {
+  Backup,
+  backUp,
+  type BackupOptions,
+  type BackupSummary,
+  type FileVerdict,
+  isBackup,
+  verifyFolder,
+  type VerifyFolderOptions,
+} from './backup/index.ts'
 import { Fetcher } from './client/fetcher.ts'
 import { openRepo } from './client/records.ts'
 import { type Downloaded, saveRepo } from './client/save.ts'
 import { withAccount } from './client/visit.ts'
 import { resolveConfig, type Settings } from './config/settings.ts'
 import { GatewayError } from './errors.ts'
-import { readFileChunks, verifyRepo } from './files/api.ts'
 import { targetOf } from './files/output-file.ts'
-import { FolderView, unknownSelection } from './folder/view.ts'
 import { recordsOf, verified, type Verified } from './format/api.ts'
 import { provenEntries } from './format/codecs/star-lite/writer.ts'
 import { FormatError } from './format/errors.ts'
@@ -19,7 +27,6 @@ import { type ChangeOptions, sinkOf } from './sync/api.ts'
 import type { SyncSummary } from './sync/results.ts'
 import { SyncRun } from './sync/run.ts'
 import type { TapOptions } from './tap/options.ts'
-import { BATCH } from './upstream/patience.ts'
 
 type Shared =
   | 'plcUrl'
@@ -48,18 +55,15 @@ export interface DownloadOptions {
 
 export interface SyncOptions extends ChangeOptions, TapOptions {}
 
-/** What has come of checking one file of a synced folder. */
-export type FileVerdict = { file: string; did: string } & (
-  { ok: true; verified: Verified } | { ok: false; error: Error }
-)
-
 /** Fetches repos and verifies them for itself, under keys that it resolves for itself. */
 export class RepoClient {
   readonly #fetcher: Fetcher
+  readonly #fetch: ClientOptions['fetch']
 
   constructor(options: ClientOptions = {}) {
     checkOptions(options, ['gateway', 'plcUrl', 'maxRepoSize', 'maxRecordSize'])
     const { gateway, fetch, resolveHandle, ...settings } = options
+    this.#fetch = fetch
     this.#fetcher = new Fetcher(resolveConfig(settings), { gateway, fetch, resolveHandle })
   }
 
@@ -115,35 +119,18 @@ export class RepoClient {
       tap === undefined && webhook === undefined
         ? undefined
         : (await import('./tap/service.ts')).tapService({ tap, webhook, tapPassword })
-    return new SyncRun(this.#fetcher, folder, options, sinkOf(options), { service }).run()
+    const extra = isBackup(folder) ? new Backup({}, this.#fetch).extra : undefined
+    return new SyncRun(this.#fetcher, folder, options, sinkOf(options), { service, extra }).run()
   }
 
-  /** Checks every file of a synced folder, as the slice that the folder knows it to be, under its account's current key. */
-  async *verifyFolder(
-    folder: string,
-    { signal }: { signal?: AbortSignal } = {},
-  ): AsyncGenerator<FileVerdict, void> {
-    const view = await FolderView.open(folder, [])
-    const fetcher = this.#fetcher.fork({}, { temper: BATCH })
-    const { maxRepoSize, maxRecordSize } = fetcher.config
-    const signingKey = async (did: string): Promise<string> => (await fetcher.currentKey(did)).key
-    try {
-      for await (const { did, path: file, collections } of view.files()) {
-        const options = { did, signingKey, collections, signal, maxRepoSize, maxRecordSize }
-        const checking = collections
-          ? verifyRepo(readFileChunks(file), options)
-          : Promise.reject(unknownSelection(file))
-        const verdict = await checking.then(
-          (found) => ({ ok: true, verified: found }) as const,
-          (error: Error) => ({ ok: false, error }) as const,
-        )
-        signal?.throwIfAborted()
-        yield { file, did, ...verdict }
-      }
-    } finally {
-      view.close()
-      await fetcher.close()
-    }
+  /** Saves each account's repo with its blobs and its identity, and keeps the versions that had what it has deleted. */
+  backup(folder: string, options: BackupOptions = {}): Promise<BackupSummary> {
+    return backUp(this.#fetcher, folder, options, this.#fetch)
+  }
+
+  /** Checks every file of a synced folder, as the slice that the folder knows it to be, or all of a backup. */
+  verifyFolder(folder: string, options: VerifyFolderOptions = {}): AsyncGenerator<FileVerdict, void> {
+    return verifyFolder(this.#fetcher, folder, options, this.#fetch)
   }
 
   /** Closes its connections. */

@@ -1,4 +1,6 @@
+import { isBackup } from '../backup/layout.ts'
 import { ArgumentError } from '../format/errors.ts'
+import { backupPlan } from './backup.ts'
 import { changeLogAt, onlookerLog } from './change-log.ts'
 import {
   COLLECTION_FLAG,
@@ -75,7 +77,9 @@ export const sync: Command = {
     const follow = isOn('follow') || service !== undefined
     if (isOn('identities') && changes === undefined && !service)
       throw new ArgumentError('--identities adds lines to --changes FILE')
+    const backup = isBackup(invocation.operands[0]) ? await backupPlan() : undefined
     return runSync(invocation, {
+      ...(!replay && !has('remove') && backup),
       command: 'sync',
       options: {
         list: value('list'),
@@ -90,7 +94,7 @@ export const sync: Command = {
         replay,
         remove: values('remove'),
       },
-      fittings: { service },
+      fittings: { ...backup?.fittings, service },
       openLog() {
         if (changes !== undefined) return changeLogAt(changes, follow)
         if (replay && follow && !service)

@@ -99,3 +99,15 @@ export function ordersOf(options: RunOptions): Orders {
     places,
   }
 }
+
+/** For a run on a backup. Live commits would reach its files without their blobs, and several at a time. */
+export function requireWhole(path: string, { prune }: RunOptions, { collections, follows }: Orders): void {
+  const [flag, reason] = prune
+    ? ['--prune', 'it is never pruned']
+    : collections.length > 0
+      ? ['--collection', 'it holds whole repos']
+      : follows !== undefined
+        ? ['--follow', 'it is brought up to date by running it again']
+        : []
+  if (flag) throw new ArgumentError(`${quote(path)} is a backup, which takes no ${flag}: ${reason}`)
+}

@@ -10,7 +10,7 @@ import { isDid, parseAccount } from '../format/account/parse.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../format/errors.ts'
 import { Workspace } from '../format/spill/workspace.ts'
-import { BATCH } from '../upstream/patience.ts'
+import { BATCH, FOLLOWING } from '../upstream/patience.ts'
 import { AccountFile } from './account-file.ts'
 import { catchAllUp } from './catch-up.ts'
 import type { Context } from './context.ts'
@@ -19,7 +19,7 @@ import type { MakeExtra } from './extra.ts'
 import { FetchStage } from './fetch.ts'
 import { FindStage } from './find.ts'
 import type { Live, LiveStatus } from './live/live.ts'
-import { isListed, type Orders, ordersOf, type RunOptions } from './options.ts'
+import { isListed, type Orders, ordersOf, requireWhole, type RunOptions } from './options.ts'
 import { replay as replayAll } from './replay.ts'
 import { ConsumerError, Results, type SyncSummary } from './results.ts'
 import { Seen } from './seen.ts'
@@ -79,13 +79,17 @@ export class SyncRun {
     if (replay && !sink && !service) throw new ArgumentError('replay needs onChange, to give the records to')
     if (service && sink?.role === 'drain')
       throw new ArgumentError("--changes /dev/null would drop the changes that Tap's protocol is to deliver")
+    if (fittings.extra) requireWhole(path, options, this.#orders)
     this.#closing = fetcher.closing
     this.#path = path
     this.#options = options
     this.#sink = sink
     this.#fittings = fittings
     this.results = new Results(options, keepsFailures && !this.#follows)
-    const { temper = BATCH, threads = Math.min(availableParallelism(), this.#orders.places) } = fittings
+    const {
+      temper = this.#follows ? FOLLOWING : BATCH,
+      threads = Math.min(availableParallelism(), this.#orders.places),
+    } = fittings
     const upstreamConcurrency = concurrency ?? fetcher.config.upstreamConcurrency
     this.#fetcher = fetcher.fork({ upstreamConcurrency }, { temper, threads })
   }

@@ -1,6 +1,7 @@
 // Tap's `/channel`: sends events over WebSockets, and takes their acks.
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
+import { setTimeout } from 'node:timers/promises'
 import { type RawData, type WebSocket, WebSocketServer } from 'ws'
 import { isMap } from '../format/bytes/cbor.ts'
 import { parseJsonIfAny } from '../format/bytes/text.ts'
@@ -12,6 +13,7 @@ const RESEND_AFTER = 60_000
 const SWEEP_EVERY = 1000
 /** A client that has sent nothing for this long, not even a pong, has gone. */
 const SILENCE = { ping: 20_000, end: 180_000 }
+const LAST_ACKS = { each: 1000, all: 5000 }
 const MAX_BUFFERED = 1 << 20
 const MAX_CLIENTS = 256
 const EVENTS_PER_TURN = 500
@@ -39,7 +41,7 @@ export class Channel {
   readonly #orphans = new Map<number, TapEvent>()
   readonly #sweeper = setInterval(() => this.#sweep(), SWEEP_EVERY)
   #isDue = false
-  #isClosed = false
+  #isClosing = false
 
   /** `guard` runs a step that may meet a fault of the database. */
   constructor(dispatcher: Dispatcher, guard: (step: () => void) => void) {
@@ -54,7 +56,7 @@ export class Channel {
 
   accept(request: IncomingMessage, wire: Duplex, head: Buffer): void {
     this.#server.handleUpgrade(request, wire, head, (socket) => {
-      if (this.#isClosed) return socket.terminate()
+      if (this.#isClosing) return socket.terminate()
       const now = Date.now()
       const client: Client = {
         socket,
@@ -74,15 +76,23 @@ export class Channel {
     })
   }
 
-  /** Cuts the sockets, since the official client does not come back after a clean close. */
-  close(): void {
-    this.#isClosed = true
+  /**
+   * Cuts the sockets, since the official client does not come back after a clean close. Nor does it if it is cut off
+   * while it has events in hand, so a client that is acking gets a moment to finish.
+   */
+  async close(): Promise<void> {
+    this.#isClosing = true
     clearInterval(this.#sweeper)
+    const start = Date.now()
+    const isFinishing = ({ sent, ackedAt }: Client): boolean =>
+      sent.size > 0 && Date.now() - Math.max(ackedAt, start) < LAST_ACKS.each
+    while ([...this.#clients].some(isFinishing) && Date.now() - start < LAST_ACKS.all) await setTimeout(10)
     for (const { socket } of this.#clients) socket.terminate()
+    this.#clients.clear()
   }
 
   #receive(client: Client, data: RawData): void {
-    if (this.#isClosed) return
+    if (!this.#clients.has(client)) return
     const message = parseJsonIfAny(data as Buffer)
     if (message === undefined) {
       this.#leave(client)
@@ -110,7 +120,7 @@ export class Channel {
     this.#isDue = true
     setImmediate(() => {
       this.#isDue = false
-      if (!this.#isClosed) this.#guard(() => this.#send())
+      if (!this.#isClosing) this.#guard(() => this.#send())
     })
   }
 

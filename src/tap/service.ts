@@ -38,7 +38,7 @@ export function tapService(options: TapOptions, onListening?: (url: string) => v
     const channel = hook ? undefined : new Channel(dispatcher, guard)
     const app = address && buildServer(live, channel, password)
     const end = async (): Promise<void> => {
-      channel?.close()
+      await channel?.close()
       await Promise.all([app?.close(), webhook?.close()])
     }
     try {

@@ -19,6 +19,8 @@ export interface Temper {
   pause: { each: number; total: number }
   /** Whether a time-out is tried again, and a host that keeps failing is given up. */
   isBatch: boolean
+  /** How soon a host that was given up gets another chance, if sooner than usual. */
+  forgivesAfter?: number
 }
 
 /** The gateway's clients are waiting, and can try again for themselves. */
@@ -39,6 +41,9 @@ export const BATCH: Temper = {
   pause: { each: Infinity, total: Infinity },
   isBatch: true,
 }
+
+/** A run that follows has no next run to leave a host to. */
+export const FOLLOWING: Temper = { ...BATCH, forgivesAfter: 30_000 }
 
 /** A host that keeps saying "later" is not waited for more often than this, with no answer in between. */
 const MAX_PAUSES = 10
@@ -175,9 +180,9 @@ export class Patience {
     if (isNewSilence) trouble.timedOutAt = now
     if (isNewSilence || (kind === 'lookup' && failures >= waits.length)) trouble.strikes.add(subject)
     if (trouble.strikes.size < MAX_STRIKES) return waits[failures]
-    const message = `${host} is given up for this run, as it keeps failing: ${error.message}`
+    const message = `${host} is given up for now, as it keeps failing: ${error.message}`
     trouble.givenUp = new GatewayError(error.code, message, { cause: error, upstream: 'down' })
-    this.#troubles.set(host, trouble, { ttl: MEMORY })
+    this.#troubles.set(host, trouble, { ttl: this.#temper.forgivesAfter ?? MEMORY })
     return undefined
   }
 

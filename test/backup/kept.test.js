@@ -1,7 +1,8 @@
 import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { afterEach, expect, test, vi } from 'vitest'
+import { afterEach, expect, onTestFinished, test, vi } from 'vitest'
 import { Backup, isBackup } from '../../src/backup/index.ts'
+import { RepoClient } from '../../src/index.ts'
 import { SyncRun } from '../../src/sync/run.ts'
 import { blobOf } from '../support/blobs.js'
 import { sendJson } from '../support/stand-in.js'
@@ -167,4 +168,28 @@ test('a folder of slices is refused, and left as it is', async () => {
   await sync(world, { collections: 'a.b.c' })
   await expect(world.backup()).rejects.toThrow(/holds slices/)
   expect(isBackup(world.dir)).toBe(false)
+})
+
+test('the command sync keeps versions in a backup, and refuses what would harm it', async () => {
+  const world = await prepare(postsOf({ a, b }), [a, b, c])
+  await world.backup()
+  await world.commit(postsOf({ a, c }))
+  for (const flag of ['--prune', '--collection a.b.c', '--follow --relay-url ws://127.0.0.1:1']) {
+    const { code, stderr } = await world.command(`sync dir ${world.did} ${flag}`)
+    expect([code, stderr]).toEqual([2, matching(`is a backup, which takes no ${flag.split(' ')[0]}`)])
+  }
+  expect((await world.command('sync dir')).stderr).toContain('1 earlier version kept')
+  expect([await world.verify(), world.held()]).toEqual([sound(2), cidsOf(a, b, c)])
+})
+
+test('RepoClient backs up, goes on as a backup in sync, and verifies offline', async () => {
+  const world = await prepare(postsOf({ a, b }), [a, b])
+  const client = new RepoClient({ plcUrl: world.directory.url, allowPrivateUpstreams: true })
+  onTestFinished(() => client.close())
+  expect((await client.backup(world.dir, { accounts: world.did })).blobs.fetched).toBe(2)
+  await world.commit(postsOf({ a }))
+  await client.sync(world.dir)
+  world.directory.stop()
+  const verdicts = await Array.fromAsync(client.verifyFolder(world.dir, { offline: true }))
+  expect(verdicts.map(({ ok, kind }) => ok && kind)).toEqual(sound(2).passed)
 })

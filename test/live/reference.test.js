@@ -17,16 +17,24 @@ import { heldBy, NOTES, writerFor } from '../support/writer.js'
 import { eventually, spawnCommand } from './support.js'
 
 const PASSWORD = { STAR_LITE_TAP_PASSWORD: 'a password' }
+const UNSETTLED_AWAIT = 13
 const notes = (count) =>
   Array.from({ length: count }, (_, n) => [`${NOTES[0]}/old${n}`, { $type: NOTES[0], n }])
 
+/** If the server dies while the official client has an event in hand, it waits for good, and so its process ends. */
 function startApp(...args) {
-  const child = spawn(process.execPath, [join(import.meta.dirname, 'app.js'), ...args], {
-    env: { ...process.env, ...PASSWORD },
-    stdio: 'inherit',
-  })
-  const exited = once(child, 'exit')
-  const kill = async () => void (child.kill('SIGKILL'), await exited)
+  const options = { env: { ...process.env, ...PASSWORD }, stdio: ['ignore', 'ignore', 'inherit'] }
+  let child
+  const supervised = (async () => {
+    do
+      child = spawn(
+        process.execPath,
+        ['--no-warnings', join(import.meta.dirname, 'app.js'), ...args],
+        options,
+      )
+    while ((await once(child, 'exit'))[0] === UNSETTLED_AWAIT && !child.killed)
+  })()
+  const kill = async () => void (child.kill('SIGKILL'), await supervised)
   onTestFinished(kill)
   return { kill }
 }

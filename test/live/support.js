@@ -31,9 +31,12 @@ async function accountAt(upstream, seed, size) {
       host: hostVersions(upstream, account.versions, account.on),
     })
   }
-  account.write = async (changes, edit) => {
+  account.commit = async (changes) => {
     for (const [key, value] of Object.entries(changes)) records[value === null ? 'delete' : 'set'](key, value)
     await commit()
+  }
+  account.write = async (changes, edit) => {
+    await account.commit(changes)
     return provableEvent(...account.versions.slice(-2), edit)
   }
   await commit()

@@ -137,7 +137,7 @@ test('several clients share the events, and an ack counts on any connection', as
 })
 
 test('a record that the official client cannot parse comes without its record, and blocks nothing', async () => {
-  const { accounts, dids, relay, start, url } = await prepareTap(1, 0)
+  const { accounts, dids, relay, start, url } = await prepareTap(2, 0)
   const [raw, cbor] = [blockOf(Buffer.from('a blob'), 0x55).cid, blockOf(Buffer.from('a record')).cid]
   const blob = { $type: 'blob', ref: raw, mimeType: 'image/png', size: 6 }
   const deep = Array.from({ length: 900 }).reduce((inner) => [inner], [])
@@ -162,15 +162,15 @@ test('a record that the official client cannot parse comes without its record, a
     Object.fromEntries(
       Object.entries({ ...readable, ...unreadable }).map(([key, value]) => [`${name}/${key}`, value]),
     )
-  await accounts[0].write({ ...under(C), [`${C}/no spaces`]: {}, 'not-an-nsid/a': {}, slashless: {} })
+  await accounts[0].commit({ ...under(C), [`${C}/no spaces`]: {}, 'not-an-nsid/a': {}, slashless: {} })
   const started = await start({ accounts: dids })
   const table = new Table()
   const { errors } = indexInto(table, url)
-  await started.hasResults(1)
-  relay.emit('#commit', await accounts[0].write({ ...under(D), [`${D}/zz`]: { last: true } }))
-  await until(() => table.rows[dids[0]]?.[`${D}/zz`])
-  const rows = table.rows[dids[0]]
-  const cids = tableOf([accounts[0].repo])[dids[0]]
+  await started.hasResults(2)
+  relay.emit('#commit', await accounts[1].write({ ...under(D), [`${D}/zz`]: { last: true } }))
+  await until(() => table.rows[dids[1]]?.[`${D}/zz`] && table.rows[dids[0]][`${C}/wrongRef`])
+  const rows = Object.assign({}, ...Object.values(table.rows))
+  const cids = Object.assign({}, ...Object.values(tableOf(accounts.map(({ repo }) => repo))))
   for (const key of [C, D].flatMap((name) => Object.keys(under(name))))
     expect([key, rows[key].cid, rows[key].value !== undefined]).toEqual([
       key,
@@ -368,7 +368,7 @@ test('with both kinds of consumer, each gets every change once, and neither wait
 
 test('a client that is away holds up the backfill, and one that never acks an account holds up no other', async () => {
   const { accounts, dids, start, url, post, json, calls } = await prepareTap(2, 1)
-  await accounts[0].write(Object.fromEntries(Array.from({ length: 100_000 }, (_, n) => [`${C}/${n}`, {}])))
+  await accounts[0].commit(Object.fromEntries(Array.from({ length: 100_000 }, (_, n) => [`${C}/${n}`, {}])))
   await (await start({ accounts: dids[0] })).hasResults(1)
   await post('/repos/add', { dids })
   await setTimeout(1000)

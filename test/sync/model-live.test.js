@@ -109,6 +109,8 @@ test.each(SEEDS)('live history %i keeps the table equal to the repos', async (se
   const change = (account = random.pick(world.accounts)) =>
     wire.change(account, random.pick(names), sometimes(0.5) ? random.pick(MISHAPS) : undefined)
   let collections = random.pick(SELECTIONS)
+  // In a folder of slices, no collections would mean those that it remembers.
+  const hasWhole = collections.length === 0
   const pass = async (time) => {
     await setTimeout(time)
     clock.skip(5 * time)
@@ -146,7 +148,7 @@ test.each(SEEDS)('live history %i keeps the table equal to the repos', async (se
 
   try {
     for (let round = 0; round < 4; round++) {
-      if (sometimes(0.2)) collections = random.pick(SELECTIONS)
+      if (sometimes(0.2)) collections = random.pick(SELECTIONS.slice(hasWhole ? 0 : 1))
       for (let count = round === 0 ? 0 : random.below(3); count > 0; count--) await change()
       const flags = {
         from: random.pick(['names', 'names', 'list']),
