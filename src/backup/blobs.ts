@@ -130,7 +130,7 @@ export class BlobPass {
 
   /** Reads a file only if it has changed since it was last found sound. */
   async #update(blob: Wanted, download: Download): Promise<void> {
-    const { context, layout, figures } = this.#parts
+    const { context, layout, links, figures } = this.#parts
     const { cid } = blob
     const path = layout.blobOf(this.#did, cid)
     const stamp = this.#stampOf(blob)
@@ -145,14 +145,21 @@ export class BlobPass {
       figures.blobs.fetched++
       return this.#hold(blob, this.#stampOf(blob), size)
     }
+    if (blob.stamp !== null) links.stamp(this.#did, cid, null)
     if (stamp !== undefined) {
       throw new Error(
         `its file is damaged, and the PDS no longer has it. Put a good copy at ${quote(path)}, or delete that file to accept the loss`,
       )
     }
-    figures.blobs.lost++
     const since = this.#losses.get(cid)?.since ?? new Date().toISOString()
     this.#losses.set(cid, { record: `at://${this.#did}/${blob.key}`, since })
+    // A warning would leave a nightly run silent while another copy of the folder may still have the file.
+    if (blob.stamp !== null) {
+      throw new Error(
+        `its file has gone from the backup, and the PDS no longer has it. If you have a copy, put it at ${quote(path)}. From now on it counts as lost`,
+      )
+    }
+    figures.blobs.lost++
     this.#warn(
       blob,
       blob.isLive

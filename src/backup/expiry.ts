@@ -69,17 +69,20 @@ export async function expire(parts: Parts, current: SavedVersion, keep: number):
     readdirSync(waiting).map((name) => join(waiting, name)),
   )
   const losses = readLosses(layout.lostOf(did))
+  const paths: string[] = []
   for (const cid of orphans) {
     const path = isCheckable(cid) ? layout.blobOf(did, cid) : undefined
     const size = path && statSync(path, { throwIfNoEntry: false })?.size
-    if (path) rmSync(path, { force: true })
+    if (path) paths.push(path)
     losses.delete(cid)
     // Only a blob that was wanted has been counted.
     if (!links.dropBlob(did, cid)) continue
     figures.blobs[typeof size === 'number' ? 'held' : 'lost']--
     figures.blobs.bytes -= size || 0
   }
-  saveLosses(folder, layout.lostOf(did), losses)
+  // Otherwise the run after a kill would take them for files that have gone by accident.
   await folder.database.saved()
+  for (const path of paths) rmSync(path, { force: true })
+  saveLosses(folder, layout.lostOf(did), losses)
   rmSync(waiting, { recursive: true })
 }

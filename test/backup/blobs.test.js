@@ -198,3 +198,19 @@ test('blobs come several at a time and within the rate limit, and a 429 is waite
   expect(await world.backup()).toMatchObject({ failed: 0, blobs: { fetched: 60 } })
   expect([refused, most > 1 && most <= 8]).toEqual([0, true])
 })
+
+test('a last copy that has been deleted fails the run that finds it gone, unless it was known to be damaged', async () => {
+  const world = await prepare(postsOf({ a, b, c }), [a, b, c])
+  await world.backup()
+  world.blobs = []
+  rmSync(world.path.blob(a))
+  expect(await world.backup()).toMatchObject({
+    error: matching(/a\.b\.c\/a .*its file has gone from the backup/),
+    blobs: { held: 2, failed: 1, lost: 0 },
+  })
+  expect(await world.backup()).toMatchObject({ failed: 0, blobs: { held: 2, lost: 1 } })
+  flipByte(world.path.blob(b))
+  expect((await world.backup()).error).toContain('delete that file to accept the loss')
+  rmSync(world.path.blob(b))
+  expect(await world.backup()).toMatchObject({ failed: 0, blobs: { held: 1, lost: 2 } })
+})
