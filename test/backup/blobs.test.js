@@ -214,3 +214,12 @@ test('a last copy that has been deleted fails the run that finds it gone, unless
   rmSync(world.path.blob(b))
   expect(await world.backup()).toMatchObject({ failed: 0, blobs: { held: 1, lost: 2 } })
 })
+
+test('a link whose CID is of no known version is no link, and costs the account nothing', async () => {
+  // Version 0 is never written out, so these bytes are read once as a CID, and its own bytes then are not.
+  const odd = Buffer.from(encode({ image: b.link }))
+  odd.set([0, 0x70, 0x13], odd.indexOf(b.link.ref.bytes))
+  const world = await prepare([...postsOf({ a }), ['a.b.c/odd', odd]], [a])
+  expect(await world.backup()).toMatchObject({ error: undefined, asked: [a.cid] })
+  expect(await world.verify()).toEqual(sound())
+})

@@ -43,12 +43,16 @@ function mayLink(bytes: Uint8Array, start: number, end: number): boolean {
   return false
 }
 
-function cidIn(bytes: unknown): CID | undefined {
+function decoded(bytes: Uint8Array): CID | undefined {
   try {
-    return bytes instanceof Uint8Array && bytes[0] === 0 ? CID.decode(bytes.subarray(1)) : undefined
+    return CID.decode(bytes)
   } catch {
     return undefined
   }
+}
+
+function cidIn(bytes: unknown): CID | undefined {
+  return bytes instanceof Uint8Array && bytes[0] === 0 ? decoded(bytes.subarray(1)) : undefined
 }
 
 /** `{$type: "blob", ref}`, or in old records `{cid, mimeType}` with no other field. */
@@ -57,9 +61,9 @@ function linkOf({ fields, value: length }: Open): BlobLink | undefined {
   const [text, size] = [fields.get('cid'), fields.get('size')]
   const isOld = length === 2 && typeof text === 'string' && typeof fields.get('mimeType') === 'string'
   const cid = isOld ? parseCid(text) : fields.get('$type') === 'blob' && fields.get('ref')
-  if (!(cid instanceof CID)) return undefined
-  // Encoded afresh, since a parsed CID would give back the text that it came from.
-  const canonical = CID.decode(cid.bytes).toString()
+  // Encoded afresh, since a parsed CID would give back the text that it came from. Some that are malformed fail only here.
+  const canonical = cid instanceof CID ? decoded(cid.bytes)?.toString() : undefined
+  if (canonical === undefined) return undefined
   return { cid: canonical, size: Number.isSafeInteger(size) && size !== 0 ? Number(size) : undefined }
 }
 
