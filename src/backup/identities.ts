@@ -22,6 +22,8 @@ export class Identities {
   readonly #context: Context
   readonly #layout: Layout
   readonly #directory: Directory
+  /** The logs that have let in a version under a new key. Only they prove it, and the directory may not answer twice. */
+  readonly #unsaved = new Map<string, Proof>()
 
   constructor(context: Context, layout: Layout, directory: Directory) {
     this.#context = context
@@ -29,22 +31,20 @@ export class Identities {
     this.#directory = directory
   }
 
-  /** A DID document is only the directory's word, so a version under a key that no log shows must not replace one that is proven. */
+  /** A DID document is only the directory's word, so a version under a key that no log ends with must not replace one that is proven. */
   async requireProvable(next: SavedVersion): Promise<void> {
     const held = await this.#held(next.did)
-    if (held instanceof FormatError || !held?.log || (await standingOf(next, held))) return
-    const why = await this.#directory
-      .proofOf(next.did, held.log)
-      .then(
-        async (proof) =>
-          (await standingOf(next, proof)) ? undefined : "the directory's log does not name it either",
-        messageOf,
+    if (held instanceof FormatError || !held?.log || (await standingOf(next, held)) === 'last') return
+    const refusal = (why: string): Error =>
+      new Error(
+        `its new version is signed by a key that the saved log does not end with, so the saved repo stays: ${why}`,
       )
-    this.#context.signal.throwIfAborted()
-    if (why !== undefined)
-      throw new Error(
-        `its new version is signed by a key that the saved log does not name, so the saved repo stays: ${why}`,
-      )
+    const proof = await this.#directory.proofOf(next.did, held.log).catch((error: unknown) => {
+      this.#context.signal.throwIfAborted()
+      throw refusal(messageOf(error))
+    })
+    if ((await standingOf(next, proof)) !== 'last') throw refusal("nor does the directory's log")
+    this.#unsaved.set(next.did, proof)
   }
 
   /** Saves the identity only if it proves the account's file. */
@@ -54,12 +54,7 @@ export class Identities {
     const { did } = file
     const found = await this.#held(did)
     const held = found instanceof FormatError ? undefined : found
-    const isCurrent =
-      held?.log &&
-      textOf(held).length > SHORT_LOG &&
-      (await standingOf(file, held)) === 'last' &&
-      (await this.#directory.endsWith(held.log))
-    const proof = isCurrent ? held : await this.#directory.proofOf(did, held?.log)
+    const proof = await this.#latest(file, held)
     if ((await standingOf(file, proof)) !== 'last') {
       const what = `the ${proof.log ? 'log' : 'document'} that ${this.#directory.sourceOf(did)} gives`
       throw new FormatError(
@@ -90,6 +85,18 @@ export class Identities {
     const layout = this.#layout
     const earlier = earlierDocuments(layout, did).paths.reverse()
     for (const path of [layout.sealOf(did), ...earlier, layout.identityOf(did)]) rmSync(path, { force: true })
+  }
+
+  async #latest(file: SavedVersion, held: Proof | undefined): Promise<Proof> {
+    const unsaved = this.#unsaved.get(file.did)
+    this.#unsaved.delete(file.did)
+    if (unsaved && (await standingOf(file, unsaved)) === 'last') return unsaved
+    const isCurrent =
+      held?.log &&
+      textOf(held).length > SHORT_LOG &&
+      (await standingOf(file, held)) === 'last' &&
+      (await this.#directory.endsWith(held.log))
+    return isCurrent ? held : this.#directory.proofOf(file.did, held?.log)
   }
 
   #held(did: string): Promise<Proof | FormatError | undefined> {

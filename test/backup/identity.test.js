@@ -144,3 +144,28 @@ test('a repo or an identity that has been deleted is missed, with or without the
   rmSync(world.path.identity())
   expect((await world.verify()).failed[world.path.identity()]).toContain('missing')
 })
+
+test('a version under a key that the account has retired does not replace the saved repo', async () => {
+  const world = await prepare([], [])
+  await world.rotate(2)
+  await world.commit([])
+  await world.backup()
+  world.keySeed = 1
+  await world.commit([])
+  expect((await world.backup()).error).toContain('the saved repo stays')
+  expect(await world.verify()).toEqual(sound())
+  await world.rotate(1)
+  expect([(await world.backup()).failed, await world.verify()]).toEqual([0, sound()])
+})
+
+test('the log that lets in a version under a new key is saved, though the directory then fails', async () => {
+  const world = await prepare([], [])
+  await world.backup()
+  await world.rotate(2)
+  await world.commit([])
+  world.on.audit = (response) => {
+    world.on.audit = (later) => sendJson(later, 404, {})
+    sendJson(response, 200, world.log.entries)
+  }
+  expect([(await world.backup()).error, await world.verify()]).toEqual([undefined, sound()])
+})
