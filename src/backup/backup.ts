@@ -17,7 +17,7 @@ import { Downloads } from './download.ts'
 import { expire } from './expiry.ts'
 import type { BackupFigures, BlobProgress } from './figures.ts'
 import { Identities } from './identities.ts'
-import { isBackup, Layout } from './layout.ts'
+import { Layout, mayBeBackup } from './layout.ts'
 import { Links } from './links.ts'
 import { type BackupSettings, settle, type Stated, stated } from './settings.ts'
 
@@ -60,7 +60,7 @@ export class Backup {
       )
     this.#results = context.results
     const layout = new Layout(root)
-    const { keep, maxBlobSize } = settle(folder, layout, this.#given, !isBackup(root))
+    const { keep, maxBlobSize } = settle(folder, layout, this.#given, !mayBeBackup(layout))
     const downloads = (this.#downloads = new Downloads(context, maxBlobSize))
     const links = new Links(folder.database, fetcher, signal)
     const identities = new Identities(context, layout, new Directory(fetcher, this.#fetch, signal))

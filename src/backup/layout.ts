@@ -24,15 +24,17 @@ export class Layout {
   readonly blobs: string
   readonly identities: string
   readonly settings: string
+  readonly seals: string
+  readonly work: string
   readonly #root: string
-  readonly #work: string
 
   constructor(root: string) {
     this.#root = root
-    this.#work = join(root, '.star-lite')
+    this.work = join(root, '.star-lite')
     this.blobs = join(root, 'blobs')
     this.identities = join(root, 'identity')
-    this.settings = join(this.#work, 'backup.json')
+    this.settings = join(this.work, 'backup.json')
+    this.seals = join(this.work, 'seals')
   }
 
   blobsOf(did: string): string {
@@ -51,7 +53,7 @@ export class Layout {
 
   /** Holds a checksum of what no signature in the identity covers. */
   sealOf(did: string): string {
-    return join(this.#work, 'seals', stemOf(did))
+    return join(this.seals, stemOf(did))
   }
 
   lostOf(did: string): string {
@@ -60,7 +62,7 @@ export class Layout {
 
   /** Holds the versions that have expired, until their blobs have been deleted. */
   expiredOf(did: string): string {
-    return join(this.#work, 'expired', stemOf(did))
+    return join(this.work, 'expired', stemOf(did))
   }
 }
 
@@ -77,10 +79,23 @@ function holdsOwnName(path: string): boolean {
   return false
 }
 
-/** Whether `backup` has been run on the folder. A copy that lacks `.star-lite/` is one too. */
+function hasNotes({ settings, seals }: Layout): boolean {
+  return existsSync(settings) || existsSync(seals)
+}
+
+/** Whether the folder has anything that a backup would, even if that may be its user's own. */
+export function mayBeBackup(layout: Layout): boolean {
+  return hasNotes(layout) || holdsOwnName(layout.identities) || holdsOwnName(layout.blobs)
+}
+
+/**
+ * Whether `backup` has been run on the folder. A copy that lacks `.star-lite/` is one too. Where that is there and has
+ * no note of a backup, either `blobs/` or `identity/` alone is the user's own.
+ */
 export function isBackup(root: string): boolean {
-  const { settings, identities, blobs } = new Layout(root)
-  return existsSync(settings) || holdsOwnName(identities) || holdsOwnName(blobs)
+  const layout = new Layout(root)
+  if (!existsSync(layout.work)) return mayBeBackup(layout)
+  return hasNotes(layout) || (holdsOwnName(layout.identities) && holdsOwnName(layout.blobs))
 }
 
 /** Whether a kept file was a signed, whole repo when it was put there. */
