@@ -1,8 +1,9 @@
 // Proves one account of a backup: its identity, each of its versions, and the blobs that those link to.
-import { existsSync, readFileSync } from 'node:fs'
+import { existsSync, readFileSync, statSync } from 'node:fs'
 import { codeOf } from '../errors.ts'
 import { Database } from '../folder/database.ts'
 import { Kept } from '../folder/kept.ts'
+import type { FileRow } from '../folder/ledger.ts'
 import { didOfStem, namesIn, Paths, WHOLE_ENDING } from '../folder/names.ts'
 import type { HeldFile } from '../folder/view.ts'
 import { blobLinksIn } from '../format/account/blob-links.ts'
@@ -10,6 +11,7 @@ import { endsInTombstone, type Signer } from '../format/account/plc-log.ts'
 import { quote } from '../format/bytes/text.ts'
 import { FormatError, messageOf } from '../format/errors.ts'
 import type { Commit } from '../format/repo/commit.ts'
+import { compareRevs } from '../format/repo/rev.ts'
 import { describeBlob, isCheckable, sizeIfSound, UNCHECKABLE } from './blob.ts'
 import { earlierDocuments, lastKeyOf, type Proof, readProof, retiredSignersOf, signerOf } from './identity.ts'
 import { isVersion, Layout } from './layout.ts'
@@ -35,6 +37,20 @@ interface Linked {
   version: string
 }
 
+function missing(message: string): Error {
+  return Object.assign(new Error(message), { code: 'Missing' })
+}
+
+/** An earlier version is as well signed as the latest, so only the database shows that one has been put in its place. */
+function unlessSwapped(verdict: FileVerdict, row: FileRow | undefined): FileVerdict {
+  // A row with no stamp may be that of a version which has yet to take the file's place.
+  if (!verdict.ok || !row?.stamp || row.rev === null) return verdict
+  const rev = verdict.verified?.commit?.rev
+  if (compareRevs(rev, row.rev) >= 0) return verdict
+  const error = new Error(`it holds rev ${rev ?? '(none)'}, but the last run saved rev ${row.rev}`)
+  return { file: verdict.file, did: verdict.did, ok: false, kind: 'repo', error }
+}
+
 /** It has to be closed. */
 export class BackupCheck {
   readonly #paths: Paths
@@ -52,17 +68,36 @@ export class BackupCheck {
     this.#scratch.write('CREATE TABLE linked (cid TEXT PRIMARY KEY, key TEXT, version TEXT) WITHOUT ROWID')
   }
 
+  /** Each once. */
   async *accountsOnDisk(): AsyncGenerator<string, void> {
     for await (const name of namesIn(this.#layout.identities)) {
       const did = name.endsWith('.json') ? didOfStem(name.slice(0, -'.json'.length)) : undefined
       if (did !== undefined) yield did
     }
+    for await (const name of namesIn(this.#layout.blobs)) {
+      const did = didOfStem(name)
+      if (did !== undefined && !existsSync(this.#layout.identityOf(did)) && (await this.#hasBlob(did)))
+        yield did
+    }
+  }
+
+  /** Whether anything shows that the account has been backed up. */
+  async holds(did: string, files: HeldFile[]): Promise<boolean> {
+    const hasRepo = files.some(({ row }) => row.ending === WHOLE_ENDING)
+    return hasRepo || existsSync(this.#layout.identityOf(did)) || this.#hasBlob(did)
+  }
+
+  /** For an account that the backup does not hold. It fails if it `isDue`. */
+  *absent(did: string, files: HeldFile[], isDue: boolean): Generator<FileVerdict, void> {
+    const fact =
+      files.length > 0 ? `${did} has only slices, and no backup` : `nothing of ${did} has been backed up`
+    if (!isDue) return this.#checking.warn(fact)
+    const error = missing(`${fact}: run "star-lite backup", with --remove if you do not want it`)
+    yield { file: this.#paths.fileOf(did, WHOLE_ENDING), did, ok: false, kind: 'repo', error }
   }
 
   async *account(did: string, files: HeldFile[]): AsyncGenerator<FileVerdict, void> {
     const current = this.#paths.fileOf(did, WHOLE_ENDING)
-    if (!files.some(({ path }) => path === current) && !existsSync(this.#layout.identityOf(did)))
-      return this.#checking.warn(`nothing of ${did} has been backed up`)
     const keys = yield* this.#identity(did)
     const kept = (await this.#kept.of(did)).filter(isVersion)
     this.#scratch.write('DELETE FROM linked')
@@ -79,9 +114,9 @@ export class BackupCheck {
       }
       const authenticate = (commit: Commit): Promise<Signed> =>
         this.#authenticate(commit, keys, version, version === current)
-      const verdict = await verdictOnRepo(
-        { did, path: version, collections: [], authenticate, onBatch },
-        this.#checking,
+      const verdict = unlessSwapped(
+        await verdictOnRepo({ did, path: version, collections: [], authenticate, onBatch }, this.#checking),
+        files.find(({ path }) => path === version)?.row,
       )
       // Its links are not proven, so they can show no blob to be missing.
       if (!verdict.ok) this.#scratch.write('DELETE FROM linked WHERE version = :version', { version })
@@ -100,6 +135,13 @@ export class BackupCheck {
     this.#scratch.close()
   }
 
+  async #hasBlob(did: string): Promise<boolean> {
+    const folder = this.#layout.blobsOf(did)
+    if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) return false
+    for await (const name of namesIn(folder)) if (isCheckable(name)) return true
+    return false
+  }
+
   async *#identity(did: string): AsyncGenerator<FileVerdict, Keys | undefined> {
     const file = this.#layout.identityOf(did)
     const failure = (path: string, error: unknown): FileVerdict => {
@@ -110,10 +152,7 @@ export class BackupCheck {
     let verdict: FileVerdict
     try {
       const proof = await readProof(this.#layout, did)
-      if (!proof)
-        throw Object.assign(new Error('it is missing: run "star-lite backup" to save it'), {
-          code: 'Missing',
-        })
+      if (!proof) throw missing('it is missing: "star-lite backup" saves it, if the account is active')
       keys = { saved: proof.signers }
       keys.live = await this.#liveSigners(did, proof)
       verdict = { file, did, ok: true, kind: 'identity', operations: proof.log?.length }
@@ -202,9 +241,7 @@ export class BackupCheck {
         if (isAbsent && loss)
           return excuse(`is not saved, as its PDS said at ${loss.since} that it does not have it`)
         isSound = false
-        const error = isAbsent
-          ? Object.assign(new Error(`${subject} is missing`), { code: 'Missing' })
-          : (cause as Error)
+        const error = isAbsent ? missing(`${subject} is missing`) : (cause as Error)
         return [{ file, did, ok: false, kind: 'blob', error }]
       }
     }

@@ -1,4 +1,6 @@
 // The one pass over a folder, for `verify DIR` and for the library.
+import { hasGone } from '../folder/ledger.ts'
+import { WHOLE_ENDING } from '../folder/names.ts'
 import { FolderView } from '../folder/view.ts'
 import type { Commit } from '../format/repo/commit.ts'
 import { isBackup } from './layout.ts'
@@ -14,14 +16,19 @@ export async function* verdictsOn(root: string, checking: Checking): AsyncGenera
   const view = await FolderView.open(root, named, warn, isOfBackup)
   const backup = isOfBackup ? new BackupCheck(root, checking) : undefined
   try {
-    for (const { did, key } of view.ledger.accounts()) {
+    for (const account of view.ledger.accounts()) {
+      const { did, key } = account
       if (only !== undefined && did !== only) continue
       signal?.throwIfAborted()
       const files = await view.holdings.filesOf(did)
       const authenticate = async (commit: Commit): Promise<Signed | undefined> =>
         directory && underCurrentKey(commit, await directory(), key)
-      if (backup) yield* backup.account(did, files)
-      else for (const file of files) yield await verdictOnRepo({ ...file, authenticate }, checking)
+      if (backup && (await backup.holds(did, files))) {
+        yield* backup.account(did, files)
+        continue
+      }
+      if (backup) yield* backup.absent(did, files, !hasGone(account) && !!view.ledger.file(did, WHOLE_ENDING))
+      for (const file of files) yield await verdictOnRepo({ ...file, authenticate }, checking)
     }
     // With no database, only what is left of an account shows that its repo has gone.
     for await (const did of backup?.accountsOnDisk() ?? [])
