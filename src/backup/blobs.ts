@@ -1,5 +1,6 @@
 // Brings one account's folder of blobs up to date.
 import { mkdirSync, statSync } from 'node:fs'
+import { setImmediate } from 'node:timers/promises'
 import { GatewayError, hasCode, isAccountError } from '../errors.ts'
 import { stampOf } from '../files/saved-repo.ts'
 import { quote } from '../format/bytes/text.ts'
@@ -16,6 +17,8 @@ import { type Loss, readLosses, saveLosses } from './lost.ts'
 
 /** How many blobs of one account a run names in its warnings, and in its error. */
 const NAMED = { warnings: 50, faults: 5 }
+/** Files that are there cost no wait, so after this many the timers, the signals and the other accounts get a turn. */
+const STRETCH = 32
 
 export interface Parts {
   context: Context
@@ -56,7 +59,10 @@ export class BlobPass {
     const { context, layout, links, downloads, progress } = this.#parts
     const did = this.#did
     mkdirSync(layout.blobsOf(did), { recursive: true })
+    let counted = 0
     for (const blob of links.wanted(did)) {
+      if (++counted % STRETCH === 0) await setImmediate()
+      context.signal.throwIfAborted()
       if (!this.#isDue(blob)) continue
       progress.due++
       progress.dueBytes += blob.size ?? 0
@@ -68,7 +74,10 @@ export class BlobPass {
     const blobs = links.wanted(did)
     await downloads.from(originOf(this.#session.identity), onBytes, async (download) => {
       const lane = async (): Promise<void> => {
-        for (let next; !this.#stop && !(next = blobs.next()).done;) await this.#take(next.value, download)
+        for (let next, taken = 1; !this.#stop && !(next = blobs.next()).done; taken++) {
+          await this.#take(next.value, download)
+          if (taken % STRETCH === 0) await setImmediate()
+        }
       }
       await Promise.all(
         Array.from({ length: WIDTH }, () => lane().catch((error: unknown) => (this.#stop ??= { error }))),

@@ -1,10 +1,13 @@
 import { hash } from 'node:crypto'
-import { readFileSync, rmSync } from 'node:fs'
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname } from 'node:path'
 import { brotliCompressSync, gzipSync, zstdCompressSync } from 'node:zlib'
 import { encode } from '@ipld/dag-cbor'
 import { CID } from 'multiformats'
 import { create as createDigest } from 'multiformats/hashes/digest'
 import { expect, test } from 'vitest'
+import { Backup } from '../../src/backup/index.ts'
+import { SyncRun } from '../../src/sync/run.ts'
 import { Xrpc } from '../../src/upstream/xrpc.ts'
 import { blobOf } from '../support/blobs.js'
 import { serve } from '../support/http.js'
@@ -222,4 +225,21 @@ test('a link whose CID is of no known version is no link, and costs the account 
   const world = await prepare([...postsOf({ a }), ['a.b.c/odd', odd]], [a])
   expect(await world.backup()).toMatchObject({ error: undefined, asked: [a.cid] })
   expect(await world.verify()).toEqual(sound())
+})
+
+test('a rerun over many blobs lets other work go on meanwhile', async () => {
+  const blobs = Array.from({ length: 1000 }, (_, seed) => blobOf(seed + 10, 16))
+  const world = await prepare([['a.b.c/all', { images: blobs.map(({ link }) => link) }]], [])
+  mkdirSync(dirname(world.path.blob(a)), { recursive: true })
+  for (const blob of blobs) writeFileSync(world.path.blob(blob), blob.bytes)
+  await world.backup()
+  const { extra, figures } = new Backup()
+  const seen = new Set()
+  const watch = () => (seen.add(figures.blobs.held), (watching = setImmediate(watch)))
+  let watching = setImmediate(watch)
+  await world
+    .withFetcher((fetcher) => new SyncRun(fetcher, world.dir, {}, undefined, { extra }).run())
+    .finally(() => clearImmediate(watching))
+  expect(figures.blobs.held).toBe(1000)
+  expect([...seen].filter((held) => held > 0 && held < 1000).length).toBeGreaterThan(2)
 })
