@@ -5,6 +5,7 @@ import { basename, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
 import { ROOT } from '../test/support/command.js'
 import { repoFixtures } from '../test/support/shared.js'
+import { backup } from './rows/backup.js'
 import { cached } from './rows/cached.js'
 import { catalog } from './rows/catalog.js'
 import { cold, mix, reference, small } from './rows/cold.js'
@@ -22,6 +23,7 @@ import { accountWith } from './support/trees.js'
 import { least, load, stalled } from './rows/load.js'
 import { changes, hugePatch } from './rows/changes.js'
 import { firehose, rereading } from './rows/following.js'
+import { liveCommits, liveLatency, liveMemory, tapBackfill } from './rows/live.js'
 import { hugeSegments, segments } from './rows/segments.js'
 import { catFolder, sync, syncMemory, syncRerun, syncWithChanges } from './rows/sync.js'
 
@@ -48,30 +50,34 @@ const ROWS = {
   syncRerun,
   syncMemory,
   catFolder,
+  liveCommits,
+  liveLatency,
+  tapBackfill,
+  liveMemory,
+  backup,
   sizes,
   slices,
   zstd,
 }
+const NOT_COMPARED = [
+  'catalog',
+  'segments',
+  'hugeSegments',
+  'rereading',
+  'syncRerun',
+  'catFolder',
+  'liveCommits',
+  'liveLatency',
+  'tapBackfill',
+  'liveMemory',
+  'backup',
+  'sizes',
+  'zstd',
+]
 /** For `--against`: the rows that measure our speed or memory, at work that an earlier release can do too. */
 const COMPARED_ROWS = {
-  transcode,
-  cold,
-  small,
-  mix,
-  reference,
-  cached,
-  huge,
-  crowd,
-  load,
-  stalled,
-  least,
-  changes,
-  hugePatch,
-  firehose,
-  slices,
-  sync,
+  ...Object.fromEntries(Object.entries(ROWS).filter(([name]) => !NOT_COMPARED.includes(name))),
   syncWithChanges,
-  syncMemory,
 }
 const FULL = {
   records: 100_000,

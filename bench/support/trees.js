@@ -55,6 +55,7 @@ export async function accountWith(count) {
   return {
     did,
     seed,
+    root,
     signingKey,
     cid: commit.cid,
     rev,
@@ -99,7 +100,7 @@ export async function withOneUpdate({ seed, car, starLite: [, entries] }) {
 }
 
 /** The decoded nodes from the root down to the first record. In preorder they come first. */
-async function leftEdgeOf(car) {
+export async function leftEdgeOf(car) {
   const nodes = []
   for await (const { bytes } of await CarBlockIterator.fromIterable(Readable.from(car))) {
     const node = decode(bytes)
@@ -140,6 +141,8 @@ export async function withOneMore(account) {
     seed,
     version: version + 1,
     leftEdge: nodes,
+    key: String(key),
+    blocks: [...blocks, record],
     starLite: [signed.starLiteHeader, entriesOf([{ key, block: record }]), ...starLite.slice(1)],
     diff: carOf(cid, [signed.commit, ...blocks, record]),
   }
