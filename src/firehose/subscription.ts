@@ -85,7 +85,7 @@ export class Subscription {
     return this.#socket.isCurrent && time > this.#since && Date.now() > this.#behindUntil
   }
 
-  /** An event may have been lost, so all that was vouched for until now has to be asked about again. */
+  /** An event may have been lost, so all that was confirmed until now has to be asked about again. */
   broke(reason: string): void {
     this.#since = Date.now()
     if (this.#continuity) this.#continuity.broke(reason)

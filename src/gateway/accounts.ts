@@ -10,7 +10,7 @@ import type { Store } from '../snapshot/store.ts'
 import { boundedCache, type SharedState } from '../state/local.ts'
 import { inactiveError, type RepoStatus, type Xrpc } from '../upstream/xrpc.ts'
 
-/** The `checkedAt` of a snapshot that nothing vouches for any more. It can still be revalidated. */
+/** The `checkedAt` of a snapshot that no longer counts as confirmed. It can still be revalidated. */
 export const REVOKED = 0
 const INACTIVE_TTL = 30 * 86_400_000
 /** An account that falls out of this many costs one more getRepoStatus. */

@@ -39,7 +39,7 @@ export interface Followed {
   unfolded: Journal | undefined
   /** An event has left it open what the repo now holds. */
   doubted: boolean
-  /** The stream is live and caught up, and has had no break since the PDS vouched for the snapshot. */
+  /** The stream is live and caught up, and has had no break since the PDS confirmed the snapshot. */
   unbroken: boolean
 }
 
@@ -76,7 +76,7 @@ export type DownloadStep =
 /** The stored snapshot, if it counts. */
 interface Holding {
   held: StoredFile | undefined
-  /** Since its PDS vouched for it. */
+  /** Since its PDS confirmed it. */
   age: number
   /** The same file, if it may be served in an outage. */
   inGrace: StoredFile | undefined

@@ -215,7 +215,7 @@ export class Refresh {
     }
   }
 
-  /** The `checkedAt` of a copy that the PDS has not vouched for: its grace starts at once. */
+  /** The `checkedAt` of a copy that the PDS has not confirmed: its grace starts at once. */
   #unvouchedTime(): number {
     return Math.max(this.#startedAt - Math.max(this.#parts.policy.maxStaleness, 1), REVOKED)
   }

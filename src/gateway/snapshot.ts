@@ -21,7 +21,7 @@ export interface Snapshot {
   body: Body
   result: CacheResult
   source: Provenance
-  /** When its PDS last vouched for it, in epoch milliseconds. */
+  /** When its PDS last confirmed it, in epoch milliseconds. */
   checkedAt: number
 }
 

@@ -99,7 +99,7 @@ export class Snapshots {
       if (!(await accounts.allows(snapshot.version)))
         throw new Vanished(`${did} changed while it was fetched`)
       if (snapshot.result === 'stale') {
-        this.#log.warn({ did }, 'the PDS does not vouch for the snapshot, which is served as stale')
+        this.#log.warn({ did }, 'the PDS has not confirmed the snapshot, which is served as stale')
         remember('stale', asAnswer)
       }
       return snapshot

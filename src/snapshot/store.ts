@@ -138,7 +138,7 @@ export class Store {
     }
   }
 
-  /** Notes that the PDS vouched for the snapshot at this time. */
+  /** Notes that the PDS confirmed the snapshot at this time. */
   confirm(snapshot: StoredFile, checkedAt: number): void {
     this.#recent.confirm(snapshot, checkedAt)
   }

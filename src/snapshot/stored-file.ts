@@ -59,7 +59,7 @@ export class StoredFile implements Body {
   readonly entry: Entry
   readonly trailer: Trailer
   readonly path: string
-  /** For a snapshot, when its PDS last vouched for it. On disk this is the modification time. */
+  /** For a snapshot, when its PDS last confirmed it. On disk this is the modification time. */
   checkedAt: number
   /** When its use was last written down, as the access time. */
   notedAt: number

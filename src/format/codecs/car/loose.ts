@@ -31,7 +31,7 @@ export async function* checkDiff(
     stretch: (bytes, start, end) => held.add(bytes.subarray(start, end)),
   })
   while (await reader.advance());
-  // A diff from the head is a header and nothing else. Any block needs a commit to vouch for it.
+  // A diff from the head is a header and nothing else. Any block needs a commit to prove it.
   if (seen.commit) await approve(seen.commit)
   else if (seen.blocks) throw commitMissing(root)
   yield carHeader([root])
