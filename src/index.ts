@@ -27,7 +27,7 @@ export {
   verifySlice,
 } from './files/api.ts'
 export { gateway, type GatewayOptions } from '../routes/plugin.ts'
-export type { SyncChange } from './sync/api.ts'
+export type { IdentityChange, SyncChange } from './sync/api.ts'
 export type { SyncResult, SyncSummary } from './sync/results.ts'
 export { type FolderOptions, inspectFolder, readFolder } from './folder/read.ts'
 export type { FolderAccount } from './folder/view.ts'

@@ -23,7 +23,7 @@ import type { FormatName } from './format/repo/archive.ts'
 import type { RepoRecord } from './format/repo/record.ts'
 import { type Collections, normalizeCollections, Selection } from './format/repo/selection.ts'
 import type { IdentityOverrides } from './identity/resolver.ts'
-import { type ChangeOptions, sinkOf } from './sync/api.ts'
+import { type ChangeOptions, type IdentityChange, sinkOf, type SyncChange } from './sync/api.ts'
 import type { SyncSummary } from './sync/results.ts'
 import { SyncRun } from './sync/run.ts'
 import type { TapOptions } from './tap/options.ts'
@@ -53,7 +53,7 @@ export interface DownloadOptions {
   signal?: AbortSignal
 }
 
-export interface SyncOptions extends ChangeOptions, TapOptions {}
+export interface SyncOptions<Change = SyncChange> extends ChangeOptions<Change>, TapOptions {}
 
 /** Fetches repos and verifies them for itself, under keys that it resolves for itself. */
 export class RepoClient {
@@ -112,6 +112,11 @@ export class RepoClient {
   }
 
   /** Keeps a verified file for each of many accounts in the folder, and gives their changes. One that fails stops no other. */
+  sync(
+    folder: string,
+    options: SyncOptions<SyncChange | IdentityChange> & { identities: true },
+  ): Promise<SyncSummary>
+  sync(folder: string, options?: SyncOptions): Promise<SyncSummary>
   async sync(folder: string, options: SyncOptions = {}): Promise<SyncSummary> {
     checkOptions(options, ['accounts', 'collections', 'onChange'])
     const { tap, webhook, tapPassword = process.env.STAR_LITE_TAP_PASSWORD } = options

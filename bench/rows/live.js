@@ -32,7 +32,13 @@ function start(stage, args, onLine = () => {}) {
     if (child.exitCode !== null) throw new Error((await said).join('').slice(-2000))
     return condition()
   }
-  return stage.start({ pid: child.pid, stop, until: (condition) => until(() => orFail(condition), LONG) })
+  const ended = async () => (await exited)[0] === 0 || orFail()
+  return stage.start({
+    pid: child.pid,
+    stop,
+    ended,
+    until: (condition) => until(() => orFail(condition), LONG),
+  })
 }
 
 async function prepare(stage, authors) {
@@ -53,13 +59,7 @@ async function prepare(stage, authors) {
 /** A run whose folder is filled, and which has checked each account. `end` shows that all came from the firehose. */
 async function following(stage, authors, onLine) {
   const scene = await prepare(stage, authors)
-  const filling = await scene.sync([])
-  await filling.until(
-    async () =>
-      (await inspectFolder(`${scene.path}/repos`).catch(() => {}))?.accounts.filter(({ rev }) => rev)
-        .length === authors.length,
-  )
-  await filling.stop('SIGTERM')
+  await (await scene.sync([])).ended()
   const before = scene.downloads()
   const run = await scene.sync(['--follow', '--changes', '-'], onLine)
   await run.until(() => scene.downloads() === before + authors.length)

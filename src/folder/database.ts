@@ -1,4 +1,5 @@
 // The folder's SQLite file: opening it, its format, and its transactions.
+import { performance } from 'node:perf_hooks'
 import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
 import { quote } from '../format/bytes/text.ts'
 import { messageOf } from '../format/errors.ts'
@@ -8,8 +9,11 @@ import { FORMAT, STATE_TABLES, tablesOf, upgradeFrom } from './schema.ts'
 const BUSY_TIMEOUT = 60_000
 /** Writes that no one waits for are committed after this long. */
 const LAZY_COMMIT = 500
-/** A commit blocks the thread, so the next waits this many times as long as the last one took. */
-const COMMIT_SPACING = 4
+/**
+ * A commit blocks the thread. So the next waits until the thread has idled for a share of the time that the last one took,
+ * or, if it is kept busy, until many times that long has passed.
+ */
+const COMMIT_SPACING = { idle: 0.25, busy: 10 }
 
 /** A journal that keeps its size is quicker to sync than one that is cut after each commit. */
 const KEPT_JOURNAL = 1 << 20
@@ -54,7 +58,7 @@ export class Database {
   #open: PromiseWithResolvers<void> | undefined
   #timer: NodeJS.Timeout | undefined
   #isAwaited = false
-  #nextCommitAt = 0
+  #nextCommit = { at: 0, idle: 0 }
   #failure: Error | undefined
 
   /** Throws a `DatabaseError` that says whether the file is damaged. With no path it is private, and temporary. */
@@ -132,7 +136,7 @@ export class Database {
         this.#sqlite.exec('BEGIN IMMEDIATE')
         this.#open = Promise.withResolvers()
         this.#open.promise.catch(() => undefined)
-        this.#commitIn(LAZY_COMMIT)
+        this.#timer = setTimeout(() => this.#commit(), LAZY_COMMIT)
       }
       return Number(this.#statement(sql).run(values).lastInsertRowid)
     })
@@ -143,7 +147,7 @@ export class Database {
     if (this.#failure) throw this.#failure
     if (this.#open && !this.#isAwaited) {
       this.#isAwaited = true
-      this.#commitIn(Math.min(this.#nextCommitAt - performance.now(), LAZY_COMMIT))
+      this.#commitSoon()
     }
     await this.#open?.promise
   }
@@ -161,9 +165,14 @@ export class Database {
     this.#sqlite.close()
   }
 
-  #commitIn(wait: number): void {
+  #commitSoon(): void {
+    const wait = (): number =>
+      Math.min(
+        this.#nextCommit.at - performance.now(),
+        this.#nextCommit.idle - performance.nodeTiming.idleTime,
+      )
     clearTimeout(this.#timer)
-    this.#timer = setTimeout(() => this.#commit(), Math.max(wait, 0))
+    this.#timer = setTimeout(() => (wait() > 0 ? this.#commitSoon() : this.#commit()), Math.max(wait(), 0))
   }
 
   /** A failure is kept, for those who wait and for the next call. */
@@ -178,7 +187,10 @@ export class Database {
       return
     }
     const end = performance.now()
-    this.#nextCommitAt = end + COMMIT_SPACING * (end - start)
+    this.#nextCommit = {
+      at: end + Math.min(COMMIT_SPACING.busy * (end - start), LAZY_COMMIT),
+      idle: performance.nodeTiming.idleTime + COMMIT_SPACING.idle * (end - start),
+    }
     this.#open = undefined
     this.#isAwaited = false
     open.resolve()

@@ -52,7 +52,11 @@ export class Journal {
 
   add(head: Head, { gained, written, blocks }: Entry): void {
     const { did, cid } = head
-    this.#database.write('REPLACE INTO heads VALUES (:did, :cid, :rev, :root, :endings, :dueAt)', { ...head })
+    this.#database.write(
+      `INSERT INTO heads VALUES (:did, :cid, :rev, :root, :endings, :dueAt)
+       ON CONFLICT (did) DO UPDATE SET cid = :cid, rev = :rev, root = :root`,
+      { ...head },
+    )
     this.#database.write(
       'INSERT INTO commits (did, cid, gained, written, blocks) VALUES (:did, :cid, :gained, :written, :blocks)',
       { did, cid, gained, written: JSON.stringify(written), blocks },

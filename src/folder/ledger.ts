@@ -137,7 +137,8 @@ export class Ledger {
     this.#database.write(`UPDATE files SET restate = 1 WHERE ${behind}`, { ending })
     this.#database.write('DELETE FROM files WHERE ending = :ending', { ending })
     this.#database.write('DELETE FROM selections WHERE ending = :ending', { ending })
-    this.#database.write('DELETE FROM accounts WHERE did NOT IN (SELECT did FROM files)')
+    for (const table of TABLES_BY_ACCOUNT)
+      this.#database.write(`DELETE FROM ${table} WHERE did NOT IN (SELECT did FROM files)`)
     this.#census = undefined
     return wasAhead
   }
@@ -209,13 +210,23 @@ export class Ledger {
   }
 
   setToldHandle(did: string, handle: string): void {
-    this.#database.write('REPLACE INTO handles VALUES (:did, :handle)', { did, handle })
+    this.#database.write('REPLACE INTO handles VALUES (:did, :handle, 0)', { did, handle })
+  }
+
+  /** Whether the consumer has never been told the account's handle, or has to be told it again. */
+  owesHandle(did: string): boolean {
+    return !this.#database.get('SELECT 1 FROM handles WHERE did = :did AND NOT isOwed', { did })
+  }
+
+  /** The debt lasts through runs that tell no handles. */
+  oweHandle(did: string): void {
+    if (!this.owesHandle(did)) this.#database.write('UPDATE handles SET isOwed = 1 WHERE did = :did', { did })
   }
 
   /** Has every record of the selection listed again, and every handle. */
   restate(ending: string): void {
     this.#database.write('UPDATE files SET restate = 1 WHERE ending = :ending', { ending })
-    this.#database.write('DELETE FROM handles')
+    this.#database.write('UPDATE handles SET isOwed = 1')
   }
 
   /** The one that was brought up to date last comes first. */

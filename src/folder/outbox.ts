@@ -1,5 +1,5 @@
 // The changes that have yet to be delivered.
-import { zstdCompressSync, zstdDecompressSync } from 'node:zlib'
+import { crc32, zstdCompressSync, zstdDecompressSync } from 'node:zlib'
 import { zstdOptions } from '../compression/compress.ts'
 import { discarded } from '../memory/tuning.ts'
 import type { Database } from './database.ts'
@@ -7,6 +7,8 @@ import type { Notes } from './notes.ts'
 
 /** The most ids that are given out before the note of the highest is written again. */
 const ID_LEASE = 1e8
+const WORTH_PACKING = 1024
+const OPENING_BRACE = 0x7b
 
 /** `records` come from a PDS and `live` ones from the firehose. The other two are one line about the account. */
 export type ParcelKind = 'records' | 'live' | 'identity' | 'account'
@@ -45,8 +47,13 @@ function countLines(lines: Uint8Array): number {
   return count
 }
 
-/** The lowest level costs little, saves most of the writing, and adds a checksum. */
+/** The lowest level costs little, saves most of the writing, and adds a checksum. A few lines get only a CRC-32 after them. */
 function packLines(lines: Uint8Array): Uint8Array {
+  if (lines.length < WORTH_PACKING) {
+    const plain = Buffer.concat([lines], lines.length + 4)
+    plain.writeUInt32BE(crc32(lines), lines.length)
+    return plain
+  }
   const size = { pledgedSrcSize: lines.length, chunkSize: (lines.length >> 1) + 1024 }
   return zstdCompressSync(lines, { ...zstdOptions(1), ...size })
 }
@@ -54,6 +61,10 @@ function packLines(lines: Uint8Array): Uint8Array {
 /** Undefined if they have been damaged on the disk. */
 export function linesOf({ packed }: Batch): Uint8Array | undefined {
   try {
+    if (packed[0] === OPENING_BRACE) {
+      const plain = packed.subarray(0, -4)
+      return Buffer.from(packed.subarray(-4)).readUInt32BE() === crc32(plain) ? plain : undefined
+    }
     const lines = zstdDecompressSync(packed, { chunkSize: Math.min(4 * packed.length + 64, 1 << 16) })
     discarded(2 * lines.length)
     return lines.at(-1) === 0x0a ? lines : undefined
@@ -63,7 +74,7 @@ export function linesOf({ packed }: Batch): Uint8Array | undefined {
 }
 
 const POSTED = 'outbox.id AS place, did, kind'
-const BATCHES = `SELECT batches.id, ${POSTED}, changes, taken, lines AS packed FROM outbox CROSS JOIN batches USING (parcel)`
+const BATCHES = `SELECT batches.id, ${POSTED}, changes, taken, lines AS packed FROM outbox CROSS JOIN batches INDEXED BY batchesByParcel USING (parcel)`
 
 export class Outbox {
   readonly #database: Database
@@ -151,17 +162,26 @@ export class Outbox {
     return this.#database.get(sql, { did, place, lastPlace })
   }
 
-  /** For a batch that a consumer can no longer lose. Each of two consumers gives its bit, and the second removes it. */
-  remove({ id, place, changes }: Receipt, bit = 0): void {
+  /** For a batch that a consumer can no longer lose. Each of two consumers gives its bit, and the second removes it. Returns whether it has gone. */
+  remove({ id, place, changes }: Receipt, bit = 0): boolean {
     const database = this.#database
-    if (bit !== 0 && !database.get('SELECT 1 FROM batches WHERE id = :id AND taken != 0', { id }))
-      return void database.write('UPDATE batches SET taken = :bit WHERE id = :id', { id, bit })
+    if (bit !== 0 && !database.get('SELECT 1 FROM batches WHERE id = :id AND taken != 0', { id })) {
+      database.write('UPDATE batches SET taken = :bit WHERE id = :id', { id, bit })
+      return false
+    }
     database.write('DELETE FROM batches WHERE id = :id', { id })
     database.write(
       'DELETE FROM outbox WHERE id = :place AND NOT EXISTS (SELECT 1 FROM batches WHERE parcel = outbox.parcel)',
       { place },
     )
     if (this.#size !== undefined) this.#size -= changes
+    return true
+  }
+
+  /** How many of the changes that wait have been kept by the consumer with this bit. */
+  takenBy(bit: number): number {
+    const sql = 'SELECT total(changes) AS size FROM batches WHERE taken & :bit'
+    return this.#database.get<{ size: number }>(sql, { bit })?.size ?? 0
   }
 
   #takeIds(count: number): number {

@@ -19,11 +19,13 @@ export type SyncChange =
     }
   | { action: 'delete'; did: string; rev?: string; key: string; uri: string; cid: string }
   | { action: 'account'; did: string; status: string }
-  | { action: 'identity'; did: string; handle: string }
 
-export interface ChangeOptions extends RunOptions {
+/** With `identities`, an account's verified handle. */
+export type IdentityChange = { action: 'identity'; did: string; handle: string }
+
+export interface ChangeOptions<Change = SyncChange> extends RunOptions {
   /** Called for each change at least once, one at a time, and before the account's file is replaced unless the change is live. If it fails, so does the run. */
-  onChange?(this: void, change: SyncChange): unknown
+  onChange?(this: void, change: Change): unknown
 }
 
 export function sinkOf({ onChange, signal }: ChangeOptions): ChangeSink | undefined {

@@ -17,6 +17,8 @@ const STALL = 1000
 /** The bits by which a batch is marked, where a run has both kinds of consumer. */
 const BITS = { sink: 1, outlet: 2 }
 
+type Consumer = keyof typeof BITS
+
 /** Takes change lines, in the outbox's order. */
 export interface ChangeSink {
   /**
@@ -42,6 +44,8 @@ export interface Outlet {
 export interface Counter {
   /** Undefined if this consumer has kept them already, or if they have been damaged. */
   linesOf(this: void, batch: Batch): Uint8Array | undefined
+  /** So many more changes have reached the consumer. Each is counted before its batch is `kept`. */
+  took(this: void, changes: number): void
   kept(this: void, receipt: Receipt): void
 }
 
@@ -61,6 +65,8 @@ export class Courier {
   readonly #delivery: Delivery
   readonly #saving: Repeater
   readonly #following: Repeater
+  /** For each consumer, how many of the outbox's changes it has had already. */
+  readonly #taken: Partial<Record<Consumer, number>> = {}
   #outlet: Outlet | undefined
   #saved = 0
   #last: Pick<Batch, 'place' | 'id'> = { place: 0, id: 0 }
@@ -71,19 +77,29 @@ export class Courier {
   constructor(folder: Folder, delivery: Delivery) {
     this.#folder = folder
     this.#delivery = delivery
+    if (delivery.sink) this.#taken.sink = 0
     this.#following = new Repeater(() => this.#sendUpTo(this.#saved), delivery.fail)
     this.#saving = new Repeater(() => this.#save().then(() => this.#following.run()), delivery.fail)
+  }
+
+  /** The changes that the slowest consumer has yet to take. */
+  get backlog(): number {
+    const taken = Object.values(this.#taken)
+    return this.#folder.outbox.size - (taken.length === 0 ? 0 : Math.min(...taken))
   }
 
   /** Whether a consumer is so slow that the backfill should wait for it. */
   get isBehind(): boolean {
     if (performance.now() - this.#writingSince > STALL) return true
-    return this.#outlet !== undefined && this.#folder.outbox.size >= MAX_BACKLOG
+    return this.#outlet !== undefined && this.backlog >= MAX_BACKLOG
   }
 
   /** Has to come before anything is delivered. */
   attach<T extends Outlet>(make: (counter: Counter) => T): T {
-    return (this.#outlet = make(this.#counter(this.#delivery.sink ? BITS.outlet : 0)))
+    const { outbox } = this.#folder
+    const both = (): object => ({ sink: outbox.takenBy(BITS.sink), outlet: outbox.takenBy(BITS.outlet) })
+    Object.assign(this.#taken, this.#delivery.sink ? both() : { outlet: 0 })
+    return (this.#outlet = make(this.#counter('outlet')))
   }
 
   /** Resolves once all that has been written is on the disk, and the sink has been handed every parcel up to this place. */
@@ -124,7 +140,7 @@ export class Courier {
 
   async #send(sink: ChangeSink, lastPlace: number): Promise<void> {
     const { signal, identities } = this.#delivery
-    const { linesOf, kept } = this.#counter(this.#outlet ? BITS.sink : 0)
+    const { linesOf, took, kept } = this.#counter('sink')
     for (let isMore = true; isMore;) {
       signal.throwIfAborted()
       const parts: Uint8Array[] = []
@@ -136,6 +152,7 @@ export class Courier {
         const { id, place, changes } = batch
         this.#last = { id, place }
         const lines = linesOf(batch)
+        if (lines) took(changes)
         if (lines && batch.kind === 'identity' && !identities) kept(batch)
         else if (lines) {
           size += lines.length
@@ -154,11 +171,16 @@ export class Courier {
     this.#writingSince = Infinity
   }
 
-  #counter(bit: number): Counter {
+  #counter(consumer: Consumer): Counter {
+    const taken = this.#taken
+    const consumers = Object.keys(taken) as Consumer[]
+    const bit = consumers.length > 1 ? BITS[consumer] : 0
+    const count = (each: Consumer, changes: number): void => void (taken[each] = (taken[each] ?? 0) + changes)
+    const took = (changes: number): void => count(consumer, changes)
     const { outbox, ledger } = this.#folder
     const kept = (receipt: Receipt): void => {
       try {
-        outbox.remove(receipt, bit)
+        if (outbox.remove(receipt, bit)) for (const each of consumers) count(each, -receipt.changes)
       } catch {
         // The database has failed or is closed, so the next run repeats the batch.
       }
@@ -171,8 +193,9 @@ export class Courier {
         `some changes of ${quote(batch.did)} were damaged while they waited. --replay lists every record again`,
       )
       ledger.set('unlisted', true)
+      took(batch.changes)
       return void kept(batch)
     }
-    return { kept, linesOf: read }
+    return { took, kept, linesOf: read }
   }
 }

@@ -145,14 +145,18 @@ export class FetchStage {
     // Events go on from the PDS's own version, and a gateway's may be older.
     const direct = watch !== undefined && states.isHeld(did)
     try {
-      if (!job.forDoubt) fetcher.patience.requireAlive(job.host)
+      if (!job.forDoubt || !isOld) fetcher.patience.requireAlive(job.host)
       if (isOld) {
         const resolved = await fetcher
           .resolve(did, signal, watch !== undefined)
           .catch((error: unknown) => judgeLookUp(error, states.isHeld(did)))
         if (!(resolved instanceof Session)) return void (await states.retire(account, did, resolved.status))
         session = resolved
-        fetcher.patience.requireAlive(hostOf(session.identity))
+        const { identity } = session
+        // It must not take up a place of the host that it was queued for.
+        if (hostOf(identity) !== job.host)
+          return { job: { ...job, identity, host: hostOf(identity), resolvedAt }, wait: 0 }
+        fetcher.patience.requireAlive(job.host)
       } else session = Session.resume(fetcher.identities, job.identity)
       const update = await this.#updater.update(session, {
         listed,

@@ -113,7 +113,7 @@ export class FindStage {
 
   /** A list drops an account that has been deleted, so one that it omits is asked about, unless nothing is left of it. */
   async #admitHeld({ lists }: Sources): Promise<void> {
-    const { folder, selections, results } = this.#context
+    const { folder, selections, results, watch } = this.#context
     const { seen, shard, isRepeat } = this.#parts
     const afterList = lists.length > 0
     let others = 0
@@ -121,7 +121,9 @@ export class FindStage {
     for (const row of folder.ledger.accounts()) {
       const { did } = row
       if (!shard.has(did)) others++
-      const joined = seen.has(did) || !shard.has(did) ? [] : selections.joinedBy(did)
+      // A run that follows has all of the folder's accounts, so with other collections they join its set of files.
+      const joined =
+        seen.has(did) || !shard.has(did) ? [] : watch ? selections.of(did) : selections.joinedBy(did)
       const hasFile = (): boolean => joined.some(({ ending }) => existsSync(folder.paths.fileOf(did, ending)))
       if (joined.length > 0 && !(afterList && hasGone(row) && !hasFile()))
         await this.#admit({ account: did, listed: afterList ? 'omitted' : undefined })

@@ -1,6 +1,6 @@
 // Tells the consumer each account's verified handle.
-import { hasGone } from '../folder/ledger.ts'
 import type { Identity } from '../format/account/did-document.ts'
+import { unlessAborted } from '../format/bytes/input.ts'
 import { encodeText } from '../format/bytes/text.ts'
 import { jsonLine } from '../format/repo/record.ts'
 import { handleAtPds } from '../identity/handles.ts'
@@ -43,9 +43,8 @@ export async function prepareIdentity(
   const { did } = identity
   const told = ledger.toldHandle(did)
   const handle = mayStand && told === identity.handle ? told : undefined
-  const verified = handle ?? (await verifiedHandle(context, identity, told))
-  const row = ledger.account(did)
-  let isNews = verified !== told || (row !== undefined && hasGone(row))
+  const verified = handle ?? (await unlessAborted(verifiedHandle(context, identity, told), context.signal))
+  let isNews = verified !== told || ledger.owesHandle(did)
   return () => {
     if (!isNews) return
     isNews = false

@@ -287,6 +287,11 @@ export class SyncRun {
     const { Live } = await import('./live/live.ts')
     const { folder, selections, courier } = context
     const { places } = this.#orders
+    if (context.isFed && !this.#sink && !this.#fittings.service) {
+      this.results.warn(
+        'the folder keeps its changes for the next run with --changes, so they will gather on the disk. --changes /dev/null has it keep no more',
+      )
+    }
     if (this.#options.replay) {
       await catchAllUp(context, places)
       for (const { ending } of selections.chosen) folder.ledger.restate(ending)

@@ -44,9 +44,9 @@ export class States {
 
   isStatusDue(did: string): boolean {
     const row = this.#context.folder.ledger.account(did)
-    return (
-      row?.state === 'active' && isStatusDue(row.activeAt ?? undefined, STATUS_LIFETIME.folder, Date.now())
-    )
+    // The next round is half a day off, and must not be too late.
+    const lifetime = STATUS_LIFETIME.folder * (this.#context.watch ? 0.75 : 1)
+    return row?.state === 'active' && isStatusDue(row.activeAt ?? undefined, lifetime, Date.now())
   }
 
   /** The result of an account that needs no work. */
@@ -71,7 +71,8 @@ export class States {
   activate(identity: Identity, statusChecked: boolean): void {
     const { handle = null, pds = null, signingKey: key = null } = identity
     const checked = statusChecked ? { activeAt: Date.now() } : {}
-    this.#put(identity.did, { handle, pds, key, ...checked, state: 'active', told: null, error: null })
+    const columns = { handle, pds, key, ...checked, state: 'active', told: null, error: null }
+    this.#put(identity.did, columns, this.#context.tellsIdentities)
   }
 
   /** For an account that has gone, on the word of its PDS or of a tombstone. */
@@ -91,6 +92,7 @@ export class States {
       activeAt: null,
       error: null,
     })
+    ledger.oweHandle(did)
     // Whoever is told that it has gone may drop its records.
     for (const row of ledger.files(did))
       ledger.putFile({ ...(prunes ? newFile(did, row.ending) : row), restate: 1 })
@@ -146,10 +148,13 @@ export class States {
   }
 
   /** Every account is in a selection, so that a run with no accounts named comes back to it. */
-  #put(did: string, columns: Partial<AccountRow>): void {
+  #put(did: string, columns: Partial<AccountRow>, isHandleTold = false): void {
     const { folder, selections } = this.#context
     const { ledger } = folder
-    ledger.putAccount({ ...(ledger.account(did) ?? newAccount(did)), ...columns })
+    const old = ledger.account(did) ?? newAccount(did)
+    const { handle = old.handle } = columns
+    if (handle !== old.handle && !isHandleTold) ledger.oweHandle(did)
+    ledger.putAccount({ ...old, ...columns })
     for (const selection of selections.of(did)) {
       selections.remember(selection)
       if (!ledger.file(did, selection.ending)) ledger.putFile(newFile(did, selection.ending))

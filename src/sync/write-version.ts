@@ -4,6 +4,8 @@ import type { Send } from '../compression/packer.ts'
 import type { Contents } from '../files/saved-repo.ts'
 
 const flush = promisify(fdatasync)
+/** A large file goes to the disk in steps, since the database's commits would wait behind all of it at once. */
+const FLUSH_EVERY = 4 << 20
 
 /** Writes what `produce` sends to a temporary file. If it `mustLast`, it is on the disk when this resolves. */
 export async function writeVersion(
@@ -13,7 +15,13 @@ export async function writeVersion(
 ): Promise<Contents> {
   const descriptor = openSync(path, 'w')
   try {
-    const contents = await produce((bytes) => Promise.resolve(writeFileSync(descriptor, bytes)))
+    let unflushed = 0
+    const contents = await produce(async (bytes) => {
+      writeFileSync(descriptor, bytes)
+      if (!mustLast || (unflushed += bytes.length) < FLUSH_EVERY) return
+      unflushed = 0
+      await flush(descriptor)
+    })
     if (mustLast) await flush(descriptor)
     return contents
   } finally {

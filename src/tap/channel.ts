@@ -7,7 +7,7 @@ import { isMap } from '../format/bytes/cbor.ts'
 import { parseJsonIfAny } from '../format/bytes/text.ts'
 import type { Dispatcher, TapEvent, Window } from './dispatcher.ts'
 
-export const CHANNEL_WINDOW: Window = { all: 10_000, perAccount: 4000 }
+export const CHANNEL_WINDOW: Window = { all: 10_000, perAccount: 2000, aside: 100_000 }
 /** An event that has had no ack for this long is sent again, as Tap does. */
 const RESEND_AFTER = 60_000
 const SWEEP_EVERY = 1000
@@ -165,6 +165,7 @@ export class Channel {
         if (now - at < RESEND_AFTER || !(isIdle || at < reached)) break
         sent.delete(id)
         this.#orphans.set(id, event)
+        this.#dispatcher.setAside(id)
       }
     }
     if (this.#orphans.size > 0) this.#sendSoon()

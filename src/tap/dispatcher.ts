@@ -1,5 +1,5 @@
 // Decides which of the outbox's events may be sent next. Accounts do not wait for each other, and what waits is on the disk.
-import type { Batch, Outbox, Posted, Receipt } from '../folder/outbox.ts'
+import type { Outbox, Posted, Receipt } from '../folder/outbox.ts'
 import { decodeText } from '../format/bytes/text.ts'
 import type { Counter, Outlet } from '../sync/deliver.ts'
 import { eventOf, type Translation } from './events.ts'
@@ -14,6 +14,8 @@ const SCAN = 256
 export interface Window {
   all: number
   perAccount: number
+  /** So many more may have been set aside, as their consumer does not take them. */
+  aside: number
 }
 
 export interface TapEvent {
@@ -24,6 +26,8 @@ export interface TapEvent {
 
 /** A batch with events that have yet to be acked. */
 interface Opened extends Receipt {
+  /** Lines that have been sent, and events that have yet to be acked. */
+  sent: number
   left: number
 }
 
@@ -53,6 +57,7 @@ export class Dispatcher implements Outlet {
   /** The lanes that may send, in the order in which they are served: those with lines in memory, live ones, the rest. */
   readonly #ready = { begun: new Set<Lane>(), live: new Set<Lane>(), bulk: new Set<Lane>() }
   readonly #unacked = new Map<number, { lane: Lane; batch: Opened; size: number }>()
+  readonly #aside = new Set<number>()
   #bytes = 0
   #saved = 0
   #scanned = 0
@@ -74,7 +79,7 @@ export class Dispatcher implements Outlet {
   next(): TapEvent | undefined {
     this.#scan()
     const { begun, live, bulk } = this.#ready
-    while (this.#unacked.size < this.#window.all) {
+    while (this.#unacked.size - this.#aside.size < this.#window.all) {
       const mayRead = this.#bytes < MAX_BYTES
       const [lane] = begun.size > 0 || !mayRead ? begun : live.size > 0 ? live : bulk
       if (!lane) return undefined
@@ -90,10 +95,21 @@ export class Dispatcher implements Outlet {
     const sent = this.#unacked.get(id)
     if (!sent) return
     this.#unacked.delete(id)
+    this.#aside.delete(id)
     this.#bytes -= sent.size
     sent.lane.unacked--
     this.#finish(sent.batch)
     this.#review(sent.lane)
+    this.onReady()
+  }
+
+  /** For an event that has to be sent again. From then on it holds up its own account alone. */
+  setAside(id: number): void {
+    const lane = this.#unacked.get(id)?.lane
+    if (!lane || this.#aside.size >= this.#window.aside) return
+    this.#aside.add(id)
+    // Its other lines are read again when they can be sent.
+    if (!this.#ready.begun.has(lane)) for (const line of lane.lines.splice(0)) this.#bytes -= line.length
     this.onReady()
   }
 
@@ -122,12 +138,13 @@ export class Dispatcher implements Outlet {
 
   #read(lane: Lane): void {
     const { place } = lane.parcel
-    const batch: Batch | undefined = this.#outbox.nextInParcel({ place, id: lane.batch?.id ?? 0 })
+    const begun = lane.batch && lane.batch.sent < lane.batch.changes ? lane.batch : undefined
+    const batch = this.#outbox.nextInParcel({ place, id: begun ? begun.id - 1 : (lane.batch?.id ?? 0) })
     if (!batch) return void (lane.isSpent = true)
     const { id, changes } = batch
     const lines = this.#counter.linesOf(batch)
-    lane.batch = { id, place, changes, left: changes }
-    lane.lines = lines ? decodeText(lines).split('\n').slice(0, -1).reverse() : []
+    lane.batch = begun && lines ? begun : { id, place, changes, sent: lines ? 0 : changes, left: changes }
+    lane.lines = lines ? decodeText(lines).split('\n').slice(lane.batch.sent, -1).reverse() : []
     for (const line of lane.lines) this.#bytes += line.length
   }
 
@@ -136,7 +153,7 @@ export class Dispatcher implements Outlet {
     const { batch, lines, parcel } = lane
     let event: TapEvent | undefined
     if (batch && lines.length > 0) {
-      const id = batch.id + batch.changes - lines.length
+      const id = batch.id + batch.sent++
       const line = lines.pop() as string
       this.#bytes -= line.length
       const text = eventOf(id, line, { ...this.#translation, isLive: parcel.kind === 'live' })
@@ -153,6 +170,7 @@ export class Dispatcher implements Outlet {
   }
 
   #finish(batch: Opened): void {
+    this.#counter.took(1)
     if (--batch.left === 0) this.#counter.kept(batch)
   }
 

@@ -4,7 +4,7 @@ import { isValidNsid, isValidRecordKey } from '@atproto/syntax'
 import { isPassingStatus } from '../format/account/status.ts'
 import { isMap } from '../format/bytes/cbor.ts'
 import type { JsonObject } from '../format/json.ts'
-import type { SyncChange } from '../sync/api.ts'
+import type { IdentityChange, SyncChange } from '../sync/api.ts'
 
 const STATUSES = ['takendown', 'suspended', 'deactivated', 'deleted']
 const VALUE = ',"value":'
@@ -58,7 +58,7 @@ export function eventOf(
   line: string,
   { isLive, handleOf, onUnsendable }: Translation,
 ): string | undefined {
-  const change = JSON.parse(line) as SyncChange
+  const change = JSON.parse(line) as SyncChange | IdentityChange
   const { did, action } = change
   if (action === 'identity') return identityEvent(id, did, change.handle, 'active')
   if (action === 'account') {

@@ -7,7 +7,7 @@ import { messageOf } from '../format/errors.ts'
 import { PACKAGE_NAME, VERSION } from '../manifest.ts'
 import type { Dispatcher, TapEvent, Window } from './dispatcher.ts'
 
-export const WEBHOOK_WINDOW: Window = { all: 1000, perAccount: 32 }
+export const WEBHOOK_WINDOW: Window = { all: 1000, perAccount: 16, aside: 4000 }
 const CONNECTIONS = 32
 /** As Tap has them, in milliseconds. */
 const TIMEOUT = 30_000
@@ -64,6 +64,7 @@ export class Webhook {
       signal.throwIfAborted()
       if (fault === undefined) return guard(() => dispatcher.ack(id))
       guard(() => this.#warn(fault))
+      dispatcher.setAside(id)
       dispatcher.onReady()
       await setTimeout(wait + Math.random() * RETRY.jitter, undefined, { signal })
     }

@@ -8,9 +8,12 @@ import { provableEvent } from '../support/firehose.js'
 import { linesOf, onTerminal } from '../support/folder.js'
 import { startGateway } from '../support/gateway.js'
 import { changesByAtproto } from '../support/history.js'
+import { serve } from '../support/http.js'
+import { tidOf } from '../support/records.js'
 import { frameOf } from '../support/relay.js'
 import { replay, tableOf } from '../support/replay.js'
 import { blockOf, makeRepo } from '../support/repo.js'
+import { sendJson } from '../support/stand-in.js'
 import { expectBytes, scoped } from '../support/suite.js'
 import { until } from '../support/system.js'
 import { C, D, inactive, nameOf, refusing } from '../sync/support.js'
@@ -438,4 +441,55 @@ test.each([
   const { command, cwd, dids } = await prepareLive()
   const { code, stderr } = await command(`sync dir ${dids[0]} ${flags}`)
   expect([code, stderr, readdirSync(cwd)]).toEqual([2, expect.stringContaining(message), ['list']])
+})
+
+test('silent did:web hosts hold up no look-up at the directory', async () => {
+  const clock = useFastClock()
+  const { accounts, dids, relay, upstream, follow, changes } = await prepareLive()
+  let isSilent = false
+  const webs = []
+  for (let seed = 2; seed < 20; seed++) {
+    const site = await scoped(
+      serve((_request, response) => isSilent || sendJson(response, 200, host.document)),
+    )
+    const did = `did:web:localhost%3A${new URL(site.url).port}`
+    const [old, next] = [
+      await makeRepo({ seed, did, count: 1 }),
+      await makeRepo({ seed, did, count: 2, rev: tidOf(1.76e15) }),
+    ]
+    const host = upstream.host(old)
+    webs.push(await provableEvent(old, next))
+  }
+  await follow({ accounts: [...dids, ...webs.map(({ repo }) => repo)] }).hasResults(19)
+  isSilent = true
+  clock.skip(301_000)
+  for (const event of [...webs, await accounts[0].write({ [NEW]: {} })]) relay.emit('#commit', event)
+  await eventually(() => changes.at(-1).key, 8000).toBe(NEW)
+})
+
+test('an account with frequent gaps is still asked daily whether it is active', async () => {
+  const clock = useFastClock()
+  const { account, relay, changes, isCurrent, run } = await following()
+  relay.emit('#commit', await account.write({ [NEW]: {} }))
+  await isCurrent()
+  clock.skip(10 * 3_600_000)
+  relay.emit('#commit', await account.write({ [NEW]: null }, LIES['has no nodes']))
+  await run.hasResults(2)
+  account.host.on.getRepoStatus = inactive(account, 'takendown')
+  clock.skip(3 * 3_600_000)
+  await eventually(() => changes.at(-1).status).toBe('takendown')
+})
+
+test('a stop waits for no handle, and a run with no consumer says that changes gather', async () => {
+  const { accounts, dids, follow } = await prepareLive()
+  accounts[0].host.document.alsoKnownAs = ['at://alice.example.com']
+  const asked = Promise.withResolvers()
+  const run = follow(
+    { accounts: dids, identities: true },
+    { resolveHandle: () => new Promise(asked.resolve) },
+  )
+  await asked.promise
+  await run.stop()
+  const { warnings } = follow({ onChange: undefined })
+  await eventually(() => warnings).toEqual([expect.stringContaining('will gather on the disk')])
 })

@@ -11,7 +11,7 @@ import { blockOf } from '../support/repo.js'
 import { scoped } from '../support/suite.js'
 import { accepts, freePort, run, until } from '../support/system.js'
 import { C, D, refusing } from '../sync/support.js'
-import { eventually, prepareLive } from './support.js'
+import { eventually, prepareLive, spawnCommand } from './support.js'
 import { indexInto, openChannel, Table, webhookInto } from './tap-support.js'
 
 const NEW = `${C}/new`
@@ -377,4 +377,75 @@ test('a client that is away holds up the backfill, and one that never acks an ac
   socket.on('message', () => events.length < 3000 && ack(events.at(-1)))
   await until(() => recordsIn(events, dids[1]).length === 2)
   expect(events.length).toBeLessThan(10_000)
+})
+
+test('with other collections the accounts that were added are still followed, one that had failed too', async () => {
+  const { accounts, dids, relay, start, url, post } = await prepareTap(2, 1)
+  accounts[1].host.on.getRepo = refusing(418, 'Teapot')
+  const first = await start({ collections: C })
+  await post('/repos/add', { dids })
+  await first.hasResults(2)
+  await first.stop()
+  await accounts[1].commit({})
+  await start({ collections: [C, D] })
+  const table = new Table()
+  indexInto(table, url)
+  relay.emit('#commit', await accounts[0].write({ [NEW]: {} }))
+  const keys = () => dids.map((did) => Object.keys(table.rows[did] ?? {}).sort())
+  await eventually(keys).toEqual(accounts.map(({ repo }) => repo.leaves.map(({ key }) => String(key))))
+})
+
+test("an account's return is reported, though a run that tells no identities saw it first", async () => {
+  const { accounts, dids, start, url, sync, json } = await prepareTap(1, 1)
+  await sync({ accounts: dids, identities: true })
+  accounts[0].host.on.pds = refusing(400, 'RepoDeactivated')
+  accounts[0].host.on.getRepo = accounts[0].host.on.pds
+  await sync({ onChange: undefined })
+  await accounts[0].commit({})
+  await sync({ onChange: undefined })
+  await (await start()).hasResults(1)
+  const table = new Table()
+  indexInto(table, url)
+  await eventually(() => json('/stats/outbox-buffer')).toEqual({ outbox_buffer: 0 })
+  expect(table.events.flatMap(({ status }) => status ?? [])).toEqual(['deactivated', 'active'])
+})
+
+test('a silent PDS holds up no account that is added on another', async () => {
+  const { accounts, dids, start, post, json } = await prepareTap(41, 0)
+  const silent = await scoped(serve(() => {}))
+  for (const { host } of accounts.slice(0, -1)) host.document.service[0].serviceEndpoint = silent.url
+  await start()
+  await post('/repos/add', { dids })
+  await eventually(async () => (await json(`/info/${dids.at(-1)}`)).state).toBe('active')
+})
+
+test('a webhook that refuses many accounts still gets another, and all of theirs once it takes them', async () => {
+  const { accounts, dids, start, post } = await prepareTap(71, 10)
+  const [table, refused] = [new Table(), new Set()]
+  let isRefusing = true
+  const take = (event) => {
+    if (isRefusing && event.did !== dids.at(-1)) throw refused.add(event.id)
+    table.take(event)
+  }
+  await start({ accounts: dids.slice(0, -1), webhook: (await scoped(serve(webhookInto(take)))).url })
+  await until(() => refused.size >= 1000, 60_000)
+  await post('/repos/add', { dids })
+  await eventually(() => table.events.length, 60_000).toBe(21)
+  isRefusing = false
+  const cids = () =>
+    dids.map((did) =>
+      Object.fromEntries(Object.entries(table.rows[did] ?? {}).map(([key, { cid }]) => [key, cid])),
+    )
+  await eventually(cids, 60_000).toEqual(Object.values(tableOf(accounts.map(({ repo }) => repo))))
+  expect(table.events).toHaveLength(71 * 21)
+})
+
+test('lines that a pipe has taken are no backlog', async () => {
+  const scene = await prepareTap()
+  const flags = `--relay-url ${scene.relay.url} --tap ${scene.port} --changes -`
+  const { output } = spawnCommand(scene, `sync dir ${scene.dids[0]} ${flags}`.split(' '))
+  await until(() => output.stdout !== '', 60_000)
+  expect(await scene.json('/stats/outbox-buffer')).toEqual({ outbox_buffer: 7 })
+  indexInto(new Table(), scene.url)
+  await eventually(() => scene.json('/stats/outbox-buffer')).toEqual({ outbox_buffer: 0 })
 })

@@ -28,18 +28,28 @@ const CURVES: Record<CurveName, Curve> = {
 
 const ANOTHER_KEY = 'it was made with another key, or the commit was changed'
 
-/** In the background it runs on Node's thread pool, so that a stream of signatures can use another core. */
-function verifyNatively(
-  { verify }: NonNullable<typeof nativeCrypto>,
-  spki: Uint8Array,
+type Native = NonNullable<typeof nativeCrypto>
+
+/** Reading a key is the part of a check that cannot go to the background, and active accounts come again and again. */
+const MAX_READ_KEYS = 4096
+const readKeys = new Map<string, ReturnType<Native['createPublicKey']>>()
+
+/** On Node's thread pool, so that a stream of signatures can use another core. */
+function verifyInBackground(
+  native: Native,
+  didKey: string,
+  spki: Buffer,
   message: Uint8Array,
   signature: Uint8Array,
-  inBackground: boolean,
-): Promise<boolean> | boolean {
-  const key = { key: spki as Buffer, format: 'der', type: 'spki', dsaEncoding: 'ieee-p1363' } as const
-  if (!inBackground) return verify('sha256', message, key, signature)
+): Promise<boolean> {
+  const key = readKeys.get(didKey) ?? native.createPublicKey({ key: spki, format: 'der', type: 'spki' })
+  if (!readKeys.delete(didKey) && readKeys.size === MAX_READ_KEYS)
+    readKeys.delete(readKeys.keys().next().value ?? '')
+  readKeys.set(didKey, key)
   return new Promise((resolve, reject) =>
-    verify('sha256', message, key, signature, (error, holds) => (error ? reject(error) : resolve(holds))),
+    native.verify('sha256', message, { key, dsaEncoding: 'ieee-p1363' }, signature, (error, holds) =>
+      error ? reject(error) : resolve(holds),
+    ),
   )
 }
 
@@ -59,9 +69,17 @@ export async function signatureFault(
   if (compare(new Span().set(signature, 32, 64), spanOf(curve.halfOrder)) > 0)
     return 'it is high-S, and atproto allows only low-S, so the software that signed it is at fault'
   try {
-    const holds = nativeCrypto
-      ? await verifyNatively(nativeCrypto, concat([curve.spki, point]), message, signature, inBackground)
-      : (await import('./curves.ts'))[parsed.curve].verify(signature, message, point)
+    const key = concat([curve.spki, point]) as Buffer
+    const holds = !nativeCrypto
+      ? (await import('./curves.ts'))[parsed.curve].verify(signature, message, point)
+      : inBackground
+        ? await verifyInBackground(nativeCrypto, didKey, key, message, signature)
+        : nativeCrypto.verify(
+            'sha256',
+            message,
+            { key, format: 'der', type: 'spki', dsaEncoding: 'ieee-p1363' },
+            signature,
+          )
     return holds ? undefined : ANOTHER_KEY
   } catch {
     return 'the key is not a point on its curve'

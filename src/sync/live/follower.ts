@@ -22,6 +22,7 @@ import type { Coverage } from './coverage.ts'
 import type { Doubts } from './doubts.ts'
 import { WaitingRoom } from './waiting-room.ts'
 
+/** At a time, of one directory or did:web host. */
 const LOOK_UPS = 16
 /** What an event that waits costs, beyond its blocks. */
 const EVENT_COST = 2048
@@ -54,7 +55,8 @@ export class Follower {
   readonly room: WaitingRoom<Arrival>
   readonly commits: Commits
   readonly #parts: FollowerParts
-  readonly #lookUps = new Gate(LOOK_UPS)
+  #waitingForLookUps = 0
+  readonly #lookUps = new Map<string, Gate>()
 
   constructor(parts: FollowerParts) {
     const { context, doubts, tasks } = parts
@@ -70,7 +72,7 @@ export class Follower {
 
   /** How many accounts' events wait for the directory. */
   get lookingUp(): number {
-    return this.#lookUps.waiting
+    return this.#waitingForLookUps
   }
 
   /**
@@ -171,10 +173,15 @@ export class Follower {
   async #lookUp(did: string): Promise<void> {
     const { context, doubts, coverage } = this.#parts
     const { fetcher, signal } = context
-    await this.#lookUps.enter(signal)
+    const source = fetcher.identities.sourceOf(did)
+    const gate = this.#lookUps.get(source) ?? new Gate(LOOK_UPS)
+    this.#lookUps.set(source, gate)
+    this.#waitingForLookUps++
+    await gate.enter(signal).finally(() => this.#waitingForLookUps--)
     const startedAt = Date.now()
     const found = await unlessAborted(fetcher.identities.resolve(did, true), signal).catch(() => undefined)
-    this.#lookUps.leave()
+    gate.leave()
+    if (gate.inside === 0) this.#lookUps.delete(source)
     signal.throwIfAborted()
     const row = this.#rowOf(did)
     if (!row) return

@@ -29,7 +29,7 @@ export interface LiveStatus {
   isConnected: boolean
   /** Seconds from the last event's own time to its arrival. */
   lag: number
-  /** Changes that the consumer has yet to keep. */
+  /** Changes that the consumer has yet to take. */
   backlog: number
   /** Events that wait for their account's download. */
   waitingEvents: number
@@ -82,12 +82,12 @@ export class Live {
   }
 
   get status(): LiveStatus {
-    const { ledger, outbox } = this.context.folder
+    const { ledger } = this.context.folder
     const { isConnected, lag, place } = this.#stream
     return {
       isConnected,
       lag,
-      backlog: outbox.size,
+      backlog: this.context.courier.backlog,
       waitingEvents: this.#follower.room.size,
       accounts: ledger.census,
       events: this.#follower.outcomes,
@@ -156,14 +156,15 @@ export class Live {
   }
 
   async #everyTick(): Promise<void> {
-    const { doubts, coverage, orders } = this.#parts
+    const { doubts, coverage, orders, states } = this.#parts
     for (; ; await this.#pause()) {
       this.#stream.tick()
       if (this.#rounds.hasGivenUp(this.#circumstances)) coverage.broke()
       for (const did of doubts.takeDue(DOUBTS_PER_TICK)) {
-        // What an earlier run left may be of another shard or selection. It is then still there for a run that has it.
-        if (orders.shard.has(did) && this.context.selections.joinedBy(did).length > 0)
-          this.#fetching.addDoubted(did)
+        // What an earlier run left may be another shard's. It is then still there for a run that has that.
+        if (!orders.shard.has(did) || !this.context.folder.ledger.account(did)) continue
+        states.add(did)
+        this.#fetching.addDoubted(did)
       }
     }
   }

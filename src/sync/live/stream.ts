@@ -8,7 +8,7 @@ import type { Tasks } from '../tasks.ts'
 import type { Follower } from './follower.ts'
 
 /** The most events that are being proven, or that wait for the directory, before the socket is paused. */
-const MAX_OPEN = { proofs: 32, lookUps: 512 }
+const MAX_OPEN = { proofs: 128, lookUps: 512 }
 /** The same warning is given no more often than this. */
 const WARN_EVERY = 60_000
 

@@ -26,7 +26,7 @@ export class Turns implements Watch {
     const joined = context.selections.joinedBy(did)
     if (row?.error !== null || joined.length === 0) return false
     if (hasGone(row)) return true
-    if (context.tellsIdentities && ledger.toldHandle(did) === undefined) return false
+    if (context.tellsIdentities && ledger.owesHandle(did)) return false
     const isUntouched = joined.every(
       ({ ending }) => ledger.file(did, ending)?.stamp === stampOf(paths.fileOf(did, ending)),
     )
@@ -61,7 +61,10 @@ export class Turns implements Watch {
   checked(did: string, { keyAt, lacksStatus, isSecondHand }: Shown): void {
     const { coverage, doubts } = this.#parts
     const begun = this.#begun.get(did)
-    if (begun) coverage.checked(did, begun, keyAt)
+    // A visit that settles a doubt may not ask for the status or read the file through, so it spares no round.
+    const isPartial = doubts.isVisiting(did) && doubts.about(did) !== 0 && coverage.isUnbrokenFor(did)
+    if (isPartial && keyAt !== undefined) coverage.sawKey(did, keyAt)
+    else if (begun && !isPartial) coverage.checked(did, begun, keyAt)
     if (!doubts.isVisiting(did)) return
     if (lacksStatus) doubts.settleAllBut(did, DOUBT.status)
     else doubts.settle(did, isSecondHand ? DOUBT.repo : 0)
