@@ -1,9 +1,8 @@
 // npm run bench -- [--only ROW,...] [--tiny] [--write | --against COMMIT [--full]] [--cached-repos N] [FILE.car...]
-// docs/performance.md has the method.
-import { readFileSync, writeFileSync } from 'node:fs'
+// bench/README.md has the method.
+import { readFileSync } from 'node:fs'
 import { basename, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
-import { ROOT } from '../test/support/command.js'
 import { repoFixtures } from '../test/support/shared.js'
 import { backup } from './rows/backup.js'
 import { cached } from './rows/cached.js'
@@ -14,8 +13,8 @@ import { sizes, zstd } from './rows/sizes.js'
 import { slices } from './rows/slices.js'
 import { transcode } from './rows/transcode.js'
 import { runAgainst } from './support/against.js'
-import { drawChart } from './support/chart.js'
-import { hardware, writeFigures } from './support/publish.js'
+import { HEADLINE_ROWS } from './support/headlines.js'
+import { hardware, publish } from './support/publish.js'
 import { release } from './support/release.js'
 import { count, Report } from './support/report.js'
 import { Stage } from './support/stage.js'
@@ -139,10 +138,16 @@ const { values, positionals } = parseArgs({
   },
 })
 const rows = values.against ? COMPARED_ROWS : ROWS
-const chosen = values.only?.split(',') ?? Object.keys(rows)
-const isPartial = values.only || values.tiny || values.against
-if (!chosen.every((name) => Object.hasOwn(rows, name)) || (values.write && isPartial)) {
-  console.error(`--only takes some of ${Object.keys(rows).join(',')}; --write needs a full run`)
+const chosen =
+  values.only?.split(',').flatMap((name) => (name === 'headlines' ? HEADLINE_ROWS : name)) ??
+  Object.keys(rows)
+if (!chosen.every((name) => Object.hasOwn(rows, name))) {
+  console.error(`--only takes "headlines", or some of ${Object.keys(rows).join(',')}`)
+  process.exit(2)
+}
+const splitsHeadlines = new Set(HEADLINE_ROWS.map((name) => chosen.includes(name))).size > 1
+if (values.write && (values.tiny || values.against || splitsHeadlines)) {
+  console.error(`--write needs full sizes, and either all or none of ${HEADLINE_ROWS.join(',')}`)
   process.exit(2)
 }
 const theirs = values.against && (await release(values.against))
@@ -157,10 +162,9 @@ if (!(Number.isInteger(scale.cachedRepos) && scale.cachedRepos >= 2000)) {
   console.error('--cached-repos takes a whole number, from 2000 up')
   process.exit(2)
 }
-const report = new Report()
 const generated = await accountWith(scale.records)
 const large = repoFixtures().find(({ file }) => file === 'large.car')
-if (!large) report.unmeasured('The rows for large.car', 'the fixtures in ../shared are absent')
+if (!large) console.error('The rows for large.car are not measured: the fixtures in ../shared are absent')
 const inputs = [
   { ...generated, name: `${count(scale.records)} records`, car: Buffer.concat(generated.exported) },
   ...(large ? [{ ...large, name: large.file, car: large.bytes, real: true }] : []),
@@ -179,8 +183,11 @@ if (theirs) {
   process.exit(failed || (isWorse && !values.tiny) ? 1 : 0)
 }
 
+const reports = new Map()
 for (const name of chosen) {
   console.error(name)
+  const report = new Report()
+  reports.set(name, report)
   const stage = await new Stage().open()
   try {
     await ROWS[name]({ report, scale, inputs, stage })
@@ -194,11 +201,9 @@ for (const name of chosen) {
   }
 }
 
-const figures = `${hardware()}\n\n${report}`
-console.log(`\n${figures}`)
+console.log(
+  `\n${hardware()}\n\n${Array.from(reports, ([name, report]) => `## ${name}\n\n${report}`).join('\n\n')}`,
+)
 if (values.tiny && !process.exitCode) console.log(RIGHT_BUT_TINY)
-if (values.write) {
-  await writeFigures('performance.md', `${hardware()}\n\n${report.toString(false)}`)
-  writeFileSync(`${ROOT}docs/performance.svg`, drawChart([report.bars.sizes, report.bars.speeds]))
-}
+if (values.write) await publish(reports, Object.keys(ROWS))
 process.exit()

@@ -9,9 +9,12 @@ import { scratchFolder, setUp } from './support/suite.js'
 import { run } from './support/system.js'
 import { installIn } from './support/guide.js'
 
-const PAGES = ['README.md', ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`)].filter((name) =>
-  name.endsWith('.md'),
-)
+const PAGES = [
+  'README.md',
+  'bench/README.md',
+  'bench/figures.md',
+  ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`),
+].filter((name) => name.endsWith('.md'))
 const read = (page) => readFileSync(join(ROOT, page), 'utf8')
 
 test("the library page's examples run, and print what they should", async () => {

@@ -14,12 +14,20 @@ export function table(head, rows) {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n')
 }
 
-/** Gathers what the rows find, and prints it as Markdown. */
+export function textOf(lines, tables) {
+  const head = ['Work', 'Ours', 'Peer', 'Result', 'Target', 'Met']
+  return [lines.length > 0 && table(head, lines), ...tables.map(({ text }) => text)]
+    .filter(Boolean)
+    .join('\n\n')
+}
+
+/** Gathers what a row finds, and prints it as Markdown. */
 export class Report {
   /** For the chart. */
   bars = {}
-  #targets = []
-  #tables = []
+  /** Each is the work, ours, the peer, the result, the target, and whether that is met. */
+  lines = []
+  tables = []
 
   /** `target` is `{ least }` or `{ most }`, or is left out for a figure that has none. */
   row(work, { ours, peer = '', value, unit = '×', least, most }) {
@@ -35,25 +43,17 @@ export class Report {
     this.#add([work, `not measured: ${reason}`, '', '', '', ''])
   }
 
+  /** One that is `inDocs` is published on the page of the docs, and any other in bench/. */
   table(title, head, rows, inDocs = true) {
-    this.#tables.push({ inDocs, text: `### ${title}\n\n${table(head, rows)}` })
+    this.tables.push({ inDocs, text: `### ${title}\n\n${table(head, rows)}` })
   }
 
-  /** The docs get the figures alone. */
-  toString(withTargets = true) {
-    const columns = ([work, ours, peer, result, ...target]) =>
-      withTargets ? [work, ours, peer, result, ...target] : [work, ours, peer, peer && result]
-    const rows = table(
-      columns(['Work', 'Ours', 'Peer', 'Result', 'Target', 'Met']),
-      this.#targets.map(columns),
-    )
-    return [rows, ...this.#tables.filter(({ inDocs }) => withTargets || inDocs).map(({ text }) => text)].join(
-      '\n\n',
-    )
+  toString() {
+    return textOf(this.lines, this.tables)
   }
 
   #add(cells) {
-    this.#targets.push(cells)
+    this.lines.push(cells)
     console.error(`  ${cells.filter(Boolean).join(' · ')}`)
   }
 }
