@@ -57,6 +57,8 @@ export class RepoView {
 
   constructor(lookup: Status) {
     this.#lookup = lookup
+    // A verdict holds only for the key that it was reached with.
+    byId('key').addEventListener('change', () => this.#verification.clear())
   }
 
   hide(): void {
