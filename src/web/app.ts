@@ -1,7 +1,7 @@
 // The URL says what is shown. Every way of going somewhere changes the URL, and then shows it.
 import { byId } from './dom.ts'
 import { droppedFile, setUpLocalFile } from './local-file.ts'
-import { currentPlace, type Place, textOf } from './place.ts'
+import { currentPlace, hrefOf, type Place, textOf } from './place.ts'
 import { RecordsView } from './records-view.ts'
 import { RepoView } from './repo-view.ts'
 import { Status } from './status.ts'
@@ -47,6 +47,15 @@ function go(href: string): void {
   showUrl()
 }
 
+/** Goes on from a place whose file was lacking. A reload starts the numbers again, so the file may now have another. */
+function resumeIn(dropped: number[]): void {
+  if (!lacksFile || dropped.length === 0) return
+  const place = currentPlace()
+  const source = dropped.find((number) => number === place.source) ?? dropped[0]
+  history.replaceState(null, '', hrefOf({ ...place, source }))
+  showUrl()
+}
+
 byId('lookup').addEventListener('submit', (event) => {
   event.preventDefault()
   go(`?${new URLSearchParams({ account: input.value.trim() })}`)
@@ -61,5 +70,5 @@ document.addEventListener('click', (event) => {
 history.scrollRestoration = 'manual'
 addEventListener('popstate', showUrl)
 byId('key').addEventListener('change', () => byId('browse').hidden || showUrl())
-setUpLocalFile(() => lacksFile && showUrl())
+setUpLocalFile(resumeIn)
 showUrl()

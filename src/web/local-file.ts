@@ -14,6 +14,10 @@ export function droppedFile(number: number): File | undefined {
   return files[number - 1]
 }
 
+function numberOf(file: File): number {
+  return files.indexOf(file) + 1 || files.push(file)
+}
+
 function convert(
   status: Status,
   file: File,
@@ -35,7 +39,7 @@ function showFile(file: File, named: string[]): Status {
   const [first, second] = [1, 2].map(() => element('div', { className: 'status', role: 'status' }))
   const buttons = element('div', { className: 'row wrap conversions' })
   const list = element('div', {})
-  const number = files.indexOf(file) + 1 || files.push(file)
+  const number = numberOf(file)
   const [verification, conversion] = [new Status(first), new Status(second)]
   byId('file-status').append(first, list, buttons, second)
   const name = printable(file.name)
@@ -58,8 +62,8 @@ function showFile(file: File, named: string[]): Status {
   return verification
 }
 
-/** The drop zone. A file is read from the disk as a stream, and goes nowhere. `onFiles` is told of new ones. */
-export function setUpLocalFile(onFiles: () => void): void {
+/** The drop zone. A file is read from the disk as a stream, and goes nowhere. `onFiles` is told the numbers of new ones. */
+export function setUpLocalFile(onFiles: (numbers: number[]) => void): void {
   const input = byId<HTMLInputElement>('file')
   const slice = byId<HTMLInputElement>('slice')
   let shown: Status[] = []
@@ -73,7 +77,7 @@ export function setUpLocalFile(onFiles: () => void): void {
 
   const take = (): void => {
     verify()
-    onFiles()
+    onFiles(Array.from(input.files ?? [], numberOf))
   }
 
   input.addEventListener('change', take)
