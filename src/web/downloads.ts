@@ -61,13 +61,19 @@ export function downloadsOf(did: string, collection?: string): HTMLElement[] {
   ]
 }
 
-let lastBlob = ''
+/** Links whose blobs are still held. */
+const saved = new Set<HTMLAnchorElement>()
 
-/** Saves the blob, and gives a link that saves it again. */
+/** Saves the blob, and gives a link that saves it again for as long as it is on the page. */
 export function saveBlob(blob: Blob, name: string): HTMLElement {
-  URL.revokeObjectURL(lastBlob)
-  lastBlob = URL.createObjectURL(blob)
-  const link = element('a', { href: lastBlob, download: name }, `${name} (${formatSize(blob.size)})`)
+  for (const link of saved) {
+    if (link.isConnected) continue
+    URL.revokeObjectURL(link.href)
+    saved.delete(link)
+  }
+  const href = URL.createObjectURL(blob)
+  const link = element('a', { href, download: name }, `${name} (${formatSize(blob.size)})`)
+  saved.add(link)
   link.click()
   return link
 }
