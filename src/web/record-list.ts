@@ -9,12 +9,18 @@ export class RecordList {
   readonly #number = byId<HTMLInputElement>('page')
   readonly #keys = new ArrowKeys(this.#list)
   #page = 1
+  #pages = 1
   #draws = 0
 
   /** `turnTo` is told of the page that the user asks for, counted from 1. */
   constructor(turnTo: (page: number) => void) {
-    byId('newer').addEventListener('click', () => turnTo(this.#page - 1))
-    byId('older').addEventListener('click', () => turnTo(this.#page + 1))
+    // A second press may come before the first one's page is drawn.
+    const step = (by: number): void => {
+      const page = this.#page + by
+      if (page >= 1 && page <= this.#pages) turnTo((this.#page = page))
+    }
+    byId('newer').addEventListener('click', () => step(-1))
+    byId('older').addEventListener('click', () => step(1))
     byId('pages').addEventListener('submit', (event) => event.preventDefault())
     this.#number.addEventListener('change', () =>
       turnTo(Math.max(parseInt(this.#number.value.replaceAll(',', '')) || 1, 1)),
@@ -36,6 +42,8 @@ export class RecordList {
     const draw = ++this.#draws
     const pages = Math.max(Math.ceil(count / PAGE_SIZE), 1)
     const page = Math.min(wanted, pages)
+    this.#page = page
+    this.#pages = pages
     const start = (page - 1) * PAGE_SIZE
     const items = await itemsOf(start, start + PAGE_SIZE)
     if (draw !== this.#draws) return
@@ -44,7 +52,6 @@ export class RecordList {
         element('li', { ariaPosInSet: String(start + index + 1), ariaSetSize: String(count) }, item),
       ),
     )
-    this.#page = page
     this.#number.value = String(page)
     byId('page-count').textContent = `of ${pages.toLocaleString('en')}`
     byId<HTMLButtonElement>('newer').disabled = page === 1
