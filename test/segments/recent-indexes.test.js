@@ -44,3 +44,11 @@ test('the least recently used index makes way', () => {
   expect(parseIndex(frames[0])).toBe(first)
   expect(parseIndex(frames[1])).not.toBe(second)
 })
+
+test('an index that is too large to keep pushes no other out', () => {
+  keepRecentIndexes(frames[0].length)
+  const kept = parseIndex(frames[0])
+  const large = encodeIndex({ ...parsed[1], recipe: 'x'.repeat(frames[0].length) })
+  expect(parseIndex(large)).not.toBe(parseIndex(large))
+  expect(parseIndex(frames[0])).toBe(kept)
+})

@@ -4,13 +4,14 @@ import type { SegmentIndex } from './segment.ts'
 
 /** By the SHA-256 of their bodies, with the least recently used first. */
 const recent = new Map<Digest, { index: SegmentIndex; size: number }>()
-/** The bytes of index bodies that may yet be added. */
+/** The bytes of index bodies that may be kept, and that may yet be added. */
+let capacity = 0
 let room = 0
 
 /** From now on this thread keeps the last indexes that it has read or written, up to this size of their bodies. */
 export function keepRecentIndexes(size: number): void {
   recent.clear()
-  room = size
+  capacity = room = size
 }
 
 /** The index whose body has this digest. */
@@ -24,7 +25,7 @@ export function recallIndex(digest: Digest): SegmentIndex | undefined {
 
 /** The index must not be changed afterwards. */
 export function noteIndex(digest: Digest, index: SegmentIndex, size: number): void {
-  if (recallIndex(digest)) return
+  if (size > capacity || recallIndex(digest)) return
   recent.set(digest, { index, size })
   room -= size
   for (const [oldest, entry] of recent) {
