@@ -6,9 +6,11 @@ import { once } from 'node:events'
 import { setTimeout } from 'node:timers/promises'
 import { inspectFolder } from '../../src/index.ts'
 import { ROOT } from './command.js'
+import { startPostgres } from './postgres.js'
 import { freePort, run, startProcess, temporaryFolder, until } from './system.js'
 
-const STEP = /<!-- (enter) -->|```(?:js|sh)\n((?:\/\/|#) (\S+)\n[^]*?)```|^\$ (.*)\n((?:(?!\$ |```).*\n)*)/gm
+const STEP =
+  /<!-- (enter) -->|```(?:js|sh|sql)\n((?:\/\/|#|--) (\S+)\n[^]*?)```|^\$ (.*)\n((?:(?!\$ |```).*\n)*)/gm
 
 const PORT = /\b(3001|2480)\b/g
 
@@ -42,11 +44,14 @@ export async function playGuide() {
   let said = ''
   demo.stdout.on('data', (data) => (said += data))
   try {
+    const postgres = await startPostgres()
+    servers.unshift(postgres)
     await until(() => said.includes('Serving'), 100_000)
     await until(() => /^Live: .* \d+ ms after it was posted/m.test(said))
     const pasted = said.match(/^ {2}(export|star-lite\(\)) .*/gm).join('\n')
     const results = []
-    const shell = (line) => run('bash', ['-c', `exec 2>&1; set -o pipefail\n${line}`], { cwd })
+    const shell = (line) =>
+      run('bash', ['-c', `exec 2>&1; set -o pipefail\n${line}`], { cwd, env: postgres.env })
     for (const command of said.match(/(?<=^ {2})(curl|star-lite) .*/gm)) {
       const { code, text } = await shell(`${pasted}\n${command}`)
       results.push({ command, code, output: text })
