@@ -60,9 +60,9 @@ function nodeFromNpm(version) {
 function relaunch() {
   const pinned = JSON.parse(readFileSync(new URL('../package.json', import.meta.url), 'utf8')).devDependencies
     .node
-  if (process.env[LAUNCHER]) fail(`Node ${process.versions.node} is too old: install Node 24`)
+  if (process.env[LAUNCHER]) fail(`Node ${process.versions.node} is not supported: install Node 24`)
   console.error(
-    `star-lite: Node ${process.versions.node} is too old (22.19 is the least), so this runs on Node 24`,
+    `star-lite: Node ${process.versions.node} is not supported (22.19 and 24 or later are), so this runs on Node 24`,
   )
   const node = ownNode() || nodeFromNpm(pinned) || fail(`npm could not fetch node@${pinned}: install Node 24`)
   const child = spawn(node, [self, ...args], {

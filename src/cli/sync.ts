@@ -43,7 +43,7 @@ export const sync: Command = {
     webhook: { value: 'URL', help: "Follow, and post Tap's events here" },
     replay: {
       value: '',
-      help: 'List every held record as created, to --changes or stdout, and fetch nothing',
+      help: 'List every held record as created, to --changes or stdout. Fetches nothing unless it follows',
     },
     remove: { value: 'ACCOUNT', help: 'Forget this account, and delete its files; repeatable' },
     concurrency: { value: 'N', help: 'Accounts at a time (default: 32, and 16 of one host)' },

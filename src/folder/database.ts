@@ -87,8 +87,8 @@ export class Database {
 
   /** Returns its format, which is 0 if it is empty. */
   #requireSound(schema: string, path = this.#path, isWriter = true): number {
-    const ask = (pragma: string): unknown =>
-      Object.values(this.#sqlite.prepare(`PRAGMA ${schema}.${pragma}`).get() ?? {})[0]
+    const ask = (pragma: string): string =>
+      String(Object.values(this.#sqlite.prepare(`PRAGMA ${schema}.${pragma}`).get() ?? {})[0])
     const format = Number(ask('user_version'))
     if (format > FORMAT)
       throw new DatabaseError(path, `it is of format ${format}, which needs a later release of star-lite`)
@@ -100,7 +100,7 @@ export class Database {
     const verdict = isOurs
       ? (parts.map((part) => ask(`quick_check(${part})`)).find((each) => each !== 'ok') ?? 'ok')
       : "it is not a synced folder's"
-    if (verdict !== 'ok') throw new DatabaseError(path, String(verdict as string).replaceAll('\n', ' '), true)
+    if (verdict !== 'ok') throw new DatabaseError(path, verdict.replaceAll('\n', ' '), true)
     return format
   }
 

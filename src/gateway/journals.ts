@@ -40,7 +40,7 @@ async function* carOf(commit: string, blocks?: AsyncIterable<Uint8Array>): Async
 
 /**
  * What the firehose has told of held repos: the commits that follow their snapshots, and whom to ask about again.
- * `append`, `fold`, `doubt` and `vouchedFor` are for tasks on the repo's agenda.
+ * `append`, `fold`, `doubt` and `confirmedFor` are for tasks on the repo's agenda.
  */
 export class Journals {
   readonly #store: Store
@@ -104,7 +104,7 @@ export class Journals {
   }
 
   /** The PDS has answered with this version, after every event that has been applied. */
-  vouchedFor(held: Version): void {
+  confirmedFor(held: Version): void {
     if (!this.#following(held)) this.#drop(held.did)
     this.#doubts.delete(held.did)
   }

@@ -140,7 +140,7 @@ export class Refresh {
     const source = this.#stored?.source
     if (as === 'revalidated') {
       this.#parts.store.confirm(held, this.#startedAt)
-      this.#parts.journals.vouchedFor(held.trailer)
+      this.#parts.journals.confirmedFor(held.trailer)
     }
     return snapshotOf(held, source === 'mirror' && as !== 'stale' ? 'miss' : as, source)
   }
@@ -154,7 +154,7 @@ export class Refresh {
   async #borrow(session: Session): Promise<void> {
     const { downloads, store, journals } = this.#parts
     const file = await downloads
-      .fromMirror(session, (copy) => storeSnapshot(store, copy, this.#unvouchedTime()))
+      .fromMirror(session, (copy) => storeSnapshot(store, copy, this.#unconfirmedTime()))
       .catch((error) => void asAnswer(error))
     this.#mirror = file && 'stored'
     if (!file) return
@@ -201,13 +201,13 @@ export class Refresh {
     const { conversion, version, patched } = download
     const result = stale ? 'stale' : patched ? 'patched' : 'miss'
     const source = patched ? 'diff' : 'pds'
-    const checkedAt = stale ? this.#unvouchedTime() : this.#startedAt
+    const checkedAt = stale ? this.#unconfirmedTime() : this.#startedAt
     try {
       const draft = await conversion.streaming()
       if (draft) this.#publish({ version, body: draft, result, source, checkedAt })
       const file = await storeSnapshot(store, download, checkedAt)
       if (stale) journals.doubt(this.#did)
-      else journals.vouchedFor(version)
+      else journals.confirmedFor(version)
       return snapshotOf(file, result, source)
     } catch (error) {
       this.#publish(undefined)
@@ -216,7 +216,7 @@ export class Refresh {
   }
 
   /** The `checkedAt` of a copy that the PDS has not confirmed: its grace starts at once. */
-  #unvouchedTime(): number {
+  #unconfirmedTime(): number {
     return Math.max(this.#startedAt - Math.max(this.#parts.policy.maxStaleness, 1), REVOKED)
   }
 }

@@ -72,7 +72,10 @@ export async function prepareLive(count = 1, size = 3) {
       stopping.abort('stopped')
       expect(await ended).toBe('stopped')
     }
-    onTestFinished(() => void stopping.abort() || ended.then(() => {}))
+    onTestFinished(async () => {
+      stopping.abort()
+      await ended
+    })
     return { results, warnings, stop, ended, hasResults: (wanted) => until(() => results.length >= wanted) }
   }
   const isCurrent = (some = accounts) =>
