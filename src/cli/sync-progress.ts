@@ -65,7 +65,8 @@ export function showProgress(
   }
 }
 
-export function printSummary({ results }: SyncRun, isReplay: boolean): void {
+/** A run that follows comes back to its accounts, so it counts checks. */
+export function printSummary({ results }: SyncRun, isReplay: boolean, follows: boolean): void {
   const { summary } = results
   const figures = (['downloaded', 'patched', 'unchanged', 'inactive', 'failed'] as const).map(
     (each) => `${summary[each].toLocaleString('en')} ${each}`,
@@ -73,5 +74,5 @@ export function printSummary({ results }: SyncRun, isReplay: boolean): void {
   const outcomes = isReplay
     ? `${summary.unchanged.toLocaleString('en')} replayed, ${summary.failed} failed; nothing was fetched`
     : `${figures.join(', ')}; ${formatSize(summary.received)} received`
-  console.error(`${count(results.count, 'account')}: ${outcomes}`)
+  console.error(`${count(results.count, follows ? 'check' : 'account')}: ${outcomes}`)
 }

@@ -128,7 +128,7 @@ export async function runSync(
     hideProgress()
     await log?.close()
     for (const did of run.removed) console.error(`removed ${did}, and deleted its files`)
-    if (run.results.count > 0 || (!failure && run.removed.length === 0)) printSummary(run, replay)
+    if (run.results.count > 0 || (!failure && run.removed.length === 0)) printSummary(run, replay, follow)
     for (const line of given.faults) console.error(`  skipped: ${line}`)
     if (!failure) for (const line of plan.closing?.() ?? []) console.error(line)
     if (!failure) return run.results.summary.failed + given.faults.length > 0 ? 1 : 0

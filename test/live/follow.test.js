@@ -420,10 +420,10 @@ test('with follow, replay gives a new consumer every record and then goes on', a
 test('a terminal shows the lag, the backlog and the accounts in each state', async () => {
   const scene = await prepareLive(2)
   scene.accounts[1].host.on.getRepo = refusing(400, 'RepoTakendown')
-  const line = `timeout --foreground 5 star-lite sync dir ${scene.dids.join(' ')} --follow --relay-url ${scene.relay.url}`
-  expect((await onTerminal(scene, line)).text).toMatch(
-    /lag 0\.0 s; backlog 0; accounts: 1 (active, 1 takendown|takendown, 1 active)/,
-  )
+  const line = `timeout --foreground 8 star-lite sync dir ${scene.dids.join(' ')} --follow --relay-url ${scene.relay.url}`
+  const { text } = await onTerminal(scene, line)
+  expect(text).toContain('2 checks: 1 downloaded, 0 patched, 0 unchanged, 1 inactive')
+  expect(text).toMatch(/lag 0\.0 s; backlog 0; accounts: 1 (active, 1 takendown|takendown, 1 active)/)
 })
 
 test.each([
