@@ -12,13 +12,14 @@ import { Fetcher } from './client/fetcher.ts'
 import { openRepo } from './client/records.ts'
 import { type Downloaded, saveRepo } from './client/save.ts'
 import { withAccount } from './client/visit.ts'
-import { resolveConfig, type Settings } from './config/settings.ts'
+import { readOptions } from './config/library.ts'
+import { type LIMIT_OPTIONS, type NETWORK_OPTIONS, SYNC_OPTIONS } from './config/options.ts'
+import { checkConfig, SETTING_NAMES, type Settings } from './config/settings.ts'
 import { GatewayError } from './errors.ts'
 import { targetOf } from './files/output-file.ts'
 import { recordsOf, verified, type Verified } from './format/api.ts'
 import { provenEntries } from './format/codecs/star-lite/writer.ts'
 import { FormatError } from './format/errors.ts'
-import { checkOptions } from './format/options.ts'
 import type { FormatName } from './format/repo/archive.ts'
 import type { RepoRecord } from './format/repo/record.ts'
 import { type Collections, normalizeCollections, Selection } from './format/repo/selection.ts'
@@ -28,14 +29,7 @@ import type { SyncSummary } from './sync/results.ts'
 import { SyncRun } from './sync/run.ts'
 import type { TapOptions } from './tap/options.ts'
 
-type Shared =
-  | 'plcUrl'
-  | 'allowPrivateUpstreams'
-  | 'upstreamIdleTimeout'
-  | 'upstreamTimeout'
-  | 'maxRepoSize'
-  | 'maxRecordSize'
-  | 'contact'
+type Shared = (typeof NETWORK_OPTIONS | typeof LIMIT_OPTIONS)[number]
 
 export interface ClientOptions extends Pick<Settings, Shared>, IdentityOverrides {
   /** The gateway's URL. Without it each repo comes straight from its PDS. */
@@ -61,10 +55,13 @@ export class RepoClient {
   readonly #fetch: ClientOptions['fetch']
 
   constructor(options: ClientOptions = {}) {
-    checkOptions(options, ['gateway', 'plcUrl', 'maxRepoSize', 'maxRecordSize'])
-    const { gateway, fetch, resolveHandle, ...settings } = options
+    const { gateway, fetch, resolveHandle, ...config } = readOptions(
+      options,
+      ['gateway', ...SETTING_NAMES],
+      ['fetch', 'resolveHandle'],
+    )
     this.#fetch = fetch
-    this.#fetcher = new Fetcher(resolveConfig(settings), { gateway, fetch, resolveHandle })
+    this.#fetcher = new Fetcher(checkConfig(config), { gateway, fetch, resolveHandle })
   }
 
   /** The account's records in key order, each proven before it is yielded. `account` is a DID or a handle. */
@@ -72,9 +69,8 @@ export class RepoClient {
     account: string,
     options: Omit<DownloadOptions, 'to' | 'force'> = {},
   ): AsyncGenerator<RepoRecord, Verified> {
-    checkOptions(options, ['collections'])
-    const { signal } = options
-    const selection = Selection.ofCollections(options.collections)
+    const { collections, signal } = readOptions(options, ['collections'], ['signal'])
+    const selection = Selection.ofCollections(collections)
     const fetcher = this.#fetcher
     const { archive, did, signedBy } = await withAccount(
       fetcher,
@@ -97,10 +93,9 @@ export class RepoClient {
    * and first set aside if it holds anything else.
    */
   async download(account: string, path: string, options: DownloadOptions = {}): Promise<Downloaded> {
-    checkOptions(options, ['collections', 'to'])
-    const { signal, force } = options
-    const target = targetOf(path, options.to)
-    const collections = normalizeCollections(options.collections)
+    const { to, force, signal, ...given } = readOptions(options, ['collections', 'to', 'force'], ['signal'])
+    const target = targetOf(path, to)
+    const collections = normalizeCollections(given.collections)
     try {
       return (
         await saveRepo(this.#fetcher, account, { collections, target, output: { path }, force, signal })
@@ -118,14 +113,17 @@ export class RepoClient {
   ): Promise<SyncSummary>
   sync(folder: string, options?: SyncOptions): Promise<SyncSummary>
   async sync(folder: string, options: SyncOptions = {}): Promise<SyncSummary> {
-    checkOptions(options, ['accounts', 'collections', 'onChange'])
-    const { tap, webhook, tapPassword = process.env.STAR_LITE_TAP_PASSWORD } = options
+    const settings = readOptions(
+      options,
+      ['list', 'concurrency', 'remove', ...SYNC_OPTIONS],
+      ['accounts', 'signal', 'onChange', 'onResult', 'onWarning'],
+    )
+    if (options.tapPassword === undefined)
+      settings.tapPassword = process.env.STAR_LITE_TAP_PASSWORD || undefined
     const service =
-      tap === undefined && webhook === undefined
-        ? undefined
-        : (await import('./tap/service.ts')).tapService({ tap, webhook, tapPassword })
+      settings.tap || settings.webhook ? (await import('./tap/service.ts')).tapService(settings) : undefined
     const extra = isBackup(folder) ? new Backup({}, this.#fetch).extra : undefined
-    return new SyncRun(this.#fetcher, folder, options, sinkOf(options), { service, extra }).run()
+    return new SyncRun(this.#fetcher, folder, settings, sinkOf(settings), { service, extra }).run()
   }
 
   /** Saves each account's repo with its blobs and its identity, and keeps the versions that had what it has deleted. */

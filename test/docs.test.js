@@ -1,7 +1,8 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
-import { describeSetting, flagOf, SETTING_NAMES } from '../src/config/settings.ts'
+import { describeOption, flagOf } from '../src/config/options.ts'
+import { SETTING_NAMES } from '../src/config/settings.ts'
 import { ROOT } from './support/command.js'
 import { accountRecords } from './support/records.js'
 import { inCollections, makeRepo } from './support/repo.js'
@@ -66,7 +67,7 @@ test('every example in the docs passes strict tsc', async () => {
 })
 
 test.each(SETTING_NAMES)('the configuration page has %s, with its default', (name) => {
-  const { fallback } = describeSetting(name)
+  const { fallback } = describeOption(name)
   const row = `| \`--${flagOf(name)}\` |${fallback ? ` \`${fallback}\` |` : ''}`
   expect(read('docs/configuration.md').replace(/ +/g, ' ')).toContain(row)
 })

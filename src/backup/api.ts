@@ -1,15 +1,17 @@
 // `RepoClient`'s own part of backing up and of verifying a folder.
 import type { Fetcher } from '../client/fetcher.ts'
+import { readOptions } from '../config/library.ts'
+import { parseProperties } from '../config/parse.ts'
 import { ArgumentError } from '../format/errors.ts'
-import { checkOptions } from '../format/options.ts'
 import type { Fetch } from '../identity/documents.ts'
+import type { RunOptions } from '../sync/options.ts'
 import type { SyncSummary } from '../sync/results.ts'
-import { type RunOptions, SyncRun } from '../sync/run.ts'
+import { SyncRun } from '../sync/run.ts'
 import { BATCH } from '../upstream/patience.ts'
 import { Backup } from './backup.ts'
 import { Directory } from './directory.ts'
 import type { BackupFigures } from './figures.ts'
-import type { BackupSettings } from './settings.ts'
+import { BACKUP_SETTINGS, type BackupSettings } from './settings.ts'
 import type { FileVerdict } from './verdict.ts'
 import { verdictsOn } from './verify-folder.ts'
 
@@ -33,15 +35,17 @@ export async function backUp(
   options: BackupOptions = {},
   fetch?: Fetch,
 ): Promise<BackupSummary> {
-  checkOptions(options, ['accounts', 'keep'])
-  const { collections, prune } = options as RunOptions
-  if (collections !== undefined || prune)
+  const { keep, maxBlobSize, ...run } = readOptions(
+    options,
+    ['list', 'concurrency', 'remove', ...BACKUP_SETTINGS],
+    ['accounts', 'signal', 'onResult', 'onWarning'],
+  )
+  const { collections, prune } = parseProperties(options as RunOptions, ['collections', 'prune'])
+  if (collections.length > 0 || prune)
     throw new ArgumentError(
       'a backup holds whole repos and is never pruned, so it takes neither collections nor prune',
     )
-  const { accounts, list, concurrency, remove, signal, onResult, onWarning } = options
-  const backup = new Backup(options, fetch)
-  const run = { accounts, list, concurrency, remove, signal, onResult, onWarning }
+  const backup = new Backup({ keep, maxBlobSize }, fetch)
   const summary = await new SyncRun(fetcher, folder, run, undefined, { extra: backup.extra }).run()
   return { ...summary, ...backup.figures }
 }
@@ -52,8 +56,7 @@ export async function* verifyFolder(
   options: VerifyFolderOptions = {},
   fetch?: Fetch,
 ): AsyncGenerator<FileVerdict, void> {
-  checkOptions(options, ['offline'])
-  const { offline, signal, onWarning } = options
+  const { offline, signal, onWarning } = readOptions(options, ['offline'], ['signal', 'onWarning'])
   const { maxRepoSize, maxRecordSize } = parent.config
   const fetcher = offline ? undefined : parent.fork({}, { temper: BATCH })
   const directory = fetcher && (() => Promise.resolve(new Directory(fetcher, fetch, signal)))

@@ -19,7 +19,7 @@ import type { BackupFigures, BlobProgress } from './figures.ts'
 import { Identities } from './identities.ts'
 import { Layout, mayBeBackup } from './layout.ts'
 import { Links } from './links.ts'
-import { type BackupSettings, settle, type Stated, stated } from './settings.ts'
+import { settle, type Stated } from './settings.ts'
 
 /** For one run. */
 export class Backup {
@@ -35,8 +35,8 @@ export class Backup {
   #results: Context['results'] | undefined
 
   /** A setting that is not given stays as the folder last had it. `fetch` is the one for DID documents, if any. */
-  constructor(settings: BackupSettings = {}, fetch?: Fetch) {
-    this.#given = stated(settings)
+  constructor(settings: Stated = {}, fetch?: Fetch) {
+    this.#given = settings
     this.#fetch = fetch
   }
 

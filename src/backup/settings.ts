@@ -1,9 +1,10 @@
 // A backup's own settings, which its folder remembers.
+import { BACKUP_DEFAULTS, type Options } from '../config/options.ts'
+import { parseProperties } from '../config/parse.ts'
 import { retention, size } from '../config/values.ts'
 import type { Folder } from '../folder/folder.ts'
 import { isMap } from '../format/bytes/cbor.ts'
-import { parseJson, quote } from '../format/bytes/text.ts'
-import { ArgumentError } from '../format/errors.ts'
+import { parseJson } from '../format/bytes/text.ts'
 import { type Layout, readIfThere, save } from './layout.ts'
 
 export interface BackupSettings {
@@ -13,39 +14,15 @@ export interface BackupSettings {
   maxBlobSize?: string | number
 }
 
-type Name = keyof BackupSettings
+export const BACKUP_SETTINGS = ['keep', 'maxBlobSize'] as const
 /** As a user would type them. */
-export type Stated = Partial<Record<Name, string>>
-
-export const DEFAULTS = { keep: '90d', maxBlobSize: '1GiB' }
-const PARSERS = { keep: retention, maxBlobSize: size(1) }
-const NAMES = ['keep', 'maxBlobSize'] as const
-
-/** Throws at a value that makes no sense, and leaves out those that are not given. */
-export function stated(given: BackupSettings, labelOf = (name: Name): string => name): Stated {
-  const texts: Stated = {}
-  for (const name of NAMES) {
-    const value = given[name]
-    if (value === undefined) continue
-    const isSeconds = name === 'keep' && typeof value === 'number'
-    const text = !isSeconds ? String(value).trim() : value === Infinity ? 'forever' : `${value}s`
-    try {
-      PARSERS[name](text)
-    } catch (error) {
-      throw new ArgumentError(
-        `${labelOf(name)} takes ${(error as RangeError).message}, not ${quote(String(value), 100)}`,
-      )
-    }
-    texts[name] = text
-  }
-  return texts
-}
+export type Stated = Partial<Pick<Options, (typeof BACKUP_SETTINGS)[number]>>
 
 function remembered({ settings }: Layout): Stated {
   const bytes = readIfThere(settings)
   try {
     const json = bytes && parseJson(bytes)
-    return isMap(json) ? stated(json) : {}
+    return isMap(json) ? parseProperties(json, BACKUP_SETTINGS) : {}
   } catch {
     return {}
   }
@@ -59,11 +36,12 @@ export interface Settled {
 
 /** The settings that are given, and otherwise those that the folder last had. Saving them marks it as a backup. */
 export function settle(folder: Folder, layout: Layout, given: Stated, isNew: boolean): Settled {
-  const texts = { ...(isNew && { keep: DEFAULTS.keep }), ...remembered(layout), ...given }
-  save(folder, layout.settings, `${JSON.stringify(texts)}\n`)
-  const { keep, maxBlobSize = DEFAULTS.maxBlobSize } = texts
+  const last = remembered(layout)
+  const keep = given.keep ?? last.keep ?? (isNew ? BACKUP_DEFAULTS.keep : undefined)
+  const maxBlobSize = given.maxBlobSize ?? last.maxBlobSize
+  save(folder, layout.settings, `${JSON.stringify({ keep, maxBlobSize })}\n`)
   return {
     keep: keep === undefined ? undefined : retention(keep),
-    maxBlobSize: PARSERS.maxBlobSize(maxBlobSize),
+    maxBlobSize: size(1)(maxBlobSize ?? BACKUP_DEFAULTS.maxBlobSize),
   }
 }

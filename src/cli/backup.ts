@@ -1,9 +1,10 @@
 import type { Backup } from '../backup/backup.ts'
-import { type BackupSettings, DEFAULTS, stated } from '../backup/settings.ts'
+import type { Stated } from '../backup/settings.ts'
+import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../config/options.ts'
 import { formatSize } from '../format/bytes/text.ts'
-import { type Command, GATEWAY_FLAG, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
+import type { Command } from './command.ts'
 import { count } from './report.ts'
-import { type Plan, runSync } from './sync-run.ts'
+import { type Plan, RUN_OPTIONS, runSync } from './sync-run.ts'
 
 function progressOf({ progress, pausedHosts }: Backup): string | undefined {
   const { done, due, received, dueBytes } = progress
@@ -33,7 +34,7 @@ function closingOf({ figures, progress, incomplete }: Backup): string[] {
 
 /** What makes a run at a terminal a backup. A setting that is not given stays as the folder last had it. */
 export async function backupPlan(
-  settings: BackupSettings = {},
+  settings: Stated = {},
 ): Promise<Pick<Plan, 'fittings' | 'progress' | 'closing'>> {
   const backup = new (await import('../backup/backup.ts')).Backup(settings)
   return {
@@ -47,25 +48,10 @@ export const backup: Command = {
   usage: 'backup DIR [ACCOUNT...] [--from FILE] [--keep 90d] [--gateway URL]',
   summary:
     "Save each account's records, images, videos and identity in DIR, and keep the versions that had what it deletes.\n" +
+    'Blobs always come from the PDS, even with --gateway.\n' +
     'With no accounts named, those in DIR are brought up to date. "verify DIR --offline" proves it all with no network.',
   operands: [1, Infinity],
-  flags: {
-    from: { value: 'FILE', help: 'Read accounts from a list, a CSV or JSON; - is stdin; repeatable' },
-    column: { value: 'NAME', help: "The list's column of accounts, by name or by number from 1" },
-    list: { value: 'URL', help: "Take the accounts from this host's listRepos" },
-    keep: {
-      value: 'TIME',
-      help: `Keep an earlier version this long, or forever; remembered (default: ${DEFAULTS.keep})`,
-    },
-    gateway: {
-      ...GATEWAY_FLAG,
-      help: 'Fetch repos, but not blobs, through this gateway (default: STAR_LITE_GATEWAY)',
-    },
-    remove: { value: 'ACCOUNT', help: 'Forget this account, and delete all of its files; repeatable' },
-    concurrency: { value: 'N', help: 'Accounts at a time (default: 32, and 16 of one host)' },
-    'max-blob-size': { value: 'SIZE', help: `Largest blob; remembered (default: ${DEFAULTS.maxBlobSize})` },
-  },
-  settings: [...NETWORK_SETTINGS, ...LIMIT_SETTINGS],
+  options: [...RUN_OPTIONS, 'keep', 'maxBlobSize', ...NETWORK_OPTIONS, ...LIMIT_OPTIONS],
   examples: [
     'backup backups alice.example.com',
     'backup backups --from accounts.csv --keep 2y',
@@ -73,17 +59,12 @@ export const backup: Command = {
   ],
   ownsSignals: true,
   async run(invocation) {
-    const { has, value, values } = invocation
-    const settings = stated({ keep: value('keep'), maxBlobSize: value('max-blob-size') }, (name) =>
-      name === 'keep' ? '--keep' : '--max-blob-size',
-    )
-    const concurrency = has('concurrency') ? Number(value('concurrency')) : undefined
-    const options = { list: value('list'), concurrency, remove: values('remove') }
-    const plan = await backupPlan(settings)
-    const onlyRemoves = has('remove') && invocation.operands.length === 1 && !has('from') && !has('list')
+    const { keep, maxBlobSize, list, from, concurrency, remove } = invocation.options
+    const plan = await backupPlan({ keep, maxBlobSize })
+    const onlyRemoves = remove.length > 0 && invocation.operands.length === 1 && from.length === 0 && !list
     return runSync(invocation, {
       command: 'backup',
-      options,
+      options: { list, concurrency, remove },
       ...plan,
       ...(onlyRemoves && { closing: undefined }),
     })

@@ -1,5 +1,6 @@
 import { statSync } from 'node:fs'
 import { isValidNsid } from '@atproto/syntax'
+import { LIMIT_OPTIONS } from '../config/options.ts'
 import type { Config } from '../config/settings.ts'
 import { headingOf } from '../files/saved-repo.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
@@ -13,7 +14,7 @@ import { Selection } from '../format/repo/selection.ts'
 import { selectedArchive } from '../format/segments/reader.ts'
 import { readingSelection, sliceAdvice, warn, warnOfEmpty, withSliceAdvice } from './advice.ts'
 import { catFolder, type Query } from './cat-folder.ts'
-import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
+import type { Command } from './command.ts'
 import { isFolder, type OpenFile, print, readingFile, STANDARD_STREAM } from './io.ts'
 import { Progress } from './progress.ts'
 import { explain } from './report.ts'
@@ -94,17 +95,16 @@ export const cat: Command = {
     'Of a synced folder it prints those of every active account.\n' +
     'A record that JSON cannot show faithfully gets error and raw in place of value. The signature is not checked.',
   operands: [1, Infinity],
-  flags: { collection: COLLECTION_FLAG },
-  settings: LIMIT_SETTINGS,
+  options: ['collections', ...LIMIT_OPTIONS],
   examples: [
     'cat repo.star-lite.zst app.bsky.feed.post',
     'cat repo.car app.bsky.actor.profile/self',
     'cat repos --collection app.bsky.graph.follow',
   ],
-  async run({ operands, config, values }) {
+  async run({ operands, options }) {
     const sources = [...operands]
     const wanted = sources.length > 1 && !(await isSource(sources[sources.length - 1])) ? sources.pop() : ''
-    const query = queryOf(wanted ?? '', values('collection'))
+    const query = queryOf(wanted ?? '', options.collections)
     let found = false
     let failed = false
     const fail = (error: unknown): void => {
@@ -116,8 +116,8 @@ export const cat: Command = {
     }
     for (const source of sources) {
       const printing = isFolder(source)
-        ? catFolder(source, query, config, fail)
-        : catFile(source, query, config, sources.length === 1)
+        ? catFolder(source, query, options, fail)
+        : catFile(source, query, options, sources.length === 1)
       found = (await printing.catch(fail)) === true || found
     }
     if (failed) return 1

@@ -1,3 +1,4 @@
+import { LIMIT_OPTIONS } from '../config/options.ts'
 import { NODE } from '../files/api.ts'
 import { refuseSlicingInPlace, targetOf } from '../files/output-file.ts'
 import { writePieces } from '../files/pieces.ts'
@@ -7,7 +8,7 @@ import { baseOf } from '../format/changes/read.ts'
 import { Selection } from '../format/repo/selection.ts'
 import type { Workspace } from '../format/spill/workspace.ts'
 import { readingSelection } from './advice.ts'
-import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
+import type { Command } from './command.ts'
 import {
   chunksOfFile,
   type OpenFile,
@@ -31,22 +32,17 @@ export const convert: Command = {
     'IN is known by its bytes, OUT by its ending: .car, .star-lite or .star, then .zst or .gz if wanted.\n' +
     '- is stdin or stdout.',
   operands: [2, 2],
-  flags: {
-    to: { value: 'FORMAT', help: "star-lite, car or star-l0, whatever OUT's name; .zst or .gz may follow" },
-    base: { value: 'OLD', help: 'An earlier version of the repo, to which IN is applied as a diff' },
-    collection: COLLECTION_FLAG,
-  },
-  settings: LIMIT_SETTINGS,
+  options: ['to', 'base', 'collections', ...LIMIT_OPTIONS],
   examples: [
     'convert repo.star-lite.zst repo.car',
     'convert diff.car new.star-lite.zst --base old.star-lite.zst',
     "convert repo.car - --to star-l0 --collection 'app.bsky.graph.*'",
   ],
-  async run({ operands: [input, output], config, value, values }) {
+  async run({ operands: [input, output], options }) {
     refuseTerminal(output)
-    const target = targetOf(output, value('to'))
-    const selection = Selection.ofCollections(values('collection'))
-    const base = value('base')
+    const target = targetOf(output, options.to)
+    const selection = Selection.ofCollections(options.collections)
+    const base = options.base
     refuseTwoStandardInputs(input, base)
     for (const path of output === STANDARD_STREAM ? [] : [input, base ?? input]) {
       refuseSlicingInPlace(path === STANDARD_STREAM ? 0 : path, output, selection)
@@ -57,7 +53,7 @@ export const convert: Command = {
       return save(writePieces(archive, target, selection), output, target, progress)
     }
     const baseIn = base === undefined ? undefined : (workspace: Workspace) => openBase(base, workspace)
-    const saved = await readingSelection(input, config, selection, progress, write, baseIn)
+    const saved = await readingSelection(input, options, selection, progress, write, baseIn)
     if (process.stderr.isTTY && output !== STANDARD_STREAM)
       console.error(saved + unsignedNote(selection, target))
     return 0

@@ -1,20 +1,14 @@
 import { mkdir } from 'node:fs/promises'
 import { join, sep } from 'node:path'
 import type { Output } from '../client/save.ts'
+import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../config/options.ts'
 import { targetOf } from '../files/output-file.ts'
 import { parseAccount } from '../format/account/parse.ts'
 import { formatSize, printable } from '../format/bytes/text.ts'
 import { fileStem, FORMATS } from '../format/codecs/formats.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { warn, warnOfEmpty } from './advice.ts'
-import {
-  COLLECTION_FLAG,
-  type Command,
-  GATEWAY_FLAG,
-  gatewayOf,
-  LIMIT_SETTINGS,
-  NETWORK_SETTINGS,
-} from './command.ts'
+import type { Command } from './command.ts'
 import { isFolder, print, refuseTerminal, STANDARD_STREAM, unsignedNote } from './io.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
@@ -31,32 +25,21 @@ export const get: Command = {
     'Download a repo from its PDS or through a gateway, and verify it here either way.\nIf FILE holds an earlier version of the account, only what has changed is fetched.\n' +
     'If it holds an archive that the download does not supersede, that is first set aside beside it.',
   operands: [1, 1],
-  flags: {
-    output: {
-      value: 'FILE',
-      short: 'o',
-      help: 'A file, whose ending picks the format; a folder; or - for stdout (default: DID@REV.star-lite.zst)',
-    },
-    to: { value: 'FORMAT', help: 'star-lite, car or star-l0, with .zst or .gz if wanted' },
-    gateway: GATEWAY_FLAG,
-    collection: COLLECTION_FLAG,
-    force: { value: '', help: 'Replace FILE without setting aside what it holds' },
-  },
-  settings: [...NETWORK_SETTINGS, ...LIMIT_SETTINGS],
+  options: ['output', 'to', 'gateway', 'collections', 'force', ...NETWORK_OPTIONS, ...LIMIT_OPTIONS],
   examples: [
     'get alice.example.com',
     'get https://bsky.app/profile/alice.example.com -o alice.car',
     'get alice.example.com --gateway http://127.0.0.1:3000 --collection app.bsky.graph.follow -o follows.car',
   ],
-  async run({ operands, config, isOn, value, values }) {
+  async run({ operands, options }) {
     const account = parseAccount(operands[0])
-    const selection = Selection.ofCollections(values('collection'))
-    const folder = folderOf(value('output'))
-    const output = folder === undefined ? value('output') : undefined
+    const selection = Selection.ofCollections(options.collections)
+    const folder = folderOf(options.output)
+    const output = folder === undefined ? options.output : undefined
     const toStdout = output === STANDARD_STREAM
     refuseTerminal(output)
     const fallback = output === undefined ? 'star-lite.zst' : toStdout ? 'star-lite' : undefined
-    const target = targetOf(output ?? '', value('to') ?? fallback)
+    const target = targetOf(output ?? '', options.to ?? fallback)
     const suffix = `.${FORMATS[target.format].extension}${target.coding === 'zstd' ? '.zst' : target.coding === 'gzip' ? '.gz' : ''}`
     const progress = new Progress()
     const note = unsignedNote(selection, target)
@@ -67,12 +50,12 @@ export const get: Command = {
       return (path = join(folder ?? '', fileStem(commit, selection.names) + suffix))
     }
     const destination: Output = toStdout ? { send: print } : output === undefined ? { pathOf } : { path }
-    const saving = withNetwork(config, gatewayOf(value), async (fetcher) =>
+    const saving = withNetwork(options, options.gateway, async (fetcher) =>
       (await import('../client/save.ts')).saveRepo(fetcher, account, {
         collections: selection.names,
         target,
         output: destination,
-        force: isOn('force'),
+        force: options.force,
         watch: (body, length) => progress.watch(body, 'fetching', length),
       }),
     )

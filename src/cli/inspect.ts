@@ -1,3 +1,4 @@
+import { LIMIT_OPTIONS } from '../config/options.ts'
 import { verified } from '../format/api.ts'
 import { formatSize, printable } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
@@ -5,7 +6,7 @@ import { Selection } from '../format/repo/selection.ts'
 import { survey } from '../format/repo/survey.ts'
 import { tallyOf } from '../format/repo/tally.ts'
 import { readingSelection } from './advice.ts'
-import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS } from './command.ts'
+import type { Command } from './command.ts'
 import { printAccounts } from './inspect-folder.ts'
 import { isFolder, print } from './io.ts'
 import { Progress } from './progress.ts'
@@ -17,15 +18,14 @@ export const inspect: Command = {
     "Show an archive's commit, collections and sizes. Hashes are checked on the way; the signature is not.\n" +
     'Of a synced folder, show a table of the accounts.',
   operands: [1, 1],
-  flags: { json: { value: '', help: 'Print JSON' }, collection: COLLECTION_FLAG },
-  settings: LIMIT_SETTINGS,
+  options: ['json', 'collections', ...LIMIT_OPTIONS],
   examples: ['inspect repo.star-lite.zst', 'inspect repo.car --json', 'inspect repos'],
-  async run({ operands: [path], config, has, values }) {
-    const selection = Selection.ofCollections(values('collection'))
-    if (isFolder(path)) return printAccounts(path, selection.names, config, has('json'))
+  async run({ operands: [path], options }) {
+    const selection = Selection.ofCollections(options.collections)
+    if (isFolder(path)) return printAccounts(path, selection.names, options, options.json)
     const facts = await readingSelection(
       path,
-      config,
+      options,
       selection,
       new Progress(),
       async ({ archive, compression, sizes }) => {
@@ -50,7 +50,7 @@ export const inspect: Command = {
         }
       },
     )
-    if (has('json')) {
+    if (options.json) {
       await print(`${JSON.stringify(facts, null, 2).split('\n').map(printable).join('\n')}\n`)
       return 0
     }

@@ -3,9 +3,11 @@ import { codeOf } from '../errors.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { VERSION } from '../manifest.ts'
+import { warn } from './advice.ts'
+import { parseInvocation, unreadVariables } from './arguments.ts'
 import { backup } from './backup.ts'
 import { cat } from './cat.ts'
-import { type Command, helpOf, parseInvocation } from './command.ts'
+import { type Command, helpOf } from './command.ts'
 import { convert } from './convert.ts'
 import { diff } from './diff.ts'
 import { get } from './get.ts'
@@ -49,6 +51,7 @@ async function dispatch([name, ...args]: string[]): Promise<number> {
     await print(helpOf(command))
     return 0
   }
+  for (const warning of unreadVariables(command, process.env)) warn(warning)
   if (command.ownsSignals) process.stdout.off('error', onOutputError)
   if (command !== serve && !command.ownsSignals) {
     // Through `exit`, so that a half-written temporary file is removed.

@@ -1,4 +1,4 @@
-import { SETTING_NAMES } from '../config/settings.ts'
+import { checkConfig, SETTING_NAMES } from '../config/settings.ts'
 import { planMemory } from '../memory/plan.ts'
 import { limitHeaps } from '../memory/tuning.ts'
 import type { Command } from './command.ts'
@@ -7,10 +7,11 @@ export const serve: Command = {
   usage: 'serve [flags]',
   summary: 'Run the gateway. Sizes and times take units (512MiB, 10s); a bare number is bytes or seconds.',
   operands: [0, 0],
-  flags: {},
-  settings: SETTING_NAMES,
+  options: SETTING_NAMES,
+  allInEnvironment: true,
   examples: ['serve --port 8080 --cache-size 50GiB --contact ops@example.com', 'serve --default-format car'],
-  async run({ config }) {
+  async run({ options }) {
+    const config = checkConfig(options)
     limitHeaps(planMemory(config))
     // The other commands start faster without the server's modules.
     const { startServer } = await import('./server.ts')

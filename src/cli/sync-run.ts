@@ -6,14 +6,18 @@ import { isDid, parseAccount } from '../format/account/parse.ts'
 import { printable, quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { steadyHeaps } from '../memory/tuning.ts'
-import type { Fittings, RunOptions } from '../sync/run.ts'
+import type { RunSettings } from '../sync/options.ts'
+import type { Fittings } from '../sync/run.ts'
 import { warn } from './advice.ts'
 import type { ChangeLog } from './change-log.ts'
-import { gatewayOf, type Invocation } from './command.ts'
+import type { Invocation } from './command.ts'
 import { withNetwork } from './network.ts'
 import { Progress } from './progress.ts'
 import { explain } from './report.ts'
 import { printSummary, showProgress } from './sync-progress.ts'
+
+/** The options that `sync` and `backup` share. */
+export const RUN_OPTIONS = ['from', 'column', 'list', 'gateway', 'remove', 'concurrency'] as const
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 const STOPS: Partial<Record<string, string>> = {
@@ -47,7 +51,7 @@ function requireFolderName(command: string, folder: string, named: string[], has
 export interface Plan {
   command: 'sync' | 'backup'
   /** All but the accounts, the signal and the listeners. */
-  options: RunOptions
+  options: RunSettings
   fittings?: Fittings
   openLog?(this: void): ChangeLog | undefined
   /** More to say in the line of progress. */
@@ -58,21 +62,22 @@ export interface Plan {
 
 /** The first operand is the folder, and the others and `--from` name accounts. Resolves to the exit code. */
 export async function runSync(
-  { operands: [folder, ...named], config, has, value, values }: Invocation,
+  { operands: [folder, ...named], options: config }: Invocation,
   plan: Plan,
 ): Promise<number> {
   const [{ SyncRun }, { GivenLists }] = await Promise.all([
     import('../sync/run.ts'),
     import('./lists/given.ts'),
   ])
-  const lists = values('from')
+  const lists = config.from
   const hasAccounts = named.length + lists.length > 0
   const { list, all, using = [], follow = false } = plan.options
   const replay = plan.options.replay === true && !follow
   const isListed = list !== undefined || all === true || using.length > 0
   requireFolderName(plan.command, folder, named, hasAccounts || isListed || follow)
-  if (has('column') && lists.length === 0) throw new ArgumentError('--column chooses a column of --from FILE')
-  const given = await GivenLists.open(replay ? [] : lists, value('column'))
+  if (config.column !== undefined && lists.length === 0)
+    throw new ArgumentError('--column chooses a column of --from FILE')
+  const given = await GivenLists.open(replay ? [] : lists, config.column)
   const expected =
     hasAccounts && !isListed && given.size !== undefined && !replay ? named.length + given.size : undefined
 
@@ -106,7 +111,7 @@ export async function runSync(
     })
   }
   const log = plan.openLog?.()
-  const options: RunOptions = {
+  const options: RunSettings = {
     ...plan.options,
     accounts: hasAccounts ? accounts() : undefined,
     signal: interrupt.signal,
@@ -117,7 +122,7 @@ export async function runSync(
       if (status !== undefined) say(console.error, `  inactive: ${printable(account)}: ${status}`)
     },
   }
-  return withNetwork(config, gatewayOf(value), async (fetcher) => {
+  return withNetwork(config, config.gateway, async (fetcher) => {
     steadyHeaps()
     const run = new SyncRun(fetcher, folder, options, log, { ...plan.fittings, keepsFailures: false })
     const hideProgress = showProgress(run, progress, expected, plan.progress)

@@ -2,10 +2,9 @@ import type { Directory } from '../backup/directory.ts'
 import type { Signed } from '../backup/signature.ts'
 import type { Checking } from '../backup/verdict.ts'
 import type { Fetcher } from '../client/fetcher.ts'
+import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../config/options.ts'
 import type { Config } from '../config/settings.ts'
 import { codeOf } from '../errors.ts'
-import { isSigningKey } from '../format/account/did-key.ts'
-import { isDid, parseAccount } from '../format/account/parse.ts'
 import { verifyCommit } from '../format/account/signature.ts'
 import { checkCommit, verified } from '../format/api.ts'
 import { printable, quote } from '../format/bytes/text.ts'
@@ -15,7 +14,7 @@ import { jsonLine } from '../format/repo/record.ts'
 import { normalizeCollections, Selection } from '../format/repo/selection.ts'
 import { tallyOf } from '../format/repo/tally.ts'
 import { readingSelection, warn } from './advice.ts'
-import { COLLECTION_FLAG, type Command, LIMIT_SETTINGS, NETWORK_SETTINGS } from './command.ts'
+import type { Command } from './command.ts'
 import { isFolder, print } from './io.ts'
 import { openFetcher } from './network.ts'
 import { Progress } from './progress.ts'
@@ -93,51 +92,33 @@ export const verify: Command = {
   usage: 'verify FILE|DIR... [--key DID_KEY | --offline] [--did DID] [--json]',
   summary:
     "Check an archive's structure and root, and its signature under the key that its DID resolves to.\n" +
+    'With --collection the archive may be a slice, and has to have all of that collection.\n' +
     'Of a synced folder, check every file, as the slice that the folder knows it to be.\n' +
     'Of a backup, check each identity, earlier version and blob too.',
   operands: [1, Infinity],
-  flags: {
-    key: { value: 'DID_KEY', help: 'Check the signature under this key, with no look-up' },
-    offline: {
-      value: '',
-      help: "Use no network: check no signature but a backup's, and accept an archive that has none",
-    },
-    did: { value: 'DID', help: 'Fail unless the archive is of this account' },
-    json: { value: '', help: 'Print a line of JSON for each file' },
-    collection: {
-      ...COLLECTION_FLAG,
-      help: 'Check a slice: all of this collection has to be there; repeatable',
-    },
-  },
-  settings: [...NETWORK_SETTINGS, ...LIMIT_SETTINGS],
+  options: ['key', 'offline', 'did', 'json', 'collections', ...NETWORK_OPTIONS, ...LIMIT_OPTIONS],
   examples: [
     'verify repo.star-lite.zst',
     'verify follows.car --collection app.bsky.graph.follow --offline',
     'verify repos',
     'verify backups --offline',
   ],
-  async run({ operands, config, has, value, values }) {
-    const key = value('key')?.trim()
-    if (key !== undefined && has('offline')) throw new ArgumentError('give --key or --offline, not both')
-    if (key !== undefined && !isSigningKey(key)) {
-      throw new ArgumentError(`--key takes a k256 or p256 did:key, not ${quote(key, 100)}`)
-    }
-    const did = has('did') ? parseAccount(String(value('did'))) : undefined
-    if (did !== undefined && !isDid(did))
-      throw new ArgumentError(`--did takes a DID, not the handle ${quote(did, 100)}`)
+  async run({ operands, options }) {
+    const { key, did, offline } = options
+    if (key !== undefined && offline) throw new ArgumentError('give --key or --offline, not both')
     // One fetcher for all the files, so that a directory that is down is given up.
     let network: Promise<Fetcher> | undefined
     const directory = async (): Promise<Directory> => {
-      network ??= openFetcher(config, undefined, operands.length > 2 || operands.some(isFolder))
+      network ??= openFetcher(options, undefined, operands.length > 2 || operands.some(isFolder))
       return new (await import('../backup/directory.ts')).Directory(await network)
     }
     const checking: Checking = {
       key,
       did,
-      named: normalizeCollections(values('collection')),
-      directory: key === undefined && !has('offline') ? directory : undefined,
-      maxRepoSize: config.maxRepoSize,
-      maxRecordSize: config.maxRecordSize,
+      named: normalizeCollections(options.collections),
+      directory: key === undefined && !offline ? directory : undefined,
+      maxRepoSize: options.maxRepoSize,
+      maxRecordSize: options.maxRecordSize,
       warn: (message) => warn(printable(message)),
     }
     let failures = 0
@@ -145,9 +126,9 @@ export const verify: Command = {
       for (const path of operands) {
         for await (const outcome of isFolder(path)
           ? checkFolder(path, checking)
-          : checkFile(path, config, checking)) {
+          : checkFile(path, options, checking)) {
           failures += Number('error' in outcome)
-          await report(outcome, has('json'))
+          await report(outcome, options.json)
         }
       }
     } finally {

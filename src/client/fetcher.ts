@@ -3,8 +3,6 @@ import type { Config } from '../config/settings.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { parseAccount } from '../format/account/parse.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
-import { quote } from '../format/bytes/text.ts'
-import { ArgumentError } from '../format/errors.ts'
 import { DEFAULT_MEMORY_BUDGET } from '../format/spill/scratch.ts'
 import { handlesThrough } from '../identity/handles.ts'
 import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
@@ -40,9 +38,6 @@ export class Fetcher {
 
   constructor(config: Config, options: FetcherOptions = {}) {
     const { gateway, temper = SINGLE, state = new LocalState(2000), fetch } = options
-    if (gateway !== undefined && !/^https?:$/.test(URL.parse(gateway)?.protocol ?? '')) {
-      throw new ArgumentError(`the gateway must be an http:// or https:// URL, not ${quote(gateway, 100)}`)
-    }
     this.config = config
     this.gateway = gateway
     this.#options = { ...options, state }

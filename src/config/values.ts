@@ -1,8 +1,13 @@
 import { isIP } from 'node:net'
 import { homedir } from 'node:os'
+import { isValidNsid } from '@atproto/syntax'
+import { isSigningKey } from '../format/account/did-key.ts'
+import { isDid, parseAccount } from '../format/account/parse.ts'
 import { formatSize } from '../format/bytes/text.ts'
+import { parseFormat } from '../format/codecs/formats.ts'
+import { normalizeCollections } from '../format/repo/selection.ts'
 
-// Each parser throws a RangeError that says what it expected.
+/** Throws a RangeError that says what it expected, or an ArgumentError that is a whole message. */
 export type Parser<T> = (text: string) => T
 
 function expected(what: string): never {
@@ -102,7 +107,7 @@ const ON = /^(1|true|yes|on)$/i
 const OFF = /^(0|false|no|off)$/i
 
 export const boolean: Parser<boolean> = (value) =>
-  ON.test(value) || (OFF.test(value) ? false : expected('true or false'))
+  ON.test(value) || (OFF.test(value) ? false : expected('true, yes, on or 1, or false, no, off or 0'))
 
 /** A number of hops, or the addresses and ranges of the proxies. */
 export const proxies: Parser<number | string[]> = (value) => {
@@ -112,4 +117,56 @@ export const proxies: Parser<number | string[]> = (value) => {
   return list.every((item) => isIP(item.replace(/\/\d{1,3}$/, '')) !== 0)
     ? list
     : expected('true, a number of proxies, or a list of their addresses such as 10.0.0.0/8')
+}
+
+/** An empty value gives none, and so sets aside one from the environment. */
+export function orNone<T>(parse: Parser<T>): Parser<T | undefined> {
+  return (value) => (value === '' ? undefined : parse(value))
+}
+
+/** Checks the value, and keeps its text. */
+export function asTyped(parse: Parser<unknown>): Parser<string> {
+  return (value) => {
+    parse(value)
+    return value
+  }
+}
+
+export const format: Parser<string> = asTyped(parseFormat)
+
+/** An NSID, or a prefix such as `app.bsky.graph.*`. */
+export const collection: Parser<string> = asTyped(normalizeCollections)
+
+export const nsid: Parser<string> = (value) =>
+  isValidNsid(value) ? value : expected('one whole collection, such as app.bsky.feed.post')
+
+/** A DID or a handle, from any of the ways in which people write one. */
+export const account: Parser<string> = parseAccount
+
+export const did: Parser<string> = (value) => {
+  const name = parseAccount(value)
+  return isDid(name) ? name : expected('a DID')
+}
+
+export const signingKey: Parser<string> = (value) =>
+  isSigningKey(value) ? value : expected('a k256 or p256 did:key')
+
+export const shard: Parser<{ index: number; count: number }> = (value) => {
+  const [, index, count] = (/^(\d{1,9})\/(\d{1,9})$/.exec(value) ?? []).map(Number)
+  return index < count ? { index, count } : expected('K/N, with K from 0 to N-1, such as 0/3, 1/3 or 2/3')
+}
+
+/** On loopback, if no host is given. */
+export const listenAddress: Parser<{ host: string; port: number }> = (value) => {
+  const [, bracketed, name, port] = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]*)):)?(\d{1,5})$/i.exec(value) ?? []
+  return Number(port) <= 65535
+    ? { host: bracketed || name || '127.0.0.1', port: Number(port) }
+    : expected('PORT or HOST:PORT, such as 2480 or 0.0.0.0:2480')
+}
+
+export const webhookUrl: Parser<URL> = (value) => {
+  const parsed = new URL(url('http', 'https')(value))
+  return parsed.username === '' && parsed.password === ''
+    ? parsed
+    : expected('a URL with no password (set STAR_LITE_TAP_PASSWORD, which is sent for the user "admin")')
 }

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path'
 import { type CompressSettings, DEFAULT_ZSTD_LEVEL } from '../compression/compress.ts'
 import type { Send } from '../compression/packer.ts'
 import { quote } from '../format/bytes/text.ts'
-import { FORMAT_NAMES, FORMATS, isFormatName, parseFileName } from '../format/codecs/formats.ts'
+import { FORMAT_NAMES, FORMATS, parseFileName, parseFormat } from '../format/codecs/formats.ts'
 import { ArgumentError } from '../format/errors.ts'
 import type { FormatName } from '../format/repo/archive.ts'
 import type { Selection } from '../format/repo/selection.ts'
@@ -16,14 +16,10 @@ export interface Target extends CompressSettings {
 
 /** The format and the compression that a path asks for. `to` overrides it, and may itself end in `.zst` or `.gz`. */
 export function targetOf(path: string, to?: string): Target {
-  let { format, compression } = parseFileName(path)
-  if (to !== undefined) {
-    const asked = parseFileName(`.${to}`)
-    const name = asked.stem.slice(1)
-    format = asked.format ?? (isFormatName(name) ? name : undefined)
-    compression = asked.compression ?? compression
-    if (!format) throw new ArgumentError(`${quote(to, 100)} is not a format: use ${FORMAT_NAMES.join(', ')}`)
-  }
+  const named = parseFileName(path)
+  const asked = to === undefined ? undefined : parseFormat(to)
+  const format = asked?.format ?? named.format
+  const compression = asked?.compression ?? named.compression
   if (!format) {
     const endings = FORMAT_NAMES.map((name) => `.${FORMATS[name].extension}`).join(', ')
     throw new ArgumentError(

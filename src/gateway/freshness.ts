@@ -15,6 +15,8 @@ export interface Policy {
   maxStaleness: number
   staleIfError: number
   followStaleness: number
+  /** The gateway's own address, if it stands in for every PDS. */
+  publicUrl?: string
   /** When this gateway started, in epoch milliseconds. */
   startedAt: number
 }

@@ -36,6 +36,8 @@ export class Snapshots {
     const { accounts, downloads, journals, policy, store } = this.#parts
     // Two gateways that are each other's mirror would otherwise each wait for the other's download.
     if (downloads.isBorrowing(did) && isAskedAsMirror()) throw loopDetected()
+    // An indexer that has seen a commit takes the next answer to have it, which a refresh that began earlier may not.
+    if (policy.publicUrl !== undefined && policy.maxStaleness === 0) await this.#refreshes.get(did)?.finished
     const news = this.#agenda.caughtUp(did)
     const growing = news && !finished ? await this.#growingBefore(news, did) : undefined
     if (growing) return growing

@@ -28,7 +28,10 @@ export interface ChangeOptions<Change = SyncChange> extends RunOptions {
   onChange?(this: void, change: Change): unknown
 }
 
-export function sinkOf({ onChange, signal }: ChangeOptions): ChangeSink | undefined {
+export function sinkOf({
+  onChange,
+  signal,
+}: Pick<ChangeOptions, 'onChange' | 'signal'>): ChangeSink | undefined {
   if (!onChange) return undefined
   return {
     async write(lines, onKept) {

@@ -1,6 +1,5 @@
 // What a run can be asked to do, and the checks that come before it touches anything.
-import { isValidNsid } from '@atproto/syntax'
-import { relayUrl as parseRelayUrl } from '../config/values.ts'
+import type { Options, SYNC_OPTIONS } from '../config/options.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { type Collections, normalizeCollections } from '../format/repo/selection.ts'
@@ -38,6 +37,12 @@ export interface RunOptions extends Listeners {
   signal?: AbortSignal
 }
 
+/** The same, parsed. */
+export type RunSettings = Partial<
+  Pick<Options, (typeof SYNC_OPTIONS)[number] | 'list' | 'concurrency' | 'remove'>
+> &
+  Pick<RunOptions, 'accounts' | 'signal' | keyof Listeners>
+
 /** Where a run's accounts come from. */
 export interface Sources {
   accounts?: RunOptions['accounts']
@@ -63,29 +68,9 @@ export function isListed({ lists, using }: Sources): boolean {
   return lists.length + using.length > 0
 }
 
-function relayOf(given: string | undefined): string | undefined {
-  try {
-    return given === undefined ? undefined : parseRelayUrl(given)
-  } catch {
-    throw new ArgumentError(
-      `the relay must be an http(s):// or ws(s):// URL, not ${quote(String(given), 100)}`,
-    )
-  }
-}
-
-export function ordersOf(options: RunOptions): Orders {
-  const { accounts, list, concurrency: places = DEFAULT_CONCURRENCY, all = false, follow } = options
-  if (!(Number.isInteger(places) && places >= 1 && places <= 4096))
-    throw new ArgumentError('concurrency must be a whole number from 1 to 4096')
-  if (list !== undefined && !/^https?:$/.test(URL.parse(list)?.protocol ?? ''))
-    throw new ArgumentError(`the list must be an http:// or https:// URL, not ${quote(list, 100)}`)
-  const using = [...new Set([options.using ?? []].flat())]
-  for (const name of using.filter((each) => typeof each !== 'string' || !isValidNsid(each))) {
-    throw new ArgumentError(
-      `--using takes one whole collection, such as app.bsky.feed.post, and not ${quote(String(name), 100)}`,
-    )
-  }
-  const relayUrl = relayOf(options.relayUrl)
+export function ordersOf(options: RunSettings): Orders {
+  const { accounts, list, relayUrl, concurrency: places = DEFAULT_CONCURRENCY, all = false, follow } = options
+  const using = [...new Set(options.using)]
   const needsRelay = using.length > 0 ? '--using' : all ? '--all' : follow ? 'following' : undefined
   if (needsRelay && relayUrl === undefined)
     throw new ArgumentError(`${needsRelay} needs a relay: give --relay-url`)
@@ -101,7 +86,7 @@ export function ordersOf(options: RunOptions): Orders {
 }
 
 /** For a run on a backup. Live commits would reach its files without their blobs, and several at a time. */
-export function requireWhole(path: string, { prune }: RunOptions, { collections, follows }: Orders): void {
+export function requireWhole(path: string, { prune }: RunSettings, { collections, follows }: Orders): void {
   const [flag, reason] = prune
     ? ['--prune', 'it is never pruned']
     : collections.length > 0

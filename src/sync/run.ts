@@ -19,15 +19,13 @@ import type { MakeExtra } from './extra.ts'
 import { FetchStage } from './fetch.ts'
 import { FindStage } from './find.ts'
 import type { Live, LiveStatus } from './live/live.ts'
-import { isListed, type Orders, ordersOf, requireWhole, type RunOptions } from './options.ts'
+import { isListed, type Orders, ordersOf, requireWhole, type RunSettings } from './options.ts'
 import { replay as replayAll } from './replay.ts'
 import { ConsumerError, Results, type SyncSummary } from './results.ts'
 import { Seen } from './seen.ts'
 import { Selections } from './selections.ts'
 import { endsTheRun, States } from './states.ts'
 import { Tasks } from './tasks.ts'
-
-export type { RunOptions } from './options.ts'
 
 /** How long a run that has been stopped waits for its sink to keep what it has been handed. */
 const LAST_FLUSH = 2000
@@ -58,7 +56,7 @@ export class SyncRun {
   readonly #fetcher: Fetcher
   readonly #closing: AbortSignal
   readonly #path: string
-  readonly #options: RunOptions
+  readonly #options: RunSettings
   readonly #orders: Orders
   readonly #sink: ChangeSink | undefined
   readonly #fittings: Fittings
@@ -69,7 +67,7 @@ export class SyncRun {
   constructor(
     fetcher: Fetcher,
     path: string,
-    options: RunOptions,
+    options: RunSettings,
     sink?: ChangeSink,
     fittings: Fittings = {},
   ) {
@@ -147,14 +145,13 @@ export class SyncRun {
   }
 
   async #runIn(folder: Folder, tasks: Tasks, signal: AbortSignal): Promise<void> {
-    const { remove = [], prune = false, identities = false } = this.#options
+    const { remove: toRemove = [], prune = false, identities = false } = this.#options
     const { sources, collections, follows } = this.#orders
     const { service, extra } = this.#fittings
     const { results } = this
     const { ledger, outbox } = folder
     const sink = this.#sink
     const replays = this.#replays
-    const toRemove = [remove].flat()
     const isOnlyNamed = sources.accounts !== undefined && !isListed(sources) && !this.#follows
     const waiting = await folder.takeIn(!isOnlyNamed || replays || toRemove.length > 0, results.warn)
     if (replays && (sources.accounts !== undefined || isListed(sources)))

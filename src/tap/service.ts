@@ -7,7 +7,7 @@ import type { Live } from '../sync/live/live.ts'
 import type { Service } from '../sync/run.ts'
 import { Channel, CHANNEL_WINDOW } from './channel.ts'
 import { Dispatcher, type Window } from './dispatcher.ts'
-import { settingsOf, type TapOptions } from './options.ts'
+import { type GivenTapOptions, settingsOf } from './options.ts'
 import { buildServer } from './server.ts'
 import { Webhook, WEBHOOK_WINDOW } from './webhook.ts'
 
@@ -28,7 +28,7 @@ function dispatcherFor({ context }: Live, window: Window): Dispatcher {
 }
 
 /** Throws at once for options that are wrong. */
-export function tapService(options: TapOptions, onListening?: (url: string) => void): Service {
+export function tapService(options: GivenTapOptions, onListening?: (url: string) => void): Service {
   const { address, webhook: hook, password } = settingsOf(options)
   return async (live) => {
     const { signal, results } = live.context

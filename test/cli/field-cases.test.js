@@ -7,7 +7,7 @@ import { encode } from '@ipld/dag-cbor'
 import { secp256k1 } from '@noble/curves/secp256k1.js'
 import { describe, expect, test } from 'vitest'
 import * as api from '../../src/index.ts'
-import { parseInvocation } from '../../src/cli/command.ts'
+import { parseInvocation } from '../../src/cli/arguments.ts'
 import { serve } from '../../src/cli/serve.ts'
 import { parseAccount } from '../../src/format/account/parse.ts'
 import { folderWith, linesOf, onTerminal } from '../support/folder.js'
@@ -201,7 +201,7 @@ test('35 and 45: variables are read as they were meant', () => {
     STAR_LITE_DEFAULT_FORMAT: 'CAR',
     STAR_LITE_RELAY_URL: '""',
   }
-  expect(parseInvocation(serve, [], env).config).toMatchObject({
+  expect(parseInvocation(serve, [], env).options).toMatchObject({
     port: 3000,
     cacheDir: `${homedir()}/cache`,
     cacheSize: 2 ** 30,

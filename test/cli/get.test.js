@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { zstdDecompressSync } from 'node:zlib'
 import { expect, test } from 'vitest'
 import { RepoClient } from '../../src/index.ts'
-import { parseInvocation } from '../../src/cli/command.ts'
+import { parseInvocation } from '../../src/cli/arguments.ts'
 import { serve } from '../../src/cli/serve.ts'
 import { starLite } from '../support/command.js'
 import { convert, flipped } from '../support/format.js'
@@ -93,7 +93,7 @@ test('a flag beats its variable, and values take units', () => {
     '--port 2 --max-staleness 90 --upstream-timeout=5min --max-record-size 2000 --trust-proxy 10.0.0.0/8'.split(
       ' ',
     )
-  expect(parseInvocation(serve, args, env).config).toMatchObject({
+  expect(parseInvocation(serve, args, env).options).toMatchObject({
     port: 2,
     cacheSize: 1.5 * 2 ** 30,
     allowPrivateUpstreams: true,
@@ -103,7 +103,7 @@ test('a flag beats its variable, and values take units', () => {
     maxRecordSize: 2000,
     trustProxy: ['10.0.0.0/8'],
   })
-  expect(parseInvocation(serve, ['--trust-proxy', '--port', '2'], {}).config).toMatchObject({
+  expect(parseInvocation(serve, ['--trust-proxy', '--port', '2'], {}).options).toMatchObject({
     trustProxy: 1,
     allowPrivateUpstreams: false,
   })

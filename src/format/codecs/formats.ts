@@ -2,7 +2,8 @@ import { matchesAt } from '../bytes/buffers.ts'
 import { formatCid } from '../bytes/cid.ts'
 import { sha256 } from '../bytes/digest.ts'
 import type { Input } from '../bytes/input.ts'
-import { encodeText } from '../bytes/text.ts'
+import { encodeText, quote } from '../bytes/text.ts'
+import { ArgumentError } from '../errors.ts'
 import type { Archive, FormatName } from '../repo/archive.ts'
 import { withinRepoSize } from '../repo/limits.ts'
 import type { Selection } from '../repo/selection.ts'
@@ -82,6 +83,13 @@ export function parseFileName(name: string): {
     format,
     compression: suffix === 'zst' ? 'zstd' : suffix ? 'gzip' : undefined,
   }
+}
+
+/** A format by its name or its ending, which `.zst` or `.gz` may follow. */
+export function parseFormat(text: string): { format: FormatName; compression?: 'zstd' | 'gzip' } {
+  const { stem, format = stem.slice(1), compression } = parseFileName(`.${text}`)
+  if (isFormatName(format)) return { format, compression }
+  throw new ArgumentError(`${quote(text, 100)} is not a format: use ${FORMAT_NAMES.join(', ')}`)
 }
 
 /** A name for part of a repo, which no other part shares, even on a disk that is blind to case. */

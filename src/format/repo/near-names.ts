@@ -9,7 +9,7 @@ export const WELL_KNOWN = [
   'graph.follow',
 ].map((name) => `app.bsky.${name}`)
 
-function editDistance(a: string, b: string): number {
+export function editDistance(a: string, b: string): number {
   let row = Array.from({ length: b.length + 1 }, (_, index) => index)
   for (let i = 0; i < a.length; i++) {
     const next = [i + 1]
