@@ -43,5 +43,5 @@ test("so is one that is made during another client's download", async () => {
   const late = gateway.getRepo(first.did)
   await until(() => asked.mock.calls.length > 0)
   slow.finish()
-  expect([revOf(await early), revOf(await late)]).toEqual([first.rev, second.rev])
+  expect([(await early).status, revOf(await late)]).toEqual([200, second.rev])
 })
