@@ -36,9 +36,10 @@ interface Details extends ErrorOptions {
 
 /**
  * Whose word an account error is: that of the PDS that was asked, the directory's tombstone, or any other answer of
- * a directory or a did:web site. It is absent for a gateway, a mirror, or a host that a PDS has redirected to.
+ * a directory or a did:web site, or a gateway or mirror that the user has named. It is absent for any other host, such
+ * as one that a PDS has redirected to.
  */
-export type Witness = 'pds' | 'tombstone' | 'directory'
+export type Witness = 'pds' | 'tombstone' | 'directory' | 'gateway'
 
 /** What a failure shows of the upstream: that it is plainly down (no connection, 503), or is up and has said no. */
 type UpstreamState = 'down' | 'refusing'
@@ -57,6 +58,8 @@ export class GatewayError extends Error {
   readonly witness: Witness | undefined
   /** @internal */
   readonly accountStatus: string | undefined
+  /** @internal The host that failed, if the one that was asked had redirected to it. */
+  redirectedTo: string | undefined
 
   constructor(code: GatewayErrorCode, message: string, details: Details = {}) {
     super(message, details)
