@@ -7,7 +7,9 @@ import { verifyCommit } from '../format/account/signature.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
 import { FormatError, messageOf } from '../format/errors.ts'
 import { parseCommit } from '../format/repo/commit.ts'
+import { isFutureRev } from '../format/repo/rev.ts'
 import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
+import { askSource, objectionOf, sourceOf } from '../identity/standing.ts'
 import { discarded } from '../memory/tuning.ts'
 import { mayFallBack } from '../upstream/diffs.ts'
 import { rejectionOf } from '../upstream/rejection.ts'
@@ -28,6 +30,8 @@ export interface DownloadRequest {
   earlier?: Revision & SavedBase
   /** The latest version that has been saved, if that is not the earlier file's. */
   latest?: Revision
+  /** The URL of the PDS that served it, if that is known. */
+  servedBy?: string
   /** Asked if the earlier file's commit is still the current one: whether that file will do as it is. */
   willDo?(this: void): Promise<boolean> | boolean
   /** Sees the body as it is sent, and its length if that is known. */
@@ -119,7 +123,7 @@ class Downloader {
       const signedBy = signingKeyOf(this.#session.identity)
       if (latest && commit.cid !== latest.cid && !isLater(commit, latest)) {
         const isFromPds = !origin.trusted && response.host === new URL(origin.url).host
-        await this.#confirmRollback(origin, commit, isFromPds)
+        await this.#confirmRollback(origin, commit, latest, isFromPds)
       }
       if (commit.cid !== unless) {
         const contents = await store((send) => drainInto(started, send, signal), commit)
@@ -152,13 +156,24 @@ class Downloader {
   }
 
   /** Any old copy is signed, so only the PDS that the DID names now can say that the account has gone back to one. */
-  async #confirmRollback(origin: Origin, commit: FoundCommit, isFromPds: boolean): Promise<void> {
+  async #confirmRollback(
+    origin: Origin,
+    commit: FoundCommit,
+    saved: Revision,
+    isFromPds: boolean,
+  ): Promise<void> {
     const { did, url, signal } = origin
     if (origin.trusted) throw new Behind()
     const { pds } = await unlessAborted(this.#session.refresh(), signal)
     const older = `${new URL(url).host} gave rev ${commit.rev ?? '(none)'} of ${did}, which is no later than the saved one`
     if (this.#session.lookUp !== 'made' || pds !== url)
       throw upstreamFailure(`${older}, and no look-up shows that it is still the account's PDS`)
+    // A source that has dated its rev in the future could otherwise keep the account from ever moving on.
+    const source = isFutureRev(saved.rev, Date.now())
+      ? undefined
+      : sourceOf(this.#session.identity, this.#request.servedBy)
+    const objection = source && objectionOf(await askSource(this.#fetcher.xrpc, did, source, signal))
+    if (objection) throw upstreamFailure(`${older}, and ${objection}`)
     if (isFromPds) return
     const latest = await this.#fetcher.xrpc.getLatestCommit(origin).catch(() => undefined)
     if (latest?.cid !== commit.cid)

@@ -2,7 +2,7 @@
 import { GatewayError, hasCode, isAccountError, isInactive } from '../errors.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
 import { mayHaveMoved, originOf, type Session } from '../identity/session.ts'
-import { judge, type Verdict } from '../identity/standing.ts'
+import { askSource, type Circumstances, judge, sourceOf, type Verdict } from '../identity/standing.ts'
 import { inactiveError, type Origin, type RepoStatus } from '../upstream/xrpc.ts'
 import { type Fetcher, hostOf } from './fetcher.ts'
 
@@ -17,6 +17,8 @@ export interface Active<T> {
 
 export interface VisitOptions {
   held: boolean
+  /** The URL of the PDS that served the held version, if that is known. */
+  servedBy?: string
   /**
    * Whether `getRepoStatus` comes first. If that fails a `due` call is left for next time. A `needed` one, for an account
    * that was inactive, has to be answered: its PDS may be one that goes on exporting it.
@@ -32,16 +34,14 @@ export interface VisitOptions {
 /** What a failure to resolve the DID means. Throws unless the account has gone. */
 export function judgeLookUp(error: unknown, held: boolean): Gone {
   if (!(error instanceof GatewayError)) throw error
-  const verdict = judge(error, { held, lookUp: 'failed', statusAsked: true })
+  const verdict = judge(error, { held, lookUp: 'failed', status: 'unclear' })
   if (verdict.is === 'gone') return verdict
   throw verdict.is === 'failed' ? verdict.error : error
 }
 
 /** Throws if the host says that the account is not active. */
-function requireActive(status: RepoStatus, { trusted }: Origin): void {
-  if (status.active) return
-  const error = inactiveError(status)
-  throw trusted ? new GatewayError(error.code, error.message) : error
+function requireActive(status: RepoStatus): void {
+  if (!status.active) throw inactiveError(status)
 }
 
 async function checkStatus(
@@ -61,7 +61,7 @@ async function checkStatus(
       throw error
     return false
   }
-  requireActive(status, origin)
+  requireActive(status)
   return true
 }
 
@@ -70,11 +70,12 @@ async function explain(
   fetcher: Fetcher,
   session: Session,
   failure: GatewayError,
-  { held, signal }: VisitOptions,
+  { held, servedBy, signal }: VisitOptions,
   asked: Session['identity'],
 ): Promise<Exclude<Verdict, { is: 'open' }> | undefined> {
   let error = failure
-  let statusAsked = false
+  let status: Circumstances['status'] = 'not asked'
+  let source = sourceOf(asked, servedBy)
   const lookUpAfresh = (): Promise<unknown> =>
     unlessAborted(session.refresh(), signal).catch((fault: unknown) => {
       if (!isAccountError(fault)) throw fault
@@ -84,16 +85,20 @@ async function explain(
   for (;;) {
     if (session.identity.pds !== asked.pds || session.identity.signingKey !== asked.signingKey)
       return undefined
-    const verdict = judge(error, { held, lookUp: session.lookUp, statusAsked })
+    const verdict = judge(error, { held, lookUp: session.lookUp, status, source })
     if (verdict.is !== 'open') return verdict
     if (verdict.next === 'look up afresh') {
       await lookUpAfresh()
       continue
     }
-    statusAsked = true
+    if (verdict.next === 'ask the source') {
+      source = await askSource(fetcher.xrpc, asked.did, verdict.source, signal)
+      continue
+    }
+    status = 'unclear'
     try {
-      const pds = { ...originOf(session.identity), signal }
-      requireActive(await fetcher.xrpc.getRepoStatus(pds), pds)
+      requireActive(await fetcher.xrpc.getRepoStatus({ ...originOf(session.identity), signal }))
+      status = 'active'
     } catch (fault) {
       signal?.throwIfAborted()
       if (isAccountError(fault)) error = fault as GatewayError

@@ -9,6 +9,7 @@ export interface AccountRow {
   told: string | null
   /** As its DID document claims it. */
   handle: string | null
+  /** The PDS that served the held version. While none is known, the one that its DID document last named. */
   pds: string | null
   key: string | null
   /** When `getRepoStatus` last said that it is active. */
@@ -156,6 +157,12 @@ export class Ledger {
       if (page.length < PAGE) return
       after = page[PAGE - 1].did
     }
+  }
+
+  /** The PDS that served the account's held version, if there is one and that is known. */
+  servedBy(did: string): string | undefined {
+    const sql = 'SELECT pds FROM accounts JOIN files USING (did) WHERE did = :did AND cid IS NOT NULL LIMIT 1'
+    return this.#database.get<Pick<AccountRow, 'pds'>>(sql, { did })?.pds ?? undefined
   }
 
   didsWithHandle(handle: string): string[] {

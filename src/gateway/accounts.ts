@@ -4,7 +4,16 @@ import { GatewayError, isAccountError, isOutage } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from '../identity/resolver.ts'
 import { originOf, Session } from '../identity/session.ts'
-import { isStatusDue, judge, STATUS_LIFETIME } from '../identity/standing.ts'
+import {
+  askSource,
+  isStatusDue,
+  judge,
+  type Source,
+  sourceOf,
+  STATUS_LIFETIME,
+  type StatusAnswer,
+  type Verdict,
+} from '../identity/standing.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Store } from '../snapshot/store.ts'
 import { boundedCache, type SharedState } from '../state/local.ts'
@@ -28,8 +37,12 @@ export interface Known {
   statusDue: boolean
 }
 
-/** A cache can be fetched again, so it is dropped on any PDS's word, even before that shows that the account has gone. */
-export function isGroundsToDrop(error: GatewayError): boolean {
+/**
+ * A cache can be fetched again, so it is dropped on any PDS's word, even before that shows that the account has gone,
+ * unless the PDS that served it says otherwise.
+ */
+export function isGroundsToDrop(error: GatewayError, verdict?: Verdict): boolean {
+  if (verdict?.is === 'failed' && verdict.isContradicted) return false
   return isAccountError(error) && (error.witness === 'pds' || error.witness === 'tombstone')
 }
 
@@ -97,10 +110,24 @@ export class Accounts {
   /** The error to answer a failed call with, once all that could be asked has been. It drops the account if it should. */
   async conclude(did: string, failure: unknown, session?: Session): Promise<unknown> {
     if (!(failure instanceof GatewayError && isAccountError(failure))) return failure
-    const held = await this.isHeld(did)
-    const verdict = judge(failure, { held, lookUp: session?.lookUp ?? 'failed', statusAsked: true })
-    if (isGroundsToDrop(failure)) await this.drop(did)
+    const held = await this.#store.peek(did)
+    const known = {
+      held: held !== undefined,
+      lookUp: session?.lookUp ?? 'failed',
+      status: 'unclear',
+    } as const
+    let verdict = judge(failure, {
+      ...known,
+      source: session && sourceOf(session.identity, held?.trailer.pds),
+    })
+    if (verdict.is === 'open' && verdict.next === 'ask the source')
+      verdict = judge(failure, { ...known, source: await this.askSource(did, verdict.source) })
+    if (isGroundsToDrop(failure, verdict)) await this.drop(did)
     return verdict.is === 'open' ? failure : verdict.error
+  }
+
+  askSource(did: string, source: Source): Promise<Source> {
+    return askSource(this.#xrpc, did, source)
   }
 
   forget(did: string): Promise<void> {
@@ -139,7 +166,7 @@ export class Accounts {
   }
 
   /** Like `status`, with every other answer as an error. */
-  async askIfActive(session: Session): Promise<'active' | GatewayError> {
+  async askIfActive(session: Session): Promise<StatusAnswer> {
     try {
       const status = await this.status(session)
       return status.active ? 'active' : inactiveError(status)

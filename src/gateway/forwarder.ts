@@ -6,7 +6,14 @@ import { judge } from '../identity/standing.ts'
 import type { Version } from '../snapshot/body.ts'
 import type { Patience } from '../upstream/patience.ts'
 import type { UpstreamResponse } from '../upstream/response.ts'
-import type { LatestCommit, ListMethod, Origin, RepoStatus, Xrpc } from '../upstream/xrpc.ts'
+import {
+  inactiveError,
+  type LatestCommit,
+  type ListMethod,
+  type Origin,
+  type RepoStatus,
+  type Xrpc,
+} from '../upstream/xrpc.ts'
 import type { Author, Check } from '../workers/task.ts'
 import type { Accounts } from './accounts.ts'
 import { type CheckedCar, checkedCar } from './checked-car.ts'
@@ -47,7 +54,9 @@ export class Forwarder {
       // The PDS that an account has left calls it inactive.
       if (!status.active && session.identity.pds !== (await this.#accounts.resolveAfresh(session)).pds)
         status = await this.#accounts.status(session)
-      if (!status.active) await this.#accounts.drop(did)
+      if (status.active) return status
+      const error = await this.#accounts.conclude(did, inactiveError(status), session)
+      if (!isAccountError(error)) throw error
       return status
     })
   }
@@ -125,7 +134,11 @@ export class Forwarder {
         return await operation(session)
       } catch (error) {
         if (!(error instanceof GatewayError)) throw error
-        const verdict = judge(error, { held, statusAsked, lookUp: session.lookUp })
+        const verdict = judge(error, {
+          held,
+          status: statusAsked ? 'unclear' : 'not asked',
+          lookUp: session.lookUp,
+        })
         if (verdict.is === 'open' && verdict.next === 'getRepoStatus')
           await this.#requireActive(session, false)
         throw error

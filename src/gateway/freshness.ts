@@ -4,7 +4,7 @@ import type { Identity } from '../format/account/did-document.ts'
 import { compareRevs, isFutureRev } from '../format/repo/rev.ts'
 import { TTL as KEY_LIFETIME } from '../identity/resolver.ts'
 import { mayHaveMoved, type Session } from '../identity/session.ts'
-import { judge, type Verdict } from '../identity/standing.ts'
+import { judge, type Source, sourceOf, type StatusAnswer, type Verdict } from '../identity/standing.ts'
 import type { Journal } from '../snapshot/journal.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
 import { isGroundsToDrop, type Known, REVOKED } from './accounts.ts'
@@ -27,10 +27,12 @@ export interface Offer {
 
 /** What the PDS has said in this round. A call that has not been made has no answer. */
 export interface Answers {
-  getRepoStatus?: 'active' | GatewayError
+  getRepoStatus?: StatusAnswer
   getLatestCommit?: Offer | GatewayError
   /** A download that works is never an answer to keep: `weighDownload` disposes of it while it is open. */
   getRepo?: GatewayError
+  /** The other PDS that served the snapshot, once it has been asked about what this one says. */
+  source?: Source
 }
 
 /** What the firehose has shown of a held repo. */
@@ -66,6 +68,7 @@ export type Step =
   | { do: 'fold'; held: StoredFile; journal: Journal }
   | { do: 'resolve' }
   | ResolveAfresh
+  | { do: 'ask the source'; source: Source }
   | { do: 'getRepoStatus' | 'getLatestCommit' | 'mirror'; session: Session }
   | { do: 'getRepo'; session: Session; base: StoredFile | undefined }
 
@@ -197,26 +200,34 @@ function isLagging({ commit, rev }: Offer, { getLatestCommit: named }: Facts): b
   return named !== undefined && !failed(named) && commit !== named.commit && compareRevs(rev, named.rev) < 0
 }
 
-function verdictOn(error: GatewayError, { stored, directory, getRepoStatus }: Facts): Verdict {
+function sourceIn({ stored, identity, source }: Facts): Source | undefined {
+  return source ?? (identity && sourceOf(identity, stored?.trailer.pds))
+}
+
+function verdictOn(error: GatewayError, facts: Facts): Verdict {
+  const { stored, directory, getRepoStatus } = facts
   const lookUp = !directory || failed(directory) ? 'failed' : directory.lookUp
-  return judge(error, { held: stored !== undefined, lookUp, statusAsked: getRepoStatus !== undefined })
+  const status = failed(getRepoStatus) ? 'unclear' : (getRepoStatus ?? 'not asked')
+  return judge(error, { held: stored !== undefined, lookUp, status, source: sourceIn(facts) })
 }
 
 function afterFailure(error: GatewayError, facts: Facts, holding: Holding, session: Session): Step {
   const verdict = verdictOn(error, facts)
+  if (verdict.is === 'open' && verdict.next === 'ask the source')
+    return { do: verdict.next, source: verdict.source }
   if (verdict.is === 'open')
     return { do: verdict.next === 'getRepoStatus' ? 'getRepoStatus' : 'resolve afresh', session }
   if (mayHaveMoved(error, session.recency)) return { do: 'resolve afresh', session }
-  // Only a download, or getRepoStatus, can overrule a getLatestCommit that found no such repo.
+  // Only a download, or getRepoStatus, can overrule a getLatestCommit that found no such repo where the snapshot came from.
   const { getLatestCommit: latest, getRepoStatus: status } = facts
-  if (isOutage(error) && failed(latest) && isGroundsToDrop(latest) && status !== 'active')
+  if (isOutage(error) && failed(latest) && isGroundsToDrop(latest) && status !== 'active' && !sourceIn(facts))
     return { do: 'fail', error, drop: true }
   return conclude(error, verdict, holding)
 }
 
 function conclude(cause: GatewayError, verdict: Verdict, holding: Holding): Step {
   const error = verdict.is === 'open' ? cause : verdict.error
-  return isGroundsToDrop(cause) ? { do: 'fail', error, drop: true } : staleOr(error, holding)
+  return isGroundsToDrop(cause, verdict) ? { do: 'fail', error, drop: true } : staleOr(error, holding)
 }
 
 function staleOr(error: GatewayError, { inGrace }: Holding): Step {

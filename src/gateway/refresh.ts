@@ -125,6 +125,9 @@ export class Refresh {
       case 'getRepoStatus':
         answers.getRepoStatus = await accounts.askIfActive(step.session)
         return undefined
+      case 'ask the source':
+        answers.source = await accounts.askSource(this.#did, step.source)
+        return undefined
       case 'getLatestCommit':
         answers.getLatestCommit = await this.#latest(step.session).catch(asAnswer)
         return undefined

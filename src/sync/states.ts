@@ -67,6 +67,13 @@ export class States {
     this.#put(did, {})
   }
 
+  /** For an account whose PDS has just served its repo, or confirmed the held version. */
+  noteSource({ did, pds }: Identity): void {
+    const { ledger } = this.#context.folder
+    if (!ledger.account(did)) this.add(did)
+    ledger.putAccount({ ...(ledger.account(did) ?? newAccount(did)), pds: pds ?? null })
+  }
+
   /** For an account whose files are current. */
   activate(identity: Identity, statusChecked: boolean): void {
     const { handle = null, pds = null, signingKey: key = null } = identity
@@ -154,7 +161,9 @@ export class States {
     const old = ledger.account(did) ?? newAccount(did)
     const { handle = old.handle } = columns
     if (handle !== old.handle && !isHandleTold) ledger.oweHandle(did)
-    ledger.putAccount({ ...old, ...columns })
+    // The directory's word alone does not change which PDS is known to have served the account.
+    const pds = ledger.servedBy(did) ?? columns.pds ?? old.pds
+    ledger.putAccount({ ...old, ...columns, pds })
     for (const selection of selections.of(did)) {
       selections.remember(selection)
       if (!ledger.file(did, selection.ending)) ledger.putFile(newFile(did, selection.ending))

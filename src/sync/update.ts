@@ -60,7 +60,8 @@ export class Updater {
       .map((selection) => new AccountFile(context, did, selection, tellIdentity))
     for (const file of files) await file.resume()
     const status = this.#statusCall(did, occasion)
-    const options = { held: this.#states.isHeld(did), status, leavesIfSilent: isFirstTry, direct, signal }
+    const [held, servedBy] = [this.#states.isHeld(did), context.folder.ledger.servedBy(did)]
+    const options = { held, servedBy, status, leavesIfSilent: isFirstTry, direct, signal }
     // A file's stamp does not show a disk's own decay, so it is read through as seldom as the status is asked.
     const readsThrough = status !== 'spared' && doubts === 0
     const visited = await visit(fetcher, session, options, async () => {
@@ -71,6 +72,7 @@ export class Updater {
     if (visited.is === 'gone') return visited
     const { value: updates, statusChecked } = visited
     tellIdentity()
+    if (direct || fetcher.gateway === undefined) this.#states.noteSource(session.identity)
     this.#states.activate(session.identity, statusChecked)
     const { outcome } = updates.find((each) => each.outcome !== 'unchanged') ?? updates[0]
     const received = updates.reduce((sum, each) => sum + each.received, 0)
@@ -119,6 +121,7 @@ export class Updater {
         direct,
         earlier,
         latest,
+        servedBy: folder.ledger.servedBy(file.did),
         willDo,
         store,
       }
@@ -128,6 +131,7 @@ export class Updater {
       if (fetched.outcome === 'unchanged') return await unchanged(received)
       // Only a patch has checked the old file, by its root or by its checksums.
       if (outcome === 'downloaded' && found.is === 'sound') found = await file.look(true)
+      this.#states.noteSource(session.identity)
       await file.replace(temporary, fetched.contents, found)
       return { is: 'updated', outcome, rev: fetched.contents.commit?.rev, received }
     } finally {

@@ -1,4 +1,10 @@
-import { type AccountErrorCode, GatewayError, type GatewayErrorCode, isAccountErrorCode } from '../errors.ts'
+import {
+  type AccountErrorCode,
+  GatewayError,
+  type GatewayErrorCode,
+  isAccountErrorCode,
+  type Witness,
+} from '../errors.ts'
 import { isInactiveStatus } from '../format/account/status.ts'
 import { urlUnder } from '../format/account/url.ts'
 import { parseCid } from '../format/bytes/cid.ts'
@@ -6,6 +12,7 @@ import { quote } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
 import { isRev } from '../format/repo/rev.ts'
 import type { GetOptions, HttpClient } from './client.ts'
+import { saysBlobIsLost } from './lost-blob.ts'
 import { Patience, SERVING } from './patience.ts'
 import { upstreamFailure, type UpstreamResponse } from './response.ts'
 
@@ -50,6 +57,14 @@ interface Query {
   options: GetOptions
   /** Reads an XRPC error that is particular to this method. */
   refusal?: (name: string, status: number, message: string) => GatewayErrorCode | undefined
+  /** What the plain name `NotFound` means from a PDS. A proxy with no PDS behind it may send that for every route. */
+  notFound?: GatewayErrorCode
+}
+
+interface JsonAnswer {
+  body: Record<string, unknown>
+  /** The host that gave it, after any redirects. */
+  host: string
 }
 
 const STATUS_ERRORS: Partial<Record<AccountErrorCode, string>> = {
@@ -103,7 +118,7 @@ export class Xrpc {
     return this.#download(origin, 'getBlocks', { cids }, CAR, 'BlockNotFound')
   }
 
-  /** Throws `NotFound` for a blob that the host says it does not have. The reference PDS says so only in its message. */
+  /** Throws `NotFound` for a blob that the host says it does not have. Many say so only in their message. */
   getBlob(origin: Origin, cid: string): Promise<UpstreamResponse> {
     return this.#query({
       base: origin.url,
@@ -111,25 +126,30 @@ export class Xrpc {
       params: { did: origin.did, cid },
       options: { lane: 'download', accept: '*/*', trusted: origin.trusted, signal: origin.signal },
       refusal: (name, status, message) =>
-        [400, 404, 410].includes(status) && (name === 'NotFound' || /blob ?not ?found/i.test(name + message))
-          ? 'NotFound'
-          : undefined,
+        [400, 404, 410].includes(status) && saysBlobIsLost(`${name}: ${message}`) ? 'NotFound' : undefined,
+      notFound: 'NotFound',
     })
   }
 
   /** Throws `MethodNotImplemented` for a host that does not seem to have the method. */
   async getLatestCommit(origin: Origin): Promise<LatestCommit> {
-    const { cid, rev } = await this.#accountJson(origin, 'getLatestCommit').finally(this.#timeLatest())
+    const { body } = await this.#accountJson(origin, 'getLatestCommit').finally(this.#timeLatest())
+    const { cid, rev } = body
     const parsed = typeof cid === 'string' ? parseCid(cid) : undefined
     if (!parsed || !isRev(rev)) throw badAnswer(origin.url, 'getLatestCommit')
     return { cid: parsed.toV1().toString(), rev }
   }
 
+  /** A status that is not active is returned only if the PDS itself gave it. From any other host it is thrown. */
   async getRepoStatus(origin: Origin): Promise<RepoStatus> {
-    const { did, active, status, rev } = await this.#accountJson(origin, 'getRepoStatus')
+    const { body, host } = await this.#accountJson(origin, 'getRepoStatus')
+    const { did, active, status, rev } = body
     if (did !== origin.did || typeof active !== 'boolean') throw badAnswer(origin.url, 'getRepoStatus')
     const word = typeof status === 'string' && /^[\w.~-]{1,64}$/.test(status) ? status : undefined
-    return { did, active, status: word, rev: isRev(rev) ? rev : undefined }
+    const witness = witnessOf(host, origin.url, origin.trusted)
+    if (active || witness === 'pds') return { did, active, status: word, rev: isRev(rev) ? rev : undefined }
+    const { code, message } = inactiveError({ did, status: word })
+    throw new GatewayError(code, `${host} says that ${message}`, { witness })
   }
 
   async list(
@@ -138,7 +158,7 @@ export class Xrpc {
     params: Params,
     signal?: AbortSignal,
   ): Promise<Record<string, unknown>> {
-    const page = await this.#json({
+    const { body: page } = await this.#json({
       base: relayUrl,
       method,
       params,
@@ -179,12 +199,13 @@ export class Xrpc {
         if (status >= 500) return undefined
         // The reference PDS says that it lacks a block with a plain InvalidRequest.
         const lacksBlock = method === 'getBlocks' && name === 'InvalidRequest'
-        return name === 'NotFound' || name === notFound || lacksBlock ? notFound : undefined
+        return name === notFound || lacksBlock ? notFound : undefined
       },
+      notFound,
     })
   }
 
-  #accountJson(origin: Origin, method: string): Promise<Record<string, unknown>> {
+  #accountJson(origin: Origin, method: string): Promise<JsonAnswer> {
     return this.#json({
       base: origin.url,
       method,
@@ -198,16 +219,18 @@ export class Xrpc {
     })
   }
 
-  #json(query: Query): Promise<Record<string, unknown>> {
+  #json(query: Query): Promise<JsonAnswer> {
     const call = { host: query.base, subject: query.method, kind: 'download' } as const
     return this.#patience.persist(call, async () => {
-      const body = await (await this.#query(query)).json(MAX_JSON_SIZE)
+      const response = await this.#query(query)
+      const body = await response.json(MAX_JSON_SIZE)
       if (!body) throw badAnswer(query.base, query.method)
-      return body
+      return { body, host: response.host }
     })
   }
 
-  async #query({ base, method, params, options, refusal }: Query): Promise<UpstreamResponse> {
+  async #query(query: Query, isKnownPds = false): Promise<UpstreamResponse> {
+    const { base, method, params, options, refusal, notFound } = query
     const url = urlUnder(base, `xrpc/com.atproto.sync.${method}`)
     for (const [name, value] of Object.entries(params)) {
       for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
@@ -223,14 +246,37 @@ export class Xrpc {
     const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
     const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
     const code = final ? name : refusal?.(name, status, message ?? '')
-    if (!code) throw response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
-    const isPds = !options.trusted && host === url.host
-    throw new GatewayError(
-      code,
-      `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`,
-      { witness: isPds ? 'pds' : undefined },
+    const witness = witnessOf(host, base, options.trusted)
+    const answer = `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`
+    if (code) throw new GatewayError(code, answer, { witness })
+    if (name !== 'NotFound' || status >= 500 || !notFound)
+      throw response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
+
+    if (witness === 'pds' && isKnownPds) throw new GatewayError(notFound, answer, { witness })
+    // The PDS may have come up only just now, so the call is made again.
+    if (witness === 'pds' && (await this.#describesItself(base, options.signal)))
+      return this.#query(query, true)
+    // With no witness, this is only a reason to ask the PDS.
+    if (witness !== 'pds' && notFound === 'RepoNotFound') throw new GatewayError(notFound, answer)
+    const doubt = witness === 'pds' ? 'it does not answer describeServer as a PDS would' : 'it is not the PDS'
+    throw upstreamFailure(`${answer}, but ${doubt}`)
+  }
+
+  /** Whether the host answers `describeServer`, as every PDS does. */
+  async #describesItself(base: string, signal: AbortSignal | undefined): Promise<boolean> {
+    const url = urlUnder(base, 'xrpc/com.atproto.server.describeServer')
+    const response = await this.#client.get(url, { lane: 'call', accept: 'application/json', signal })
+    const body = await response.json(MAX_ERROR_SIZE).catch(() => undefined)
+    return (
+      response.status === 200 && (typeof body?.did === 'string' || Array.isArray(body?.availableUserDomains))
     )
   }
+}
+
+/** Whose word the answer of `host` is, to a call that was sent to `base`. */
+function witnessOf(host: string, base: string, trusted: boolean | undefined): Witness | undefined {
+  if (host !== new URL(base).host) return undefined
+  return trusted ? 'gateway' : 'pds'
 }
 
 function badAnswer(base: string, method: string): GatewayError {

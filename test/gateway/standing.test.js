@@ -14,7 +14,7 @@ import { hostVersions, startHistory } from '../support/history.js'
 import { seeded } from '../support/random.js'
 import { commitEvent, startRelay } from '../support/relay.js'
 import { makeRepo } from '../support/repo.js'
-import { documentOf, sendJson, startCar, startStandIn } from '../support/stand-in.js'
+import { documentOf, redirectingTo, sendJson, startCar, startStandIn } from '../support/stand-in.js'
 import { expectError, expectRepo, scoped, scratchFolder, setUp, stalling } from '../support/suite.js'
 
 const history = await startHistory(seeded(8), 40)
@@ -136,6 +136,105 @@ describe('with a mirror that still has the repo', () => {
     }
     account.on = {}
     clock.skip(60_000)
+    expectRepo(await gateway.getRepo(did), repo.starLite())
+  })
+})
+
+describe('the plain name NotFound', () => {
+  const notFound = say(404, { error: 'NotFound' })
+
+  test('is an outage on every route, from a host that does not answer describeServer', async () => {
+    const { upstream, gateway, account } = await holding()
+    account.on = { pds: notFound }
+    upstream.on.describeServer = notFound
+    for (const path of FORWARDED.filter((each) => !each.includes('getLatestCommit')))
+      expectError(await gateway.get(path), 502, 'UpstreamFailure', 'describeServer')
+    for (const path of FROM_SNAPSHOT)
+      expect((await gateway.get(path)).headers['cache-status']).toContain('detail=stale')
+    const unheld = upstream.host(await makeRepo({ seed: 9 }), { getRepo: notFound }).repo
+    expectError(await gateway.getRepo(unheld.did), 502, 'UpstreamFailure')
+  })
+
+  test('is about the account, the record or the block, from a host that does', async () => {
+    const { gateway, account } = await holding()
+    account.on = { pds: notFound }
+    expectError(await gateway.get(FORWARDED[2]), 400, 'RecordNotFound')
+    expectError(await gateway.get(FORWARDED[3]), 400, 'BlockNotFound')
+    expectError(await gateway.getRepo(did), 400, 'RepoNotFound')
+    expect(gateway.files()).toEqual([])
+  })
+})
+
+describe('when the directory names another PDS, which calls a held account deactivated,', () => {
+  const left = { pds: say(400, { error: 'RepoDeactivated' }), getRepoStatus: status('deactivated') }
+
+  /** The gateway has been restarted since it fetched the repo. */
+  async function misdirected() {
+    const cacheDir = await scratchFolder()
+    const { upstream, gateway: first, account } = await holding({ cacheDir })
+    await first.stop()
+    const other = await scoped(startStandIn())
+    other.host(repo).on = left
+    account.document = documentOf(repo, other.url)
+    return { account, gateway: await scoped(startGateway(upstream.url, { cacheDir, maxStaleness: 0 })) }
+  }
+
+  test('that is an outage while the PDS that served the snapshot calls it active', async () => {
+    const { gateway } = await misdirected()
+    for (const path of [...FORWARDED, xrpc('getRepoStatus')])
+      expectError(await gateway.get(path), 502, 'UpstreamFailure', 'the directory may be behind')
+    for (const path of FROM_SNAPSHOT)
+      expect((await gateway.get(path)).headers['cache-status']).toContain('detail=stale')
+  })
+
+  test.each([xrpc('getRepo'), FORWARDED[1]])('it has gone if that one agrees: %s', async (path) => {
+    const { gateway, account } = await misdirected()
+    account.on = left
+    expectError(await gateway.get(path), 400, 'RepoDeactivated')
+    expect(gateway.files()).toEqual([])
+  })
+
+  test('its files are dropped, and the answer is a 502, if that one cannot be asked now', async () => {
+    const { gateway, account } = await misdirected()
+    account.on = { pds: say(503, {}) }
+    expectError(await gateway.getRepo(did), 502, 'UpstreamFailure', 'cannot be asked now')
+    expect(gateway.files()).toEqual([])
+  })
+})
+
+describe('a mirror that the PDS redirects to', () => {
+  test.each([
+    ['says that the account is active', undefined],
+    ['lacks getRepoStatus', say(501, {})],
+  ])('cannot call it missing while the PDS %s', async (_name, getRepoStatus) => {
+    const { upstream, gateway } = await setUp()
+    const account = upstream.host(repo)
+    const redirect = redirectingTo(await scoped(startStandIn()))
+    account.on = {
+      getRepo: redirect,
+      getRecord: redirect,
+      getBlocks: redirect,
+      getLatestCommit: redirect,
+      getRepoStatus,
+    }
+    for (const path of [...FROM_SNAPSHOT.slice(0, -1), ...FORWARDED])
+      expectError(await gateway.get(path), 502, 'UpstreamFailure', 'RepoNotFound')
+  })
+
+  test('is a reason to ask the PDS, whose own word counts', async () => {
+    const { upstream, gateway } = await setUp()
+    const getRepo = redirectingTo(await scoped(startStandIn()))
+    upstream.host(repo, { getRepo, getRepoStatus: status('takendown') })
+    for (const path of [FORWARDED[0], xrpc('getRepo')])
+      expectError(await gateway.get(path), 400, 'RepoTakendown')
+  })
+
+  test('cannot end a held account through getRepoStatus', async () => {
+    const { gateway, account } = await holding()
+    const mirror = await scoped(startStandIn())
+    mirror.host(repo, { getRepoStatus: status('deactivated') })
+    account.on = { getRepoStatus: redirectingTo(mirror) }
+    expectError(await gateway.get(xrpc('getRepoStatus')), 502, 'UpstreamFailure')
     expectRepo(await gateway.getRepo(did), repo.starLite())
   })
 })

@@ -11,6 +11,12 @@ export function startCar(response, headers = {}) {
   return response.writeHead(200, { 'content-type': CAR, ...headers })
 }
 
+/** A handler that sends the same call on to another server. */
+export const redirectingTo =
+  (server) =>
+  (response, { url }) =>
+    response.writeHead(302, { location: server.url + url.pathname + url.search }).end()
+
 export function documentOf({ did, signingKey, handle }, pds) {
   return {
     id: did,
@@ -30,7 +36,7 @@ export function documentOf({ did, signingKey, handle }, pds) {
 /**
  * A directory and a PDS in one server, for the faults that the real ones will not produce. An account's `document`,
  * `body` and `repo` can be changed at any time, and `on[method]` answers in place of the usual handler
- * (`on.pds` for every method of the PDS).
+ * (`on.pds` for every method of the PDS). The server's own `on.describeServer` answers that method.
  */
 export async function startStandIn(port) {
   const accounts = new Map()
@@ -42,8 +48,13 @@ export async function startStandIn(port) {
     getRepoStatus: ({ repo }, response) =>
       sendJson(response, 200, { did: repo.did, active: true, rev: repo.rev }),
   }
+  const on = {
+    describeServer: (response) =>
+      sendJson(response, 200, { did: 'did:web:stand-in', availableUserDomains: [] }),
+  }
   const server = await serve((request, response) => {
     const url = new URL(request.url, 'http://stand-in')
+    if (url.pathname === '/xrpc/com.atproto.server.describeServer') return on.describeServer(response)
     const method = /^\/xrpc\/com\.atproto\.sync\.(\w+)$/.exec(url.pathname)?.[1] ?? 'document'
     const account = accounts.get(url.searchParams.get('did') ?? decodeURIComponent(url.pathname.slice(1)))
     if (!account) return sendJson(response, method === 'document' ? 404 : 400, { error: 'RepoNotFound' })
@@ -59,6 +70,7 @@ export async function startStandIn(port) {
   }, port)
   return {
     ...server,
+    on,
     /** Adds an account, or gives one a new version of its repo. */
     host(repo, { body = repo.shuffledCar(), pds = server.url, ...on } = {}) {
       const account = accounts.get(repo.did) ?? { calls: { document: 0, getRepo: 0, getLatestCommit: 0 } }

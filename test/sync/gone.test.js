@@ -7,7 +7,7 @@ import { hostVersions } from '../support/history.js'
 import { serve } from '../support/http.js'
 import { startReference } from '../support/reference.js'
 import { replay, tableOf } from '../support/replay.js'
-import { sendJson, startStandIn } from '../support/stand-in.js'
+import { redirectingTo, sendJson, startStandIn } from '../support/stand-in.js'
 import { expectBytes, scoped } from '../support/suite.js'
 import { inactive, nameOf, prepare, refusing, versionOf } from './support.js'
 
@@ -199,8 +199,7 @@ test('a host that a PDS redirects to can neither end an account nor take it back
   const { sync, accounts, unpacked } = await prepare([newer])
   await sync({ accounts: repo.did })
   const mirror = await scoped(startStandIn())
-  accounts[0].on.getRepo = (response, { url }) =>
-    response.writeHead(302, { location: mirror.url + url.pathname + url.search }).end()
+  accounts[0].on.getRepo = redirectingTo(mirror)
   expect(await sync({ prune: true })).toMatchObject({ failed: 1, changes: [] })
   mirror.host(repo)
   expect(await sync({ prune: true })).toMatchObject({ failed: 1, changes: [] })
