@@ -16,6 +16,8 @@ const TABLES = {
   blobStamps: 'blob TEXT, stamp TEXT, PRIMARY KEY (did, blob)',
 }
 const PAGE = 500
+/** A source that an account has once its files have been read. Raise it when a new form of link is followed. */
+const FORMS_OF_LINK = 'forms 2'
 
 /** A blob that the backup should hold. */
 export interface Wanted {
@@ -85,10 +87,10 @@ export class Links {
 
   /** Reads whichever of the files it does not know yet. */
   async cover({ did, cid, path }: SavedVersion, kept: KeptFile[]): Promise<void> {
-    if (!this.#has(did, cid) || this.#hasLost(did, kept)) {
+    if (!this.#has(did, cid) || !this.#has(did, FORMS_OF_LINK) || this.#hasLost(did, kept)) {
       this.forget(did, ['blobSources', 'blobLinks'])
       await readLinks(this.#fetcher, { path }, this.#signal, (...record) => this.#add(did, record, 1))
-      this.#addSource(did, cid)
+      for (const source of [cid, FORMS_OF_LINK]) this.#addSource(did, source)
     }
     for (const { name, path } of kept.filter(isVersion)) {
       if (this.#has(did, name)) continue

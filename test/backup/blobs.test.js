@@ -1,12 +1,14 @@
 import { hash } from 'node:crypto'
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname } from 'node:path'
+import { DatabaseSync } from 'node:sqlite'
 import { brotliCompressSync, gzipSync, zstdCompressSync } from 'node:zlib'
 import { encode } from '@ipld/dag-cbor'
 import { CID } from 'multiformats'
 import { create as createDigest } from 'multiformats/hashes/digest'
 import { expect, test } from 'vitest'
 import { Backup } from '../../src/backup/index.ts'
+import { Paths } from '../../src/folder/names.ts'
 import { SyncRun } from '../../src/sync/run.ts'
 import { Xrpc } from '../../src/upstream/xrpc.ts'
 import { blobOf } from '../support/blobs.js'
@@ -242,4 +244,42 @@ test('a rerun over many blobs lets other work go on meanwhile', async () => {
     .finally(() => clearImmediate(watching))
   expect(figures.blobs.held).toBe(1000)
   expect([...seen].filter((held) => held > 0 && held < 1000).length).toBeGreaterThan(2)
+})
+
+test.each([
+  [400, { error: 'InvalidRequest', message: `No blob found for CID ${a.cid}` }, 1],
+  [404, { error: 'BlobNotFound' }, 1],
+  [400, { error: 'InvalidRequest', message: `Blob ${a.cid} not found` }, 1],
+  [400, { error: 'InvalidRequest', message: 'Could not find blob' }, 1],
+  [404, { error: 'NotFound' }, 1],
+  [400, { error: 'InvalidRequest', message: 'No blob store is configured' }, 0],
+  [404, { error: 'MethodNotImplemented', message: 'com.atproto.sync.getBlob not found' }, 0],
+  [403, { error: 'Forbidden', message: 'Blob not found' }, 0],
+])('getBlob answers %i %j: %i lost', async (status, body, lost) => {
+  const world = await prepare(postsOf({ a }), [])
+  world.on.blob = (response) => sendJson(response, status, body)
+  expect(await world.backup()).toMatchObject({ failed: 1 - lost, blobs: { lost, failed: 1 - lost } })
+})
+
+test('a plain NotFound loses no blob if the host does not answer describeServer', async () => {
+  const world = await prepare(postsOf({ a }), [])
+  world.on.blob = world.pds.on.describeServer = (response) => sendJson(response, 404, { error: 'NotFound' })
+  expect(await world.backup()).toMatchObject({ failed: 1, blobs: { lost: 0, failed: 1 } })
+})
+
+test('a ref that is spelled as in JSON, or as text, is followed, also in a backup that once left it out', async () => {
+  const refs = [{ $link: a.cid }, { '/': b.cid }, c.cid]
+  const images = refs.map((ref) => ({ ...a.link, ref }))
+  const world = await prepare([['a.b.c/x', { images, noBlob: { ref: { $link: d.cid } } }]], [a, b, c, d])
+  expect(await world.backup()).toMatchObject({ asked: cidsOf(a, b, c), complete: 1 })
+
+  // What a run that knew none of these forms has left.
+  const database = new DatabaseSync(new Paths(world.dir).database)
+  database.exec('DELETE FROM blobLinks; DELETE FROM blobStamps')
+  database.prepare('DELETE FROM blobSources WHERE source != ?').run(String(world.repo.cid))
+  database.close()
+  for (const blob of [a, b, c]) rmSync(world.path.blob(blob))
+  expect(Object.keys((await world.verify()).failed)).toHaveLength(3)
+  expect(await world.backup()).toMatchObject({ asked: cidsOf(a, b, c), unchanged: 1 })
+  expect(await world.verify()).toEqual(sound())
 })

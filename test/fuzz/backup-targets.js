@@ -80,7 +80,7 @@ function valueOf(random, depth) {
   const items = Array.from({ length: 1 + random.below(3) }, () => valueOf(random, depth - 1))
   return random.next() < 0.5
     ? items
-    : Object.fromEntries(items.map((item) => [random.pick(['ref', 'cid', '$type', 'a']), item]))
+    : Object.fromEntries(items.map((item) => [random.pick(['ref', 'cid', '$type', '$link', 'a']), item]))
 }
 
 /** It never fails, and wherever a strict decoder reads the record, it finds what that does. */

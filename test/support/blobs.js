@@ -14,16 +14,22 @@ export function blobOf(seed, size = 1000, codec = 0x55) {
   }
 }
 
+function canonical(text) {
+  try {
+    return typeof text === 'string' ? [String(CID.decode(CID.parse(text).bytes))] : []
+  } catch {
+    return []
+  }
+}
+
 /** The CIDs of the blobs that a decoded record links to, found the plain way. */
 export function linksIn(value) {
   if (typeof value !== 'object' || value === null || value instanceof Uint8Array || value instanceof CID)
     return []
   const inside = Object.values(value).flatMap(linksIn)
   if (value.$type === 'blob' && value.ref instanceof CID) return [...inside, String(value.ref)]
+  if (value.$type === 'blob')
+    return [...inside, ...canonical(value.ref?.$link ?? value.ref?.['/'] ?? value.ref)]
   if (Object.keys(value).length !== 2 || typeof value.mimeType !== 'string') return inside
-  try {
-    return [...inside, String(CID.decode(CID.parse(value.cid).bytes))]
-  } catch {
-    return inside
-  }
+  return [...inside, ...canonical(value.cid)]
 }

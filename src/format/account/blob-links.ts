@@ -20,7 +20,7 @@ const CID_TAG = 42
 const MAX_TEXT = 200
 /** Each form of a link holds one of these strings. */
 const [BLOB, MIME_TYPE] = ['blob', 'mimeType'].map(encodeText)
-const FIELDS = new Set<unknown>(['$type', 'ref', 'size', 'cid', 'mimeType'])
+const FIELDS = new Set<unknown>(['$type', 'ref', 'size', 'cid', 'mimeType', '$link', '/'])
 
 /** A list, map or tag whose items are still being read. */
 interface Open {
@@ -55,14 +55,25 @@ function cidIn(bytes: unknown): CID | undefined {
   return bytes instanceof Uint8Array && bytes[0] === 0 ? decoded(bytes.subarray(1)) : undefined
 }
 
+/** What a value names as a CID: a link, or its text. */
+function cidOf(value: unknown): CID | undefined {
+  return typeof value === 'string' ? parseCid(value) : (CID.asCID(value) ?? undefined)
+}
+
+/** Some clients store a link as JSON spells it, as the map `{$link}` or `{"/"}`. */
+function spelledCid({ fields }: Open): CID | undefined {
+  const text = fields?.get('$link') ?? fields?.get('/')
+  return typeof text === 'string' ? parseCid(text) : undefined
+}
+
 /** `{$type: "blob", ref}`, or in old records `{cid, mimeType}` with no other field. */
 function linkOf({ fields, value: length }: Open): BlobLink | undefined {
   if (!fields) return undefined
   const [text, size] = [fields.get('cid'), fields.get('size')]
   const isOld = length === 2 && typeof text === 'string' && typeof fields.get('mimeType') === 'string'
-  const cid = isOld ? parseCid(text) : fields.get('$type') === 'blob' && fields.get('ref')
+  const cid = isOld ? parseCid(text) : fields.get('$type') === 'blob' ? cidOf(fields.get('ref')) : undefined
   // Encoded afresh, since a parsed CID would give back the text that it came from. Some that are malformed fail only here.
-  const canonical = cid instanceof CID ? decoded(cid.bytes)?.toString() : undefined
+  const canonical = cid && decoded(cid.bytes)?.toString()
   if (canonical === undefined) return undefined
   return { cid: canonical, size: Number.isSafeInteger(size) && size !== 0 ? Number(size) : undefined }
 }
@@ -98,7 +109,7 @@ export function blobLinksOf(record: Uint8Array): BlobLink[] {
       if (--open.left > 0) break
       const link = linkOf(open)
       if (link && !links.has(link.cid)) links.set(link.cid, link)
-      item = open.major === TAG && open.value === CID_TAG ? cidIn(item) : undefined
+      item = open.major === TAG && open.value === CID_TAG ? cidIn(item) : spelledCid(open)
     }
   } while (stack.length > 0)
   return [...links.values()]
