@@ -23,7 +23,8 @@ const MAX_STREAK = 2 * WIDTH
 interface Host {
   gate: Gate
   users: number
-  streak: number
+  /** The blobs that have failed in a row, by who failed: this host, or one that it redirected to. */
+  streaks: Map<string, number>
 }
 
 export class Downloads {
@@ -51,7 +52,7 @@ export class Downloads {
   ): Promise<T> {
     const name = new URL(origin.url).host
     // One call goes first, to learn how much is left of the rate limit.
-    const host = this.#hosts.get(name) ?? { gate: new Gate(1), users: 0, streak: 0 }
+    const host = this.#hosts.get(name) ?? { gate: new Gate(1), users: 0, streaks: new Map<string, number>() }
     this.#hosts.set(name, host)
     host.users++
     try {
@@ -70,7 +71,9 @@ export class Downloads {
     attempt: () => Promise<number>,
   ): Promise<number | undefined> {
     let isPause = false
-    const mayRepeat = (): boolean => isPause || host.streak < MAX_STREAK
+    let failing = name
+    const streak = (): number => host.streaks.get(failing) ?? 0
+    const mayRepeat = (): boolean => isPause || streak() < MAX_STREAK
     try {
       const size = await this.#patience.persist(
         { host: name, subject: cid, kind: 'download', mayRepeat },
@@ -81,18 +84,19 @@ export class Downloads {
             return await attempt()
           } catch (error) {
             isPause = error instanceof GatewayError && error.retryAt !== undefined
+            failing = (error instanceof GatewayError ? error.redirectedTo : undefined) ?? name
             throw error
           } finally {
             host.gate.leave()
           }
         },
       )
-      host.streak = 0
+      host.streaks.clear()
       return size
     } catch (error) {
       // A CDN that the PDS redirects to does not speak for it.
       if (hasCode(error, 'NotFound') && error.witness === 'pds') return undefined
-      host.streak++
+      host.streaks.set(failing, streak() + 1)
       throw error
     }
   }
@@ -105,8 +109,12 @@ export class Downloads {
     onBytes: (count: number) => void,
   ): Promise<number> {
     const { fetcher, folder, signal } = this.#context
-    const response = await fetcher.xrpc.getBlob({ ...origin, signal }, blob.cid).catch((error: unknown) => {
+    const from = { ...origin, patience: this.#patience, signal }
+    const response = await fetcher.xrpc.getBlob(from, blob.cid).catch((error: unknown) => {
       if (hasCode(error, 'NotFound') && gate.capacity < WIDTH) gate.resize(gate.capacity + 1)
+      // The PDS has answered, and its other blobs must not wait in single file behind a silent site.
+      if (error instanceof GatewayError && error.redirectedTo !== undefined && error.retryAt === undefined)
+        gate.resize(WIDTH)
       throw error
     })
     // Calls that are under way may not have been counted yet, so the last of a limit is spent one call at a time.

@@ -8,7 +8,7 @@ import { unlessAborted } from '../format/bytes/input.ts'
 import { FormatError, messageOf } from '../format/errors.ts'
 import { parseCommit } from '../format/repo/commit.ts'
 import { isFutureRev } from '../format/repo/rev.ts'
-import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
+import { type Session, signingKeyOf } from '../identity/session.ts'
 import { askSource, objectionOf, sourceOf } from '../identity/standing.ts'
 import { discarded } from '../memory/tuning.ts'
 import { mayFallBack } from '../upstream/diffs.ts'
@@ -200,13 +200,15 @@ export async function download(
   } catch (error) {
     if (!(error instanceof Behind)) throw error
   }
-  return downloader.from({ ...originOf(session.identity), signal }).catch((cause: unknown) => {
+  return downloader.from(fetcher.originOf(session.identity, signal, true)).catch((cause: unknown) => {
     if (!(cause instanceof GatewayError) || isAccountError(cause)) throw cause
     const { did } = session.identity
-    throw new GatewayError(
+    const error = new GatewayError(
       cause.code,
       `the gateway has only a stale copy of ${did}, which is older than the saved one, and its PDS failed: ${messageOf(cause)}`,
       { cause, retryAt: cause.retryAt, passing: cause.passing, status: cause.upstreamStatus },
     )
+    error.redirectedTo = cause.redirectedTo
+    throw error
   })
 }

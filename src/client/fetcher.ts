@@ -81,7 +81,8 @@ export class Fetcher {
   /** Where the account's repo is asked for first: the gateway, or its PDS if there is none or the call is `direct`. */
   originOf(identity: Identity, signal?: AbortSignal, direct = false): Origin {
     const { did, pds } = identity
-    if (this.gateway === undefined || direct) return { ...originOf(identity), signal }
+    if (this.gateway === undefined || direct)
+      return { ...originOf(identity), patience: this.patience, signal }
     return { did, url: this.gateway, trusted: true, behind: pds, signal }
   }
 

@@ -9,6 +9,7 @@ import type { SharedState } from '../state/local.ts'
 import { type Charge, HostBudgets, type Lane } from './budgets.ts'
 import { Connections } from './connections.ts'
 import { chainHeader } from './loops.ts'
+import type { Patience } from './patience.ts'
 import { type Answer, upstreamFailure, UpstreamResponse } from './response.ts'
 import type { Turn } from './turn.ts'
 import { type Request, requestUpgrade, type Upgraded } from './upgrade.ts'
@@ -39,6 +40,8 @@ export interface GetOptions extends Charge {
   trusted?: boolean
   followRedirects?: boolean
   isMirror?: boolean
+  /** Bears with any other host that the call is redirected to. That host's errors name it in `redirectedTo`. */
+  patience?: Patience
   signal?: AbortSignal
 }
 
@@ -51,6 +54,12 @@ interface Protocol {
 const HTTP: Protocol = {
   send: (dispatcher, request) => dispatcher.request(request),
   locate: (location) => location,
+}
+
+/** Marks a failure as that of a host which the call was redirected to. */
+export function redirected<Failure>(error: Failure, host: string): Failure {
+  if (error instanceof GatewayError) error.redirectedTo = host
+  return error
 }
 
 /** The one way out to the network. */
@@ -108,7 +117,16 @@ export class HttpClient {
     let url = first
     for (let redirects = 0; ; redirects++) {
       const trusted = options.trusted === true && url.origin === first.origin
-      const response = await this.#hop(url, { ...options, trusted }, protocol, deadline, limit)
+      const patience = url.host === first.host ? undefined : options.patience
+      const response = await this.#hop(
+        url,
+        { ...options, trusted, patience },
+        protocol,
+        deadline,
+        limit,
+      ).catch((error: unknown) => {
+        throw patience ? redirected(error, url.host) : error
+      })
       if (!REDIRECTS.includes(response.status) || options.followRedirects === false) return response
       response.close()
       const next = URL.parse(protocol.locate(response.header('location') ?? ''), url.href)
@@ -135,6 +153,8 @@ export class HttpClient {
         `a ${printable(url.protocol).slice(0, 40)} URL is not an HTTP URL`,
       )
     }
+    const { patience } = options
+    patience?.requireSiteAlive(host)
     const guarded = !options.trusted && !this.#config.allowPrivateUpstreams
     const dispatcher = guarded ? await this.#connections.guarded(url) : this.#connections.open
     if (this.#closed) throw shuttingDown()
@@ -154,14 +174,19 @@ export class HttpClient {
     if (options.signal?.aborted) abort()
     options.signal?.addEventListener('abort', abort)
     let turn: Turn | undefined
+    let isAnswering = false
     const release = (): void => {
+      if (isAnswering) patience?.siteAnswered(host)
       clearTimeout(timer)
       this.#calls.delete(call)
       options.signal?.removeEventListener('abort', abort)
       turn?.end()
     }
-    const explain = (error: unknown): Error =>
-      this.#explain(call.signal.aborted ? call.signal.reason : error, host)
+    const explain = (cause: unknown): Error => {
+      isAnswering = false
+      const error = this.#explain(call.signal.aborted ? call.signal.reason : cause, host)
+      return patience ? redirected(error, host) : error
+    }
     const headers = {
       accept: options.accept,
       'accept-encoding': 'zstd, br, gzip',
@@ -179,6 +204,7 @@ export class HttpClient {
         data = await protocol.send(dispatcher, { origin, path, method: 'GET', signal, headers })
         const response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
         await this.#budgets.heed(host, options, response.status, response.header)
+        isAnswering = response.status < 500
         if (!turn.isTurnedAway(response.status)) return response
         data.body.destroy()
       }

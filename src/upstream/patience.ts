@@ -78,6 +78,11 @@ export interface Retry {
   isPause: boolean
 }
 
+/** A redirect's target is borne with under a name of its own, so no redirect can get another PDS given up. */
+function siteOf(host: string): string {
+  return `the site ${host}`
+}
+
 export class Patience {
   readonly #temper: Temper
   readonly #signal: AbortSignal | undefined
@@ -118,6 +123,15 @@ export class Patience {
     if (givenUp) throw givenUp
   }
 
+  /** Throws if a host that calls are redirected to has been given up. */
+  requireSiteAlive(host: string): void {
+    this.requireAlive(siteOf(host))
+  }
+
+  siteAnswered(host: string): void {
+    this.answered(siteOf(host))
+  }
+
   /** How many calls are worth starting at a time: none during a pause, and one while the host is silent. */
   widthOf(host: string): number {
     const trouble = this.#troubles.get(host)
@@ -139,6 +153,14 @@ export class Patience {
   failed(attempt: Try, error: unknown): Retry | undefined {
     if (!(error instanceof GatewayError) || this.#troubles.get(attempt.host)?.givenUp) return undefined
     if (error.retryAt !== undefined) return this.#paused(attempt.host, error.retryAt)
+    if (error.redirectedTo === undefined) return this.#retryAfter(attempt, error)
+    // The host has done its part, and its other accounts may never be sent to that site.
+    this.answered(attempt.host)
+    const host = siteOf(error.redirectedTo)
+    return this.#troubles.get(host)?.givenUp ? undefined : this.#retryAfter({ ...attempt, host }, error)
+  }
+
+  #retryAfter(attempt: Try, error: GatewayError): Retry | undefined {
     // A gateway says with a 504 that the PDS behind it is silent.
     const timedOut = error.code === 'UpstreamTimeout' || error.upstreamStatus === 504
     if (!timedOut && !error.passing) return void this.answered(attempt.host)

@@ -11,7 +11,7 @@ import { parseCid } from '../format/bytes/cid.ts'
 import { quote } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
 import { isRev } from '../format/repo/rev.ts'
-import type { GetOptions, HttpClient } from './client.ts'
+import { type GetOptions, type HttpClient, redirected } from './client.ts'
 import { saysBlobIsLost } from './lost-blob.ts'
 import { Patience, SERVING } from './patience.ts'
 import { upstreamFailure, type UpstreamResponse } from './response.ts'
@@ -31,6 +31,8 @@ export interface Origin {
   behind?: string
   /** It is the operator's mirror. */
   isMirror?: boolean
+  /** Bears with the hosts that it redirects to, apart from the origin itself. */
+  patience?: Patience
   signal?: AbortSignal
 }
 
@@ -124,7 +126,7 @@ export class Xrpc {
       base: origin.url,
       method: 'getBlob',
       params: { did: origin.did, cid },
-      options: { lane: 'download', accept: '*/*', trusted: origin.trusted, signal: origin.signal },
+      options: { ...optionsOf(origin), lane: 'download', accept: '*/*' },
       refusal: (name, status, message) =>
         [400, 404, 410].includes(status) && saysBlobIsLost(`${name}: ${message}`) ? 'NotFound' : undefined,
       notFound: 'NotFound',
@@ -188,12 +190,11 @@ export class Xrpc {
       method,
       params: { did: origin.did, ...params },
       options: {
+        ...optionsOf(origin),
         lane: 'download',
         limit: method === 'getRepo' ? method + (origin.behind ?? '') : undefined,
-        signal: origin.signal,
         isMirror: origin.isMirror,
         accept,
-        trusted: origin.trusted,
       },
       refusal(name, status) {
         if (status >= 500) return undefined
@@ -210,7 +211,7 @@ export class Xrpc {
       base: origin.url,
       method,
       params: { did: origin.did },
-      options: { lane: 'call', accept: 'application/json', trusted: origin.trusted, signal: origin.signal },
+      options: { ...optionsOf(origin), lane: 'call', accept: 'application/json' },
       // A 404 or a `NotFound` here may be about the account or about the route, so it is never taken as final.
       refusal: (name, status) =>
         [404, 405, 501].includes(status) || /^(NotFound|MethodNotImplemented|XRPCNotSupported)$/.test(name)
@@ -249,8 +250,10 @@ export class Xrpc {
     const witness = witnessOf(host, base, options.trusted)
     const answer = `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`
     if (code) throw new GatewayError(code, answer, { witness })
-    if (name !== 'NotFound' || status >= 500 || !notFound)
-      throw response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
+    if (name !== 'NotFound' || status >= 500 || !notFound) {
+      const error = response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
+      throw options.patience && host !== url.host ? redirected(error, host) : error
+    }
 
     if (witness === 'pds' && isKnownPds) throw new GatewayError(notFound, answer, { witness })
     // The PDS may have come up only just now, so the call is made again.
@@ -271,6 +274,10 @@ export class Xrpc {
       response.status === 200 && (typeof body?.did === 'string' || Array.isArray(body?.availableUserDomains))
     )
   }
+}
+
+function optionsOf({ trusted, patience, signal }: Origin): Partial<GetOptions> {
+  return { trusted, patience, signal }
 }
 
 /** Whose word the answer of `host` is, to a call that was sent to `base`. */
