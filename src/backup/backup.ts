@@ -50,6 +50,11 @@ export class Backup {
     return failed + inactive
   }
 
+  /** Whether accounts have had their turn, and none of them could be saved. */
+  get hasSavedNothing(): boolean {
+    return this.incomplete > 0 && this.figures.complete === 0
+  }
+
   readonly extra: MakeExtra = (context) => {
     const { fetcher, folder, signal } = context
     const { root } = folder.paths
@@ -82,9 +87,12 @@ class AccountWork implements Extra {
     this.#keep = keep
   }
 
+  async requireAcceptable(next: SavedVersion): Promise<void> {
+    if (next.ending === WHOLE_ENDING) await this.#identities.requireProvable(next)
+  }
+
   async beforeReplacing(old: SavedVersion, next: SavedVersion): Promise<void> {
     if (old.ending !== WHOLE_ENDING) return
-    await this.#identities.requireProvable(next)
     await this.#parts.links
       .advance(old, next, () => this.#keepVersion(old))
       .catch(async (error: unknown) => {

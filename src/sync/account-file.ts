@@ -6,10 +6,11 @@ import { type FileRow, newAccount, newFile } from '../folder/ledger.ts'
 import type { Parcel } from '../folder/outbox.ts'
 import { signatureFault } from '../format/account/signature.ts'
 import { quote } from '../format/bytes/text.ts'
-import { FormatError } from '../format/errors.ts'
+import { FormatError, messageOf } from '../format/errors.ts'
 import { sharedCollections } from '../format/repo/selection.ts'
 import type { Context } from './context.ts'
 import type { Chosen } from './selections.ts'
+import { endsTheRun } from './states.ts'
 import { Strays } from './strays.ts'
 
 interface Sound {
@@ -97,6 +98,7 @@ export class AccountFile {
       throw new Error(`${quote(this.path)} is a folder`)
     if (old.is === 'absent' && this.row.cid !== null)
       this.#warn('its file was missing, and has been fetched again (to drop an account, use --remove)')
+    await this.#requireAcceptable(temporary, contents, old)
     if (!this.#context.isFed) return this.#install(temporary, contents, old)
     renameSync(temporary, this.#next)
     await this.#install(this.#next, contents, await this.#announce(contents, old))
@@ -112,8 +114,42 @@ export class AccountFile {
       return rmSync(this.#next)
     }
     const isAnnounced = this.row.cid === versionOf(contents).cid && this.row.restate === 0
-    const old = isAnnounced ? await this.#lookAside() : await this.#announce(contents, await this.look(true))
-    await this.#install(this.#next, contents, old)
+    const old = isAnnounced ? await this.#lookAside() : await this.look(true)
+    try {
+      await this.#requireAcceptable(this.#next, contents, old)
+    } catch (error) {
+      this.#context.signal.throwIfAborted()
+      if (endsTheRun(error)) throw error
+      if (isAnnounced) await this.#takeBack()
+      this.#warn(`a version that was waiting is dropped: ${messageOf(error)}`)
+      return rmSync(this.#next)
+    }
+    await this.#install(this.#next, contents, isAnnounced ? old : await this.#announce(contents, old))
+  }
+
+  /** Only a version that would simply replace the file is put to the `Extra`. For any other, the file is set aside. */
+  async #requireAcceptable(path: string, contents: Contents, old: Found): Promise<void> {
+    const { did } = this
+    const next = { did, ...versionOf(contents), isUnsigned: false }
+    if (
+      old.is !== 'sound' ||
+      old.version.cid === next.cid ||
+      objectionToVersion({ did, ...old.version }, next)
+    )
+      return
+    await this.#context.extra?.requireAcceptable({ ...next, ending: this.selection.ending, path })
+  }
+
+  /** Lists the changes that lead from the waiting version, which the consumer has had, back to the file. */
+  async #takeBack(): Promise<void> {
+    const file = await this.#lookAside()
+    if (file.is !== 'sound') return this.#write({ restate: 1, stamp: null })
+    const { parcel, strays } = this.#begin()
+    await this.#list(parcel, this.path, this.#next, 'all', strays).catch((error: unknown) => {
+      parcel.discard()
+      throw error
+    })
+    await this.#post(parcel, { ...this.#columnsOf(file.contents), stamp: file.stamp }, strays)
   }
 
   /** Checks the signature of a sound file, unless that has been done. */
@@ -203,6 +239,7 @@ export class AccountFile {
     const isAsFound =
       found.is === 'sound' ? found.stamp === stampOf(path) : found.is === 'unfit' || !existsSync(path)
     const old = isAsFound ? found : await this.#lookAside()
+    if (!isAsFound) await this.#requireAcceptable(from, contents, old)
     const next = { did, ...versionOf(contents), isUnsigned: false }
     const objection =
       old.is === 'sound'

@@ -11,6 +11,8 @@ export interface SavedVersion extends Revision {
 
 /** What a run does for each account on top of saving its repo. Calls for one account never overlap. */
 export interface Extra {
+  /** Throws unless a later version may replace a sound file. It is asked before any of that version's changes is listed. */
+  requireAcceptable(next: SavedVersion): Promise<void>
   /**
    * Called when a sound file is about to be replaced by a later version, which waits at `next.path`. If this throws, the
    * file stays. After a kill it may be called again for the same pair.
