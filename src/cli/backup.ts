@@ -34,12 +34,13 @@ function closingOf({ figures, progress, incomplete }: Backup): string[] {
 /** What makes a run at a terminal a backup. A setting that is not given stays as the folder last had it. */
 export async function backupPlan(
   settings: BackupSettings = {},
-): Promise<Pick<Plan, 'fittings' | 'progress' | 'closing'>> {
+): Promise<Pick<Plan, 'fittings' | 'progress' | 'closing' | 'hasFailed'>> {
   const backup = new (await import('../backup/backup.ts')).Backup(settings)
   return {
     fittings: { extra: backup.extra },
     progress: () => progressOf(backup),
     closing: () => closingOf(backup),
+    hasFailed: () => backup.hasSavedNothing,
   }
 }
 

@@ -1,5 +1,6 @@
 // `cat` on a synced folder.
 import type { Config } from '../config/settings.ts'
+import { type AccountRow, hasGone } from '../folder/ledger.ts'
 import { entriesOf } from '../folder/read.ts'
 import { FolderView } from '../folder/view.ts'
 import { isDid } from '../format/account/parse.ts'
@@ -9,6 +10,7 @@ import { recordLines } from '../format/repo/record-lines.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { warn, warnOfEmpty } from './advice.ts'
 import { print } from './io.ts'
+import { count } from './report.ts'
 
 /** What `cat` has been asked for. */
 export interface Query {
@@ -22,13 +24,39 @@ export interface Query {
   selection(this: void): Selection
 }
 
-function didsOf(view: FolderView, folder: string, account: string | undefined): Iterable<{ did: string }> {
+/** How many of the accounts that have gone are named. */
+const MAX_NAMED = 3
+
+/** Says that an account has gone, and how to read what is left of it. */
+async function describeGone(view: FolderView, { did, state }: AccountRow): Promise<string> {
+  const [file] = await view.holdings.filesOf(did)
+  const advice = file
+    ? `To read what was saved, name its file in place of the folder: star-lite cat ${quote(file.path)}`
+    : 'The folder has no file of it'
+  return `${did} has gone (${state}), so its records are left out. ${advice}`
+}
+
+/** Returns whether any account has gone. */
+async function warnOfGone(view: FolderView): Promise<boolean> {
+  let gone = 0
+  for (const row of view.ledger.accounts())
+    if (hasGone(row) && ++gone <= MAX_NAMED) warn(await describeGone(view, row))
+  if (gone > MAX_NAMED) warn(`${count(gone, 'account')} have gone in all, and "star-lite inspect" lists them`)
+  return gone > 0
+}
+
+async function didsOf(
+  view: FolderView,
+  folder: string,
+  account: string | undefined,
+): Promise<Iterable<{ did: string }>> {
   if (account === undefined) return view.activeAccounts()
   const dids = isDid(account) ? [account] : view.ledger.didsWithHandle(account)
   if (dids.length > 1)
     throw new Error(`${dids.join(' and ')} have each claimed ${account}: name one by its DID`)
   const row = view.ledger.account(dids[0] ?? '')
   if (row?.state === 'active') return [row]
+  if (row && hasGone(row)) throw new Error(await describeGone(view, row))
   throw new Error(
     `${quote(folder)} does not hold ${account}${row ? ` as an active account: it is ${row.state}` : ''}`,
   )
@@ -46,7 +74,7 @@ export async function catFolder(
   const others = wanted.watchOthers()
   let found = false
   try {
-    for (const { did } of didsOf(view, folder, query.account)) {
+    for (const { did } of await didsOf(view, folder, query.account)) {
       for (const part of await view.holdings.partsOf(did, query.collections)) {
         try {
           // A slice may have only some of what is wanted. Either way `wanted` sees which of its collections have records.
@@ -64,11 +92,11 @@ export async function catFolder(
     const unkept = query.collections.filter((name) => !view.holdings.keeps(name))
     for (const name of unkept)
       warn(`${quote(folder)} holds slices, and none of them is of ${quote(name, 320)}`)
-    if (query.key === undefined)
-      warnOfEmpty(
-        wanted.empty.filter((name) => !unkept.includes(name)),
-        others,
-      )
+    const empty = query.key === undefined ? wanted.empty.filter((name) => !unkept.includes(name)) : []
+    // What was not found may well be in the file of an account that has gone, and then no name was mistyped.
+    const isShort = query.account === undefined && (!found || empty.length > 0)
+    const hasOnlyGone = isShort && (await warnOfGone(view)) && view.activeAccounts().next().done
+    if (!hasOnlyGone) warnOfEmpty(empty, others)
     return found
   } finally {
     view.close()

@@ -54,6 +54,8 @@ export interface Plan {
   progress?(this: void): string | undefined
   /** Lines to end with, once every account has had its turn. */
   closing?(this: void): string[]
+  /** Whether the exit code is 1 even if no account has failed. */
+  hasFailed?(this: void): boolean
 }
 
 /** The first operand is the folder, and the others and `--from` name accounts. Resolves to the exit code. */
@@ -131,7 +133,7 @@ export async function runSync(
     if (run.results.count > 0 || (!failure && run.removed.length === 0)) printSummary(run, replay, follow)
     for (const line of given.faults) console.error(`  skipped: ${line}`)
     if (!failure) for (const line of plan.closing?.() ?? []) console.error(line)
-    if (!failure) return run.results.summary.failed + given.faults.length > 0 ? 1 : 0
+    if (!failure) return run.results.summary.failed + given.faults.length > 0 || plan.hasFailed?.() ? 1 : 0
     const signal = SIGNALS.find((each) => each === failure.error)
     // For a run that has no end of its own, a signal is the usual one.
     if (signal && follow) process.exit(0)

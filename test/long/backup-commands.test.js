@@ -2,12 +2,15 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { copyFileSync, cpSync, readFileSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
-import { expect, test } from 'vitest'
+import { describe, expect, test } from 'vitest'
+import { Backup } from '../../src/backup/index.ts'
+import { SyncRun } from '../../src/sync/run.ts'
 import { cidsOf, flipByte, postsOf, prepare, sound } from '../backup/support.js'
 import { blobOf } from '../support/blobs.js'
 import { BIN } from '../support/command.js'
 import { linesOf, onTerminal } from '../support/folder.js'
 import { startGateway } from '../support/gateway.js'
+import { replay, tableOf } from '../support/replay.js'
 import { sendJson } from '../support/stand-in.js'
 import { scoped } from '../support/suite.js'
 import { run, until } from '../support/system.js'
@@ -163,4 +166,70 @@ test('the folder as it is before any write of a run is one that the next run com
     ]).toEqual([copy, 1, kept.length === 2 ? cidsOf(a, b, c) : cidsOf(a, c), [], sound(1 + kept.length)])
     expect(JSON.parse(readFileSync(world.path.identity()))).toEqual(world.log.entries)
   }
+})
+
+describe('a backup that keeps changes, and meets a version that its log cannot prove,', () => {
+  async function meeting() {
+    const world = await prepare(postsOf({ a }), [a, b, c])
+    await world.backup()
+    const sync = async () => (await world.command('sync dir --changes log')).code
+    await world.command('sync dir --changes log --replay')
+    const first = world.repo
+    world.keySeed = 666
+    await world.commit(postsOf({ b }))
+    const table = () => replay(linesOf(world.read('log')))
+    const expectRecovery = async () => {
+      world.keySeed = 1
+      await world.commit(postsOf({ a, c }))
+      expect([await sync(), table()]).toEqual([0, tableOf([world.repo])])
+      expect([world.held(), await world.verify()]).toEqual([cidsOf(a, c), sound()])
+    }
+    return { world, first, sync, table, expectRecovery }
+  }
+
+  test('lists none of its changes, and takes the next sound one', async () => {
+    const { first, sync, table, expectRecovery } = await meeting()
+    expect([await sync(), table()]).toEqual([1, tableOf([first])])
+    await expectRecovery()
+  })
+
+  test('takes back the changes that were listed while it waited for the file', async () => {
+    const { world, expectRecovery } = await meeting()
+    const refusingLate = (context) =>
+      Object.assign(new Backup().extra(context), {
+        requireAcceptable: async () => {},
+        beforeReplacing: () => Promise.reject(new Error('refused')),
+      })
+    await world.withFetcher((fetcher) =>
+      new SyncRun(fetcher, world.dir, {}, undefined, { extra: refusingLate }).run(),
+    )
+    expect(world.list('.').concat(world.list('.star-lite'))).toContainEqual(expect.stringMatching(/\.next$/))
+    await expectRecovery()
+  })
+})
+
+test('a backup whose only account has gone exits with 1, and cat says how to read it', async () => {
+  const world = await prepare([['app.bsky.feed.post/a', { text: 'kept' }]], [])
+  await world.backup()
+  world.account.on = { pds: (response) => sendJson(response, 400, { error: 'RepoDeactivated' }) }
+  for (const command of ['backup dir', 'sync dir'])
+    expect(await world.command(command)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('no whole account'),
+    })
+  const file = `dir/${world.did.replaceAll(':', '-')}.star-lite.zst`
+  const queries = [
+    ['', 0],
+    [' app.bsky.feed.post', 0],
+    [' app.bsky.feed.post/a', 1],
+    [` at://${world.did}`, 1],
+  ]
+  for (const [query, code] of queries) {
+    const result = await world.command(`cat dir${query}`)
+    expect([result.code, result.text]).toEqual([code, ''])
+    expect(result.stderr).toContain(`${world.did} has gone (deactivated)`)
+    expect(result.stderr).toContain(`star-lite cat "${file}"`)
+    expect(result.stderr).not.toContain('no records')
+  }
+  expect(linesOf((await world.command(`cat ${file}`)).text)).toMatchObject([{ value: { text: 'kept' } }])
 })
