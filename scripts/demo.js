@@ -81,11 +81,13 @@ for (const [name, size] of Object.entries(sizes)) {
   const share = `${Math.round((100 * size) / sizes['CAR from the PDS'])}%`
   console.log(`  ${name.padEnd(22)}${formatSize(size).padStart(10)}${share.padStart(6)}`)
 }
-let postedAt
+/** When each of the demo's own posts was made, until it has been heard of. An account that returns lists all of its posts. */
+const postedAt = new Map()
 function post() {
-  postedAt = performance.now()
+  const key = `app.bsky.feed.post/${tidOf(Date.now() * 1000)}`
+  postedAt.set(key, performance.now())
   const record = { $type: 'app.bsky.feed.post', text: 'A new post', createdAt: new Date().toISOString() }
-  return write([[`app.bsky.feed.post/${tidOf(Date.now() * 1000)}`, record]])
+  return write([[key, record]])
 }
 
 async function unfollow() {
@@ -126,10 +128,10 @@ const following = follower
     signal: stopFollowing.signal,
     onResult: backfilled.resolve,
     onChange({ action, key }) {
-      if (postedAt === undefined || action !== 'create') return
-      console.log(
-        `\nLive: sync --follow had ${key}, proven, ${Math.round(performance.now() - postedAt)} ms after it was posted.`,
-      )
+      if (!postedAt.has(key) || action !== 'create') return
+      const delay = Math.round(performance.now() - postedAt.get(key))
+      postedAt.delete(key)
+      console.log(`\nLive: sync --follow had ${key}, proven, ${delay} ms after it was posted.`)
     },
   })
   .catch((error) => stopFollowing.signal.aborted || Promise.reject(error))
