@@ -1,4 +1,5 @@
-// All that is done to the runtime for the budget's sake.
+// All that is done to the runtime for the budget's sake. Only the commands turn any of it on: the library and the
+// plugin run in a process that is not theirs.
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import type { MemoryPlan } from './plan.ts'
@@ -14,6 +15,7 @@ const OLD_FLOOR = '--initial-old-space-size'
 /** MiB of a worker's old generation and new buffers together, below which V8 starts no full collection. */
 const WORKER_OLD_FLOOR = 32
 
+let isCollecting = false
 let collect = globalThis.gc
 let uncollected = 0
 /** The least that this thread's buffers have taken since its last full collection. */
@@ -83,8 +85,18 @@ export function steadyHeaps(): void {
   spareWorkers()
 }
 
+/** Lets `discarded` force collections in this thread, and in the workers of any pool that it goes on to start. */
+export function allowForcedCollections(): void {
+  isCollecting = true
+}
+
+export function forcesCollections(): boolean {
+  return isCollecting
+}
+
 /** Notes that a buffer is now garbage. A thread that moves bytes makes too few objects to set off collections by itself. */
 export function discarded(bytes: number): void {
+  if (!isCollecting) return
   uncollected += bytes
   if (uncollected < COLLECT_EVERY) return
   uncollected = 0

@@ -7,7 +7,7 @@ import { unlessAborted } from '../format/bytes/input.ts'
 import { FormatError } from '../format/errors.ts'
 import { Scratch } from '../format/spill/scratch.ts'
 import type { Log } from '../log.ts'
-import { discarded } from '../memory/tuning.ts'
+import { discarded, forcesCollections } from '../memory/tuning.ts'
 import { Channel, CHANNEL_CLOSED } from './channel.ts'
 import { runJob } from './job.ts'
 import type {
@@ -18,6 +18,7 @@ import type {
   FromWorker,
   Task,
   ToWorker,
+  WorkerData,
   WorkerSettings,
 } from './task.ts'
 
@@ -42,7 +43,7 @@ function startThreads(count: number, settings: WorkerSettings): Piscina {
     // A worker that slept in Atomics.wait would not hear its jobs' ports.
     atomics: 'disabled',
     recordTiming: false,
-    workerData: settings,
+    workerData: { ...settings, forcesCollections: forcesCollections() } satisfies WorkerData,
     // The flags of a program that embeds us, such as --eval, are not for these.
     execArgv: [],
     // Frequent small collections free dead buffers early, which keeps the resident size down.

@@ -122,3 +122,8 @@ export interface WorkerSettings {
   /** They work for a command, and not for a server with a memory budget and an event loop that comes first. */
   forCommand?: boolean
 }
+
+export interface WorkerData extends WorkerSettings {
+  /** Whether the thread that started the pool may force garbage collections, and so its workers too. */
+  forcesCollections: boolean
+}

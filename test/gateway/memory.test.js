@@ -8,7 +8,7 @@ import { expect, onTestFinished, test, vi } from 'vitest'
 import { Converter } from '../../src/gateway/converter.ts'
 import { Admission } from '../../src/memory/admission.ts'
 import { planMemory } from '../../src/memory/plan.ts'
-import { discarded } from '../../src/memory/tuning.ts'
+import { allowForcedCollections, discarded } from '../../src/memory/tuning.ts'
 import { StoredFile } from '../../src/snapshot/stored-file.ts'
 import { repoPath, spawnGateway, starLite } from '../support/command.js'
 import { get, ZSTD } from '../support/http.js'
@@ -129,6 +129,7 @@ test('a worker decodes one wide zstd window at a time', async () => {
 })
 
 test('buffers that die old are collected long before V8 would', () => {
+  allowForcedCollections()
   const window = []
   let peak = 0
   const before = process.memoryUsage().arrayBuffers

@@ -8,7 +8,8 @@ const MIB = 2 ** 20
 const THREADS = 4
 const script = `
   const { workerData: { tuning, arrived } } = require('node:worker_threads')
-  import(tuning).then(({ discarded }) => {
+  import(tuning).then(({ allowForcedCollections, discarded }) => {
+    allowForcedCollections()
     Atomics.add(arrived, 0, 1)
     while (Atomics.load(arrived, 0) < ${THREADS});
     discarded(2 ** 23)
