@@ -3,6 +3,7 @@ import { codeOf } from '../errors.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { VERSION } from '../manifest.ts'
+import { allowForcedCollections } from '../memory/tuning.ts'
 import { backup } from './backup.ts'
 import { cat } from './cat.ts'
 import { type Command, helpOf, parseInvocation } from './command.ts'
@@ -67,6 +68,7 @@ function onOutputError(error: Error): void {
 }
 
 export async function main(args: string[]): Promise<void> {
+  allowForcedCollections()
   process.stdout.on('error', onOutputError)
   try {
     process.exitCode = await dispatch(args)
