@@ -69,7 +69,8 @@ export function inactiveError({ did, status }: Pick<RepoStatus, 'did' | 'status'
 }
 
 /** The protocol's word for the status that an account error stands for. */
-export function statusOf({ code, accountStatus }: GatewayError): string {
+export function statusOf(error: GatewayError): string {
+  const { code, accountStatus } = error
   if (accountStatus !== undefined && isInactiveStatus(accountStatus)) return accountStatus
   return STATUS_ERRORS[code as AccountErrorCode] ?? 'deactivated'
 }
