@@ -9,7 +9,7 @@ const WINDOW_SECONDS = 300
 export function clientOf(address: string | undefined = ''): string {
   if (!address.includes(':') || !ipaddr.isValid(address)) return address.slice(0, 45)
   const parsed = ipaddr.process(address)
-  return parsed instanceof ipaddr.IPv6
+  return 'parts' in parsed
     ? `${parsed.parts
         .slice(0, 4)
         .map((part) => part.toString(16))
