@@ -1,7 +1,7 @@
 import { decode } from '@ipld/dag-cbor'
 import { base64 } from 'multiformats/bases/base64'
-import { CID } from 'multiformats/cid'
 import { argumentSize, BYTES, isMap, TEXT } from './bytes/cbor.ts'
+import { asLink } from './bytes/cid.ts'
 import { isUtf8 } from './bytes/text.ts'
 import { FormatError, messageOf } from './errors.ts'
 
@@ -12,15 +12,16 @@ const UNDEFINED = 0xf7
 
 function toJson(value: unknown): Json {
   if (value instanceof Uint8Array) return { $bytes: base64.baseEncode(value) }
-  if (value instanceof CID) return { $link: value.toString() }
   if (Array.isArray(value)) return value.map(toJson)
   if (isMap(value) && ('$link' in value || '$bytes' in value)) {
     throw new TypeError('a map holds a "$link" or "$bytes" key, and would read as a link or as bytes')
   }
   if (isMap(value)) return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, toJson(item)]))
   if (typeof value === 'bigint') throw new RangeError(`the integer ${value} is too large for JSON`)
-  if (typeof value === 'object' && value !== null) throw new TypeError('a map holds a "__proto__" key')
-  return value as Json
+  if (typeof value !== 'object' || value === null) return value as Json
+  const link = asLink(value)
+  if (link) return { $link: link.toString() }
+  throw new TypeError('a map holds a "__proto__" key')
 }
 
 /** Throws at the first item of valid CBOR that the decoder changes without a word. */

@@ -6,15 +6,10 @@ import { get, serve } from '../support/http.js'
 import { makeRepo } from '../support/repo.js'
 import { documentOf, startStandIn } from '../support/stand-in.js'
 import { expectBytes, expectRepo, scoped, scratchFolder } from '../support/suite.js'
-import { copyCheckout, succeed, USER_ENV } from './support.js'
+import { copyCheckout, packed, succeed, USER_ENV } from './support.js'
 import { gzipSync } from 'node:zlib'
 import { build } from 'esbuild'
 import { launchChromium } from '../support/browser.js'
-
-async function packed(folder) {
-  await succeed('npm', ['pack', '--pack-destination', folder], { cwd: ROOT })
-  return join(folder, readdirSync(folder)[0])
-}
 
 async function gitUrl(cwd) {
   await copyCheckout(cwd)

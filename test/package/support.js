@@ -1,4 +1,4 @@
-import { cpSync, existsSync } from 'node:fs'
+import { cpSync, existsSync, readdirSync } from 'node:fs'
 import { delimiter, join } from 'node:path'
 import { expect } from 'vitest'
 import { ROOT } from '../support/command.js'
@@ -23,6 +23,15 @@ export async function succeed(program, args, options) {
   const { code, text, stderr } = await run(program, args, { env: USER_ENV, timeout: 900_000, ...options })
   expect(code, `${program} ${args.join(' ')}\n${text}${stderr}`).toBe(0)
   return text
+}
+
+/** Packs the package into the folder, and gives the tarball's path. */
+export async function packed(folder) {
+  await succeed('npm', ['pack', '--pack-destination', folder], { cwd: ROOT })
+  return join(
+    folder,
+    readdirSync(folder).find((name) => name.endsWith('.tgz')),
+  )
 }
 
 /** Copies what a commit of the working tree would hold. */

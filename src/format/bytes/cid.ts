@@ -1,5 +1,6 @@
 import { CID } from 'multiformats/cid'
 import { concat, matchesAt } from './buffers.ts'
+import { isMap } from './cbor.ts'
 import { type Digest, DIGEST_SIZE, digestAt, digestBytes, putDigest } from './digest.ts'
 import { BASE32, putDigits } from './radix.ts'
 import { decodeText } from './text.ts'
@@ -51,9 +52,17 @@ export function toCid(digest: Digest): CID {
   return CID.decode(cidBytes(digest))
 }
 
+/**
+ * The CID that a decoded value is, if it is one. The decoder may have another copy of multiformats than ours, so its
+ * class says nothing. And `CID.asCID` alone would take a map for a CID if its "/" equals its "bytes".
+ */
+export function asLink(value: unknown): CID | undefined {
+  return (!isMap(value) && CID.asCID(value)) || undefined
+}
+
 /** The digest of a decoded link, if it is a CID of our kind. */
 export function digestOfLink(value: unknown): Digest | undefined {
-  const bytes = CID.asCID(value)?.bytes
+  const bytes = asLink(value)?.bytes
   return bytes?.length === CID_SIZE && matchesAt(bytes, 0, CID_PREFIX)
     ? digestAt(bytes, CID_PREFIX.length)
     : undefined
