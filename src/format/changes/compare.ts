@@ -28,6 +28,37 @@ const MAX_BATCH = 1000
 /** About what a line takes beyond its record's bytes. */
 const USUAL_FIELDS_SIZE = 400
 
+function lineFieldsOf({ action, did, rev, key, uri, cid, bytes }: LineFields): object {
+  return { action, did, rev, key, uri, cid, ...(bytes && contentOf(bytes)) }
+}
+
+class LazyWrite extends LazyRecord implements Write {
+  action: Write['action']
+  rev: string | undefined
+
+  constructor(entry: EntryCursor, did: string | undefined, action: Write['action'], rev: string | undefined) {
+    super(entry, did)
+    this.action = action
+    this.rev = rev
+  }
+
+  override toJSON(): object {
+    return lineFieldsOf(this)
+  }
+}
+
+const SHOWN_AS_LINE: PropertyDescriptor = {
+  value(this: Deletion): object {
+    return lineFieldsOf(this)
+  },
+}
+
+/** A plain object, whose `toJSON` is not among its keys. */
+function deletionOf({ key, collection, rkey, cid, did, uri }: RepoRecord, rev: string | undefined): Deletion {
+  const deletion: Deletion = { key, collection, rkey, cid, did, uri, action: 'delete', rev }
+  return Object.defineProperty(deletion, 'toJSON', SHOWN_AS_LINE)
+}
+
 /** Merges two runs of records in key order. With `restate`, a record that is in both alike counts as created. */
 export async function* changesBetween(
   old: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
@@ -45,8 +76,7 @@ export async function* changesBetween(
   let more = await nextBatch()
   async function* deleteUpTo(end?: Span): AsyncGenerator<Change[], void> {
     while (more && (!end || compare(before.key, end) < 0)) {
-      const { key, collection, rkey, cid, uri } = new LazyRecord(before, did)
-      changes.push({ key, collection, rkey, cid, did, uri, action: 'delete', rev })
+      changes.push(deletionOf(new LazyRecord(before, did), rev))
       if (changes.length >= MAX_BATCH) yield changes.splice(0)
       more = before.next() || (await nextBatch())
     }
@@ -57,11 +87,8 @@ export async function* changesBetween(
       if (more && compare(before.key, after.key) < 0) yield* deleteUpTo(after.key)
       const kept = more && compare(before.key, after.key) === 0
       const updated = kept && compare(before.data, after.data) !== 0
-      if (!kept || updated || restate) {
-        changes.push(
-          Object.assign(new LazyRecord(after, did), { action: updated ? 'update' : 'create', rev } as const),
-        )
-      }
+      if (!kept || updated || restate)
+        changes.push(new LazyWrite(after, did, updated ? 'update' : 'create', rev))
       if (kept) more = before.next() || (await nextBatch())
     }
     if (changes.length > 0) yield changes.splice(0)
@@ -70,8 +97,8 @@ export async function* changesBetween(
   if (changes.length > 0) yield changes
 }
 
-export function changeLine({ action, did, rev, key, uri, cid, bytes }: LineFields): string {
-  return jsonLine({ action, did, rev, key, uri, cid, ...(bytes && contentOf(bytes)) })
+export function changeLine(change: LineFields): string {
+  return jsonLine(lineFieldsOf(change))
 }
 
 function writeField(out: JsonWriter, label: string, value: string | undefined): void {

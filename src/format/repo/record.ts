@@ -48,6 +48,11 @@ export class LazyRecord implements RepoRecord {
     if (isMap(value)) return (this.#value = value)
     throw new FormatError('Malformed', `record ${quote(this.key)} is not a map`)
   }
+
+  /** What `JSON.stringify` shows: the record's line, as `cat` prints it. */
+  toJSON(): object {
+    return lineFieldsOf(this)
+  }
 }
 
 export function* recordsIn(batch: Uint8Array, did: string | undefined): Generator<RepoRecord, void> {
@@ -68,6 +73,10 @@ export function jsonLine(fields: object): string {
   return `${printable(JSON.stringify(fields))}\n`
 }
 
-export function recordLine({ key, uri, cid, bytes }: RepoRecord): string {
-  return jsonLine({ key, uri, cid, ...contentOf(bytes) })
+function lineFieldsOf({ key, uri, cid, bytes }: RepoRecord): object {
+  return { key, uri, cid, ...contentOf(bytes) }
+}
+
+export function recordLine(record: RepoRecord): string {
+  return jsonLine(lineFieldsOf(record))
 }
