@@ -48,6 +48,23 @@ const layers = Object.entries(LAYERS).map(([path, allowed]) => {
   return { files: [`${path}/**/*.ts`], rules: { 'no-restricted-imports': ['error', { patterns }] } }
 })
 
+/** A project that installs us may hold two copies of a package, and then each has classes of its own. */
+const noForeignInstanceof = {
+  create: (context) => ({
+    'BinaryExpression[operator="instanceof"]'({ right }) {
+      let name = right
+      while (name.type === 'MemberExpression') name = name.object
+      const { references } = context.sourceCode.getScope(name)
+      const [definition] = references.find(({ identifier }) => identifier === name)?.resolved?.defs ?? []
+      if (definition?.type === 'ImportBinding' && !/^(\.|node:)/.test(definition.parent.source.value))
+        context.report({
+          node: right,
+          message: "Tell another package's values by their shape, not their class.",
+        })
+    },
+  }),
+}
+
 export default defineConfig(
   { ignores: ['dist'] },
   js.configs.recommended,
@@ -60,7 +77,11 @@ export default defineConfig(
     files: ['**/*.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
-    rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
+    plugins: { local: { rules: { 'no-foreign-instanceof': noForeignInstanceof } } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      'local/no-foreign-instanceof': 'error',
+    },
   },
   ...layers,
 )
