@@ -251,6 +251,39 @@ test.each([
   expect(mostAhead).toBeLessThan(10_000)
 })
 
+test('sync names the first bad lines of a list, and counts the rest', async () => {
+  const { command } = await folderWith({ list: 'did:plc:?\n'.repeat(5100) })
+  const { code, stderr } = await command('sync dir --from list')
+  const skipped = stderr.match(/(?<=skipped: ).*/g)
+  expect([code, skipped.length, skipped.at(-1)]).toEqual([1, 101, '5,000 more lines with no account'])
+  expect(skipped[99]).toMatch(/^line 100 of list: /)
+})
+
+test.each([
+  ['long keys', { ['k'.repeat(100_000)]: { a: 1, b: 2 } }, 'its keys are too long'],
+  [
+    'long values',
+    Object.fromEntries(Array.from('abcdefghij', (key) => [key, key.repeat(500_000)])),
+    'too large',
+  ],
+])('an item with %s is a bad line, and is not held', async (_name, item, cause) => {
+  const chunks = random.chunks(Buffer.from(jsonLines({ did: a }, item, { did: b })), 60_000)
+  expect((await Array.fromAsync(readAccountList(chunks))).filter(({ note }) => !note)).toEqual([
+    { account: a },
+    { line: 2, fault: expect.stringContaining(cause) },
+    { account: b },
+  ])
+})
+
+test('short rows are not padded to the width of one that is very long', async () => {
+  const list = `${`${a},x\n`.repeat(900)}${b}${','.repeat(90_000)}\n`
+  const { command, env } = await folderWith({ list })
+  const { code, stderr } = await command('sync dir --from list --column none', {
+    env: { ...env, NODE_OPTIONS: '--max-old-space-size=128' },
+  })
+  expect([code, stderr]).toEqual([2, expect.stringContaining('"none"')])
+})
+
 test('sync stops at an ambiguous list with exit code 2', async () => {
   const { command } = await folderWith({ list: `uri,subject\n${post(a)},${b}` })
   expect(await command('sync dir --from list')).toMatchObject({

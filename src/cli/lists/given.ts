@@ -7,6 +7,8 @@ import { chunksOfFile, STANDARD_STREAM } from '../io.ts'
 import { InputError } from '../report.ts'
 import { type Listed, readAccountList } from './read.ts'
 
+const MAX_NAMED_FAULTS = 100
+
 interface OpenList {
   name: string
   first: IteratorResult<Listed, void>
@@ -24,8 +26,8 @@ async function countLines(path: string): Promise<number | undefined> {
 export class GivenLists {
   /** About how many accounts they have, if that can be told. */
   size: number | undefined = 0
-  /** The lines that named no account, each with the reason. */
-  readonly faults: string[] = []
+  readonly #namedFaults: string[] = []
+  #furtherFaults = 0
   readonly #lists: OpenList[] = []
 
   /** Begins each, so that one that cannot be read stops the command before any account is fetched. */
@@ -47,6 +49,16 @@ export class GivenLists {
     return given
   }
 
+  /** The first lines that named no account, each with the reason, and then how many more there were. */
+  get faults(): string[] {
+    const more = this.#furtherFaults
+    if (more === 0) return this.#namedFaults
+    return [
+      ...this.#namedFaults,
+      `${more.toLocaleString('en')} more ${more === 1 ? 'line' : 'lines'} with no account`,
+    ]
+  }
+
   async *accounts(
     note: (message: string) => void,
     warn: (message: string) => void,
@@ -58,7 +70,8 @@ export class GivenLists {
         isEmpty &&= 'note' in item
         if ('account' in item) yield item.account
         else if ('note' in item) note(`${name}: ${item.note}`)
-        else this.faults.push(`line ${item.line} of ${name}: ${item.fault}`)
+        else if (this.#namedFaults.length === MAX_NAMED_FAULTS) this.#furtherFaults++
+        else this.#namedFaults.push(`line ${item.line} of ${name}: ${item.fault}`)
       }
       if (isEmpty) warn(`${name} names no accounts: the list is empty`)
     }

@@ -27,6 +27,8 @@ interface Frame {
   /** In an object, the key whose value comes next. */
   key?: string
   count: number
+  /** The characters that its item and the items around it hold. */
+  held: { length: number }
 }
 
 const TOKEN =
@@ -34,6 +36,9 @@ const TOKEN =
 const MAX_DEPTH = 100
 const MAX_FIELDS = 1000
 const MAX_STRING = 1 << 20
+const MAX_PATH = 1000
+/** Characters in the fields of the items that are open. */
+const MAX_HELD = 4 << 20
 
 function unquoted(token: string): string {
   try {
@@ -124,8 +129,9 @@ class JsonWalker {
       : isList
         ? undefined
         : parent?.item
+    const held = parent && !ownsItem ? parent.held : { length: parent?.held.length ?? 0 }
     if (isList) this.found.push({ line, list: path, fields: undefined })
-    this.#stack.push({ closer: bracket === '[' ? ']' : '}', path, line, item, ownsItem, count: 0 })
+    this.#stack.push({ closer: bracket === '[' ? ']' : '}', path, line, item, ownsItem, count: 0, held })
   }
 
   #close(bracket: string): void {
@@ -138,14 +144,17 @@ class JsonWalker {
   #value(value: string): void {
     const frame = this.#stack.at(-1)
     if (frame?.closer === '}' && frame.key === undefined) {
-      frame.key = value
+      if (frame.path.length + value.length > MAX_PATH) this.#break('its keys are too long')
+      else frame.key = value
       return
     }
     const path = this.#nextPath()
     const fields = frame?.item?.fields
     if (!fields) this.found.push({ line: this.#line, list: path, fields: new Map([[path, value]]) })
-    else if (fields.size < MAX_FIELDS) fields.set(path, value)
-    else this.#break(`one item has over ${MAX_FIELDS} fields`)
+    else if (fields.size === MAX_FIELDS) this.#break(`one item has over ${MAX_FIELDS} fields`)
+    else if ((frame.held.length += path.length + value.length) > MAX_HELD)
+      this.#break('one item is too large')
+    else fields.set(path, value)
   }
 }
 

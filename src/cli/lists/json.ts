@@ -92,7 +92,7 @@ export async function* readJson(
       const bare = fields.get(list)
       yield bare ? listedIn(bare, line) : listedInRow(choice, ({ name }) => fields.get(name), line)
     } else if (wanted === undefined && !weighed.has(item.list) && holdsFurtherAccounts(item, lists)) {
-      weighed.add(item.list)
+      if (weighed.size < 2 * MAX_COLUMNS) weighed.add(item.list)
       yield {
         line: item.line,
         fault: `the accounts in ${quote(item.list, 60)} are not read, as they begin too late to be offered as a column`,

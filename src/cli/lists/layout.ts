@@ -9,6 +9,8 @@ import { isComment, type Row, RowSplitter } from './rows.ts'
 const SEPARATORS = [',', ';', '\t', '|']
 /** How far to look for a header if no row has an account. */
 const MOST_TITLE_ROWS = 5
+/** More than any sample has, unless its short rows are padded to the width of a very long one. */
+const MOST_CELLS = 1_000_000
 
 export interface Layout {
   separator: string
@@ -99,7 +101,10 @@ function columnsOf(header: Row | undefined, body: Row[]): Column[] {
   const widths = body.map(({ cells }) => cells.length).sort((a, b) => a - b)
   // R writes one heading too few, but a few rows that are wider than the header have a stray separator.
   const usual = widths.at(header ? (widths.length - 1) >> 1 : -1) ?? 0
-  const width = Math.max(usual, header?.cells.length ?? 0)
+  const width = Math.min(
+    Math.max(usual, header?.cells.length ?? 0),
+    Math.floor(MOST_CELLS / (body.length + 1)),
+  )
   return Array.from({ length: width }, (_, index) => ({
     index,
     name: header?.cells[index] ?? '',
