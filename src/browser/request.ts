@@ -1,3 +1,8 @@
+import { bodyOf } from '../format/bytes/response-body.ts'
+import { parseJson } from '../format/bytes/text.ts'
+
+const MAX_JSON_SIZE = 8 << 20
+
 /** A request that failed. `code` is the server's name for the error, such as `RepoNotFound`. */
 export class FetchError extends Error {
   override readonly name = 'FetchError'
@@ -9,6 +14,10 @@ export class FetchError extends Error {
   }
 }
 
+export async function jsonOf(response: Response): Promise<unknown> {
+  return parseJson(await bodyOf(response, MAX_JSON_SIZE))
+}
+
 /** Rejects unless the answer is a success. */
 export async function request(url: URL, signal?: AbortSignal): Promise<Response> {
   const response = await fetch(url, { signal, cache: 'no-store' }).catch((cause: unknown) => {
@@ -16,7 +25,7 @@ export async function request(url: URL, signal?: AbortSignal): Promise<Response>
     throw new FetchError('Unreachable', `${url.host} could not be reached`, { cause })
   })
   if (response.ok) return response
-  const { error, message } = Object(await response.json().catch(() => undefined)) as Record<string, unknown>
+  const { error, message } = Object(await jsonOf(response).catch(() => undefined)) as Record<string, unknown>
   const isGone = response.status === 404 || response.status === 410
   throw new FetchError(
     typeof error === 'string' ? error : isGone ? 'RepoNotFound' : 'UpstreamFailure',

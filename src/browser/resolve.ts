@@ -2,7 +2,7 @@ import { documentOf, documentUrl, type Identity, readDocument } from '../format/
 import { isDid, parseAccount, parseDid } from '../format/account/parse.ts'
 import { urlUnder } from '../format/account/url.ts'
 import { ArgumentError } from '../format/errors.ts'
-import { FetchError, request } from './request.ts'
+import { FetchError, jsonOf, request } from './request.ts'
 
 export interface ResolveOptions {
   /** The gateway's URL. A browser cannot ask DNS, so a handle needs one. */
@@ -23,9 +23,9 @@ export async function didOf(name: string, { gateway, signal }: ResolveOptions): 
   if (isDid(name)) return name
   if (gateway === undefined)
     throw new ArgumentError(`the handle ${name} cannot be looked up without a gateway`)
-  const { did } = (await (
-    await request(urlUnder(gateway, `identity/${name}`), signal)
-  ).json()) as Partial<Identity>
+  const { did } = (await jsonOf(
+    await request(urlUnder(gateway, `identity/${name}`), signal),
+  )) as Partial<Identity>
   return parseDid(String(did))
 }
 
@@ -38,7 +38,7 @@ export async function resolveAccount(
   const did = await didOf(name, options)
   const url = documentUrl(did, new URL(options.plcUrl ?? 'https://plc.directory'))
   const { signingKey, ...identity } = readDocument(
-    documentOf(did, await (await request(url, options.signal)).json()),
+    documentOf(did, await jsonOf(await request(url, options.signal))),
   )
   if (name !== did && identity.handle !== name)
     throw new FetchError('RepoNotFound', `${did} does not claim the handle ${name}`)

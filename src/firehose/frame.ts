@@ -1,9 +1,10 @@
-import { decode } from '@ipld/dag-cbor'
-import { argumentSize, ARRAY, BYTES, MAP, TAG, TEXT } from '../format/bytes/cbor.ts'
+import { argumentSize, ARRAY, BYTES, decodeCbor, MAP, TAG, TEXT } from '../format/bytes/cbor.ts'
 
 /** No field that is read is longer, bar the blocks and the operations. */
 const MAX_FIELD_SIZE = 2100
 const MAX_FIELDS = 64
+/** Each operation of a commit decodes to five objects at most, and a commit may have 200. */
+const SPARE_OBJECTS = 10_000
 
 function malformed(): Error {
   return new Error('a frame is not valid CBOR')
@@ -34,7 +35,8 @@ export class Fields {
 
   get(name: string, maxSize = MAX_FIELD_SIZE): unknown {
     const span = this.#spans.get(name)
-    return span && span[1] - span[0] <= maxSize ? decode(this.#bytes.subarray(...span)) : undefined
+    if (!span || span[1] - span[0] > maxSize) return undefined
+    return decodeCbor(this.#bytes.subarray(...span), SPARE_OBJECTS)
   }
 
   text(name: string): string | undefined {

@@ -4,6 +4,7 @@ import {
   ARRAY,
   BYTES,
   FALSE,
+  hasTooManyObjects,
   MAP,
   NEGATIVE,
   NULL,
@@ -120,7 +121,7 @@ export class JsonWriter extends ByteWriter {
   }
 
   record(from: Uint8Array, start: number, end: number): boolean {
-    return this.#item(from, start, end, 0) === end
+    return !hasTooManyObjects(from, start, end) && this.#item(from, start, end, 0) === end
   }
 
   #plainRun(from: Uint8Array, at: number, end: number): number {

@@ -1,6 +1,5 @@
-import { decode } from '@ipld/dag-cbor'
 import { base64 } from 'multiformats/bases/base64'
-import { argumentSize, BYTES, isMap, TEXT } from './bytes/cbor.ts'
+import { argumentSize, BYTES, decodeCbor, isMap, TEXT } from './bytes/cbor.ts'
 import { asLink } from './bytes/cid.ts'
 import { isUtf8 } from './bytes/text.ts'
 import { FormatError, messageOf } from './errors.ts'
@@ -50,7 +49,7 @@ function isText(bytes: Uint8Array, start: number, end: number): boolean {
 /** A record in atproto's JSON form, with `$link` and `$bytes`. Throws if JSON cannot show it faithfully. */
 export function recordToJson(bytes: Uint8Array): Json {
   try {
-    const json = toJson(decode(bytes))
+    const json = toJson(decodeCbor(bytes))
     requireFaithful(bytes)
     return json
   } catch (cause) {

@@ -1,10 +1,12 @@
 import { GatewayError } from '../errors.ts'
 import { type DidDocument, documentOf, documentUrl } from '../format/account/did-document.ts'
 import { isMap } from '../format/bytes/cbor.ts'
+import { bodyOf } from '../format/bytes/response-body.ts'
 import { parseJson } from '../format/bytes/text.ts'
+import { FormatError } from '../format/errors.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import type { Patience } from '../upstream/patience.ts'
-import { type Answer, lookUp } from './look-up.ts'
+import { type Answer, lookUp, MAX_DOCUMENT_SIZE } from './look-up.ts'
 
 export type Fetch = (url: URL, init?: RequestInit) => Promise<Response>
 
@@ -25,14 +27,14 @@ function isTombstone({ status, body }: Answer): boolean {
 }
 
 /** A look-up through an injected `fetch`. */
-export async function fetchAnswer(fetch: Fetch, url: URL, did: string): Promise<Answer> {
+export async function fetchAnswer(fetch: Fetch, url: URL, did: string, limit: number): Promise<Answer> {
   const response = await fetch(url, {
     redirect: 'error',
     headers: { accept: 'application/did+ld+json,application/json' },
     signal: AbortSignal.timeout(TIMEOUT),
   })
   const { ok, status } = response
-  const body = new Uint8Array(await response.arrayBuffer())
+  const body = await bodyOf(response, limit)
   if (ok) return { status: 200, body }
   if (status === 404 || status === 410) return { status, body }
   throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for ${did}`, {
@@ -67,9 +69,10 @@ export class Documents {
       return did.startsWith('did:plc:') && isTombstone(answer) ? 'tombstone' : 'unknown'
     } catch (cause) {
       if (cause instanceof GatewayError) throw cause
+      const reason = cause instanceof FormatError ? `: ${cause.message}` : ''
       throw new GatewayError(
         'UpstreamFailure',
-        `${this.sourceOf(did)} gave no valid DID document for ${did}`,
+        `${this.sourceOf(did)} gave no valid DID document for ${did}${reason}`,
         { cause },
       )
     }
@@ -79,6 +82,6 @@ export class Documents {
     const url = documentUrl(did, this.#directory)
     if (!this.#fetch)
       return lookUp(this.#client, url, { trusted: did.startsWith('did:plc:'), followRedirects: false })
-    return fetchAnswer(this.#fetch, url, did)
+    return fetchAnswer(this.#fetch, url, did, MAX_DOCUMENT_SIZE)
   }
 }

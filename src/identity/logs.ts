@@ -43,7 +43,7 @@ export class Logs {
   async #ask(did: string, part: 'audit' | 'last'): Promise<Uint8Array> {
     const url = new URL(`${documentUrl(did, this.#directory).href}/log/${part}`)
     if (this.#fetch) {
-      const { status, body } = await fetchAnswer(this.#fetch, url, did)
+      const { status, body } = await fetchAnswer(this.#fetch, url, did, MAX_LOG_SIZE)
       if (status === 200) return body
       throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for the log of ${did}`)
     }

@@ -1,7 +1,7 @@
 // Look-ups go through our client, and so through its guard, limits and manners.
 import type { GetOptions, HttpClient } from '../upstream/client.ts'
 
-const MAX_DOCUMENT_SIZE = 512 << 10
+export const MAX_DOCUMENT_SIZE = 512 << 10
 const MAX_ERROR_SIZE = 4 << 10
 const ACCEPT = 'application/did+ld+json, application/json, text/plain'
 

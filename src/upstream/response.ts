@@ -93,7 +93,8 @@ export class UpstreamResponse {
     try {
       const value = parseJson(bytes)
       return isMap(value) ? value : undefined
-    } catch {
+    } catch (error) {
+      if (error instanceof FormatError) throw upstreamFailure(`${this.host} answered badly: ${error.message}`)
       return undefined
     }
   }

@@ -1,4 +1,4 @@
-import { request } from '../browser/request.ts'
+import { jsonOf, request } from '../browser/request.ts'
 import { didOf } from '../browser/resolve.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { isSigningKey } from '../format/account/did-key.ts'
@@ -25,7 +25,7 @@ export function repoUrl(gateway: string, account: string, suffix: string): URL {
 }
 
 async function jsonAt<T>(url: URL, signal?: AbortSignal): Promise<T> {
-  return (await (await request(url, signal)).json()) as T
+  return (await jsonOf(await request(url, signal))) as T
 }
 
 export function identityOf(

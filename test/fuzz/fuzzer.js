@@ -15,6 +15,10 @@ export const TARGET_NAMES = [
   'index',
   'plc-log',
   'blob-links',
+  'json',
+  'did-document',
+  'list',
+  'frame',
 ]
 const HANG_TIME = 30_000
 const MAX_MIB = 256

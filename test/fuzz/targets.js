@@ -24,6 +24,7 @@ import { seeded } from '../support/random.js'
 import { COLLECTIONS, oddRecords } from '../support/records.js'
 import { blockOf, carOf, inCollections, makeRepo } from '../support/repo.js'
 import { blobLinks, plcLog } from './backup-targets.js'
+import { didDocument, frame, json, list } from './outside-targets.js'
 import { mutate } from './mutate.js'
 import { newBlocks, startHistory } from '../support/history.js'
 
@@ -207,6 +208,10 @@ export const TARGETS = {
   record,
   'plc-log': plcLog,
   'blob-links': blobLinks,
+  json,
+  'did-document': didDocument,
+  list,
+  frame,
   index: segmentIndex,
   car: archiveTarget((random, sample) =>
     random.pick([[sample.car()], [sample.shuffledCar()], [sample.slicedCar, SLICE]]),

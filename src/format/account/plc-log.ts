@@ -82,7 +82,9 @@ export function parseLog(bytes: Uint8Array): LogEntry[] {
   try {
     json = parseJson(bytes)
   } catch (cause) {
-    throw new FormatError('Malformed', 'the log is not JSON', { cause })
+    throw cause instanceof FormatError
+      ? new FormatError(cause.code, `the log is refused: ${cause.message}`, { cause })
+      : new FormatError('Malformed', 'the log is not JSON', { cause })
   }
   if (!Array.isArray(json) || json.length === 0)
     throw new FormatError('Malformed', 'the log is not a list of operations')

@@ -16,6 +16,10 @@ export const NULL = 0xf6
 /** The first byte of a one-letter map key. */
 export const LETTER = TEXT | 1
 
+/** More than the largest index of segments has, and far more than any real record. */
+const SPARE_OBJECTS = 200_000
+const BYTES_PER_OBJECT = 32
+
 export function headSize(value: number): number {
   return value < 24 ? 1 : value < 0x100 ? 2 : 3
 }
@@ -67,6 +71,35 @@ export function isMap(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && Object.getPrototypeOf(value) === Object.prototype
 }
 
+/**
+ * Whether decoding would make too many objects. An empty map, list or byte string takes one byte of CBOR, and up to
+ * 200 of memory. `spare` of them are allowed, and one more for each 32 bytes. Whether it is valid is not checked.
+ */
+export function hasTooManyObjects(
+  bytes: Uint8Array,
+  start: number,
+  end: number,
+  spare = SPARE_OBJECTS,
+): boolean {
+  let left = spare + Math.floor((end - start) / BYTES_PER_OBJECT)
+  for (let at = start; end - at > left;) {
+    const major = bytes[at] & 0xe0
+    const size = argumentSize(bytes[at])
+    let value = size === 0 ? bytes[at] & 0x1f : 0
+    for (const stop = ++at + size; at < stop; at++) value = value * 256 + bytes[at]
+    if (major === BYTES || major === TEXT) at += value
+    if ((major === BYTES || major === ARRAY || major === MAP || major === TAG) && --left < 0) return true
+  }
+  return false
+}
+
+/** The one way in for CBOR from outside that is decoded whole. */
+export function decodeCbor(bytes: Uint8Array, spareObjects?: number): unknown {
+  if (hasTooManyObjects(bytes, 0, bytes.length, spareObjects))
+    throw new RangeError('it is over the limit of maps, lists and byte strings for its size')
+  return decode(bytes)
+}
+
 export function decodeMap(
   bytes: Uint8Array,
   code: FormatErrorCode,
@@ -74,7 +107,7 @@ export function decodeMap(
 ): Record<string, unknown> {
   let value: unknown
   try {
-    value = decode(bytes)
+    value = decodeCbor(bytes)
   } catch (cause) {
     throw new FormatError(code, `${subject} is not valid DAG-CBOR: ${messageOf(cause)}`, { cause })
   }

@@ -1,3 +1,5 @@
+import { requireBoundedJson } from './json-limits.ts'
+
 const lenient = new TextDecoder('utf-8', { ignoreBOM: true })
 const strict = new TextDecoder('utf-8', { ignoreBOM: true, fatal: true })
 const encoder = new TextEncoder()
@@ -10,12 +12,16 @@ export function decodeText(bytes: Uint8Array, start = 0, end = bytes.length): st
   return lenient.decode(end - start === bytes.length ? bytes : bytes.subarray(start, end))
 }
 
-/** Drops a byte-order mark, as `Response.json` does. */
+/**
+ * The one way in for JSON from outside. It throws a `FormatError` for a text that is over the limits, and a
+ * `SyntaxError` for one that is not JSON. It drops a byte-order mark, as `Response.json` does.
+ */
 export function parseJson(bytes: Uint8Array): unknown {
+  requireBoundedJson(bytes)
   return JSON.parse(decodeText(bytes).replace(/^\ufeff/, ''))
 }
 
-/** Undefined if the bytes are not JSON. */
+/** Undefined if the bytes are not JSON, or are over its limits. */
 export function parseJsonIfAny(bytes: Uint8Array): unknown {
   try {
     return parseJson(bytes)
