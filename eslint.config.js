@@ -8,6 +8,7 @@ const CORE = ['compression', 'concurrency', 'memory', 'format']
 const LAYERS = {
   'src/format': [],
   'src/concurrency': [],
+  'src/serving': [],
   'src/browser': ['format'],
   'src/web': ['browser', 'format'],
   'src/memory': ['format'],
@@ -23,7 +24,7 @@ const LAYERS = {
   'src/folder': ['files', ...CORE],
   'src/client': ['workers', 'identity', 'upstream', 'config', 'state', 'files', ...CORE],
   'src/sync': ['client', 'folder', 'firehose', 'identity', 'upstream', 'config', 'files', ...CORE],
-  'src/tap': ['sync', 'client', 'folder', 'identity', 'upstream', 'config', ...CORE],
+  'src/tap': ['serving', 'sync', 'client', 'folder', 'identity', 'upstream', 'config', ...CORE],
   'src/backup': ['sync', 'client', 'folder', 'identity', 'upstream', 'config', 'workers', 'files', ...CORE],
   'src/gateway': [
     'firehose',
@@ -36,7 +37,7 @@ const LAYERS = {
     'files',
     ...CORE,
   ],
-  routes: ['gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
+  routes: ['serving', 'gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
 }
 const FOLDERS = ['cli', ...Object.keys(LAYERS).map((path) => path.split('/').pop())]
 const IN_BROWSER = ['src/format', 'src/browser', 'src/web']

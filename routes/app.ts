@@ -3,6 +3,8 @@ import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } 
 import { codeOf, GatewayError } from '../src/errors.ts'
 import { quote } from '../src/format/bytes/text.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
+import { closeIdleClients } from '../src/serving/idle-clients.ts'
+import { upgradingOnlyTo } from '../src/serving/upgrades.ts'
 import { sendError } from './errors.ts'
 import { beginRequest, mount } from './mount.ts'
 
@@ -34,7 +36,7 @@ export async function buildApp(gateway: Gateway, log: FastifyBaseLogger): Promis
     trustProxy:
       typeof trustProxy === 'number' ? trustProxy > 0 && ((_address, hop) => hop < trustProxy) : trustProxy,
     routerOptions: { maxParamLength: 4096 },
-    http: { maxHeaderSize: MAX_HEADER_SIZE },
+    http: { maxHeaderSize: MAX_HEADER_SIZE, IncomingMessage: upgradingOnlyTo() },
     requestTimeout: 60_000,
     bodyLimit: 1024,
     return503OnClosing: false,
@@ -44,6 +46,7 @@ export async function buildApp(gateway: Gateway, log: FastifyBaseLogger): Promis
       sendError(error, request, reply)
     },
   })
+  closeIdleClients(app, (message) => log.warn(message))
   await mount(app, gateway)
   app.setNotFoundHandler(({ method, url }) => {
     const what = `${method} ${quote(url.split('?')[0], 100)} is not served here: see /openapi.json`

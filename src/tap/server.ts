@@ -2,8 +2,10 @@
 import { type IncomingMessage, STATUS_CODES } from 'node:http'
 import type { Duplex } from 'node:stream'
 import fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify'
-import { parseJsonIfAny, quote } from '../format/bytes/text.ts'
-import { ArgumentError } from '../format/errors.ts'
+import { parseJson, quote } from '../format/bytes/text.ts'
+import { ArgumentError, FormatError } from '../format/errors.ts'
+import { closeIdleClients } from '../serving/idle-clients.ts'
+import { upgradingOnlyTo } from '../serving/upgrades.ts'
 import type { Live } from '../sync/live/live.ts'
 import { type Refusal, refusalOf } from './access.ts'
 import type { Channel } from './channel.ts'
@@ -34,8 +36,8 @@ function refuseUpgrade(wire: Duplex, { status, headers, body }: Refusal): void {
   wire.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines.join('')}\r\n${json}`, () => wire.destroy())
 }
 
-function isForChannel({ url = '', headers }: IncomingMessage): boolean {
-  return url.split('?')[0] === '/channel' && headers.upgrade?.toLowerCase() === 'websocket'
+function isForChannel({ url = '' }: IncomingMessage): boolean {
+  return url.split('?')[0] === '/channel'
 }
 
 /** With no channel, the events go to a webhook. */
@@ -48,22 +50,25 @@ export function buildServer(
     bodyLimit: MAX_BODY_SIZE,
     forceCloseConnections: true,
     routerOptions: { maxParamLength: 4096 },
-    // Some clients offer HTTP/2 as an upgrade to an ordinary request.
-    http: {
-      shouldUpgradeCallback: ({ headers }: IncomingMessage) => headers.upgrade?.toLowerCase() === 'websocket',
-    },
+    http: { IncomingMessage: upgradingOnlyTo('websocket') },
     frameworkErrors: (error, request, reply) =>
       void refuse(reply, refusalOf(request.headers, password) ?? refusal(400, error.message)),
   })
+  const connections = closeIdleClients(app, live.context.results.warn)
   app.addHook('onRequest', async (request, reply) => {
     const refused = refusalOf(request.headers, password)
     if (refused) return refuse(reply, refused)
   })
   // `curl -d` calls its body a form.
   app.removeAllContentTypeParsers()
-  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) =>
-    done(null, parseJsonIfAny(body as Buffer)),
-  )
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => {
+    try {
+      done(null, parseJson(body as Buffer))
+    } catch (error) {
+      // For a body that is not JSON, the route says what it wants.
+      done(error instanceof FormatError ? new ArgumentError(error.message) : null)
+    }
+  })
   app.setErrorHandler((error: FastifyError, _request, reply) => {
     const status =
       error instanceof ArgumentError ? 400 : live.context.signal.aborted ? 503 : (error.statusCode ?? 500)
@@ -79,6 +84,7 @@ export function buildServer(
   )
   app.server.on('upgrade', (request, wire, head) => {
     wire.on('error', () => undefined)
+    connections.hold(wire)
     const refused = refusalOf(request.headers, password)
     if (refused) refuseUpgrade(wire, refused)
     else if (!isForChannel(request)) refuseUpgrade(wire, refusal(404, 'the only WebSocket is /channel'))
