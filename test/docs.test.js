@@ -15,6 +15,8 @@ const PAGES = [
   'bench/figures.md',
   ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`),
 ].filter((name) => name.endsWith('.md'))
+/** Node 22 prints this when the plugin opens its cache. */
+const SQLITE_WARNING = /^\(node:\d+\) ExperimentalWarning: SQLite .*\n.*--trace-warnings.*\n/
 const read = (page) => readFileSync(join(ROOT, page), 'utf8')
 
 test("the library page's examples run, and print what they should", async () => {
@@ -33,7 +35,8 @@ test("the library page's examples run, and print what they should", async () => 
       .replaceAll('did:key:example', repo.signingKey)
     writeFileSync(join(cwd, 'example.mjs'), local)
     const { code, text, stderr } = await run(process.execPath, ['example.mjs'], { cwd })
-    expect({ code, stderr }).toEqual({ code: 0, stderr: '' })
+    const unexpected = example.includes('app.register') ? stderr.replace(SQLITE_WARNING, '') : stderr
+    expect({ code, stderr: unexpected }).toEqual({ code: 0, stderr: '' })
     printed.push(text.trimEnd().split('\n'))
   }
 
