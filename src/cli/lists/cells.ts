@@ -24,14 +24,24 @@ export function wordsIn(text: string): string[] {
     .filter(Boolean)
 }
 
+/** A list may have a million bad lines, and most of the time for each would go on a stack trace that no one reads. */
+function accountOrFault(text: string): { account: string } | { fault: string } {
+  const { stackTraceLimit } = Error
+  Error.stackTraceLimit = 0
+  try {
+    return { account: parseAccount(text) }
+  } catch (error) {
+    return { fault: messageOf(error) }
+  } finally {
+    Error.stackTraceLimit = stackTraceLimit
+  }
+}
+
 function parsed(text: string): string | undefined {
   // Most cells are plainly no account, and an error is slow to make.
   if (!/[.:%]/.test(text)) return undefined
-  try {
-    return parseAccount(text)
-  } catch {
-    return undefined
-  }
+  const result = accountOrFault(text)
+  return 'account' in result ? result.account : undefined
 }
 
 /** Whatever follows a link would pass for a part of its path. */
@@ -56,9 +66,6 @@ export function isSite(cell: string): boolean {
 
 export function listedIn(cell: string, line: number): Listed {
   if (hidesAnother(cell)) return { line, fault: `${quote(cell, 100)} is more than one account` }
-  try {
-    return { account: parseAccount(cell) }
-  } catch (error) {
-    return { line, fault: messageOf(error) }
-  }
+  const result = accountOrFault(cell)
+  return 'account' in result ? result : { line, ...result }
 }
