@@ -8,6 +8,7 @@ const CORE = ['compression', 'concurrency', 'memory', 'format']
 const LAYERS = {
   'src/format': [],
   'src/concurrency': [],
+  'src/serving': [],
   'src/browser': ['format'],
   'src/web': ['browser', 'format'],
   'src/memory': ['format'],
@@ -23,7 +24,7 @@ const LAYERS = {
   'src/folder': ['files', ...CORE],
   'src/client': ['workers', 'identity', 'upstream', 'config', 'state', 'files', ...CORE],
   'src/sync': ['client', 'folder', 'firehose', 'identity', 'upstream', 'config', 'files', ...CORE],
-  'src/tap': ['sync', 'client', 'folder', 'identity', 'upstream', 'config', ...CORE],
+  'src/tap': ['serving', 'sync', 'client', 'folder', 'identity', 'upstream', 'config', ...CORE],
   'src/backup': ['sync', 'client', 'folder', 'identity', 'upstream', 'config', 'workers', 'files', ...CORE],
   'src/gateway': [
     'firehose',
@@ -36,7 +37,7 @@ const LAYERS = {
     'files',
     ...CORE,
   ],
-  routes: ['gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
+  routes: ['serving', 'gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
 }
 const FOLDERS = ['cli', ...Object.keys(LAYERS).map((path) => path.split('/').pop())]
 const IN_BROWSER = ['src/format', 'src/browser', 'src/web']
@@ -47,6 +48,23 @@ const layers = Object.entries(LAYERS).map(([path, allowed]) => {
   if (IN_BROWSER.includes(path)) patterns.push({ regex: '^node:', message: 'This folder runs in a browser.' })
   return { files: [`${path}/**/*.ts`], rules: { 'no-restricted-imports': ['error', { patterns }] } }
 })
+
+/** A project that installs us may hold two copies of a package, and then each has classes of its own. */
+const noForeignInstanceof = {
+  create: (context) => ({
+    'BinaryExpression[operator="instanceof"]'({ right }) {
+      let name = right
+      while (name.type === 'MemberExpression') name = name.object
+      const { references } = context.sourceCode.getScope(name)
+      const [definition] = references.find(({ identifier }) => identifier === name)?.resolved?.defs ?? []
+      if (definition?.type === 'ImportBinding' && !/^(\.|node:)/.test(definition.parent.source.value))
+        context.report({
+          node: right,
+          message: "Tell another package's values by their shape, not their class.",
+        })
+    },
+  }),
+}
 
 export default defineConfig(
   { ignores: ['dist'] },
@@ -60,7 +78,11 @@ export default defineConfig(
     files: ['**/*.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
-    rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
+    plugins: { local: { rules: { 'no-foreign-instanceof': noForeignInstanceof } } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      'local/no-foreign-instanceof': 'error',
+    },
   },
   ...layers,
 )

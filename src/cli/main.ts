@@ -3,6 +3,7 @@ import { codeOf } from '../errors.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { VERSION } from '../manifest.ts'
+import { allowForcedCollections } from '../memory/tuning.ts'
 import { warn } from './advice.ts'
 import { parseInvocation, unreadVariables } from './arguments.ts'
 import { backup } from './backup.ts'
@@ -70,6 +71,7 @@ function onOutputError(error: Error): void {
 }
 
 export async function main(args: string[]): Promise<void> {
+  allowForcedCollections()
   process.stdout.on('error', onOutputError)
   try {
     process.exitCode = await dispatch(args)
