@@ -4,7 +4,7 @@ import { overloaded } from '../errors.ts'
 import { Input } from '../format/bytes/input.ts'
 import { badCompression } from '../format/errors.ts'
 import type { Decompress } from '../format/recognise/open.ts'
-import { MAX_FILE_WINDOW, zstdFrames } from '../format/recognise/zstd-frames.ts'
+import { MAX_FILE_WINDOW, zstdFrames } from '../format/zstd/frames.ts'
 import type { Coding } from './compress.ts'
 
 /** Four times what HTTP allows a zstd body. The decoder holds this much for as long as the download runs. */

@@ -7,7 +7,7 @@ import { promisify } from 'node:util'
 import zlib from 'node:zlib'
 import { concat, free } from '../format/bytes/buffers.ts'
 import { badCompression } from '../format/errors.ts'
-import { REPEAT_LAST_BYTE, REPEATED_BYTES, type Sequence, sequencesOf } from './sequences.ts'
+import { REPEAT_LAST_BYTE, REPEATED_BYTES, type Sequence, sequencesOf } from '../format/zstd/sequences.ts'
 import {
   blockOf,
   blocksIn,
@@ -16,7 +16,7 @@ import {
   FRAME_HEADER,
   rawBlocks,
   WINDOW_LOG,
-} from './zstd-layout.ts'
+} from '../format/zstd/layout.ts'
 
 const { constants } = zlib
 const zstdCompress = promisify(zlib.zstdCompress)

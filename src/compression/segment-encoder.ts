@@ -13,7 +13,7 @@ import type { Layout } from '../format/segments/writer.ts'
 import type { CompressSettings } from './compress.ts'
 import { type Emit, type Encoder, StreamEncoder, takeAll } from './encoder.ts'
 import { compressJoinable } from './joinable.ts'
-import { FRAME_END, FRAME_HEADER, rawBlocks } from './zstd-layout.ts'
+import { FRAME_END, FRAME_HEADER, rawBlocks } from '../format/zstd/layout.ts'
 
 /** Has to go up with any change to how segments are cut or compressed. */
 const LAYOUT_VERSION = 1

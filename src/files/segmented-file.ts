@@ -10,7 +10,7 @@ import {
   FRAME_HEADER,
   RAW,
   rawBlocks,
-} from '../compression/zstd-layout.ts'
+} from '../format/zstd/layout.ts'
 import { concat, free, matchesAt } from '../format/bytes/buffers.ts'
 import { sha256 } from '../format/bytes/digest.ts'
 import { chunksOf, type Pace } from '../format/bytes/input.ts'

@@ -3,7 +3,7 @@ import type { Platform } from './api.ts'
 import { chunksOf, type Input } from './bytes/input.ts'
 import { toWebStream } from './bytes/web-stream.ts'
 import { badCompression } from './errors.ts'
-import { MAX_FILE_WINDOW, zstdFrames } from './recognise/zstd-frames.ts'
+import { MAX_FILE_WINDOW, zstdFrames } from './zstd/frames.ts'
 import { Scratch } from './spill/scratch.ts'
 
 async function* unzstd(input: Input): AsyncGenerator<Uint8Array, void> {

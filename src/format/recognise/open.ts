@@ -6,7 +6,7 @@ import type { Archive } from '../repo/archive.ts'
 import { withinRepoSize } from '../repo/limits.ts'
 import type { Workspace } from '../spill/workspace.ts'
 import { diagnose, diagnoseMangling, HEAD_SIZE } from './diagnose.ts'
-import { looksLikeZstd } from './zstd-frames.ts'
+import { looksLikeZstd } from '../zstd/frames.ts'
 
 export type Compression = 'zstd' | 'gzip'
 export type Decompress = (compression: Compression, input: Input) => AsyncIterable<Uint8Array>

@@ -1,5 +1,5 @@
 // The parts of a zstd frame (RFC 8878) that joining segments has to read or write.
-import { concat } from '../format/bytes/buffers.ts'
+import { concat } from '../bytes/buffers.ts'
 
 export const RAW = 0
 export const RLE = 1

@@ -1,6 +1,6 @@
 // Reads the matches of zstd blocks (RFC 8878, section 3.1.1.3), without decoding any bytes.
 import { BackwardBits, type FseTable, readTable, tableOf, tableOfOne } from './fse.ts'
-import { blocksIn, COMPRESSED, littleEndian, RAW, RLE } from './zstd-layout.ts'
+import { blocksIn, COMPRESSED, littleEndian, RAW, RLE } from './layout.ts'
 
 export interface Sequence {
   /** Where the match begins in the decoded bytes. */
