@@ -113,6 +113,12 @@ test.each([
     Buffer.concat([Buffer.from('2a6c0100', 'hex'), repo.car()]),
     /DASL STAR draft.*not supported/,
   ],
+  ...['2A 6C 01 43', '2A 6C 02 00', '2A 02 00 00'].map((magic) => [
+    `a STAR file that begins ${magic}`,
+    Buffer.concat([Buffer.from(magic.replaceAll(' ', ''), 'hex'), repo.car()]),
+    /begins 2A .*this version of STAR is not supported/,
+  ]),
+  ['a list in text', '*\tone\n*\ttwo\n', /is text/],
   [
     'a picture',
     Buffer.concat([Buffer.from('89504e470d0a1a0a', 'hex'), seeded(1).bytes(99)]),

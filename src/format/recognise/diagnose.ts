@@ -80,12 +80,26 @@ function diagnoseJson(text: string): FormatError {
   return notAnArchive('JSON')
 }
 
+/** A STAR file begins with `*` and a version, or with `*l` and a version. In text a version would be a control byte. */
+function diagnoseStarVersion(head: Uint8Array): FormatError | undefined {
+  const at = head[1] === 0x6c ? 2 : 1
+  const isVersion = head[at] < 0x20 && !/\s/.test(String.fromCharCode(head[at]))
+  if (head[0] !== 0x2a || !isVersion) return undefined
+  const magic = Array.from(head.subarray(0, at + 1), (byte) => byte.toString(16).padStart(2, '0'))
+  const what = matchesAt(head, 0, DASL_STAR)
+    ? 'is a DASL STAR draft file'
+    : `begins ${magic.join(' ').toUpperCase()}`
+  return new FormatError(
+    'UnknownFormat',
+    `the input ${what}, and this version of STAR is not supported: only STAR-lite (2A 6C 00) and STAR-L0 (2A 01) are`,
+  )
+}
+
 /** Says what the input is, given that it is none of our formats. */
 export function diagnose(head: Uint8Array): FormatError {
   if (head.length === 0) return new FormatError('Truncated', 'the input is empty')
-  if (matchesAt(head, 0, DASL_STAR)) {
-    return new FormatError('UnknownFormat', 'the input is a DASL STAR draft file, which is not supported')
-  }
+  const otherStar = diagnoseStarVersion(head)
+  if (otherStar) return otherStar
   if (matchesAt(head, 0, FIREHOSE_FRAME)) return notAnArchive('a firehose frame, which holds only a slice')
   if (OPENINGS.some((opening) => matchesAt(Uint8Array.from(opening), 0, head)))
     return truncated('inside its header')

@@ -1,5 +1,5 @@
-// The entropy coding of a zstd block's sequences (RFC 8878, section 4.1). It reads only what our own encoder has just
-// written, and seldom more than a few sequences of that, so it is plain and checks nothing.
+// The entropy coding of a zstd block's sequences (RFC 8878, section 4.1). It checks nothing, since it is given only
+// blocks that our own encoder has written or that a decoder has accepted.
 
 /** For each state: its symbol, and the next state as a base and the number of bits to add to that. */
 export interface FseTable {
@@ -12,11 +12,9 @@ function highestBit(value: number): number {
 }
 
 function bitsAt(bytes: Uint8Array, position: number, count: number): number {
-  let value = 0
-  for (let bit = position + count - 1; bit >= position; bit--) {
-    value = 2 * value + ((bytes[bit >> 3] >> (bit & 7)) & 1)
-  }
-  return value
+  if (count > 16) return bitsAt(bytes, position, 16) + bitsAt(bytes, position + 16, count - 16) * 2 ** 16
+  const at = position >> 3
+  return ((bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16)) >> (position & 7)) & ((1 << count) - 1)
 }
 
 /** A stream of bits that is read from its end, where the highest set bit marks its start. */
@@ -27,6 +25,11 @@ export class BackwardBits {
   constructor(bytes: Uint8Array) {
     this.#bytes = bytes
     this.#position = 8 * (bytes.length - 1) + highestBit(bytes[bytes.length - 1])
+  }
+
+  /** Negative once more bits have been read than there are. */
+  get unread(): number {
+    return this.#position
   }
 
   read(count: number): number {

@@ -1,11 +1,11 @@
-// The parts of a zstd frame (RFC 8878) that joining segments has to read or write.
+// The parts of a zstd frame (RFC 8878) that we read or write ourselves.
 import { concat } from '../bytes/buffers.ts'
 
 export const RAW = 0
 export const RLE = 1
 export const COMPRESSED = 2
 export const BLOCK_HEADER_SIZE = 3
-const MAX_BLOCK_SIZE = 128 << 10
+export const MAX_BLOCK_SIZE = 128 << 10
 
 /** 2 MiB, which spans any segment of ordinary records, at every level. */
 export const WINDOW_LOG = 21

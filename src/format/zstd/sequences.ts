@@ -66,12 +66,26 @@ function readTables(block: Uint8Array, at: number, tables: FseTable[]): number {
   return at
 }
 
-/** Yields the sequences of a block whose bytes begin at `at`, and returns where they end. */
-function* sequencesOfBlock(block: Uint8Array, at: number, tables: FseTable[]): Generator<Sequence, number> {
+function requireUsedUp(unread: number): void {
+  if (unread !== 0) throw new Error('the sequences of a block do not end where the block does')
+}
+
+/**
+ * Yields the sequences of a compressed block whose bytes begin at `at`, and returns where they end. `tables` is kept
+ * from one block of a frame to the next.
+ */
+export function* sequencesOfBlock(
+  block: Uint8Array,
+  at: number,
+  tables: FseTable[],
+): Generator<Sequence, number> {
   const literalSection = skipLiterals(block)
   let literalsLeft = literalSection.count
   const { count, end } = readCount(block, literalSection.end)
-  if (count === 0) return at + literalsLeft
+  if (count === 0) {
+    requireUsedUp(block.length - end)
+    return at + literalsLeft
+  }
   const bits = new BackwardBits(block.subarray(readTables(block, end, tables)))
   const [literalTable, offsetTable, matchTable] = tables
   let [literal, offset, match] = tables.map(({ log, states }) => states[bits.read(log)])
@@ -82,16 +96,18 @@ function* sequencesOfBlock(block: Uint8Array, at: number, tables: FseTable[]): G
     yield { at: at + literals, literals, length, offsetValue }
     at += literals + length
     literalsLeft -= literals
-    if (--left === 0) return at + literalsLeft
+    if (--left === 0) break
     literal = literalTable.states[literal.base + bits.read(literal.bits)]
     match = matchTable.states[match.base + bits.read(match.bits)]
     offset = offsetTable.states[offset.base + bits.read(offset.bits)]
   }
+  requireUsedUp(bits.unread)
+  return at + literalsLeft
 }
 
 /** The sequences of the blocks of one frame, in order. */
 export function* sequencesOf(blocks: Uint8Array): Generator<Sequence, void> {
-  const tables = [...PREDEFINED]
+  const tables: FseTable[] = []
   let at = 0
   for (const { type, size, content } of blocksIn(blocks)) {
     at = type === COMPRESSED ? yield* sequencesOfBlock(content, at, tables) : at + size
