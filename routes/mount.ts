@@ -21,6 +21,7 @@ const COMMON_HEADERS = {
   'access-control-allow-origin': '*',
   'access-control-expose-headers': [
     'Accept-Ranges',
+    'Age',
     'Atproto-Repo-Rev',
     'Cache-Control',
     'Cache-Status',

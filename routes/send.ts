@@ -66,6 +66,8 @@ export function describeSnapshot(
       CACHE_STATUS[result] + (result === 'hit' && source === 'journal' ? '; detail=patched' : ''),
     'cache-control': `public, max-age=${freshFor}`,
   })
+  // A fresh answer has its age taken off `max-age` already, and a cache would count it twice.
+  if (result === 'stale') reply.header('age', Math.max(Math.floor((Date.now() - checkedAt) / 1000), 0))
   if (version.rev !== undefined) reply.header('atproto-repo-rev', version.rev)
   logFieldsOf(reply.request).cache = result
   gateway.metrics.cache.inc({ result })

@@ -40,10 +40,12 @@ interface Source {
   signingKey: string
   host: string
   signal?: AbortSignal
+  /** Told the headers of the answer that is read. */
+  onHeaders?: (headers: Headers) => void
 }
 
 async function* readFrom(
-  { did, signingKey, host, signal }: Source,
+  { did, signingKey, host, signal, onHeaders }: Source,
   method: string,
   query: string[][],
   selection: Selection,
@@ -54,10 +56,10 @@ async function* readFrom(
   )
   const workspace = new Workspace(new Scratch())
   try {
+    const response = await request(url, signal)
+    onHeaders?.(response.headers)
     // The browser takes off the compression, and either tree format proves each record as it arrives.
-    const input = workspace.hold(
-      new Input(withinRepoSize(chunksOf(await request(url, signal)), 'the input', workspace.limits)),
-    )
+    const input = workspace.hold(new Input(withinRepoSize(chunksOf(response), 'the input', workspace.limits)))
     const open = matchesAt(await input.peek(STAR_L0_MAGIC.length), 0, STAR_L0_MAGIC) ? openStarL0 : openCar
     const archive = await open(input, workspace)
     const commit = requireCommit(archive.commit, 'checking its author')

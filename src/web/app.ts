@@ -1,9 +1,12 @@
-// The URL says what is shown. Every way of going somewhere changes the URL, and then shows it.
+// The URL says what is shown. Every way of going somewhere changes the URL, and then draws the whole page from it.
+import { setUpDropZone } from './chosen-files.ts'
 import { byId } from './dom.ts'
-import { droppedFile, setUpLocalFile } from './local-file.ts'
-import { currentPlace, hrefOf, type Place, textOf } from './place.ts'
+import { FilesView } from './files-view.ts'
+import { keepScrollPositions, pushUrl, replaceUrl, restorePosition } from './history.ts'
+import { currentPlace, hrefOf, hrefOfFiles, textOf } from './place.ts'
 import { RecordsView } from './records-view.ts'
 import { RepoView } from './repo-view.ts'
+import { currentState, lacksFile, type PageState } from './state.ts'
 import { Status } from './status.ts'
 
 const TITLE = document.title
@@ -11,53 +14,49 @@ const input = byId<HTMLInputElement>('account')
 const lookup = new Status('lookup-status')
 const repo = new RepoView(lookup)
 const records = new RecordsView()
-/** The URL is of a place in a file that the page does not have, as after a reload. */
-let lacksFile = false
+const files = new FilesView()
 
-function showUrl(): void {
-  repo.hide()
-  document.title = TITLE
-  scrollTo(0, 0)
-  void lookup.run({ doing: '', failed: 'That cannot be opened' }, () => {
-    try {
-      show(currentPlace())
-      return Promise.resolve(undefined)
-    } catch (error) {
-      records.hide()
-      return Promise.reject(error as Error)
-    }
-  })
+async function draw(state: PageState): Promise<void> {
+  const { source, path } = state.place
+  input.value = typeof source === 'string' ? textOf(state.place) : ''
+  document.body.classList.toggle('reading', source !== undefined)
+  const checks = files.show(state)
+  if (source !== undefined && path.length > 0) return records.show(state, checks[0])
+  records.hide()
+  if (typeof source === 'string') await repo.show(source)
+  else await Promise.allSettled(checks)
 }
 
-function show(place: Place): void {
-  const { source, path } = place
-  const found = typeof source === 'number' ? droppedFile(source) : source
-  input.value = typeof source === 'string' ? textOf(place) : ''
-  document.body.classList.toggle('reading', source !== undefined)
-  lacksFile = typeof source === 'number' && !found
-  if (lacksFile) throw new Error('a file is kept only while the page is open, so drop it again')
-  if (found !== undefined && path.length > 0) return void records.show(place, found)
-  records.hide()
-  if (typeof found === 'string') void repo.show(found)
-  else if (found) byId('drop-title').focus()
+async function drawUrl(): Promise<void> {
+  repo.hide()
+  lookup.clear()
+  document.title = TITLE
+  let state: PageState
+  try {
+    state = currentState()
+  } catch (error) {
+    records.hide()
+    files.hide()
+    return lookup.run({ doing: '', failed: 'That cannot be opened' }, () => Promise.reject(error as Error))
+  }
+  return draw(state)
+}
+
+function arrive(): void {
+  scrollTo(0, 0)
+  void restorePosition(drawUrl())
+  if (byId('browse').hidden && byId('file-status').hasChildNodes()) byId('drop-title').focus()
 }
 
 function go(href: string): void {
-  if (new URL(href, location.href).href !== location.href) history.pushState(null, '', href)
-  showUrl()
-}
-
-/** Goes on from a place whose file was lacking. A reload starts the numbers again, so the file may now have another. */
-function resumeIn(dropped: number[]): void {
-  if (!lacksFile || dropped.length === 0) return
-  const place = currentPlace()
-  const source = dropped.find((number) => number === place.source) ?? dropped[0]
-  history.replaceState(null, '', hrefOf({ ...place, source }))
-  showUrl()
+  pushUrl(href)
+  arrive()
 }
 
 byId('lookup').addEventListener('submit', (event) => {
   event.preventDefault()
+  // A look-up is answered afresh, and never from the records that are held.
+  records.hide()
   go(`?${new URLSearchParams({ account: input.value.trim() })}`)
 })
 document.addEventListener('click', (event) => {
@@ -66,9 +65,15 @@ document.addEventListener('click', (event) => {
   event.preventDefault()
   go(link.href)
 })
-// The views are drawn too late for the browser to put the scroll bar back.
-history.scrollRestoration = 'manual'
-addEventListener('popstate', showUrl)
-byId('key').addEventListener('change', () => byId('browse').hidden || showUrl())
-setUpLocalFile(resumeIn)
-showUrl()
+addEventListener('popstate', arrive)
+// A verdict holds only for the options that it was reached with.
+for (const option of ['key', 'slice'])
+  byId(option).addEventListener('change', () => (byId('repo').hidden ? void drawUrl() : repo.dropVerdict()))
+setUpDropZone((numbers) => {
+  if (!lacksFile() || numbers.length > 1) return go(hrefOfFiles(numbers))
+  // The reader goes on from where they were before a reload.
+  replaceUrl(hrefOf({ ...currentPlace(), source: numbers[0] }))
+  arrive()
+})
+keepScrollPositions()
+arrive()

@@ -5,7 +5,7 @@ import type { ByteSource } from '../format/bytes/input.ts'
 import { printable } from '../format/bytes/text.ts'
 import { openSource } from '../format/changes/read.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
-import { ArgumentError } from '../format/errors.ts'
+import { ArgumentError, FormatError } from '../format/errors.ts'
 import { PORTABLE } from '../format/portable.ts'
 import type { Archive } from '../format/repo/archive.ts'
 import { noRecordsIn } from '../format/repo/near-names.ts'
@@ -13,13 +13,16 @@ import { recordsIn, type RepoRecord } from '../format/repo/record.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { survey } from '../format/repo/survey.ts'
 import { tallyOf } from '../format/repo/tally.ts'
-import { inPlainWords, sentence } from './failure.ts'
-import { findKey, type Key, type Trust } from './gateway.ts'
+import { Failure, inPlainWords, sentence } from './failure.ts'
+import { describeRepo, findKey, type Key, type Trust } from './gateway.ts'
+import { isUnconfirmed, stalenessOf } from './staleness.ts'
 
 export interface Outcome {
   tone: 'good' | 'warn'
   title: string
   lines: string[]
+  /** The first line has to be read, and the title does not say it. */
+  hasWarning?: boolean
 }
 
 export interface Checked {
@@ -35,6 +38,15 @@ function counted(records: number): string {
 
 function versionOf({ did, rev }: { did: string; rev: string | undefined }): string {
   return rev ? `${did} at rev ${rev}` : did
+}
+
+/** A key that was pasted for one account is easily left in place for the next. */
+function withKeyNamed(error: unknown, { typedKey }: Trust): unknown {
+  if (!typedKey || !(error instanceof FormatError && error.code === 'InvalidSignature')) return error
+  return new Failure(
+    'FailedCheck',
+    `${sentence(error.message)} That is the key that you pasted under “Options for checking”. If it is for another account, clear it.`,
+  )
 }
 
 /** Opens an archive, and checks its signature if it has one and the key can be had. */
@@ -61,6 +73,8 @@ async function reading<T>(
           })
     await checkCommit(archive.commit, { did, signingKey: key?.key })
     return await use(archive, key)
+  } catch (error) {
+    throw withKeyNamed(error, trust)
   } finally {
     workspace.close()
   }
@@ -83,6 +97,23 @@ function outcomeOf(lines: string[], found: Key | undefined, partial: boolean): O
   }
 }
 
+/** Something that the reader has to know though the proof has held. It is said first, and the verdict is not green. */
+function withWarning(outcome: Outcome, title: string, warning: string | undefined): Outcome {
+  if (warning === undefined) return outcome
+  const lines = [warning, ...outcome.lines]
+  return { tone: 'warn', title: outcome.tone === 'good' ? title : outcome.title, lines, hasWarning: true }
+}
+
+export function withStaleness(outcome: Outcome, headers: Headers): Outcome {
+  return withWarning(outcome, 'Signed, but this copy is stale', stalenessOf(headers))
+}
+
+/** A collection with no records is most often a slip in its name. `present` are those that have some. */
+function withEmpty(outcome: Outcome, empty: string[], present: string[]): Outcome {
+  const warning = empty.map((name) => sentence(noRecordsIn(name, present))).join(' ')
+  return withWarning(outcome, 'No such collection', warning || undefined)
+}
+
 /** With `did` it is that account's repo from the gateway, and has to be whole. A file may be any part of one. */
 export function checkArchive(
   source: ByteSource,
@@ -100,7 +131,6 @@ export function checkArchive(
     const result = verified(archive, key?.key, tally)
     const lines = [
       `${counted(result.records)} of ${FORMATS[result.format].label} hash to root ${result.root}.`,
-      ...selection.empty.map((name) => sentence(noRecordsIn(name, others))),
     ]
     if (result.commit && !partial)
       lines.push(`Nothing is missing from ${selection.label} of ${versionOf(result.commit)}.`)
@@ -114,7 +144,8 @@ export function checkArchive(
       )
       if (torn.length > 0) lines.push(`Not proven complete: ${printable(torn.join(', '))}.`)
     }
-    return { result, complete: partial ? complete : undefined, outcome: outcomeOf(lines, key, partial) }
+    const outcome = withEmpty(outcomeOf(lines, key, partial), selection.empty, [...others])
+    return { result, complete: partial ? complete : undefined, outcome }
   })
 }
 
@@ -134,24 +165,34 @@ function claimOf(path: string[], records: number, version: string | undefined, p
     : `The repo of ${version} is proven to have no such record.`
 }
 
+const UNCONFIRMED_ABSENCE =
+  'The account’s PDS gave no answer about this record, so this comes from the gateway’s cache, which may lack a new one.'
+
 /** A collection or a record of an account, once all of its proof has held. */
 export async function openInAccount(account: string, path: string[], trust: Trust): Promise<Opened> {
   const found = await findKey(account, trust)
   if (found.key === undefined) throw new Error(found.story)
-  const reading = fetchPath({ did: found.did, signingKey: found.key, host: trust.gateway }, path)
+  let headers = new Headers()
+  const onHeaders = (answered: Headers): void => void (headers = answered)
+  const reading = fetchPath({ did: found.did, signingKey: found.key, host: trust.gateway, onHeaders }, path)
   const records: RepoRecord[] = []
-  for (let next = await reading.next(); ; next = await reading.next()) {
-    if (!next.done) records.push(next.value)
-    else {
-      const { did, rev } = next.value
-      return {
-        records,
-        did,
-        rev,
-        outcome: outcomeOf([claimOf(path, records.length, versionOf(next.value), false)], found, false),
-      }
-    }
+  const read = (): ReturnType<typeof reading.next> =>
+    reading.next().catch((error: unknown) => {
+      throw withKeyNamed(error, trust)
+    })
+  let next = await read()
+  for (; !next.done; next = await read()) records.push(next.value)
+
+  const { did, rev } = next.value
+  const claim = claimOf(path, records.length, versionOf(next.value), false)
+  let outcome = withStaleness(outcomeOf([claim], found, false), headers)
+  if (records.length === 0 && path.length === 1) {
+    const repo = await describeRepo(trust.gateway, did).catch(() => undefined)
+    outcome = withEmpty(outcome, path, Object.keys(repo?.collections ?? {}))
+  } else if (records.length === 0 && outcome.tone === 'good' && isUnconfirmed(headers)) {
+    outcome = withWarning(outcome, 'Signed, but this copy may be stale', UNCONFIRMED_ABSENCE)
   }
+  return { records, did, rev, outcome }
 }
 
 export function openInFile(source: ByteSource, path: string[], trust: Trust): Promise<Opened> {
@@ -159,7 +200,9 @@ export function openInFile(source: ByteSource, path: string[], trust: Trust): Pr
     const { commit } = archive
     const records: RepoRecord[] = []
     let partial = false
-    for await (const batch of archive.entries(Selection.ofPath(path), () => (partial = true))) {
+    const selection = Selection.ofPath(path)
+    const others = selection.watchOthers()
+    for await (const batch of archive.entries(selection, () => (partial = true))) {
       for (const record of recordsIn(batch, commit?.did)) records.push(record)
     }
     const outcome = outcomeOf(
@@ -167,6 +210,7 @@ export function openInFile(source: ByteSource, path: string[], trust: Trust): Pr
       key,
       partial,
     )
-    return { records, outcome, did: commit?.did, rev: commit?.rev }
+    const empty = records.length === 0 && path.length === 1 ? path : []
+    return { records, outcome: withEmpty(outcome, empty, [...others]), did: commit?.did, rev: commit?.rev }
   })
 }

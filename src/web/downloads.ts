@@ -1,7 +1,11 @@
 import { isValidNsid } from '@atproto/syntax'
+import { FetchError, request } from '../browser/request.ts'
 import { formatSize } from '../format/bytes/text.ts'
+import { fileStem } from '../format/codecs/formats.ts'
 import { element } from './dom.ts'
 import { repoUrl } from './gateway.ts'
+import { stalenessOf } from './staleness.ts'
+import { newRegion, Status } from './status.ts'
 import { GATEWAY } from './verifier.ts'
 
 function command(line: string): HTMLElement {
@@ -24,6 +28,37 @@ function command(line: string): HTMLElement {
 
 function curlLine(url: URL, flags = ''): HTMLElement {
   return command(`curl -fOJ ${flags}'${url.href.replaceAll("'", '%27')}'`)
+}
+
+/** The page fetches the file itself, since a plain link that fails tells it nothing. */
+function download(url: URL, regions: HTMLElement): Promise<void> {
+  const region = newRegion()
+  // An earlier download goes on, and so does its report.
+  for (const earlier of regions.querySelectorAll(':scope > :not(:has(progress))')) earlier.remove()
+  regions.append(region)
+  return new Status(region).run({ doing: 'Downloading…', failed: 'The download failed' }, async () => {
+    const response = await request(url)
+    const blob = await response.blob().catch((cause: unknown) => {
+      throw new FetchError('BrokenOff', 'the download broke off, and nothing was saved', { cause })
+    })
+    const [, name = 'repo'] = /filename="(.+)"/.exec(response.headers.get('content-disposition') ?? '') ?? []
+    const [link, staleness] = [saveBlob(blob, name), stalenessOf(response.headers)]
+    return staleness
+      ? { tone: 'warn', title: 'Downloaded, but this copy is stale', lines: [staleness, link] }
+      : { tone: 'notice', title: 'Downloaded', lines: [link] }
+  })
+}
+
+function verifyAdvice(did: string, collection: string): HTMLElement[] {
+  const files = fileStem({ did, rev: '*' }, [collection])
+  return [
+    element(
+      'p',
+      { className: 'hint advice' },
+      'A slice is only part of a repo, so name its collection to verify it:',
+    ),
+    element('ul', { className: 'commands' }, command(`star-lite verify ${files} --collection ${collection}`)),
+  ]
 }
 
 /** Endings and labels, the smallest first. A slice of STAR-lite has no signature, so none is offered. */
@@ -50,14 +85,24 @@ export function downloadsOf(did: string, collection?: string): HTMLElement[] {
       label,
     ),
   )
+  const regions = element('div', {})
+  for (const link of links) {
+    link.addEventListener('click', (event) => {
+      if (event.ctrlKey || event.metaKey || event.shiftKey) return
+      event.preventDefault()
+      void download(new URL(link.href), regions)
+    })
+  }
   return [
     element('div', { className: 'row wrap' }, ...links),
+    regions,
     element(
       'ul',
       { className: 'commands' },
       curlLine(urlOf(formats[0][0])),
       curlLine(urlOf('.car'), '--compressed '),
     ),
+    ...(collection ? verifyAdvice(did, collection) : []),
   ]
 }
 

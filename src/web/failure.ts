@@ -39,6 +39,13 @@ const FORMAT_KINDS: Partial<Record<FormatErrorCode, string>> = {
   LimitExceeded: 'Other',
 }
 
+export function unreadableFile(): Failure {
+  return new Failure(
+    'Other',
+    'the file cannot be read. If it has been changed or moved since it was chosen, choose it again',
+  )
+}
+
 export function failureOf(error: unknown): Failure {
   if (error instanceof Failure) return error
   const message = messageOf(error)

@@ -36,8 +36,13 @@ export function identityOf(
   return jsonAt(urlUnder(gateway, `identity/${encodeURIComponent(account)}`), signal)
 }
 
-export function describeRepo(gateway: string, account: string, signal: AbortSignal): Promise<Repo> {
-  return jsonAt(repoUrl(gateway, account, '.json?sizes=false'), signal)
+export async function describeRepo(
+  gateway: string,
+  account: string,
+  signal?: AbortSignal,
+): Promise<Repo & { headers: Headers }> {
+  const response = await request(repoUrl(gateway, account, '.json?sizes=false'), signal)
+  return { ...((await response.json()) as Repo), headers: response.headers }
 }
 
 /** This costs the gateway a pass over the repo. */

@@ -39,11 +39,23 @@ export function placeOf(typed: string): Place {
   }
 }
 
+function paramsOfUrl(): URLSearchParams {
+  return new URLSearchParams(location.hash.startsWith('#file=') ? location.hash.slice(1) : location.search)
+}
+
+/** The numbers of the files that the URL names. Several are named when they were chosen together. */
+export function filesInUrl(): number[] {
+  const params = paramsOfUrl()
+  return params.get('account') ? [] : params.getAll('file').map(Number)
+}
+
+export function hrefOfFiles(numbers: number[]): string {
+  return `./#${numbers.map((number) => `file=${number}`).join('&')}`
+}
+
 /** Throws if the URL's account is none. */
 export function currentPlace(): Place {
-  const params = new URLSearchParams(
-    location.hash.startsWith('#file=') ? location.hash.slice(1) : location.search,
-  )
+  const params = paramsOfUrl()
   const [account, file] = [params.get('account'), params.get('file')]
   const place = account
     ? placeOf(account)

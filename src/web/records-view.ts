@@ -1,20 +1,27 @@
 import { printable } from '../format/bytes/text.ts'
 import { fileStem } from '../format/codecs/formats.ts'
+import type { Checked } from './check.ts'
 import { byId, element } from './dom.ts'
 import { downloadsOf, saveBlob } from './downloads.ts'
+import { wordingFor } from './files-view.ts'
+import type { Trust } from './gateway.ts'
 import { checkedName, knownName } from './handles.ts'
+import { pushUrl, replaceUrl } from './history.ts'
 import { hrefOf, linkTo, type Place } from './place.ts'
 import { recordCard, type Shelf } from './record-card.ts'
 import { RecordList } from './record-list.ts'
+import type { PageState } from './state.ts'
 import { Status } from './status.ts'
-import { currentTrust, Verifier } from './verifier.ts'
+import { Verifier } from './verifier.ts'
 
 interface Loaded {
-  /** Its source, path and key, to know it again. */
+  /** Its source, path and options, to know it again. */
   id: string
   verifier: Verifier
   shelf: Shelf
   rev: string | undefined
+  /** Whether its verdict came with no warning. */
+  isVerified: boolean
   /** The URL of the search and the page that the list holds. */
   listed?: string
 }
@@ -27,7 +34,7 @@ const WORDING = {
 
 /** A collection or one record. Nothing is shown until all of its proof has held. */
 export class RecordsView {
-  readonly #status = new Status('browse-status')
+  readonly #status = new Status('browse-status', byId('proven'))
   readonly #list = new RecordList((page) => void this.#turnTo(page))
   readonly #search = byId<HTMLInputElement>('search')
   readonly #everywhere = byId<HTMLInputElement>('everywhere')
@@ -45,30 +52,20 @@ export class RecordsView {
     this.#loaded = this.#place = undefined
   }
 
-  /** `source` is the place's account or file. A record of the collection that is loaded needs no second proof. */
-  async show(place: Place, source: string | File): Promise<void> {
+  /** `fileCheck` is the check of the whole of the place's file. A file that fails it shows no records. */
+  async show({ place, files, trust, collections }: PageState, fileCheck?: Promise<Checked>): Promise<void> {
     const { path } = place
-    const trust = currentTrust()
-    const idOf = (part: string[]): string => JSON.stringify([place.source, part, trust])
+    const source = files.at(0)?.file ?? String(place.source)
+    const idOf = (part: string[]): string => JSON.stringify([place.source, part, trust, collections])
     this.#place = place
     byId('collection').hidden = byId('record').hidden = byId('in-file').hidden = true
     byId('browse').hidden = false
     this.#name(place, typeof source === 'string' ? knownName(source) : source.name)
     byId('browse-title').focus()
 
-    if (![idOf(path), idOf(path.slice(0, 1))].includes(this.#loaded?.id ?? '')) {
-      this.#loaded = undefined
-      this.#list.clear()
-      byId('record').replaceChildren()
-      await this.#status.run(WORDING, async (work) => {
-        const verifier = new Verifier(work)
-        const { outcome, did, rev } = await verifier.call('open', source, path, trust)
-        const lineOf = (rkey: string): Promise<string | undefined> => verifier.call('line', rkey)
-        const shelf = { source: place.source as string | number, did, collection: path[0], lineOf }
-        this.#loaded = { id: idOf(path), verifier, shelf, rev }
-        return { ...outcome, note: outcome.tone === 'good' ? 'in this browser' : undefined, folded: true }
-      })
-    }
+    const isHeld = await this.#holds(idOf, path, fileCheck)
+    if (place !== this.#place) return
+    if (!isHeld) await this.#load(idOf(path), place, source, trust, fileCheck)
     const loaded = this.#loaded
     if (!loaded || place !== this.#place) return
     const { did } = loaded.shelf
@@ -91,6 +88,49 @@ export class RecordsView {
     else await this.#drawList(loaded, place)
   }
 
+  /** A record of the collection that is loaded needs no second proof. One that is not in it may be newer. */
+  async #holds(
+    idOf: (path: string[]) => string,
+    path: string[],
+    fileCheck?: Promise<Checked>,
+  ): Promise<boolean> {
+    const loaded = this.#loaded
+    if (!loaded || ![idOf(path), idOf(path.slice(0, 1))].includes(loaded.id)) {
+      this.#status.clear()
+      this.#loaded = undefined
+      return false
+    }
+    const [{ status }] = await Promise.allSettled([fileCheck])
+    if (status === 'rejected') return false
+    return path.length === 1 || (await loaded.verifier.call('line', path[1])) !== undefined
+  }
+
+  #load(
+    id: string,
+    place: Place,
+    source: string | File,
+    trust: Trust,
+    fileCheck?: Promise<Checked>,
+  ): Promise<void> {
+    const { path } = place
+    this.#loaded = undefined
+    this.#list.clear()
+    byId('record').replaceChildren()
+    return this.#status.run(typeof source === 'string' ? WORDING : wordingFor(source), async (work) => {
+      await fileCheck
+      work.signal.throwIfAborted()
+      const verifier = new Verifier(work)
+      const { outcome, did, rev } = await verifier.call('open', source, path, trust)
+      const lineOf = (rkey: string): Promise<string | undefined> => verifier.call('line', rkey)
+      const shelf = { source: place.source as string | number, did, collection: path[0], lineOf }
+      const isVerified = outcome.tone === 'good'
+      const draw = (): void => void (this.#loaded = { id, verifier, shelf, rev, isVerified })
+      return typeof source === 'string'
+        ? { ...outcome, note: isVerified ? 'in this browser' : undefined, folded: isVerified, draw }
+        : { ...outcome, note: printable(source.name), folded: !outcome.hasWarning, draw }
+    })
+  }
+
   /** `owner` is the name of the account or the file. */
   #name({ source, path }: Place, owner: string): void {
     const names = [owner, ...path].map(printable)
@@ -100,10 +140,11 @@ export class RecordsView {
     document.title = names.toReversed().join(' · ')
   }
 
-  async #drawRecord({ verifier, shelf }: Loaded, place: Place): Promise<void> {
+  async #drawRecord({ verifier, shelf, isVerified }: Loaded, place: Place): Promise<void> {
     const reading = await verifier.call('reading', place.path[1])
     if (place !== this.#place) return
-    const absent = `There is no such record${typeof place.source === 'number' ? ' in this file' : ''}.`
+    const where = typeof place.source === 'number' ? ' in this file' : isVerified ? '' : ' in this copy'
+    const absent = `There is no such record${where}.`
     byId('record').replaceChildren(reading ? recordCard(reading, shelf, 'alone') : element('p', {}, absent))
     byId('record').hidden = false
   }
@@ -111,9 +152,11 @@ export class RecordsView {
   async #drawList(loaded: Loaded, place: Place): Promise<void> {
     const { query = '', everywhere = false, page = 1 } = place
     const { verifier, shelf } = loaded
+    const { did = '', source } = shelf
+    const owners = [did, String(source), knownName(did).replace('@', '')]
     loaded.listed = undefined
     byId('matches').textContent = 'Searching…'
-    const count = await verifier.call('search', { query, everywhere })
+    const count = await verifier.call('search', { query, everywhere, owners })
     if (place !== this.#place) return
     await this.#list.show(count, page, async (start, end) =>
       (await verifier.call('rows', start, end)).map((reading) => recordCard(reading, shelf, 'listed')),
@@ -127,14 +170,14 @@ export class RecordsView {
   #find(): void {
     if (!this.#loaded || !this.#place) return
     this.#place = { ...this.#place, query: this.#search.value, everywhere: this.#everywhere.checked, page: 1 }
-    history.replaceState(null, '', hrefOf(this.#place))
+    replaceUrl(hrefOf(this.#place))
     void this.#drawList(this.#loaded, this.#place)
   }
 
   async #turnTo(page: number): Promise<void> {
     if (!this.#loaded || !this.#place) return
     this.#place = { ...this.#place, page }
-    history.pushState(null, '', hrefOf(this.#place))
+    pushUrl(hrefOf(this.#place))
     await this.#drawList(this.#loaded, this.#place)
     this.#list.focus()
   }

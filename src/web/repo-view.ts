@@ -7,6 +7,7 @@ import { downloadsOf } from './downloads.ts'
 import { describeRepo, identityOf, type Repo, sizesOf } from './gateway.ts'
 import { checkedName, knownName } from './handles.ts'
 import { sizeBars } from './size-chart.ts'
+import { stalenessOf } from './staleness.ts'
 import { Status } from './status.ts'
 import { currentTrust, GATEWAY, Verifier } from './verifier.ts'
 
@@ -57,20 +58,28 @@ export class RepoView {
 
   constructor(lookup: Status) {
     this.#lookup = lookup
-    // A verdict holds only for the key that it was reached with.
-    byId('key').addEventListener('change', () => this.#verification.clear())
+  }
+
+  dropVerdict(): void {
+    this.#verification.clear()
   }
 
   hide(): void {
     byId('repo').hidden = byId('contents').hidden = true
-    for (const status of [this.#fetching, this.#measuring, this.#verification]) status.clear()
+    for (const status of [this.#fetching, this.#verification]) status.clear()
+    this.#dropSizes()
+  }
+
+  #dropSizes(): void {
+    this.#measuring.clear()
     this.#sizes.open = false
     byId('sizes').replaceChildren()
   }
 
-  show(account: string): Promise<void> {
+  async show(account: string): Promise<void> {
+    let filling: Promise<void> | undefined
     const wording = { doing: 'Looking up the account…', failed: 'The account could not be looked up' }
-    return this.#lookup.run(wording, async ({ signal }) => {
+    await this.#lookup.run(wording, async ({ signal }) => {
       const describing = describeRepo(GATEWAY, account, signal)
       // The directory may be down while the gateway still holds the repo, so either answer will do.
       const { did } = await Promise.any([identityOf(GATEWAY, account, signal), describing]).catch(
@@ -81,23 +90,29 @@ export class RepoView {
       void checkedName(account, did).then((name) => signal.aborted || showName(name, did))
       byId('repo').hidden = false
       byId('repo-title').focus({ preventScroll: true })
-      void this.#fill(describing, account)
+      filling = this.#fill(describing, account)
       return undefined
     })
+    await filling
   }
 
-  #fill(describing: Promise<Repo>, account: string): Promise<void> {
+  #fill(describing: ReturnType<typeof describeRepo>, account: string): Promise<void> {
     const wording = { doing: 'Fetching and checking the repo…', failed: 'The repo could not be fetched' }
     return this.#fetching.run(wording, async ({ signal }) => {
       const repo = await describing
       signal.throwIfAborted()
-      showContents(repo, account)
-      byId('verify').onclick = () => void this.#verify(repo)
-      this.#sizes.ontoggle = () => {
-        if (this.#sizes.open && !byId('sizes').hasChildNodes()) void this.#measure(repo)
-      }
-      return undefined
+      this.#draw(repo, account)
+      const staleness = stalenessOf(repo.headers)
+      return staleness ? { tone: 'warn', title: 'This copy is stale', lines: [staleness] } : undefined
     })
+  }
+
+  #draw(repo: Repo, account: string): void {
+    showContents(repo, account)
+    byId('verify').onclick = () => void this.#verify(repo, account)
+    this.#sizes.ontoggle = () => {
+      if (this.#sizes.open && !byId('sizes').hasChildNodes()) void this.#measure(repo)
+    }
   }
 
   #measure({ did }: Repo): Promise<void> {
@@ -106,17 +121,33 @@ export class RepoView {
       failed: 'The sizes could not be measured',
     }
     return this.#measuring.run(wording, async ({ signal }) => {
-      byId('sizes').replaceChildren(...sizeBars(await sizesOf(GATEWAY, did, signal)))
+      const sizes = await sizesOf(GATEWAY, did, signal)
+      signal.throwIfAborted()
+      byId('sizes').replaceChildren(...sizeBars(sizes))
       return undefined
     })
   }
 
-  #verify(repo: Repo): Promise<void> {
+  #verify(repo: Repo, account: string): Promise<void> {
     const wording = { doing: 'Streaming and checking the repo…', failed: 'This repo could not be checked' }
     return this.#verification.run(wording, async (work) => {
-      const { outcome } = await Verifier.once(work, 'checkAccount', repo.did, roughSize(repo), currentTrust())
+      const { outcome, result } = await Verifier.once(
+        work,
+        'checkAccount',
+        repo.did,
+        roughSize(repo),
+        currentTrust(),
+      )
       const folded = outcome.tone === 'good'
-      return { ...outcome, note: folded ? 'in this browser' : undefined, folded }
+      // The account may have moved on since it was described. What is shown has to be what was verified.
+      const draw = (): void => {
+        const { commit, records, collections } = result
+        if (folded) this.#fetching.clear()
+        if (!commit || commit.cid === repo.commit) return
+        this.#dropSizes()
+        this.#draw({ ...repo, rev: commit.rev ?? null, commit: commit.cid, records, collections }, account)
+      }
+      return { ...outcome, note: folded ? 'in this browser' : undefined, folded, draw }
     })
   }
 }

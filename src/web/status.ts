@@ -6,11 +6,13 @@ interface Shown {
   /** `bad` is kept for a failed check. Whatever else went wrong is a `notice`. */
   tone: 'good' | 'warn' | 'bad' | 'notice'
   title: string
-  /** Follows the title. Folded, it is cut to keep to one line. */
+  /** Follows the title. Folded, its start is cut to keep to one line. */
   note?: string
   lines: (Node | string)[]
   /** The lines are hidden until the title is pressed. */
   folded?: boolean
+  /** Draws what the verdict is about. It is called as the verdict is shown, and never for work that was cancelled. */
+  draw?: () => void
 }
 
 /** The titles of a piece of work. */
@@ -41,7 +43,7 @@ function shownFor(error: unknown, wording: Wording): Shown {
 function contentOf({ title, note, lines, folded }: Shown): HTMLElement[] {
   const heading = [
     element('strong', {}, title),
-    ...(note ? [' ', element('span', { className: 'note' }, note)] : []),
+    ...(note ? [' ', element('span', { className: 'note' }, element('bdi', { dir: 'ltr' }, note))] : []),
   ]
   const paragraphs = lines.map((line) => element('p', {}, line))
   return folded
@@ -49,12 +51,21 @@ function contentOf({ title, note, lines, folded }: Shown): HTMLElement[] {
     : [element('div', { className: 'verdict' }, element('span', {}, ...heading)), ...paragraphs]
 }
 
-/** A live region that shows one piece of work at a time: new work cancels the old. */
+export function newRegion(): HTMLElement {
+  return element('div', { className: 'status', role: 'status' })
+}
+
+/**
+ * A live region that shows one piece of work at a time: new work cancels the old. `content` is what the work is about,
+ * and is hidden unless the latest work has succeeded.
+ */
 export class Status {
   readonly #region: HTMLElement
+  readonly #content: HTMLElement | undefined
   #current = new AbortController()
 
-  constructor(region: string | HTMLElement) {
+  constructor(region: string | HTMLElement, content?: HTMLElement) {
+    this.#content = content
     this.#region = typeof region === 'string' ? byId(region) : region
   }
 
@@ -75,9 +86,13 @@ export class Status {
     if (signal.aborted) return
     if (shown) this.#show(shown.tone, ...contentOf(shown))
     else this.#show('')
+    if (!shown?.draw) return
+    shown.draw()
+    if (this.#content) this.#content.hidden = false
   }
 
   #show(tone: Shown['tone'] | '', ...content: (Node | string)[]): void {
+    if (this.#content) this.#content.hidden = true
     this.#region.className = `status ${tone}`
     this.#region.replaceChildren(...content)
   }

@@ -28,6 +28,8 @@ export class Verifier {
   readonly #worker = new Worker(policy?.createScriptURL('') ?? SCRIPT, { type: 'module' })
   readonly #waiting = new Map<number, { resolve(value: unknown): void; reject(error: Error): void }>()
   #calls = 0
+  /** Why the worker cannot answer, once that is so. */
+  #failure: Failure | undefined
 
   constructor({ signal, progress }: Pick<Work, 'signal' | 'progress'>) {
     signal.addEventListener('abort', () => this.close())
@@ -37,6 +39,7 @@ export class Verifier {
         event instanceof ErrorEvent
           ? new Failure('Other', 'The check could not be run in this browser')
           : new Failure('Unreachable', 'The code for the check could not be loaded')
+      this.#failure = failure
       for (const call of this.#waiting.values()) call.reject(failure)
     }
     this.#worker.onmessage = ({
@@ -69,6 +72,7 @@ export class Verifier {
     ...args: Parameters<Calls[Name]>
   ): Promise<Awaited<ReturnType<Calls[Name]>>> {
     return new Promise((resolve, reject) => {
+      if (this.#failure) return reject(this.#failure)
       this.#waiting.set(++this.#calls, { resolve, reject })
       this.#worker.postMessage({ id: this.#calls, name, args })
     })

@@ -3,8 +3,8 @@ import { type ByteSource, chunksOf } from '../format/bytes/input.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
 import { convertRepo } from '../format/index.ts'
 import type { FormatName } from '../format/repo/archive.ts'
-import { checkArchive, openInAccount, openInFile } from './check.ts'
-import { failureOf } from './failure.ts'
+import { checkArchive, openInAccount, openInFile, withStaleness } from './check.ts'
+import { failureOf, unreadableFile } from './failure.ts'
 import { repoUrl, type Trust } from './gateway.ts'
 import type { Search } from './record-search.ts'
 import { RecordShelf } from './record-shelf.ts'
@@ -21,21 +21,33 @@ async function* watched(source: ByteSource, total: number): AsyncGenerator<Uint8
   }
 }
 
+/** A browser calls a file that it cannot read a "network error". */
+async function* fromDisk(file: File): AsyncGenerator<Uint8Array, void> {
+  try {
+    yield* watched(file, file.size)
+  } catch {
+    throw unreadableFile()
+  }
+}
+
 const calls = {
   checkFile: (file: File, trust: Trust, collections: string[]) =>
-    checkArchive(watched(file, file.size), trust, collections),
-  checkAccount: async (did: string, size: number, trust: Trust) =>
-    checkArchive(watched(await request(repoUrl(trust.gateway, did, '.star-lite')), size), trust, [], did),
+    checkArchive(fromDisk(file), trust, collections),
+  async checkAccount(did: string, size: number, trust: Trust) {
+    const response = await request(repoUrl(trust.gateway, did, '.star-lite'))
+    const { outcome, result } = await checkArchive(watched(response, size), trust, [], did)
+    return { outcome: withStaleness(outcome, response.headers), result }
+  },
   async open(source: string | File, path: string[], trust: Trust) {
     const { records, ...opened } = await (typeof source === 'string'
       ? openInAccount(source, path, trust)
-      : openInFile(watched(source, source.size), path, trust))
+      : openInFile(fromDisk(source), path, trust))
     shelf = new RecordShelf(records)
     return opened
   },
   async convert(file: File, to: FormatName, collections: string[]) {
     const parts: Blob[] = []
-    for await (const chunk of chunksOf(convertRepo(watched(file, file.size), { to, collections })))
+    for await (const chunk of chunksOf(convertRepo(fromDisk(file), { to, collections })))
       parts.push(new Blob([chunk as BlobPart]))
     return new Blob(parts, { type: FORMATS[to].mediaType })
   },
