@@ -3,44 +3,21 @@ import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import tseslint from 'typescript-eslint'
 
-/** What each folder may import from. docs/architecture.md draws the same thing. */
-const CORE = ['compression', 'concurrency', 'memory', 'format']
+/** The folders that each may import from. docs/architecture.md shows the same. */
+const BASE = ['runtime', 'format']
 const LAYERS = {
   'src/format': [],
-  'src/concurrency': [],
-  'src/serving': [],
-  'src/browser': ['format'],
-  'src/web': ['browser', 'format'],
-  'src/memory': ['format'],
-  'src/state': ['format'],
-  'src/compression': ['concurrency', 'format'],
-  'src/files': CORE,
-  'src/workers': ['files', ...CORE],
-  'src/config': CORE,
-  'src/upstream': ['config', 'state', ...CORE],
-  'src/firehose': ['upstream', ...CORE],
-  'src/identity': ['upstream', 'state', ...CORE],
-  'src/snapshot': ['files', ...CORE],
-  'src/folder': ['files', ...CORE],
-  'src/client': ['workers', 'identity', 'upstream', 'config', 'state', 'files', ...CORE],
-  'src/sync': ['client', 'folder', 'firehose', 'identity', 'upstream', 'config', 'files', ...CORE],
-  'src/tap': ['serving', 'sync', 'client', 'folder', 'identity', 'upstream', 'config', ...CORE],
-  'src/backup': ['sync', 'client', 'folder', 'identity', 'upstream', 'config', 'workers', 'files', ...CORE],
-  'src/gateway': [
-    'firehose',
-    'snapshot',
-    'identity',
-    'upstream',
-    'config',
-    'state',
-    'workers',
-    'files',
-    ...CORE,
-  ],
-  routes: ['serving', 'gateway', 'snapshot', 'identity', 'upstream', 'config', 'state', 'workers', ...CORE],
+  'src/web': ['format'],
+  'src/runtime': ['format'],
+  'src/net': BASE,
+  'src/store': BASE,
+  'src/engine': ['net', ...BASE],
+  'src/sync': ['engine', 'store', 'net', ...BASE],
+  'src/gateway': ['engine', 'store', 'net', ...BASE],
+  routes: ['gateway', 'store', 'net', ...BASE],
 }
 const FOLDERS = ['cli', ...Object.keys(LAYERS).map((path) => path.split('/').pop())]
-const IN_BROWSER = ['src/format', 'src/browser', 'src/web']
+const IN_BROWSER = ['src/format', 'src/web']
 
 const layers = Object.entries(LAYERS).map(([path, allowed]) => {
   const barred = FOLDERS.filter((folder) => !allowed.includes(folder) && !path.endsWith(folder))

@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net'
 import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify'
-import { codeOf, GatewayError } from '../src/errors.ts'
+import { codeOf, GatewayError } from '../src/runtime/errors.ts'
 import { quote } from '../src/format/bytes/text.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
-import { closeIdleClients } from '../src/serving/idle-clients.ts'
-import { upgradingOnlyTo } from '../src/serving/upgrades.ts'
+import { closeIdleClients } from '../src/net/serving/idle-clients.ts'
+import { upgradingOnlyTo } from '../src/net/serving/upgrades.ts'
 import { sendError } from './errors.ts'
 import { beginRequest, mount } from './mount.ts'
 

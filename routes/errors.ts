@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { GatewayError, type GatewayErrorCode, isAccountError } from '../src/errors.ts'
+import { GatewayError, type GatewayErrorCode, isAccountError } from '../src/runtime/errors.ts'
 import { printable } from '../src/format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../src/format/errors.ts'
 import { logFieldsOf } from './log-fields.ts'

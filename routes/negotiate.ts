@@ -1,5 +1,5 @@
-import { type Coding, CODINGS } from '../src/compression/compress.ts'
-import { GatewayError } from '../src/errors.ts'
+import { type Coding, CODINGS } from '../src/runtime/compression/compress.ts'
+import { GatewayError } from '../src/runtime/errors.ts'
 import { FORMAT_NAMES, FORMATS } from '../src/format/codecs/formats.ts'
 import type { FormatName } from '../src/format/repo/archive.ts'
 

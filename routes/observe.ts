@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { GatewayError } from '../src/errors.ts'
+import { GatewayError } from '../src/runtime/errors.ts'
 import type { Metrics } from '../src/gateway/metrics.ts'
 import { type LogFields, logFieldsOf } from './log-fields.ts'
 

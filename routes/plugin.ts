@@ -1,10 +1,10 @@
 import type { FastifyPluginAsync } from 'fastify'
-import { readValues } from '../src/config/library.ts'
-import { checkConfig, SETTING_NAMES, type Settings } from '../src/config/settings.ts'
+import { readValues } from '../src/runtime/config/library.ts'
+import { checkConfig, SETTING_NAMES, type Settings } from '../src/runtime/config/settings.ts'
 import { quote } from '../src/format/bytes/text.ts'
 import { nearestName } from '../src/format/options.ts'
 import { openGateway } from '../src/gateway/gateway.ts'
-import type { IdentityOverrides } from '../src/identity/resolver.ts'
+import type { IdentityOverrides } from '../src/net/identity/resolver.ts'
 import { mount } from './mount.ts'
 
 /** These belong to the app that embeds the gateway. */

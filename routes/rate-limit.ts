@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import ipaddr from 'ipaddr.js'
-import { GatewayError } from '../src/errors.ts'
-import type { SharedState } from '../src/state/local.ts'
+import { GatewayError } from '../src/runtime/errors.ts'
+import type { SharedState } from '../src/net/state/local.ts'
 
 const WINDOW_SECONDS = 300
 

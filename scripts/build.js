@@ -8,11 +8,11 @@ rmSync('dist', { recursive: true, force: true })
 const tsc = createRequire(import.meta.url).resolve('typescript/lib/tsc.js')
 execFileSync(process.execPath, [tsc, '--project', 'tsconfig.build.json'], { stdio: 'inherit' })
 await build({
-  entryPoints: ['src/web/app.ts', 'src/web/worker.ts', 'src/web/app.css'],
+  entryPoints: ['src/web/page/app.ts', 'src/web/page/worker.ts', 'src/web/page/app.css'],
   outdir: 'dist/web',
   bundle: true,
   minify: true,
   format: 'esm',
   target: 'es2022',
 })
-for (const name of ['index.html', 'icon.svg']) copyFileSync(`src/web/${name}`, `dist/web/${name}`)
+for (const name of ['index.html', 'icon.svg']) copyFileSync(`src/web/page/${name}`, `dist/web/${name}`)

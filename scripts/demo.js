@@ -2,7 +2,7 @@
 import { createInterface } from 'node:readline'
 import { pino } from 'pino'
 import { startServer } from '../src/cli/server.ts'
-import { resolveConfig } from '../src/config/settings.ts'
+import { resolveConfig } from '../src/runtime/config/settings.ts'
 import { formatSize } from '../src/format/bytes/text.ts'
 import { blobOf } from '../test/support/blobs.js'
 import { BIN, repoPath } from '../test/support/command.js'

@@ -1,7 +1,7 @@
 // `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
 export { type ClientOptions, type DownloadOptions, RepoClient, type SyncOptions } from './repo-client.ts'
-export type { Downloaded } from './client/save.ts'
-export { GatewayError, type GatewayErrorCode } from './errors.ts'
+export type { Downloaded } from './engine/client/save.ts'
+export { GatewayError, type GatewayErrorCode } from './runtime/errors.ts'
 export {
   type ByteSource,
   type Change,
@@ -25,10 +25,10 @@ export {
   readStarGate,
   verifyRepo,
   verifySlice,
-} from './files/api.ts'
+} from './runtime/files/api.ts'
 export { gateway, type GatewayOptions } from '../routes/plugin.ts'
 export type { IdentityChange, SyncChange } from './sync/api.ts'
 export type { SyncResult, SyncSummary } from './sync/results.ts'
-export { type FolderOptions, inspectFolder, readFolder } from './folder/read.ts'
-export type { FolderAccount } from './folder/view.ts'
-export type { BackupOptions, BackupSummary, FileVerdict, VerifyFolderOptions } from './backup/index.ts'
+export { type FolderOptions, inspectFolder, readFolder } from './store/folder/read.ts'
+export type { FolderAccount } from './store/folder/view.ts'
+export type { BackupOptions, BackupSummary, FileVerdict, VerifyFolderOptions } from './sync/backup/index.ts'

@@ -7,27 +7,27 @@ import {
   isBackup,
   verifyFolder,
   type VerifyFolderOptions,
-} from './backup/index.ts'
-import { Fetcher } from './client/fetcher.ts'
-import { openRepo } from './client/records.ts'
-import { type Downloaded, saveRepo } from './client/save.ts'
-import { withAccount } from './client/visit.ts'
-import { readOptions } from './config/library.ts'
-import { type LIMIT_OPTIONS, type NETWORK_OPTIONS, SYNC_OPTIONS } from './config/options.ts'
-import { checkConfig, SETTING_NAMES, type Settings } from './config/settings.ts'
-import { GatewayError } from './errors.ts'
-import { targetOf } from './files/output-file.ts'
+} from './sync/backup/index.ts'
+import { Fetcher } from './engine/client/fetcher.ts'
+import { openRepo } from './engine/client/records.ts'
+import { type Downloaded, saveRepo } from './engine/client/save.ts'
+import { withAccount } from './engine/client/visit.ts'
+import { readOptions } from './runtime/config/library.ts'
+import { type LIMIT_OPTIONS, type NETWORK_OPTIONS, SYNC_OPTIONS } from './runtime/config/options.ts'
+import { checkConfig, SETTING_NAMES, type Settings } from './runtime/config/settings.ts'
+import { GatewayError } from './runtime/errors.ts'
+import { targetOf } from './runtime/files/output-file.ts'
 import { recordsOf, verified, type Verified } from './format/api.ts'
 import { provenEntries } from './format/codecs/star-lite/writer.ts'
 import { FormatError } from './format/errors.ts'
 import type { FormatName } from './format/repo/archive.ts'
 import type { RepoRecord } from './format/repo/record.ts'
 import { type Collections, normalizeCollections, Selection } from './format/repo/selection.ts'
-import type { IdentityOverrides } from './identity/resolver.ts'
+import type { IdentityOverrides } from './net/identity/resolver.ts'
 import { type ChangeOptions, type IdentityChange, sinkOf, type SyncChange } from './sync/api.ts'
 import type { SyncSummary } from './sync/results.ts'
 import { SyncRun } from './sync/run.ts'
-import type { TapOptions } from './tap/options.ts'
+import type { TapOptions } from './sync/tap/options.ts'
 
 type Shared = (typeof NETWORK_OPTIONS | typeof LIMIT_OPTIONS)[number]
 
@@ -121,7 +121,9 @@ export class RepoClient {
     if (options.tapPassword === undefined)
       settings.tapPassword = process.env.STAR_LITE_TAP_PASSWORD || undefined
     const service =
-      settings.tap || settings.webhook ? (await import('./tap/service.ts')).tapService(settings) : undefined
+      settings.tap || settings.webhook
+        ? (await import('./sync/tap/service.ts')).tapService(settings)
+        : undefined
     const extra = isBackup(folder) ? new Backup({}, this.#fetch).extra : undefined
     return new SyncRun(this.#fetcher, folder, settings, sinkOf(settings), { service, extra }).run()
   }

@@ -1,7 +1,7 @@
 // Bytes on the wire, and the table that the zstd settings are chosen from.
 import { zstdCompressSync, zstdDecompressSync } from 'node:zlib'
 import { FORMATS } from '../../src/format/codecs/formats.ts'
-import { DEFAULT_ZSTD_LEVEL, zstdOptions } from '../../src/compression/compress.ts'
+import { DEFAULT_ZSTD_LEVEL, zstdOptions } from '../../src/runtime/compression/compress.ts'
 import { convert } from '../../test/support/format.js'
 import { medians, timeOf } from '../support/measure.js'
 import { count, figure, ms } from '../support/report.js'

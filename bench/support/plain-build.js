@@ -4,7 +4,7 @@ import { constants, zstdCompress } from 'node:zlib'
 import { DidResolver, MemoryCache } from '@atproto/identity'
 import { readCarWithRoot, verifyRepo } from '@atproto/repo'
 import Fastify from 'fastify'
-import { DEFAULT_ZSTD_LEVEL } from '../../src/compression/compress.ts'
+import { DEFAULT_ZSTD_LEVEL } from '../../src/runtime/compression/compress.ts'
 import { plainStarLite } from './peers.js'
 
 const [port, plcUrl] = process.argv.slice(2)

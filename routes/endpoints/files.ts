@@ -5,7 +5,7 @@ import { FORMAT_NAMES, FORMATS, parseFileName } from '../../src/format/codecs/fo
 import { ArgumentError } from '../../src/format/errors.ts'
 import { normalizeCollections } from '../../src/format/repo/selection.ts'
 import type { Gateway } from '../../src/gateway/gateway.ts'
-import { etagOf } from '../../src/snapshot/body.ts'
+import { etagOf } from '../../src/store/cache/body.ts'
 import { binaryResponse, COLLECTIONS, endpoint, object, text } from '../endpoint.ts'
 import { logFieldsOf } from '../log-fields.ts'
 import { chooseCoding } from '../negotiate.ts'

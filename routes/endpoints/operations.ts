@@ -1,4 +1,4 @@
-import { VERSION } from '../../src/manifest.ts'
+import { VERSION } from '../../src/runtime/manifest.ts'
 import { binaryResponse, endpoint, jsonResponse, text } from '../endpoint.ts'
 
 export const health = endpoint({

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { PACKAGE_NAME, VERSION } from '../../src/manifest.ts'
+import { PACKAGE_NAME, VERSION } from '../../src/runtime/manifest.ts'
 import { binaryResponse, endpoint, type Route } from '../endpoint.ts'
 
 const POLICY = [

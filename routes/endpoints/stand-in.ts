@@ -1,10 +1,10 @@
 // With --public-url: what lets a stock tool take the gateway for every account's PDS.
-import { GatewayError } from '../../src/errors.ts'
+import { GatewayError } from '../../src/runtime/errors.ts'
 import { pdsServiceOf } from '../../src/format/account/did-document.ts'
 import { isDid, parseAccount, parseDid } from '../../src/format/account/parse.ts'
-import { originOf } from '../../src/identity/session.ts'
-import { guardUrl } from '../../src/upstream/guard.ts'
-import { loopDetected } from '../../src/upstream/loops.ts'
+import { originOf } from '../../src/net/identity/session.ts'
+import { guardUrl } from '../../src/net/upstream/guard.ts'
+import { loopDetected } from '../../src/net/upstream/loops.ts'
 import { DID, endpoint, jsonResponse, object, type Route, text } from '../endpoint.ts'
 
 /** Each query, and the parameter that names its account. */

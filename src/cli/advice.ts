@@ -2,7 +2,7 @@
 import { statSync } from 'node:fs'
 import { basename } from 'node:path'
 import { isValidNsid } from '@atproto/syntax'
-import type { Config } from '../config/settings.ts'
+import type { Config } from '../runtime/config/settings.ts'
 import { drain } from '../format/bytes/input.ts'
 import type { Base } from '../format/changes/base.ts'
 import { parseFileName } from '../format/codecs/formats.ts'

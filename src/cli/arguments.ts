@@ -8,9 +8,9 @@ import {
   type OptionName,
   VARIABLE_PREFIX,
   variableOf,
-} from '../config/options.ts'
-import { type Given, parseOptions } from '../config/parse.ts'
-import { SETTING_NAMES } from '../config/settings.ts'
+} from '../runtime/config/options.ts'
+import { type Given, parseOptions } from '../runtime/config/parse.ts'
+import { SETTING_NAMES } from '../runtime/config/settings.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { nearestName } from '../format/options.ts'

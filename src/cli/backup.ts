@@ -1,6 +1,6 @@
-import type { Backup } from '../backup/backup.ts'
-import type { Stated } from '../backup/settings.ts'
-import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../config/options.ts'
+import type { Backup } from '../sync/backup/backup.ts'
+import type { Stated } from '../sync/backup/settings.ts'
+import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../runtime/config/options.ts'
 import { formatSize } from '../format/bytes/text.ts'
 import type { Command } from './command.ts'
 import { count } from './report.ts'
@@ -36,7 +36,7 @@ function closingOf({ figures, progress, incomplete }: Backup): string[] {
 export async function backupPlan(
   settings: Stated = {},
 ): Promise<Pick<Plan, 'fittings' | 'progress' | 'closing' | 'hasFailed'>> {
-  const backup = new (await import('../backup/backup.ts')).Backup(settings)
+  const backup = new (await import('../sync/backup/backup.ts')).Backup(settings)
   return {
     fittings: { extra: backup.extra },
     progress: () => progressOf(backup),

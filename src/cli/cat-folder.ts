@@ -1,8 +1,8 @@
 // `cat` on a synced folder.
-import type { Config } from '../config/settings.ts'
-import { type AccountRow, hasGone } from '../folder/ledger.ts'
-import { entriesOf } from '../folder/read.ts'
-import { FolderView } from '../folder/view.ts'
+import type { Config } from '../runtime/config/settings.ts'
+import { type AccountRow, hasGone } from '../store/folder/ledger.ts'
+import { entriesOf } from '../store/folder/read.ts'
+import { FolderView } from '../store/folder/view.ts'
 import { isDid } from '../format/account/parse.ts'
 import { quote } from '../format/bytes/text.ts'
 import { selectEntries } from '../format/repo/entries.ts'

@@ -1,5 +1,11 @@
 // What a command declares, and its `--help`.
-import { describeOption, flagOf, type OptionName, type Options, variableOf } from '../config/options.ts'
+import {
+  describeOption,
+  flagOf,
+  type OptionName,
+  type Options,
+  variableOf,
+} from '../runtime/config/options.ts'
 
 export interface Invocation {
   operands: string[]

@@ -1,8 +1,8 @@
 import { mkdir } from 'node:fs/promises'
 import { join, sep } from 'node:path'
-import type { Output } from '../client/save.ts'
-import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../config/options.ts'
-import { targetOf } from '../files/output-file.ts'
+import type { Output } from '../engine/client/save.ts'
+import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../runtime/config/options.ts'
+import { targetOf } from '../runtime/files/output-file.ts'
 import { parseAccount } from '../format/account/parse.ts'
 import { formatSize, printable } from '../format/bytes/text.ts'
 import { fileStem, FORMATS } from '../format/codecs/formats.ts'
@@ -51,7 +51,7 @@ export const get: Command = {
     }
     const destination: Output = toStdout ? { send: print } : output === undefined ? { pathOf } : { path }
     const saving = withNetwork(options, options.gateway, async (fetcher) =>
-      (await import('../client/save.ts')).saveRepo(fetcher, account, {
+      (await import('../engine/client/save.ts')).saveRepo(fetcher, account, {
         collections: selection.names,
         target,
         output: destination,

@@ -1,6 +1,6 @@
 // `inspect` on a synced folder.
-import type { Config } from '../config/settings.ts'
-import { type FolderAccount, FolderView } from '../folder/view.ts'
+import type { Config } from '../runtime/config/settings.ts'
+import { type FolderAccount, FolderView } from '../store/folder/view.ts'
 import { printable } from '../format/bytes/text.ts'
 import { warn } from './advice.ts'
 import { print } from './io.ts'

@@ -1,4 +1,4 @@
-import { LIMIT_OPTIONS } from '../config/options.ts'
+import { LIMIT_OPTIONS } from '../runtime/config/options.ts'
 import { verified } from '../format/api.ts'
 import { formatSize, printable } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'

@@ -1,5 +1,5 @@
-import type { Fetcher } from '../client/fetcher.ts'
-import type { Config } from '../config/settings.ts'
+import type { Fetcher } from '../engine/client/fetcher.ts'
+import type { Config } from '../runtime/config/settings.ts'
 
 /** The HTTP and identity modules are slow to load, so only a command that goes out to the network loads them. */
 export async function openFetcher(
@@ -8,8 +8,8 @@ export async function openFetcher(
   isBatch = false,
 ): Promise<Fetcher> {
   const [{ Fetcher }, { BATCH, SINGLE }] = await Promise.all([
-    import('../client/fetcher.ts'),
-    import('../upstream/patience.ts'),
+    import('../engine/client/fetcher.ts'),
+    import('../net/upstream/patience.ts'),
   ])
   return new Fetcher(config, { gateway, temper: isBatch ? BATCH : SINGLE })
 }

@@ -1,7 +1,7 @@
 // Where `sync --changes` writes when that is no file.
 import { fstatSync, writeSync } from 'node:fs'
 import { setTimeout } from 'node:timers/promises'
-import { codeOf } from '../errors.ts'
+import { codeOf } from '../runtime/errors.ts'
 import { concat } from '../format/bytes/buffers.ts'
 import type { ChangeSink } from '../sync/deliver.ts'
 

@@ -1,4 +1,4 @@
-import { codeOf, GatewayError } from '../errors.ts'
+import { codeOf, GatewayError } from '../runtime/errors.ts'
 import { printable } from '../format/bytes/text.ts'
 import { ArgumentError, FormatError, messageOf } from '../format/errors.ts'
 

@@ -1,6 +1,6 @@
-import { checkConfig, SETTING_NAMES } from '../config/settings.ts'
-import { planMemory } from '../memory/plan.ts'
-import { limitHeaps } from '../memory/tuning.ts'
+import { checkConfig, SETTING_NAMES } from '../runtime/config/settings.ts'
+import { planMemory } from '../runtime/memory/plan.ts'
+import { limitHeaps } from '../runtime/memory/tuning.ts'
 import type { Command } from './command.ts'
 
 export const serve: Command = {

@@ -1,6 +1,6 @@
 import { type Logger, pino } from 'pino'
 import { buildApp } from '../../routes/app.ts'
-import type { Config } from '../config/settings.ts'
+import type { Config } from '../runtime/config/settings.ts'
 import { type Gateway, openGateway, type Overrides } from '../gateway/gateway.ts'
 
 export interface Server {

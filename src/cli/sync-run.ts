@@ -1,11 +1,11 @@
 // Runs `sync` or `backup` at a terminal: its lists of accounts, its signals, and what it says.
 import { existsSync } from 'node:fs'
 import { constants } from 'node:os'
-import { codeOf } from '../errors.ts'
+import { codeOf } from '../runtime/errors.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { printable, quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
-import { steadyHeaps } from '../memory/tuning.ts'
+import { steadyHeaps } from '../runtime/memory/tuning.ts'
 import type { RunSettings } from '../sync/options.ts'
 import type { Fittings } from '../sync/run.ts'
 import { warn } from './advice.ts'

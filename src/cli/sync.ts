@@ -1,5 +1,5 @@
-import { isBackup } from '../backup/layout.ts'
-import { LIMIT_OPTIONS, NETWORK_OPTIONS, SYNC_OPTIONS } from '../config/options.ts'
+import { isBackup } from '../sync/backup/layout.ts'
+import { LIMIT_OPTIONS, NETWORK_OPTIONS, SYNC_OPTIONS } from '../runtime/config/options.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { backupPlan } from './backup.ts'
 import { changeLogAt, onlookerLog } from './change-log.ts'
@@ -28,7 +28,7 @@ export const sync: Command = {
     const { replay, changes } = options
     const service =
       options.tap || options.webhook
-        ? (await import('../tap/service.ts')).tapService(options, (url) =>
+        ? (await import('../sync/tap/service.ts')).tapService(options, (url) =>
             console.error(`serving Tap's protocol at ${url}`),
           )
         : undefined

@@ -1,5 +1,5 @@
 // What `verify` says of a file that has passed.
-import type { FileVerdict } from '../backup/verdict.ts'
+import type { FileVerdict } from '../sync/backup/verdict.ts'
 import type { Verified } from '../format/api.ts'
 import { formatSize } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'

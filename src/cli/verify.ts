@@ -1,10 +1,10 @@
-import type { Directory } from '../backup/directory.ts'
-import type { Signed } from '../backup/signature.ts'
-import type { Checking } from '../backup/verdict.ts'
-import type { Fetcher } from '../client/fetcher.ts'
-import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../config/options.ts'
-import type { Config } from '../config/settings.ts'
-import { codeOf } from '../errors.ts'
+import type { Directory } from '../sync/backup/directory.ts'
+import type { Signed } from '../sync/backup/signature.ts'
+import type { Checking } from '../sync/backup/verdict.ts'
+import type { Fetcher } from '../engine/client/fetcher.ts'
+import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../runtime/config/options.ts'
+import type { Config } from '../runtime/config/settings.ts'
+import { codeOf } from '../runtime/errors.ts'
 import { verifyCommit } from '../format/account/signature.ts'
 import { checkCommit, verified } from '../format/api.ts'
 import { printable, quote } from '../format/bytes/text.ts'
@@ -35,7 +35,8 @@ async function checkSignature(
       'the archive has no signed commit, so it has no signature, and anyone could have made it. To check only that it is intact, give --offline',
     )
   }
-  if (directory) return (await import('../backup/signature.ts')).underCurrentKey(commit, await directory())
+  if (directory)
+    return (await import('../sync/backup/signature.ts')).underCurrentKey(commit, await directory())
   await verifyCommit(commit, String(key))
   return { key: String(key), from: 'from --key' }
 }
@@ -59,7 +60,7 @@ async function* checkFile(file: string, config: Config, checking: Checking): Asy
 }
 
 async function* checkFolder(folder: string, checking: Checking): AsyncGenerator<Outcome, void> {
-  const { verdictsOn } = await import('../backup/verify-folder.ts')
+  const { verdictsOn } = await import('../sync/backup/verify-folder.ts')
   const { did, key, directory } = checking
   let isEmpty = true
   for await (const verdict of verdictsOn(folder, checking)) {
@@ -110,7 +111,7 @@ export const verify: Command = {
     let network: Promise<Fetcher> | undefined
     const directory = async (): Promise<Directory> => {
       network ??= openFetcher(options, undefined, operands.length > 2 || operands.some(isFolder))
-      return new (await import('../backup/directory.ts')).Directory(await network)
+      return new (await import('../sync/backup/directory.ts')).Directory(await network)
     }
     const checking: Checking = {
       key,

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto'
-import type { Agenda } from '../concurrency/agenda.ts'
-import { GatewayError, isAccountError, isOutage } from '../errors.ts'
+import type { Agenda } from '../runtime/concurrency/agenda.ts'
+import { GatewayError, isAccountError, isOutage } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import type { IdentityResolver } from '../identity/resolver.ts'
-import { originOf, Session } from '../identity/session.ts'
+import type { IdentityResolver } from '../net/identity/resolver.ts'
+import { originOf, Session } from '../net/identity/session.ts'
 import {
   askSource,
   isStatusDue,
@@ -13,11 +13,11 @@ import {
   STATUS_LIFETIME,
   type StatusAnswer,
   type Verdict,
-} from '../identity/standing.ts'
-import type { Version } from '../snapshot/body.ts'
-import type { Store } from '../snapshot/store.ts'
-import { boundedCache, type SharedState } from '../state/local.ts'
-import { inactiveError, type RepoStatus, type Xrpc } from '../upstream/xrpc.ts'
+} from '../net/identity/standing.ts'
+import type { Version } from '../store/cache/body.ts'
+import type { Store } from '../store/cache/store.ts'
+import { boundedCache, type SharedState } from '../net/state/local.ts'
+import { inactiveError, type RepoStatus, type Xrpc } from '../net/upstream/xrpc.ts'
 
 /** The `checkedAt` of a snapshot that no longer counts as confirmed. It can still be revalidated. */
 export const REVOKED = 0

@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream'
-import { Draft } from '../snapshot/draft.ts'
+import { Draft } from '../store/cache/draft.ts'
 import type { Conversion } from './conversion.ts'
 
 /** A CAR that has passed its checks to the last byte. It is not cached. */

@@ -1,10 +1,10 @@
-import type { Packed } from '../compression/packer.ts'
+import type { Packed } from '../runtime/compression/packer.ts'
 import { free } from '../format/bytes/buffers.ts'
-import { etagOf, Vanished } from '../snapshot/body.ts'
-import type { Draft } from '../snapshot/draft.ts'
-import type { Store } from '../snapshot/store.ts'
-import type { Run } from '../workers/pool.ts'
-import type { FoundCommit } from '../workers/task.ts'
+import { etagOf, Vanished } from '../store/cache/body.ts'
+import type { Draft } from '../store/cache/draft.ts'
+import type { Store } from '../store/cache/store.ts'
+import type { Run } from '../runtime/workers/pool.ts'
+import type { FoundCommit } from '../runtime/workers/task.ts'
 
 /** A running task, and its output as that gathers in memory or in a draft. It has to be closed. */
 export class Conversion {

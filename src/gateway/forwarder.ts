@@ -1,11 +1,11 @@
-import type { Coding } from '../compression/compress.ts'
-import type { Queue } from '../concurrency/queue.ts'
-import { GatewayError, isAccountError } from '../errors.ts'
-import { originOf, type Session, signingKeyOf } from '../identity/session.ts'
-import { judge } from '../identity/standing.ts'
-import type { Version } from '../snapshot/body.ts'
-import type { Patience } from '../upstream/patience.ts'
-import type { UpstreamResponse } from '../upstream/response.ts'
+import type { Coding } from '../runtime/compression/compress.ts'
+import type { Queue } from '../runtime/concurrency/queue.ts'
+import { GatewayError, isAccountError } from '../runtime/errors.ts'
+import { originOf, type Session, signingKeyOf } from '../net/identity/session.ts'
+import { judge } from '../net/identity/standing.ts'
+import type { Version } from '../store/cache/body.ts'
+import type { Patience } from '../net/upstream/patience.ts'
+import type { UpstreamResponse } from '../net/upstream/response.ts'
 import {
   inactiveError,
   type LatestCommit,
@@ -13,8 +13,8 @@ import {
   type Origin,
   type RepoStatus,
   type Xrpc,
-} from '../upstream/xrpc.ts'
-import type { Author, Check } from '../workers/task.ts'
+} from '../net/upstream/xrpc.ts'
+import type { Author, Check } from '../runtime/workers/task.ts'
 import type { Accounts } from './accounts.ts'
 import { type CheckedCar, checkedCar } from './checked-car.ts'
 import type { Converter } from './converter.ts'

@@ -1,19 +1,19 @@
 import { setTimeout } from 'node:timers/promises'
-import { Agenda } from '../concurrency/agenda.ts'
-import { Queue } from '../concurrency/queue.ts'
-import type { Config } from '../config/settings.ts'
+import { Agenda } from '../runtime/concurrency/agenda.ts'
+import { Queue } from '../runtime/concurrency/queue.ts'
+import type { Config } from '../runtime/config/settings.ts'
 import { messageOf } from '../format/errors.ts'
-import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
-import type { Log } from '../log.ts'
-import { Admission } from '../memory/admission.ts'
-import { planMemory } from '../memory/plan.ts'
-import { Store } from '../snapshot/store.ts'
-import { LocalState, type SharedState } from '../state/local.ts'
-import { HttpClient } from '../upstream/client.ts'
-import { newGatewayName } from '../upstream/loops.ts'
-import { Patience, SERVING } from '../upstream/patience.ts'
-import { Xrpc } from '../upstream/xrpc.ts'
-import { Pool } from '../workers/pool.ts'
+import { type IdentityOverrides, IdentityResolver } from '../net/identity/resolver.ts'
+import type { Log } from '../runtime/log.ts'
+import { Admission } from '../runtime/memory/admission.ts'
+import { planMemory } from '../runtime/memory/plan.ts'
+import { Store } from '../store/cache/store.ts'
+import { LocalState, type SharedState } from '../net/state/local.ts'
+import { HttpClient } from '../net/upstream/client.ts'
+import { newGatewayName } from '../net/upstream/loops.ts'
+import { Patience, SERVING } from '../net/upstream/patience.ts'
+import { Xrpc } from '../net/upstream/xrpc.ts'
+import { Pool } from '../runtime/workers/pool.ts'
 import { Accounts } from './accounts.ts'
 import { Converter } from './converter.ts'
 import { Downloads } from './downloads.ts'
@@ -55,7 +55,7 @@ export interface Overrides extends IdentityOverrides {
 
 async function openState(redisUrl: string | undefined, entries: number, log: Log): Promise<SharedState> {
   if (redisUrl === undefined) return new LocalState(entries)
-  const { RedisState } = await import('../state/redis.ts')
+  const { RedisState } = await import('../net/state/redis.ts')
   const state = new RedisState(redisUrl, log, entries)
   await state.connected()
   return state

@@ -1,6 +1,6 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client'
-import type { Queue } from '../concurrency/queue.ts'
-import type { Store } from '../snapshot/store.ts'
+import type { Queue } from '../runtime/concurrency/queue.ts'
+import type { Store } from '../store/cache/store.ts'
 
 const SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 60, 600]
 

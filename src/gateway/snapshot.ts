@@ -1,9 +1,9 @@
-import { GatewayError } from '../errors.ts'
-import type { Body, Version } from '../snapshot/body.ts'
-import { Draft } from '../snapshot/draft.ts'
-import { SNAPSHOT } from '../snapshot/names.ts'
-import type { Store } from '../snapshot/store.ts'
-import type { StoredFile } from '../snapshot/stored-file.ts'
+import { GatewayError } from '../runtime/errors.ts'
+import type { Body, Version } from '../store/cache/body.ts'
+import { Draft } from '../store/cache/draft.ts'
+import { SNAPSHOT } from '../store/cache/names.ts'
+import type { Store } from '../store/cache/store.ts'
+import type { StoredFile } from '../store/cache/stored-file.ts'
 import type { Download } from './converter.ts'
 
 /** Even a repo with no records has a signature of this many bytes, which does not compress. */

@@ -1,9 +1,9 @@
 // One account's file in one selection, and the steps by which it goes from a version to the next.
 import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
-import { objectionTo, objectionToVersion, type Revision } from '../client/replace.ts'
-import { type Contents, type Examined, headingOf, stampOf } from '../files/saved-repo.ts'
-import { type FileRow, newAccount, newFile } from '../folder/ledger.ts'
-import type { Parcel } from '../folder/outbox.ts'
+import { objectionTo, objectionToVersion, type Revision } from '../engine/client/replace.ts'
+import { type Contents, type Examined, headingOf, stampOf } from '../runtime/files/saved-repo.ts'
+import { type FileRow, newAccount, newFile } from '../store/folder/ledger.ts'
+import type { Parcel } from '../store/folder/outbox.ts'
 import { signatureFault } from '../format/account/signature.ts'
 import { quote } from '../format/bytes/text.ts'
 import { FormatError, messageOf } from '../format/errors.ts'

@@ -1,5 +1,5 @@
-import type { Fetcher } from '../client/fetcher.ts'
-import type { Folder } from '../folder/folder.ts'
+import type { Fetcher } from '../engine/client/fetcher.ts'
+import type { Folder } from '../store/folder/folder.ts'
 import type { Courier } from './deliver.ts'
 import type { Extra } from './extra.ts'
 import type { Results } from './results.ts'

@@ -1,8 +1,8 @@
 // The third stage: takes changes from the outbox to whoever consumes them.
 import { setImmediate } from 'node:timers/promises'
-import { Repeater } from '../concurrency/repeater.ts'
-import type { Folder } from '../folder/folder.ts'
-import { type Batch, linesOf, type Receipt } from '../folder/outbox.ts'
+import { Repeater } from '../runtime/concurrency/repeater.ts'
+import type { Folder } from '../store/folder/folder.ts'
+import { type Batch, linesOf, type Receipt } from '../store/folder/outbox.ts'
 import { concat } from '../format/bytes/buffers.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
 import { quote } from '../format/bytes/text.ts'

@@ -1,5 +1,5 @@
-import type { Revision } from '../client/replace.ts'
-import type { Session } from '../identity/session.ts'
+import type { Revision } from '../engine/client/replace.ts'
+import type { Session } from '../net/identity/session.ts'
 import type { Context } from './context.ts'
 
 /** One account's file, as it is at a version. */

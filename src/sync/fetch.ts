@@ -1,10 +1,10 @@
 // The second stage: gives each account its turn at its host, and another after a fault that may pass.
 import { setTimeout } from 'node:timers/promises'
-import { hostOf } from '../client/fetcher.ts'
-import { judgeLookUp } from '../client/visit.ts'
+import { hostOf } from '../engine/client/fetcher.ts'
+import { judgeLookUp } from '../engine/client/visit.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import type { Spool } from '../format/spill/spool.ts'
-import { Session } from '../identity/session.ts'
+import { Session } from '../net/identity/session.ts'
 import type { Context } from './context.ts'
 import type { Listed } from './listing.ts'
 import { HostQueues } from './queues.ts'

@@ -3,7 +3,7 @@ import type { Identity } from '../format/account/did-document.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
 import { encodeText } from '../format/bytes/text.ts'
 import { jsonLine } from '../format/repo/record.ts'
-import { handleAtPds } from '../identity/handles.ts'
+import { handleAtPds } from '../net/identity/handles.ts'
 import type { Context } from './context.ts'
 
 /** The protocol's word for a handle that does not point back to its account. */

@@ -1,4 +1,4 @@
-import type { Fetcher } from '../client/fetcher.ts'
+import type { Fetcher } from '../engine/client/fetcher.ts'
 import { isMap } from '../format/bytes/cbor.ts'
 import { isRev } from '../format/repo/rev.ts'
 

@@ -1,5 +1,5 @@
 // What a run can be asked to do, and the checks that come before it touches anything.
-import type { Options, SYNC_OPTIONS } from '../config/options.ts'
+import type { Options, SYNC_OPTIONS } from '../runtime/config/options.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { type Collections, normalizeCollections } from '../format/repo/selection.ts'

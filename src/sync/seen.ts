@@ -1,5 +1,5 @@
 import { tmpdir } from 'node:os'
-import { spillingScratch } from '../files/spill.ts'
+import { spillingScratch } from '../runtime/files/spill.ts'
 import { digestBytes, sha256 } from '../format/bytes/digest.ts'
 import { encodeText } from '../format/bytes/text.ts'
 import { BlockIndex } from '../format/spill/block-index.ts'

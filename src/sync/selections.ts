@@ -1,8 +1,8 @@
 // Which of the folder's sets of files a run brings up to date.
-import type { Contents } from '../files/saved-repo.ts'
-import type { Folder } from '../folder/folder.ts'
-import type { SelectionRow } from '../folder/ledger.ts'
-import { endingOf, WHOLE_ENDING } from '../folder/names.ts'
+import type { Contents } from '../runtime/files/saved-repo.ts'
+import type { Folder } from '../store/folder/folder.ts'
+import type { SelectionRow } from '../store/folder/ledger.ts'
+import { endingOf, WHOLE_ENDING } from '../store/folder/names.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { noRecordsIn } from '../format/repo/near-names.ts'

@@ -1,5 +1,5 @@
 // Records that the consumer got from the firehose, and that never reached a file which has since been lost.
-import type { Folder } from '../folder/folder.ts'
+import type { Folder } from '../store/folder/folder.ts'
 import { spanOf } from '../format/bytes/buffers.ts'
 import { decodeText, encodeText } from '../format/bytes/text.ts'
 import { jsonLine } from '../format/repo/record.ts'

@@ -1,7 +1,7 @@
 import { closeSync, fdatasync, openSync, writeFileSync } from 'node:fs'
 import { promisify } from 'node:util'
-import type { Send } from '../compression/packer.ts'
-import type { Contents } from '../files/saved-repo.ts'
+import type { Send } from '../runtime/compression/packer.ts'
+import type { Contents } from '../runtime/files/saved-repo.ts'
 
 const flush = promisify(fdatasync)
 /** A large file goes to the disk in steps, since the database's commits would wait behind all of it at once. */

@@ -1,7 +1,7 @@
 import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest'
-import { Backup, isBackup } from '../../src/backup/index.ts'
+import { Backup, isBackup } from '../../src/sync/backup/index.ts'
 import { RepoClient } from '../../src/index.ts'
 import { SyncRun } from '../../src/sync/run.ts'
 import { blobOf } from '../support/blobs.js'

@@ -1,6 +1,6 @@
 // A PDS that sends some of its calls on to a site that fails.
 import { expect, test } from 'vitest'
-import { Downloads } from '../../src/backup/download.ts'
+import { Downloads } from '../../src/sync/backup/download.ts'
 import { blobOf } from '../support/blobs.js'
 import { serve } from '../support/http.js'
 import { redirectingTo, startCar } from '../support/stand-in.js'

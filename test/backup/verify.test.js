@@ -2,7 +2,7 @@
 import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
-import { isBackup } from '../../src/backup/index.ts'
+import { isBackup } from '../../src/sync/backup/index.ts'
 import { SyncRun } from '../../src/sync/run.ts'
 import { blobOf } from '../support/blobs.js'
 import { makeRepo } from '../support/repo.js'

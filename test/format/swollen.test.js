@@ -1,8 +1,8 @@
 // JSON and CBOR that are within their size limits, but would take many times that in memory.
 import { encode } from '@ipld/dag-cbor'
 import { describe, expect, test } from 'vitest'
-import { resolveAccount } from '../../src/browser/index.ts'
-import { readFrame } from '../../src/firehose/frame.ts'
+import { resolveAccount } from '../../src/web/browser/index.ts'
+import { readFrame } from '../../src/net/firehose/frame.ts'
 import { parseLog } from '../../src/format/account/plc-log.ts'
 import { parseJson } from '../../src/format/bytes/text.ts'
 import { recordLines } from '../../src/format/repo/record-lines.ts'

@@ -5,8 +5,8 @@ import { basename } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import { setTimeout } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { Folder } from '../../src/snapshot/folder.ts'
-import { Store } from '../../src/snapshot/store.ts'
+import { Folder } from '../../src/store/cache/folder.ts'
+import { Store } from '../../src/store/cache/store.ts'
 import { keyOf, writeFillers, writeSnapshot } from '../support/cache-files.js'
 import { BIN, repoPath, ROOT, spawnGateway } from '../support/command.js'
 import { startGateway } from '../support/gateway.js'
@@ -242,7 +242,7 @@ test('SIGKILL at seeded points leaves a catalog that comes to match the files', 
   const random = seeded(3)
   for (let round = 0; round < 5; round++) {
     const script = `
-      import { Store } from ${JSON.stringify(`${ROOT}src/snapshot/store.ts`)}
+      import { Store } from ${JSON.stringify(`${ROOT}src/store/cache/store.ts`)}
       const store = new Store(${JSON.stringify(cacheDir)}, 200 * ${BLOCK}, 1 << 20)
       await store.open(console)
       setTimeout(() => process.kill(process.pid, 'SIGKILL'), ${100 + random.below(300)})

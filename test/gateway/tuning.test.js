@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { Worker } from 'node:worker_threads'
 import { expect, test } from 'vitest'
-import { planMemory } from '../../src/memory/plan.ts'
+import { planMemory } from '../../src/runtime/memory/plan.ts'
 import { run } from '../support/system.js'
 
 const MIB = 2 ** 20
@@ -16,7 +16,7 @@ const script = `
   })`
 
 test("threads that ask for their first collection at once do not fail over V8's flag, which they share", async () => {
-  const tuning = new URL('../../src/memory/tuning.ts', import.meta.url).href
+  const tuning = new URL('../../src/runtime/memory/tuning.ts', import.meta.url).href
   for (let round = 0; round < 10; round++) {
     const workerData = { tuning, arrived: new Int32Array(new SharedArrayBuffer(4)) }
     const threads = Array.from(
@@ -30,8 +30,8 @@ test("threads that ask for their first collection at once do not fail over V8's 
 /** Makes objects that live for a while, which is what makes V8 enlarge a heap, and prints the largest sizes in MiB. */
 const churn = `
   import { getHeapSpaceStatistics } from 'node:v8'
-  import { planMemory } from ${JSON.stringify(new URL('../../src/memory/plan.ts', import.meta.url))}
-  import { limitHeaps } from ${JSON.stringify(new URL('../../src/memory/tuning.ts', import.meta.url))}
+  import { planMemory } from ${JSON.stringify(new URL('../../src/runtime/memory/plan.ts', import.meta.url))}
+  import { limitHeaps } from ${JSON.stringify(new URL('../../src/runtime/memory/tuning.ts', import.meta.url))}
   if (process.env.NO_RESTART) process.execve = undefined
   if (!process.env.UNLIMITED) limitHeaps(planMemory({ maxMemory: 2 ** 28, workers: 1, zstdLevel: 6 }))
   const most = { new_space: 0, old_space: 0 }

@@ -3,7 +3,7 @@
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { isPublicAddress } from '../../src/upstream/guard.ts'
+import { isPublicAddress } from '../../src/net/upstream/guard.ts'
 import { describeUnless, describeWith, scratchFolder } from '../support/suite.js'
 import { run } from '../support/system.js'
 import { SCENARIOS } from './scenarios.js'

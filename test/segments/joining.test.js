@@ -1,7 +1,7 @@
 import { constants, zstdCompressSync, zstdDecompressSync } from 'node:zlib'
 import { decompress as fzstd } from 'fzstd'
 import { describe, expect, test } from 'vitest'
-import { compressJoinable } from '../../src/compression/joinable.ts'
+import { compressJoinable } from '../../src/runtime/compression/joinable.ts'
 import { sequencesOf } from '../../src/format/zstd/sequences.ts'
 import { seeded } from '../support/random.js'
 import { makeRepo } from '../support/repo.js'

@@ -1,6 +1,6 @@
 import { pino } from 'pino'
 import { startServer } from '../../src/cli/server.ts'
-import { resolveConfig } from '../../src/config/settings.ts'
+import { resolveConfig } from '../../src/runtime/config/settings.ts'
 import { get } from './http.js'
 import { filesUnder, temporaryFolder } from './system.js'
 import { repoPath } from './command.js'

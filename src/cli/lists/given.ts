@@ -1,6 +1,6 @@
 // The lists that a command has been given.
 import { stat } from 'node:fs/promises'
-import { readFileChunks } from '../../files/api.ts'
+import { readFileChunks } from '../../runtime/files/api.ts'
 import { printable } from '../../format/bytes/text.ts'
 import { ArgumentError } from '../../format/errors.ts'
 import { chunksOfFile, STANDARD_STREAM } from '../io.ts'

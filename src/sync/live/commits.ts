@@ -1,9 +1,9 @@
 // Decides whether a proven commit continues the version that is held, and if so lists its changes.
 import { existsSync } from 'node:fs'
-import type { Proof } from '../../firehose/commit-event.ts'
-import type { Claim } from '../../firehose/operations.ts'
-import { headingOf } from '../../files/saved-repo.ts'
-import type { FileRow } from '../../folder/ledger.ts'
+import type { Proof } from '../../net/firehose/commit-event.ts'
+import type { Claim } from '../../net/firehose/operations.ts'
+import { headingOf } from '../../runtime/files/saved-repo.ts'
+import type { FileRow } from '../../store/folder/ledger.ts'
 import { compare, spanOf } from '../../format/bytes/buffers.ts'
 import { formatCid } from '../../format/bytes/cid.ts'
 import { changeLines, type LineFields } from '../../format/changes/compare.ts'

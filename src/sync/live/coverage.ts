@@ -1,6 +1,6 @@
 // Which accounts need no check: those that were checked not long ago, with no break in the firehose since.
-import type { Folder } from '../../folder/folder.ts'
-import { TTL } from '../../identity/resolver.ts'
+import type { Folder } from '../../store/folder/folder.ts'
+import { TTL } from '../../net/identity/resolver.ts'
 
 const HOUR = 3_600_000
 /** A round begins this often, and passes over only what was checked within `CHECK_LIFETIME`. Together they are under a day. */

@@ -1,5 +1,5 @@
 // The accounts that have to be asked about. A doubt is on the disk until a visit to the PDS has settled it.
-import type { Checks, Doubt } from '../../folder/checks.ts'
+import type { Checks, Doubt } from '../../store/folder/checks.ts'
 
 /** An account's visits are at least this far apart, whatever the relay sends. */
 const SPACING = 500

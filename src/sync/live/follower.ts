@@ -1,15 +1,15 @@
 // Deals with the firehose's events. None is trusted: one that proves nothing costs a call to the account's PDS.
-import { Gate } from '../../concurrency/gate.ts'
+import { Gate } from '../../runtime/concurrency/gate.ts'
 import {
   type CommitEvent,
   isOld,
   type Proof,
   proveCommitEvent,
   readCommitEvent,
-} from '../../firehose/commit-event.ts'
-import type { Fields } from '../../firehose/frame.ts'
-import { type Claims, readOperations } from '../../firehose/operations.ts'
-import { type AccountRow, hasGone } from '../../folder/ledger.ts'
+} from '../../net/firehose/commit-event.ts'
+import type { Fields } from '../../net/firehose/frame.ts'
+import { type Claims, readOperations } from '../../net/firehose/operations.ts'
+import { type AccountRow, hasGone } from '../../store/folder/ledger.ts'
 import { isSupportedDid } from '../../format/account/parse.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
 import type { Context } from '../context.ts'

@@ -1,7 +1,7 @@
 // A run that follows: joins the firehose, the rounds, the doubts and the files' catching up, and answers for them all.
 import { performance } from 'node:perf_hooks'
 import { setTimeout } from 'node:timers/promises'
-import { hasGone } from '../../folder/ledger.ts'
+import { hasGone } from '../../store/folder/ledger.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { Context } from '../context.ts'

@@ -1,7 +1,7 @@
 // Reads the firehose at the pace at which its events are dealt with, and stores how far that has come.
-import { Continuity, type Place } from '../../firehose/continuity.ts'
-import type { Fields } from '../../firehose/frame.ts'
-import { Subscription } from '../../firehose/subscription.ts'
+import { Continuity, type Place } from '../../net/firehose/continuity.ts'
+import type { Fields } from '../../net/firehose/frame.ts'
+import { Subscription } from '../../net/firehose/subscription.ts'
 import { endsTheRun } from '../states.ts'
 import type { Context } from '../context.ts'
 import type { Tasks } from '../tasks.ts'

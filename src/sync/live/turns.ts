@@ -1,7 +1,7 @@
 // Keeps apart the three things that work on a followed account: its events, its visits, and its files catching up.
-import { Agenda } from '../../concurrency/agenda.ts'
-import { stampOf } from '../../files/saved-repo.ts'
-import { hasGone } from '../../folder/ledger.ts'
+import { Agenda } from '../../runtime/concurrency/agenda.ts'
+import { stampOf } from '../../runtime/files/saved-repo.ts'
+import { hasGone } from '../../store/folder/ledger.ts'
 import { catchUp } from '../catch-up.ts'
 import type { Listed } from '../listing.ts'
 import { DOUBT, type Shown, type Watch } from '../watch.ts'

@@ -1,0 +1,136 @@
+// The check of a `#commit` event. It needs only the version that is held, and trusts nothing in the event.
+import { signatureFault } from '../../format/account/signature.ts'
+import { type Digest, DIGEST_SIZE, digestAt } from '../../format/bytes/digest.ts'
+import { Input } from '../../format/bytes/input.ts'
+import { BlockReader } from '../../format/codecs/car/blocks.ts'
+import { readCarHeader } from '../../format/codecs/car/header.ts'
+import { type Blocks, undoOperations } from '../../format/mst/undo.ts'
+import { type Commit, parseCommit } from '../../format/repo/commit.ts'
+import { DEFAULT_LIMITS, type Limits } from '../../format/repo/limits.ts'
+import { compareRevs, isFutureRev, isRev } from '../../format/repo/rev.ts'
+import type { Fields } from './frame.ts'
+import type { Claims } from './operations.ts'
+
+const MAX_BLOCKS_SIZE = 2_000_000
+
+export interface CommitEvent {
+  rev: string | undefined
+  since: string | undefined
+  commit: string
+  /** Undefined if they are missing or over the limit. */
+  blocks: Uint8Array | undefined
+}
+
+/** The version that an event has to continue. */
+export interface Predecessor {
+  did: string
+  signingKey: string
+  commit: string
+  rev?: string
+}
+
+/** For an event that continues the version, `blocks` is the body of a CAR in which each block has its hash. */
+export type Finding =
+  { is: 'next'; commit: string; rev: string; blocks: Uint8Array } | { is: 'old' | 'gap' | 'invalid' }
+
+/** Copies what it needs, so that the frame can be let go. */
+export function readCommitEvent(body: Fields): CommitEvent {
+  const blocks = body.get('tooBig') === true ? undefined : body.bytes('blocks')
+  return {
+    rev: body.text('rev'),
+    since: body.text('since'),
+    commit: String(body.get('commit')),
+    blocks: blocks && blocks.length <= MAX_BLOCKS_SIZE ? new Uint8Array(blocks) : undefined,
+  }
+}
+
+/** An event whose commit is signed. Each of its blocks has its hash, and `body` is all of them as the body of a CAR. */
+interface Signed {
+  commit: Commit & { rev: string }
+  blocks: Blocks
+  body: Uint8Array
+}
+
+/** A signed commit whose operations, undone, lead back to the tree with the root `before`. */
+export interface Proof extends Signed {
+  before: Digest
+}
+
+/** Whether the held version already has what the event brings. */
+export function isOld({ rev, commit }: CommitEvent, head: Pick<Predecessor, 'commit' | 'rev'>): boolean {
+  if (commit === head.commit) return true
+  return isRev(rev) && compareRevs(rev, head.rev) < 0 && !isFutureRev(head.rev, Date.now())
+}
+
+function hasSoundRev({ rev }: CommitEvent): boolean {
+  return isRev(rev) && !isFutureRev(rev, Date.now())
+}
+
+async function readBlocks(
+  car: Uint8Array,
+  limits: Limits,
+): Promise<Omit<Signed, 'commit'> & { root?: Digest }> {
+  const { root, body: input } = await readCarHeader(new Input(car))
+  // The reader reuses its buffer, so each stretch is copied, and its blocks are found in the copy.
+  const copy = new Uint8Array(car.length)
+  const blocks = new Map<Digest, Uint8Array>()
+  const found: [start: number, end: number][] = []
+  let length = 0
+  const reader = new BlockReader(input, limits, {
+    block: (_bytes, start, end) => void found.push([start, end]),
+    stretch(bytes, first, last) {
+      const shift = length - first
+      copy.set(bytes.subarray(first, last), length)
+      length += last - first
+      for (const [start, end] of found.splice(0))
+        blocks.set(digestAt(bytes, start - DIGEST_SIZE), copy.subarray(start + shift, end + shift))
+    },
+  })
+  while (await reader.advance());
+  return { root, blocks, body: copy.subarray(0, length) }
+}
+
+/** Undefined unless the event's blocks hold the commit that it names, signed by the account. */
+async function openSigned(
+  event: CommitEvent,
+  { did, signingKey }: Pick<Predecessor, 'did' | 'signingKey'>,
+  limits: Limits,
+): Promise<Signed | undefined> {
+  if (!event.blocks || !hasSoundRev(event)) return undefined
+  try {
+    const { root, blocks, body } = await readBlocks(event.blocks, limits)
+    const block = blocks.get(root ?? '')
+    const commit = block && parseCommit(block)
+    if (commit?.did !== did || commit.cid !== event.commit || commit.rev !== event.rev) return undefined
+    if (await signatureFault(signingKey, commit.unsigned, commit.signature, true)) return undefined
+    return { commit: commit as Signed['commit'], blocks, body }
+  } catch {
+    return undefined
+  }
+}
+
+/** Whether the event is the signed commit that follows `head`. That its blocks are complete is not shown here. */
+export async function checkCommitEvent(event: CommitEvent, head: Predecessor): Promise<Finding> {
+  const { rev, since } = event
+  if (!hasSoundRev(event)) return { is: 'invalid' }
+  if (isOld(event, head)) return { is: 'old' }
+  if (!event.blocks || since !== head.rev || compareRevs(rev, since) <= 0) return { is: 'gap' }
+  const signed = await openSigned(event, head, DEFAULT_LIMITS)
+  if (!signed) return { is: 'invalid' }
+  return { is: 'next', commit: signed.commit.cid, rev: signed.commit.rev, blocks: signed.body }
+}
+
+/** Undefined unless the commit is signed, and its blocks bear out its operations. */
+export async function proveCommitEvent(
+  event: CommitEvent,
+  { operations, areComplete }: Claims,
+  author: Pick<Predecessor, 'did' | 'signingKey'>,
+  limits: Limits,
+): Promise<Proof | undefined> {
+  const signed = areComplete ? await openSigned(event, author, limits) : undefined
+  try {
+    return signed && { ...signed, before: undoOperations(signed.commit.root, signed.blocks, operations) }
+  } catch {
+    return undefined
+  }
+}

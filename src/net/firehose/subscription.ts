@@ -1,0 +1,189 @@
+import { urlUnder } from '../../format/account/url.ts'
+import { quote } from '../../format/bytes/text.ts'
+import { messageOf } from '../../format/errors.ts'
+import type { Log } from '../../runtime/log.ts'
+import { discarded } from '../../runtime/memory/tuning.ts'
+import type { HttpClient } from '../upstream/client.ts'
+import { SILENCE, StandingSocket } from '../upstream/web-socket.ts'
+import type { Continuity } from './continuity.ts'
+import { type Fields, readFrame } from './frame.ts'
+
+const MAX_FRAME_SIZE = 5 << 20
+/** Events that are older than this when they arrive show that the stream is behind. */
+const MAX_LAG = 10_000
+/** What the stream may take of the event loop in each slice of time. Past that it waits for the next slice. */
+const SLICE = { time: 100, busy: 25, bytes: 8 << 20 }
+/** So many slices in a row used up are a flood. */
+const FLOOD = 5
+/** Trouble that comes back within this time is not logged again. */
+const CALM = 60_000
+
+export interface Relay {
+  url: string
+  client: HttpClient
+}
+
+/** Keeps a connection to a relay's firehose, and knows since when it cannot have missed an event. */
+export class Subscription {
+  /** Seconds from the last event's own time to its arrival. */
+  lag = 0
+  readonly #onEvent: (type: string, body: Fields) => void
+  readonly #log: Log
+  readonly #socket: StandingSocket
+  readonly #continuity: Continuity | undefined
+  #cursor: bigint | undefined
+  #since = Infinity
+  #behindUntil = 0
+  #troubledAt: number | undefined
+  #slice = { end: 0, busy: 0, bytes: 0 }
+  #slicesUsedUp = 0
+
+  /**
+   * `onEvent` throws for an event that it cannot tell the account of. A reader that gives a `continuity` must miss
+   * nothing, so its stream is not rationed as a server's is, and it sets its own pace with `pause`.
+   */
+  constructor(
+    relay: Relay,
+    onEvent: (type: string, body: Fields) => void,
+    log: Log,
+    continuity?: Continuity,
+  ) {
+    this.#continuity = continuity
+    this.#onEvent = onEvent
+    this.#log = log
+    this.#socket = new StandingSocket(relay.client, {
+      url: () => {
+        const url = urlUnder(relay.url, 'xrpc/com.atproto.sync.subscribeRepos')
+        const cursor = continuity ? continuity.cursor : this.#cursor
+        if (cursor !== undefined) url.searchParams.set('cursor', String(cursor))
+        return url
+      },
+      maxMessageSize: MAX_FRAME_SIZE,
+      // No relay says whether it could honour the cursor, so a new connection proves nothing of the time before.
+      onOpen: () => {
+        this.#since = Date.now() - 1
+        continuity?.opened(() => this.#socket.hangUp())
+      },
+      onMessage: (frame) => this.#receive(frame),
+      onAlive: () => this.#noteCalm(),
+      onClose: (reason, isUnreadable) => {
+        // With the cursor, the frame at fault would only come again.
+        if (isUnreadable) this.#cursor = undefined
+        if (isUnreadable) continuity?.lose(reason)
+        continuity?.closed()
+        this.warn(reason)
+      },
+    })
+  }
+
+  get connected(): boolean {
+    return this.#socket.isOpen
+  }
+
+  /** Whether the stream is live and caught up, and has had no break since that time. */
+  coversSince(time: number): boolean {
+    return this.#socket.isCurrent && time > this.#since && Date.now() > this.#behindUntil
+  }
+
+  /** An event may have been lost, so all that was confirmed until now has to be asked about again. */
+  broke(reason: string): void {
+    this.#since = Date.now()
+    if (this.#continuity) this.#continuity.broke(reason)
+    else this.warn(reason)
+  }
+
+  warn(reason: string): void {
+    if (this.#troubledAt === undefined)
+      this.#log.warn({ reason }, 'the firehose cannot be relied on: PDSes are asked instead')
+    this.#troubledAt = Date.now()
+  }
+
+  /** Resolves once the first attempt has ended, either way. */
+  connect(): Promise<void> {
+    return this.#socket.connect()
+  }
+
+  pause(): void {
+    this.#socket.pause()
+  }
+
+  resume(): void {
+    this.#socket.resume()
+  }
+
+  close(): void {
+    this.#continuity?.stop()
+    this.#socket.close()
+  }
+
+  #noteCalm(): void {
+    if (this.#troubledAt === undefined || Date.now() - this.#troubledAt < CALM) return
+    this.#troubledAt = undefined
+    this.#log.info('the firehose is sound again')
+  }
+
+  #receive(frame: Buffer): void {
+    const start = performance.now()
+    try {
+      const { op, type, body } = readFrame(frame)
+      if (op === -1) this.#heedError(body.text('error') ?? '')
+      else if (op === 1 && type !== undefined) {
+        const isNew = this.#place(type, body)
+        this.#socket.progressed()
+        if (isNew) this.#onEvent(type, body)
+      }
+    } catch (error) {
+      this.broke(messageOf(error))
+    }
+    discarded(frame.length)
+    if (!this.#continuity) this.#charge(start, frame.length)
+  }
+
+  /** With a continuity the cursor is kept, as the next connection will show whether it is still good. */
+  #heedError(error: string): void {
+    const reason = `the relay said ${quote(error, 100)}`
+    this.#cursor = undefined
+    if (!this.#continuity) this.broke(reason)
+    else if (error === 'FutureCursor') this.#continuity.lose(reason)
+    else this.warn(reason)
+    this.#socket.hangUp()
+  }
+
+  /** Takes the cursor and the lag from an event. Returns false if it has come only to show that none was missed. */
+  #place(type: string, body: Fields): boolean {
+    if (type === '#info' && body.text('name') === 'OutdatedCursor')
+      this.#continuity?.lose('the relay no longer has the events since the cursor')
+    const seq = body.get('seq')
+    if (typeof seq !== 'bigint' && !Number.isSafeInteger(seq)) return true
+    const previous = this.#cursor ?? -1n
+    this.#cursor = BigInt(seq as number)
+    if (this.#continuity?.isNew(this.#cursor, type, body) === false) return false
+    if (this.#cursor > previous) this.#noteLag(body)
+    return true
+  }
+
+  #noteLag(body: Fields): void {
+    const now = Date.now()
+    const lag = now - Date.parse(body.text('time') ?? '')
+    if (Number.isNaN(lag)) return
+    this.lag = Math.max(lag, 0) / 1000
+    // One host's slow clock is put right by the next event from any other.
+    if (this.#slicesUsedUp < FLOOD) this.#behindUntil = lag > MAX_LAG ? now + SILENCE : 0
+  }
+
+  #charge(start: number, bytes: number): void {
+    const socket = this.#socket
+    if (start > this.#slice.end && !socket.isPaused) {
+      if (this.#slice.busy <= SLICE.busy && this.#slice.bytes <= SLICE.bytes) this.#slicesUsedUp = 0
+      this.#slice = { end: start + SLICE.time, busy: 0, bytes: 0 }
+    }
+    const slice = this.#slice
+    slice.busy += performance.now() - start
+    slice.bytes += bytes + 256
+    if (socket.isPaused || (slice.busy <= SLICE.busy && slice.bytes <= SLICE.bytes)) return
+    socket.pauseFor(Math.max(slice.end - performance.now(), slice.busy) + 1)
+    if (++this.#slicesUsedUp < FLOOD) return
+    this.#behindUntil = Date.now() + SILENCE
+    this.warn('events come faster than they are read')
+  }
+}

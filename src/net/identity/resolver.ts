@@ -1,0 +1,167 @@
+import { isValidTld } from '@atproto/syntax'
+import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
+import { GatewayError, isOutage } from '../../runtime/errors.ts'
+import { type DidDocument, type Identity, readDocument } from '../../format/account/did-document.ts'
+import { isDid, parseDid } from '../../format/account/parse.ts'
+import { messageOf } from '../../format/errors.ts'
+import type { SharedState } from '../state/local.ts'
+import type { HttpClient } from '../upstream/client.ts'
+import { upstreamFailure } from '../upstream/response.ts'
+import { Patience, SERVING } from '../upstream/patience.ts'
+import { type Absence, Documents, type Fetch } from './documents.ts'
+import { type ResolveHandle, resolveHandle } from './handles.ts'
+
+/** How long a DID's document, and so its key, is believed. */
+export const TTL = 5 * 60_000
+/** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
+const NOT_FOUND_TTL = 2000
+const NOT_FOUND = '-'
+/** In the table of identities, as against a DID that the directory merely does not know. */
+const TOMBSTONE = '-tombstone'
+
+export interface IdentityOverrides {
+  /** Fetches DID documents in place of the guarded client. */
+  fetch?: Fetch
+  /** Looks up handles in place of DNS and `/.well-known/atproto-did`. */
+  resolveHandle?: ResolveHandle
+}
+
+export interface Resolved {
+  identity: Identity
+  cached: boolean
+}
+
+/** Resolves DIDs and handles through a bounded cache, with one look-up at a time for each. */
+export class IdentityResolver {
+  /** Told what each look-up has found, before whoever asked for it. A DID with a tombstone has nothing but its `did`. */
+  onResolved?: (identity: Identity) => Promise<void>
+  /** Gives the error to throw when a handle's DID cannot be resolved, as only the resolver knows which DID that is. */
+  onUnresolved?: (did: string, error: unknown) => Promise<unknown>
+  readonly #state: SharedState
+  readonly #source: Documents
+  /** The DID that a handle points to now, with no cache and little patience. Nothing has checked that the DID claims it. */
+  readonly pointerOf: ResolveHandle
+  readonly #resolveHandle: ResolveHandle
+  readonly #documents = new Coalescer<string>()
+  readonly #handles = new Coalescer<string>()
+
+  constructor(
+    plcUrl: string,
+    client: HttpClient,
+    state: SharedState,
+    overrides: IdentityOverrides = {},
+    patience = new Patience(SERVING),
+  ) {
+    this.#state = state
+    this.#source = new Documents(plcUrl, client, patience, overrides.fetch)
+    this.#resolveHandle = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client, patience))
+    const impatience = new Patience(SERVING)
+    this.pointerOf = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client, impatience))
+  }
+
+  /** Where a DID's document comes from. */
+  sourceOf(did: string): string {
+    return this.#source.sourceOf(did)
+  }
+
+  /** What is known of the DID without a look-up. A 404 that is no tombstone says nothing of it. */
+  async peek(did: string): Promise<Identity | undefined> {
+    const entry = await this.#state.get('identity', did)
+    if (entry === undefined || entry === NOT_FOUND) return undefined
+    return entry === TOMBSTONE ? { did } : (JSON.parse(entry) as Identity)
+  }
+
+  /** A look-up that is under way may bring what was true before, so it is forgotten too. */
+  async forget(did: string): Promise<void> {
+    const running = this.#documents.get(did)
+    await this.#state.delete('identity', did)
+    await running?.then(
+      () => this.#state.delete('identity', did),
+      () => undefined,
+    )
+  }
+
+  /** The DID's whole document as it is now, or null if there is none. What it says is cached. */
+  async document(did: string): Promise<DidDocument | null> {
+    const document = await this.#source.fetch(did)
+    await this.#learn(did, document)
+    return typeof document === 'string' ? null : document
+  }
+
+  async resolve(did: string, afresh = false): Promise<Resolved> {
+    const cached = afresh ? undefined : await this.#state.get('identity', did)
+    const entry =
+      cached ?? (await this.#documents.run(did, async () => this.#learn(did, await this.#source.fetch(did))))
+    if (entry === NOT_FOUND) {
+      const message = `${this.sourceOf(did)} does not know ${did}`
+      throw new GatewayError('RepoNotFound', message, { witness: 'directory' })
+    }
+    if (entry === TOMBSTONE) {
+      const message = `${this.sourceOf(did)} says that ${did} has been deleted`
+      throw new GatewayError('RepoNotFound', message, { witness: 'tombstone' })
+    }
+    return { identity: JSON.parse(entry) as Identity, cached: cached !== undefined }
+  }
+
+  /** The DID of an account. A handle counts only if the DID's document claims it in return. */
+  async didOf(account: string): Promise<string> {
+    if (isDid(account)) return account
+    // Documentation and tests use `.example`, with a `resolveHandle` of their own.
+    if (!isValidTld(account) && !account.endsWith('.example')) {
+      throw new GatewayError(
+        'RepoNotFound',
+        `${account} cannot be a handle: its top-level domain is reserved`,
+      )
+    }
+    let did = await this.#state.get('handle', account)
+    if (did !== undefined && did !== NOT_FOUND && !(await this.#stillClaims(did, account))) did = undefined
+    did ??= await this.#handles.run(account, () => this.#lookUp(account))
+    if (did === NOT_FOUND) {
+      throw new GatewayError(
+        'RepoNotFound',
+        `the handle ${account} does not point to an account that claims it`,
+      )
+    }
+    return did
+  }
+
+  /** While the directory is down, the last word stands. */
+  #stillClaims(did: string, handle: string): Promise<boolean> {
+    return this.resolve(did).then(
+      ({ identity }) => identity.handle === handle,
+      (error) => isOutage(error) || (error instanceof GatewayError && error.witness === 'directory'),
+    )
+  }
+
+  async #lookUp(handle: string): Promise<string> {
+    const answer = await this.#resolveHandle(handle)
+    let did = NOT_FOUND
+    if (answer !== undefined) {
+      let pointed: string
+      try {
+        pointed = parseDid(answer)
+      } catch (error) {
+        throw upstreamFailure(`the handle ${handle} points nowhere: ${messageOf(error)}`)
+      }
+      let resolved = await this.resolve(pointed).catch(async (error: unknown) => {
+        throw (await this.onUnresolved?.(pointed, error)) ?? error
+      })
+      if (resolved.identity.handle !== handle && resolved.cached) resolved = await this.resolve(pointed, true)
+      if (resolved.identity.handle === handle) did = pointed
+    }
+    await this.#state.set('handle', handle, did, did === NOT_FOUND ? NOT_FOUND_TTL : TTL)
+    return did
+  }
+
+  async #learn(did: string, document: DidDocument | Absence): Promise<string> {
+    if (document === 'unknown') {
+      await this.#state.set('identity', did, NOT_FOUND, NOT_FOUND_TTL)
+      return NOT_FOUND
+    }
+    const identity = document === 'tombstone' ? undefined : readDocument(document)
+    const entry = identity ? JSON.stringify(identity) : TOMBSTONE
+    await this.#state.set('identity', did, entry, identity ? TTL : NOT_FOUND_TTL)
+    await this.onResolved?.(identity ?? { did })
+    return entry
+  }
+}

@@ -1,0 +1,133 @@
+// Whether an account has gone. The gateway, `get` and `sync` all ask here, and docs/promises.md has the same rows.
+import { codeOf, GatewayError, isAccountError } from '../../runtime/errors.ts'
+import type { Identity } from '../../format/account/did-document.ts'
+import { inactiveError, statusOf, type Xrpc } from '../upstream/xrpc.ts'
+import type { FreshLookUp } from './session.ts'
+
+/** How long a PDS's word that an account is active stands. Some say otherwise only in `getRepoStatus`. */
+export const STATUS_LIFETIME = { gateway: 5 * 60_000, folder: 24 * 3_600_000 }
+
+/** A connection that failed like this shows nothing of whether its host has closed down. */
+const PASSING_CODES = ['ECONNRESET', 'EPIPE', 'UND_ERR_SOCKET', 'EAI_AGAIN', 'ESERVFAIL']
+
+/** What came of `getRepoStatus`. A status that is not active is its `inactiveError`. */
+export type StatusAnswer = 'active' | GatewayError
+
+/**
+ * The PDS that served the held version, when the directory names another. Either the account has moved since, or the
+ * directory is behind and names a PDS that the account has left.
+ */
+export interface Source {
+  url: string
+  /** Undefined until it has been asked. */
+  status?: StatusAnswer
+}
+
+/** What is known beside the failure. */
+export interface Circumstances {
+  /** There is a copy of the repo, which a wrong verdict would cost. */
+  held: boolean
+  lookUp: FreshLookUp
+  /** Whether the PDS's `getRepoStatus` has been called in this round, and has said that the account is active. */
+  status: 'not asked' | 'active' | 'unclear'
+  source?: Source
+}
+
+export type Verdict =
+  /** `status` is the protocol's word, such as deactivated, suspended, takendown or deleted. */
+  | { is: 'gone'; error: GatewayError; status: string }
+  /**
+   * Nothing shows that the account has gone. For one that is held, the error is never an account error. It
+   * `isContradicted` if the source has called it active.
+   */
+  | { is: 'failed'; error: GatewayError; isContradicted?: boolean }
+  /** Find this out, and ask again. A new PDS, or a status that is not active, gives a new failure to judge. */
+  | { is: 'open'; next: 'look up afresh' | 'getRepoStatus' }
+  | { is: 'open'; next: 'ask the source'; source: Source }
+
+/** `servedBy` is the URL of the PDS that served the held version, if that is known. */
+export function sourceOf({ pds }: Identity, servedBy: string | undefined): Source | undefined {
+  return servedBy === undefined || servedBy === pds ? undefined : { url: servedBy }
+}
+
+/** Gives the source with its answer. */
+export async function askSource(
+  xrpc: Xrpc,
+  did: string,
+  { url }: Source,
+  signal?: AbortSignal,
+): Promise<Source> {
+  try {
+    const status = await xrpc.getRepoStatus({ did, url, signal })
+    return { url, status: status.active ? 'active' : inactiveError(status) }
+  } catch (error) {
+    signal?.throwIfAborted()
+    if (!(error instanceof GatewayError)) throw error
+    return { url, status: error }
+  }
+}
+
+/** Why the word of the directory's PDS does not count against the source's, if it does not. */
+export function objectionOf({ url, status }: Source): string | undefined {
+  const source = `${new URL(url).host}, which served the held version,`
+  if (status === 'active') return `${source} still calls the account active, so the directory may be behind`
+  // A host that has closed down will never answer, and must not keep an account from going for good.
+  if (status && mayAnswerLater(status)) return `${source} cannot be asked now: ${status.message}`
+  return undefined
+}
+
+function mayAnswerLater(error: GatewayError): boolean {
+  if (error.retryAt !== undefined || error.code === 'UpstreamTimeout') return true
+  return isServerFault(error) || PASSING_CODES.includes(codeOf(error.cause) ?? '')
+}
+
+function isServerFault({ upstreamStatus = 0, retryAt }: GatewayError): boolean {
+  return upstreamStatus >= 500 && upstreamStatus !== 501 && retryAt === undefined
+}
+
+function unconfirmed(error: GatewayError, why: string): Extract<Verdict, { is: 'failed' }> {
+  const message = `${error.message}, ${why}`
+  return { is: 'failed', error: new GatewayError('UpstreamFailure', message, { cause: error }) }
+}
+
+/** What a failed call about an account means. A status that is not active is judged as its `inactiveError`. */
+export function judge(error: GatewayError, circumstances: Circumstances): Verdict {
+  const { held, status } = circumstances
+  const askStatus = { is: 'open', next: 'getRepoStatus' } as const
+  const asItIs = { is: 'failed', error } as const
+  if (!isAccountError(error))
+    return held && isServerFault(error) && status === 'not asked' ? askStatus : asItIs
+  switch (error.witness) {
+    case 'tombstone':
+      return { is: 'gone', error, status: statusOf(error) }
+    case 'directory':
+      return held ? unconfirmed(error, 'which does not show that the account has gone') : asItIs
+    case 'pds':
+      return judgeWordOfPds(error, circumstances)
+    case 'gateway':
+    case undefined:
+      if (status === 'not asked') return askStatus
+      if (status === 'active') return unconfirmed(error, "but the account's PDS says that it is active")
+      // Whoever names a gateway may have no way to the PDS, and with nothing held they lose nothing by its word.
+      if (error.witness === 'gateway' && !held) return asItIs
+      return unconfirmed(error, "but the account's PDS has not confirmed that")
+  }
+}
+
+/** The PDS that an account has left calls it deactivated, so its word counts only if it is still the account's. */
+function judgeWordOfPds(error: GatewayError, { held, lookUp, source }: Circumstances): Verdict {
+  if (lookUp === 'not made') return { is: 'open', next: 'look up afresh' }
+  if (source && !source.status) return { is: 'open', next: 'ask the source', source }
+  const objection = source && objectionOf(source)
+  if (objection)
+    return { ...unconfirmed(error, `but ${objection}`), isContradicted: source.status === 'active' }
+  if (lookUp === 'made') return { is: 'gone', error, status: statusOf(error) }
+  return held
+    ? unconfirmed(error, 'but no look-up could show that this is still its PDS')
+    : { is: 'failed', error }
+}
+
+/** `askedAt` is when the PDS last said that the account is active, if it ever has. A later time means that the clock was set back. */
+export function isStatusDue(askedAt: number | undefined, lifetime: number, now: number): boolean {
+  return askedAt === undefined || askedAt > now + 1000 || now - askedAt >= lifetime
+}

@@ -1,0 +1,123 @@
+import type { Readable } from 'node:stream'
+import type { Dispatcher } from 'undici'
+import { type Coding, CODINGS } from '../../runtime/compression/compress.ts'
+import { decodeBody } from '../../runtime/compression/decompress.ts'
+import { GatewayError } from '../../runtime/errors.ts'
+import { concat } from '../../format/bytes/buffers.ts'
+import { isMap } from '../../format/bytes/cbor.ts'
+import { formatSize, parseJson, quote } from '../../format/bytes/text.ts'
+import { FormatError } from '../../format/errors.ts'
+
+export type Answer = Pick<Dispatcher.ResponseData, 'statusCode' | 'headers'> & { body: Readable }
+
+export interface Call {
+  /** Turns whatever went wrong with the connection into an error that names the host. */
+  explain(this: void, error: unknown): Error
+  release(this: void): void
+  onBytes(this: void, count: number): void
+}
+
+export function upstreamFailure(message: string, passing = false): GatewayError {
+  return new GatewayError('UpstreamFailure', message, { passing })
+}
+
+/** An answer whose body has yet to be read. It holds a turn at its host until it is closed. */
+export class UpstreamResponse {
+  readonly host: string
+  readonly status: number
+  readonly #data: Answer
+  readonly #call: Call
+  #closed = false
+
+  constructor(host: string, data: Answer, call: Call) {
+    this.host = host
+    this.status = data.statusCode
+    this.#data = data
+    this.#call = call
+    data.body.on('error', () => undefined)
+  }
+
+  readonly header = (name: string): string | undefined => {
+    const value = this.#data.headers[name]
+    return (Array.isArray(value) ? value.join(', ') : value)?.trim()
+  }
+
+  get coding(): Coding {
+    const name = this.header('content-encoding')?.toLowerCase().replace(/^x-/, '') || 'identity'
+    const coding = CODINGS.find((known) => known === name)
+    if (coding) return coding
+    this.close()
+    throw upstreamFailure(`${this.host} answered in the content coding ${quote(name, 40)}, unasked`)
+  }
+
+  /** The body as it was sent, still in its `coding`. */
+  async *body(): AsyncGenerator<Uint8Array, void> {
+    try {
+      for await (const chunk of this.#data.body as AsyncIterable<Uint8Array>) {
+        this.#call.onBytes(chunk.length)
+        yield chunk
+      }
+    } catch (error) {
+      throw this.#call.explain(error)
+    } finally {
+      this.close()
+    }
+  }
+
+  /** Reads a small body whole, and closes the response. */
+  async bytes(limit: number): Promise<Uint8Array> {
+    const { host } = this
+    const capped = async function* (chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array, void> {
+      let total = 0
+      for await (const chunk of chunks) {
+        total += chunk.length
+        if (total > limit)
+          throw upstreamFailure(`the answer of ${host} is over the limit of ${formatSize(limit)}`)
+        yield chunk
+      }
+    }
+    try {
+      return concat(await Array.fromAsync(capped(decodeBody(capped(this.body()), this.coding))))
+    } catch (error) {
+      throw error instanceof FormatError
+        ? upstreamFailure(`${host} answered badly: ${error.message}`, true)
+        : error
+    } finally {
+      this.close()
+    }
+  }
+
+  /** The body if it is a JSON object. */
+  async json(limit: number): Promise<Record<string, unknown> | undefined> {
+    const bytes = await this.bytes(limit)
+    try {
+      const value = parseJson(bytes)
+      return isMap(value) ? value : undefined
+    } catch (error) {
+      if (error instanceof FormatError) throw upstreamFailure(`${this.host} answered badly: ${error.message}`)
+      return undefined
+    }
+  }
+
+  /** The error for a status that says nothing about the account. `isXrpc` is whether the body was an XRPC error. */
+  unexpected(subject: string, detail = '', isXrpc = false): GatewayError {
+    const { host, status } = this
+    const refusing = isXrpc && status < 500 && status !== 408
+    return new GatewayError(
+      'UpstreamFailure',
+      `${host} answered HTTP ${status}${status === 508 ? ', a loop of gateways,' : detail} for ${subject}`,
+      {
+        status,
+        passing: status >= 500 && status !== 501 && status !== 508,
+        upstream: status === 503 ? 'down' : refusing ? 'refusing' : undefined,
+      },
+    )
+  }
+
+  close(): void {
+    if (this.#closed) return
+    this.#closed = true
+    this.#data.body.destroy()
+    this.#call.release()
+  }
+}

@@ -1,0 +1,170 @@
+import { once } from 'node:events'
+import type { ClientRequest } from 'node:http'
+import type { Socket } from 'node:net'
+import { PassThrough } from 'node:stream'
+import WebSocket from 'ws'
+import { codeOf } from '../../runtime/errors.ts'
+import { messageOf } from '../../format/errors.ts'
+import type { HttpClient } from './client.ts'
+import { Redial } from './redial.ts'
+
+const PING_EVERY = 2000
+/** A host that answers pings is never silent for this long. */
+export const SILENCE = 5000
+/** One that answers none may just have nothing to say. */
+const SILENCE_WITHOUT_PONGS = 120_000
+const MAX_FRAME_TIME = 600_000
+
+export interface Listener {
+  /** Asked for before each attempt. The operator or the user named it, so the guard applies only to its redirects. */
+  url(): URL
+  maxMessageSize: number
+  onOpen(): void
+  onMessage(message: Buffer): void
+  /** Called every few seconds while the connection stands. */
+  onAlive(): void
+  /** The connection has ended, or could not be made. `isUnreadable` is whether it ended on a frame that was refused. */
+  onClose(reason: string, isUnreadable: boolean): void
+}
+
+/** `ws` writes the handshake and checks the answer, but its request goes nowhere: the client makes the real one. */
+function prepare(url: URL, maxPayload: number): { socket: WebSocket; request: ClientRequest } {
+  let request!: ClientRequest
+  const socket = new WebSocket(url, {
+    maxPayload,
+    perMessageDeflate: false,
+    createConnection: () => new PassThrough() as unknown as Socket,
+    finishRequest: (prepared) => (request = prepared),
+  })
+  return { socket, request }
+}
+
+/** A WebSocket that is dialled through the one client, and again whenever it ends or dies. */
+export class StandingSocket {
+  readonly #client: HttpClient
+  readonly #listener: Listener
+  readonly #redial = new Redial()
+  readonly #closing = new AbortController()
+  #socket: WebSocket | undefined
+  #timer: NodeJS.Timeout | undefined
+  #byteAt = 0
+  #frameAt = 0
+  #answersPings = false
+  #isHeldUp = false
+
+  constructor(client: HttpClient, listener: Listener) {
+    this.#client = client
+    this.#listener = listener
+  }
+
+  get isOpen(): boolean {
+    return this.#socket?.readyState === WebSocket.OPEN
+  }
+
+  /** Whether all that the host sent until a moment ago has arrived. Bytes of an unfinished frame do not show that. */
+  get isCurrent(): boolean {
+    return this.isOpen && Date.now() - this.#frameAt < SILENCE
+  }
+
+  get isPaused(): boolean {
+    return this.#socket?.isPaused ?? false
+  }
+
+  /** Resolves once the first attempt has ended, either way. */
+  async connect(): Promise<void> {
+    if (this.#closing.signal.aborted) return
+    const url = this.#listener.url()
+    const { socket, request } = prepare(url, this.#listener.maxMessageSize)
+    let failure: unknown
+    const fail = (error: unknown): void => {
+      failure ??= error
+      socket.terminate()
+    }
+    this.#socket = socket
+    socket.on('error', fail).on('close', () => this.#ended(failure ?? `${url.host} closed the connection`))
+    socket.on('open', () => this.#opened(socket, (silence) => fail(`${url.host} ${silence}`)))
+    try {
+      const upgraded = await this.#client.upgrade(url, handshakeOf(request), this.#closing.signal)
+      if (socket.readyState !== WebSocket.CONNECTING) return void upgraded.socket.destroy()
+      const opening = once(socket, 'open')
+      request.emit('upgrade', { headers: upgraded.headers }, upgraded.socket, Buffer.alloc(0))
+      upgraded.socket.on('data', () => (this.#byteAt = Date.now()))
+      await opening
+    } catch (error) {
+      fail(error)
+    }
+  }
+
+  /** Reads nothing for so many milliseconds. */
+  pauseFor(time: number): void {
+    const socket = this.#socket
+    socket?.pause()
+    setTimeout(() => socket?.resume(), time).unref()
+  }
+
+  /** Reads nothing until `resume`, and meanwhile does not hold the silence against the host. */
+  pause(): void {
+    this.#isHeldUp = true
+    this.#socket?.pause()
+  }
+
+  resume(): void {
+    if (!this.#isHeldUp) return
+    this.#isHeldUp = false
+    this.#byteAt = this.#frameAt = Date.now()
+    this.#socket?.resume()
+  }
+
+  /** The host has sent something of use, so it is dialled again sooner. */
+  progressed(): void {
+    this.#redial.progressed()
+  }
+
+  /** Ends this connection. Another follows. */
+  hangUp(): void {
+    this.#socket?.terminate()
+  }
+
+  close(): void {
+    this.#closing.abort()
+    clearTimeout(this.#timer)
+    this.hangUp()
+  }
+
+  #opened(socket: WebSocket, giveUp: (silence: string) => void): void {
+    this.#byteAt = this.#frameAt = Date.now()
+    this.#answersPings = false
+    for (const frame of ['message', 'ping', 'pong']) socket.on(frame, () => (this.#frameAt = Date.now()))
+    socket.once('pong', () => (this.#answersPings = true))
+    socket.on('message', (message: Buffer) => this.#listener.onMessage(message))
+    socket.ping()
+    this.#timer = setInterval(() => {
+      const silence = this.#isHeldUp ? undefined : this.#silence()
+      if (silence !== undefined) return giveUp(silence)
+      if (socket.bufferedAmount === 0) socket.ping()
+      this.#redial.reset()
+      this.#listener.onAlive()
+    }, PING_EVERY)
+    this.#listener.onOpen()
+  }
+
+  /** Why the connection counts as dead, if it does. */
+  #silence(): string | undefined {
+    const now = Date.now()
+    if (now - this.#byteAt >= (this.#answersPings ? SILENCE : SILENCE_WITHOUT_PONGS))
+      return 'has gone quiet, and answers no ping'
+    return now - this.#frameAt >= MAX_FRAME_TIME ? 'does not finish its frame' : undefined
+  }
+
+  #ended(failure: unknown): void {
+    clearInterval(this.#timer)
+    if (this.#closing.signal.aborted) return
+    this.#timer = setTimeout(() => void this.connect(), this.#redial.delayAfter(failure))
+    this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false)
+  }
+}
+
+function handshakeOf(request: ClientRequest): Record<string, string | undefined> {
+  const names = ['sec-websocket-key', 'sec-websocket-version', 'authorization']
+  return Object.fromEntries(names.map((name) => [name, request.getHeader(name)?.toString()]))
+}

@@ -1,0 +1,292 @@
+import {
+  type AccountErrorCode,
+  GatewayError,
+  type GatewayErrorCode,
+  isAccountErrorCode,
+  type Witness,
+} from '../../runtime/errors.ts'
+import { isInactiveStatus } from '../../format/account/status.ts'
+import { urlUnder } from '../../format/account/url.ts'
+import { parseCid } from '../../format/bytes/cid.ts'
+import { quote } from '../../format/bytes/text.ts'
+import { FORMATS } from '../../format/codecs/formats.ts'
+import { isRev } from '../../format/repo/rev.ts'
+import { type GetOptions, type HttpClient, redirected } from './client.ts'
+import { saysBlobIsLost } from './lost-blob.ts'
+import { Patience, SERVING } from './patience.ts'
+import { upstreamFailure, type UpstreamResponse } from './response.ts'
+
+const MAX_ERROR_SIZE = 64 << 10
+const MAX_JSON_SIZE = 2 << 20
+const CAR = FORMATS.car.mediaType
+const SMALLEST_FIRST = `${FORMATS['star-lite'].mediaType}, ${CAR};q=0.5`
+
+/** A host that holds an account's repo. */
+export interface Origin {
+  did: string
+  url: string
+  /** The operator or the user named it, not a DID document. */
+  trusted?: boolean
+  /** For a gateway, the PDS behind it. Each has a limit of its own, which the gateway passes on. */
+  behind?: string
+  /** It is the operator's mirror. */
+  isMirror?: boolean
+  /** Bears with the hosts that it redirects to, apart from the origin itself. */
+  patience?: Patience
+  signal?: AbortSignal
+}
+
+export interface LatestCommit {
+  cid: string
+  rev: string
+}
+
+export interface RepoStatus {
+  did: string
+  active: boolean
+  status?: string
+  rev?: string
+}
+
+export type ListMethod = 'listRepos' | 'listReposByCollection' | 'listHosts'
+
+type Params = Record<string, string | readonly string[] | undefined>
+
+interface Query {
+  base: string
+  method: string
+  params: Params
+  options: GetOptions
+  /** Reads an XRPC error that is particular to this method. */
+  refusal?: (name: string, status: number, message: string) => GatewayErrorCode | undefined
+  /** What the plain name `NotFound` means from a PDS. A proxy with no PDS behind it may send that for every route. */
+  notFound?: GatewayErrorCode
+}
+
+interface JsonAnswer {
+  body: Record<string, unknown>
+  /** The host that gave it, after any redirects. */
+  host: string
+}
+
+const STATUS_ERRORS: Partial<Record<AccountErrorCode, string>> = {
+  RepoTakendown: 'takendown',
+  RepoSuspended: 'suspended',
+  RepoNotFound: 'deleted',
+}
+
+/** The error that `getRepo` gives for an account that is not active, from its PDS's `getRepoStatus`. */
+export function inactiveError({ did, status }: Pick<RepoStatus, 'did' | 'status'>): GatewayError {
+  const [code = 'RepoDeactivated'] = Object.entries(STATUS_ERRORS).find(([, each]) => each === status) ?? []
+  return new GatewayError(
+    code as AccountErrorCode,
+    `${did} is not active: its status is ${status ?? 'not given'}`,
+    { witness: 'pds', accountStatus: status },
+  )
+}
+
+/** The protocol's word for the status that an account error stands for. */
+export function statusOf(error: GatewayError): string {
+  const { code, accountStatus } = error
+  if (accountStatus !== undefined && isInactiveStatus(accountStatus)) return accountStatus
+  return STATUS_ERRORS[code as AccountErrorCode] ?? 'deactivated'
+}
+
+/** The calls of `com.atproto.sync`. Those that give a response leave its checking, and any retry, to the caller. */
+export class Xrpc {
+  readonly #client: HttpClient
+  /** A small call gets one quick second try, whoever makes it. Any longer wait is its caller's to decide on. */
+  readonly #patience = new Patience(SERVING)
+  readonly #timeLatest: () => () => void
+
+  constructor(client: HttpClient, timeLatest = () => (): void => undefined) {
+    this.#timeLatest = timeLatest
+    this.#client = client
+  }
+
+  /** Asks for STAR-lite first, unless the caller needs the tree's own blocks. */
+  getRepo(
+    origin: Origin,
+    params: { since?: string; collection?: readonly string[] } = {},
+  ): Promise<UpstreamResponse> {
+    const accept = params.since === undefined && !params.collection?.length ? SMALLEST_FIRST : CAR
+    return this.#download(origin, 'getRepo', params, accept, 'RepoNotFound')
+  }
+
+  getRecord(origin: Origin, collection: string, rkey: string): Promise<UpstreamResponse> {
+    return this.#download(origin, 'getRecord', { collection, rkey }, CAR, 'RecordNotFound')
+  }
+
+  getBlocks(origin: Origin, cids: readonly string[]): Promise<UpstreamResponse> {
+    return this.#download(origin, 'getBlocks', { cids }, CAR, 'BlockNotFound')
+  }
+
+  /** Throws `NotFound` for a blob that the host says it does not have. Many say so only in their message. */
+  getBlob(origin: Origin, cid: string): Promise<UpstreamResponse> {
+    return this.#query({
+      base: origin.url,
+      method: 'getBlob',
+      params: { did: origin.did, cid },
+      options: { ...optionsOf(origin), lane: 'download', accept: '*/*' },
+      refusal: (name, status, message) =>
+        [400, 404, 410].includes(status) && saysBlobIsLost(`${name}: ${message}`) ? 'NotFound' : undefined,
+      notFound: 'NotFound',
+    })
+  }
+
+  /** Throws `MethodNotImplemented` for a host that does not seem to have the method. */
+  async getLatestCommit(origin: Origin): Promise<LatestCommit> {
+    const { body } = await this.#accountJson(origin, 'getLatestCommit').finally(this.#timeLatest())
+    const { cid, rev } = body
+    const parsed = typeof cid === 'string' ? parseCid(cid) : undefined
+    if (!parsed || !isRev(rev)) throw badAnswer(origin.url, 'getLatestCommit')
+    return { cid: parsed.toV1().toString(), rev }
+  }
+
+  /** A status that is not active is returned only if the PDS itself gave it. From any other host it is thrown. */
+  async getRepoStatus(origin: Origin): Promise<RepoStatus> {
+    const { body, host } = await this.#accountJson(origin, 'getRepoStatus')
+    const { did, active, status, rev } = body
+    if (did !== origin.did || typeof active !== 'boolean') throw badAnswer(origin.url, 'getRepoStatus')
+    const word = typeof status === 'string' && /^[\w.~-]{1,64}$/.test(status) ? status : undefined
+    const witness = witnessOf(host, origin.url, origin.trusted)
+    if (active || witness === 'pds') return { did, active, status: word, rev: isRev(rev) ? rev : undefined }
+    const { code, message } = inactiveError({ did, status: word })
+    throw new GatewayError(code, `${host} says that ${message}`, { witness })
+  }
+
+  async list(
+    relayUrl: string,
+    method: ListMethod,
+    params: Params,
+    signal?: AbortSignal,
+  ): Promise<Record<string, unknown>> {
+    const { body: page } = await this.#json({
+      base: relayUrl,
+      method,
+      params,
+      options: { lane: 'listing', accept: 'application/json', trusted: true, signal },
+      refusal: (_name, status) =>
+        status === 400
+          ? 'InvalidRequest'
+          : method !== 'listRepos' && (status === 404 || status === 501)
+            ? 'MethodNotImplemented'
+            : undefined,
+    })
+    // Hosts that are written in Go send an empty list as null.
+    if (method !== 'listHosts' && page.repos === null) page.repos = []
+    if (!Array.isArray(method === 'listHosts' ? page.hosts : page.repos)) throw badAnswer(relayUrl, method)
+    return page
+  }
+
+  #download(
+    origin: Origin,
+    method: string,
+    params: Params,
+    accept: string,
+    notFound: GatewayErrorCode,
+  ): Promise<UpstreamResponse> {
+    return this.#query({
+      base: origin.url,
+      method,
+      params: { did: origin.did, ...params },
+      options: {
+        ...optionsOf(origin),
+        lane: 'download',
+        limit: method === 'getRepo' ? method + (origin.behind ?? '') : undefined,
+        isMirror: origin.isMirror,
+        accept,
+      },
+      refusal(name, status) {
+        if (status >= 500) return undefined
+        // The reference PDS says that it lacks a block with a plain InvalidRequest.
+        const lacksBlock = method === 'getBlocks' && name === 'InvalidRequest'
+        return name === notFound || lacksBlock ? notFound : undefined
+      },
+      notFound,
+    })
+  }
+
+  #accountJson(origin: Origin, method: string): Promise<JsonAnswer> {
+    return this.#json({
+      base: origin.url,
+      method,
+      params: { did: origin.did },
+      options: { ...optionsOf(origin), lane: 'call', accept: 'application/json' },
+      // A 404 or a `NotFound` here may be about the account or about the route, so it is never taken as final.
+      refusal: (name, status) =>
+        [404, 405, 501].includes(status) || /^(NotFound|MethodNotImplemented|XRPCNotSupported)$/.test(name)
+          ? 'MethodNotImplemented'
+          : undefined,
+    })
+  }
+
+  #json(query: Query): Promise<JsonAnswer> {
+    const call = { host: query.base, subject: query.method, kind: 'download' } as const
+    return this.#patience.persist(call, async () => {
+      const response = await this.#query(query)
+      const body = await response.json(MAX_JSON_SIZE)
+      if (!body) throw badAnswer(query.base, query.method)
+      return { body, host: response.host }
+    })
+  }
+
+  async #query(query: Query, isKnownPds = false): Promise<UpstreamResponse> {
+    const { base, method, params, options, refusal, notFound } = query
+    const url = urlUnder(base, `xrpc/com.atproto.sync.${method}`)
+    for (const [name, value] of Object.entries(params)) {
+      for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
+    }
+    const response = await this.#client.get(url, options)
+    const { host, status } = response
+    if (status === 200) return response
+
+    const body = await response.json(MAX_ERROR_SIZE).catch(() => undefined)
+    const name = typeof body?.error === 'string' ? body.error : ''
+    const message = typeof body?.message === 'string' ? body.message : undefined
+    const said = message === undefined ? name : `${name}: ${message}`
+    const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
+    const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
+    const code = final ? name : refusal?.(name, status, message ?? '')
+    const witness = witnessOf(host, base, options.trusted)
+    const answer = `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`
+    if (code) throw new GatewayError(code, answer, { witness })
+    if (name !== 'NotFound' || status >= 500 || !notFound) {
+      const error = response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
+      throw options.patience && host !== url.host ? redirected(error, host) : error
+    }
+
+    if (witness === 'pds' && isKnownPds) throw new GatewayError(notFound, answer, { witness })
+    // The PDS may have come up only just now, so the call is made again.
+    if (witness === 'pds' && (await this.#describesItself(base, options.signal)))
+      return this.#query(query, true)
+    // With no witness, this is only a reason to ask the PDS.
+    if (witness !== 'pds' && notFound === 'RepoNotFound') throw new GatewayError(notFound, answer)
+    const doubt = witness === 'pds' ? 'it does not answer describeServer as a PDS would' : 'it is not the PDS'
+    throw upstreamFailure(`${answer}, but ${doubt}`)
+  }
+
+  /** Whether the host answers `describeServer`, as every PDS does. */
+  async #describesItself(base: string, signal: AbortSignal | undefined): Promise<boolean> {
+    const url = urlUnder(base, 'xrpc/com.atproto.server.describeServer')
+    const response = await this.#client.get(url, { lane: 'call', accept: 'application/json', signal })
+    const body = await response.json(MAX_ERROR_SIZE).catch(() => undefined)
+    return (
+      response.status === 200 && (typeof body?.did === 'string' || Array.isArray(body?.availableUserDomains))
+    )
+  }
+}
+
+function optionsOf({ trusted, patience, signal }: Origin): Partial<GetOptions> {
+  return { trusted, patience, signal }
+}
+
+/** Whose word the answer of `host` is, to a call that was sent to `base`. */
+function witnessOf(host: string, base: string, trusted: boolean | undefined): Witness | undefined {
+  if (host !== new URL(base).host) return undefined
+  return trusted ? 'gateway' : 'pds'
+}
+
+function badAnswer(base: string, method: string): GatewayError {
+  return upstreamFailure(`${new URL(base).host} answered ${method} with something other than its JSON`)
+}

@@ -1,0 +1,22 @@
+import { layoutOf } from '../compression/segment-encoder.ts'
+import { writeArchive } from '../../format/codecs/formats.ts'
+import { withinRepoSize } from '../../format/repo/limits.ts'
+import type { Selection } from '../../format/repo/selection.ts'
+import { counting, type Tally } from '../../format/repo/tally.ts'
+import type { Piece } from '../../format/segments/segment.ts'
+import { type Successor, writeSegments } from '../../format/segments/writer.ts'
+import type { Target } from './output-file.ts'
+
+/** What the packer is given to make the target. A whole repo as zstd STAR-lite is written in segments. */
+export function writePieces(
+  archive: Successor,
+  { format, coding, zstdLevel }: Target,
+  selection: Selection,
+  tally?: Tally,
+): AsyncGenerator<Piece, void> {
+  if (format !== 'star-lite' || coding !== 'zstd' || !selection.all) {
+    return writeArchive(tally ? counting(archive, tally) : archive, format, selection)
+  }
+  const { limits, signal } = archive.workspace
+  return withinRepoSize(writeSegments(archive, layoutOf(zstdLevel), tally), 'the output', limits, signal)
+}

@@ -1,0 +1,101 @@
+// One task, from its port's first message to its last.
+import { setImmediate } from 'node:timers/promises'
+import type { MessagePort } from 'node:worker_threads'
+import { pack } from '../compression/packer.ts'
+import { codeOf, hasCode } from '../errors.ts'
+import { examine } from '../files/saved-repo.ts'
+import { signatureFault } from '../../format/account/signature.ts'
+import { free } from '../../format/bytes/buffers.ts'
+import { FormatError } from '../../format/errors.ts'
+import { type Commit, requireAccount } from '../../format/repo/commit.ts'
+import type { Scratch } from '../../format/spill/scratch.ts'
+import { Workspace } from '../../format/spill/workspace.ts'
+import { discarded } from '../memory/tuning.ts'
+import { listChanges } from './changes.ts'
+import { Channel } from './channel.ts'
+import { listLinks } from './links.ts'
+import type { Author, Failure, FileTask, FromWorker, Task, ToWorker } from './task.ts'
+import { transcode } from './transcode.ts'
+
+/** A job gives way after this many milliseconds, so that a small repo never waits behind a large one. */
+const TURN = 2
+
+export interface Job {
+  task: Task | FileTask
+  port: MessagePort
+}
+
+function describeFailure(thrown: unknown): Failure {
+  const error = thrown as Error
+  const code = error instanceof FormatError || hasCode(error, 'NotEnoughResources') ? error.code : undefined
+  const system = 'syscall' in error ? { code: codeOf(error), syscall: error.syscall } : undefined
+  return { type: 'failed', code: code as Failure['code'], system, message: error.message, stack: error.stack }
+}
+
+/** The bytes in a buffer of their own. */
+function transferable(bytes: Uint8Array): Uint8Array {
+  return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes)
+}
+
+export async function runJob({ task, port }: Job, scratch: Scratch): Promise<void> {
+  const channel = new Channel<ToWorker, FromWorker>(port)
+  const workspace = new Workspace(scratch, task.limits)
+  let turnStart = performance.now()
+
+  async function* input(): AsyncGenerator<Uint8Array, void> {
+    for (let next; (next = await channel.receive()) instanceof Uint8Array; free(next)) {
+      discarded(next.length)
+      yield next
+    }
+  }
+
+  async function* pace<Chunk>(chunks: AsyncIterable<Chunk>): AsyncGenerator<Chunk, void> {
+    for await (const chunk of chunks) {
+      yield chunk
+      if (performance.now() - turnStart < TURN) continue
+      await setImmediate()
+      channel.assertOpen()
+      turnStart = performance.now()
+    }
+  }
+
+  async function report(commit: Commit, { did, signingKey }: Author, patched = false): Promise<void> {
+    requireAccount(commit, did)
+    const fault = await signatureFault(signingKey, commit.unsigned, commit.signature)
+    channel.post({
+      type: 'commit',
+      commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined, patched },
+    })
+  }
+
+  async function convert(task: Task): Promise<void> {
+    let result: unknown
+    const conclude = (found: unknown): void => void (result = found)
+    const output = pace(transcode(task, pace(input()), { workspace, pace, report, conclude }))
+    const packed = await pack(output, task.output, (bytes) => channel.send(bytes), {
+      // The only message is the input's end. No one follows an output that may be held for ever.
+      mayStall: () => !channel.hasMessage && task.output.hold !== Infinity,
+      onStreaming: (fingerprint) => channel.post({ type: 'streaming', fingerprint }),
+    })
+    const whole = packed.whole && transferable(packed.whole)
+    channel.post({ type: 'done', ...packed, whole, result }, whole && [whole.buffer as ArrayBuffer])
+  }
+
+  async function read({ work }: FileTask): Promise<void> {
+    const send = (bytes: Uint8Array): Promise<void> => channel.send(bytes)
+    const result = await (work.kind === 'examine'
+      ? examine(work, workspace, pace)
+      : work.kind === 'links'
+        ? listLinks(work, workspace, pace, send)
+        : listChanges(work, workspace, pace, send))
+    channel.post({ type: 'done', result })
+  }
+
+  try {
+    await ('output' in task ? convert(task) : read(task))
+  } catch (error) {
+    channel.post(describeFailure(error))
+  }
+  workspace.close()
+  channel.close()
+}

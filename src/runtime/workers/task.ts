@@ -1,0 +1,129 @@
+import type { Coding } from '../compression/compress.ts'
+import type { Packed, PackOptions } from '../compression/packer.ts'
+import type { Examined, Part } from '../files/saved-repo.ts'
+import type { FormatErrorCode } from '../../format/errors.ts'
+import type { FormatName } from '../../format/repo/archive.ts'
+import type { Limits } from '../../format/repo/limits.ts'
+import type { CollectionSize } from '../../format/repo/tally.ts'
+
+/** What can be made from a snapshot. */
+export type View =
+  | { kind: 'archive'; format: FormatName; collections: string[] }
+  | { kind: 'stargate'; path: string[]; noLeaves: boolean; withMessages: boolean }
+  | { kind: 'summary'; withSizes: boolean }
+
+/** A snapshot's file in the cache, which begins with a body of `length` bytes. */
+export interface SnapshotFile {
+  path: string
+  length: number
+  /** Where the index that follows the body ends, if there is one. */
+  indexEnd: number | undefined
+}
+
+export interface Author {
+  did: string
+  signingKey: string
+}
+
+/** What can be made from a PDS's answer. */
+export type Check =
+  /** With a base, the file of the held snapshot, the answer may be a diff. */
+  | { kind: 'snapshot'; author: Author; base?: SnapshotFile & { commit: string } }
+  | { kind: 'diff'; author: Author }
+  /** Of loose blocks, those that their commit's tree reaches. */
+  | { kind: 'reachable'; author: Author }
+  | { kind: 'proof'; author: Author; path: string[] }
+  | { kind: 'blocks'; cids: string[] }
+  | Save
+
+export interface SavedBase {
+  path: string
+  /** It has been verified, and no one has written to it since. Any other is read through before it is patched. */
+  isVerified?: boolean
+}
+
+/** A user's file. With a base, which is an earlier one, the answer may be a diff. */
+export interface Save {
+  kind: 'save'
+  author: Author
+  format: FormatName
+  collections: string[]
+  base?: SavedBase
+  /** If the answer has this commit, that is all that is wanted of it. */
+  unless?: string
+}
+
+/** Work on saved files. Change lines come in batches that each end in a newline. */
+export type FileWork =
+  | ({ kind: 'examine' } & Part)
+  /** The changes from the file `old`, or from nothing. `restate` adds the records that have not changed. */
+  | ({ kind: 'changes'; old?: string; list: 'all' | 'restate' | 'deletes' | 'none' } & Part)
+  /** A whole repo's `RecordLinks`, as a JSON array for each batch. With `old`, those of the records that differ, and none for a delete. */
+  | { kind: 'links'; path: string; old?: string }
+
+export interface FileResults {
+  examine: Examined
+  /** How many of the old records the new file lacks or has changed. */
+  changes: { lost: number }
+  links: { lost: number }
+}
+
+export interface FileTask<Work extends FileWork = FileWork> {
+  work: Work
+  limits: Limits
+}
+
+export interface Task {
+  work: View | Check
+  /** For a view, the file that it is read from by its index, in place of any input. */
+  from?: SnapshotFile
+  inputCoding: Coding
+  output: PackOptions
+  limits: Limits
+}
+
+/** The input's commit, which is of the right account. No output may be used unless its signature is known to hold. */
+export interface FoundCommit {
+  cid: string
+  rev: string | undefined
+  /** The block, if the signature does not hold under the author's key. Perhaps the key has changed. */
+  unproven: Uint8Array | undefined
+  /** The input was a diff, and needed its base. */
+  patched: boolean
+}
+
+export interface Summary {
+  root: string
+  records: number
+  collections: Record<string, CollectionSize>
+  sizes?: Record<FormatName, { identity: number; zstd: number }>
+}
+
+export type ToWorker = { type: 'end' }
+
+export type FromWorker =
+  | { type: 'commit'; commit: FoundCommit }
+  | { type: 'streaming'; fingerprint: string | undefined }
+  | ({ type: 'done'; result?: unknown } & Partial<Packed>)
+  | Failure
+
+/** An error with neither a code nor a system's fault is a bug. */
+export type Failure = {
+  type: 'failed'
+  code?: FormatErrorCode | 'NotEnoughResources'
+  system?: { code: string | undefined; syscall: unknown }
+  message: string
+  stack?: string
+}
+
+export interface WorkerSettings {
+  spillDirectory: string
+  pages: number
+  /** They work for a command, and not for a server with a memory budget and an event loop that comes first. */
+  forCommand?: boolean
+}
+
+export interface WorkerData extends WorkerSettings {
+  /** Whether the thread that started the pool may force garbage collections, and so its workers too. */
+  forcesCollections: boolean
+}

@@ -1,0 +1,124 @@
+import { decodeBody, decompress } from '../compression/decompress.ts'
+import { codeOf } from '../errors.ts'
+import { readFileChunks } from '../files/api.ts'
+import { writePieces } from '../files/pieces.ts'
+import { type Contents, contentsOf } from '../files/saved-repo.ts'
+import { openIndexed } from '../files/segmented-file.ts'
+import type { Input, Pace } from '../../format/bytes/input.ts'
+import { blameBase } from '../../format/changes/base.ts'
+import { asWhole, openPatched, type Patched } from '../../format/changes/patch.ts'
+import { baseOf } from '../../format/changes/read.ts'
+import { checkBlocks, checkDiff } from '../../format/codecs/car/loose.ts'
+import { writeCar } from '../../format/codecs/car/writer.ts'
+import { writeArchive } from '../../format/codecs/formats.ts'
+import { FormatError } from '../../format/errors.ts'
+import { openArchive, recognise, unwrap } from '../../format/recognise/open.ts'
+import { type Commit, requireCommit } from '../../format/repo/commit.ts'
+import { withinRepoSize } from '../../format/repo/limits.ts'
+import { Selection } from '../../format/repo/selection.ts'
+import { Tally } from '../../format/repo/tally.ts'
+import type { Piece } from '../../format/segments/segment.ts'
+import type { Workspace } from '../../format/spill/workspace.ts'
+import type { Author, Save, SavedBase, SnapshotFile, Task } from './task.ts'
+import { isView, writeView, writeViewByIndex } from './views.ts'
+
+export interface Surroundings {
+  workspace: Workspace
+  pace: Pace
+  /** Takes what the task has found, for the main thread. */
+  conclude(this: void, result: Contents): void
+  /** Tells the main thread of the commit, before any output. */
+  report(this: void, commit: Commit, author: Author, patched?: boolean): Promise<void>
+}
+
+/** A base that has gone from the disk is one more way for a diff to fail. */
+async function* readBase(path: string, length?: number): AsyncGenerator<Uint8Array, void> {
+  try {
+    yield* readFileChunks(path, length === undefined ? undefined : length - 1)
+  } catch (cause) {
+    throw new FormatError('Truncated', `the file cannot be read (${codeOf(cause)})`)
+  }
+}
+
+/** Opens a diff over a user's file, or over one of the cache's. */
+async function openOver(
+  { path, length, indexEnd, isVerified }: SavedBase & Partial<SnapshotFile>,
+  input: Input,
+  { workspace, pace }: Surroundings,
+): Promise<Patched> {
+  const indexed = await openIndexed(path, workspace, { end: indexEnd, pace }).catch(blameBase)
+  return openPatched(
+    input,
+    workspace,
+    baseOf(pace(readBase(path, length)), workspace, decompress, { indexed, isVerified }),
+  )
+}
+
+async function* save(
+  work: Save,
+  { output }: Task,
+  input: Input,
+  surroundings: Surroundings,
+): AsyncGenerator<Piece, void> {
+  const { workspace, report, conclude } = surroundings
+  const selection = Selection.ofCollections(work.collections)
+  selection.watchOthers()
+  const archive =
+    work.base === undefined
+      ? asWhole(await openArchive(input, workspace))
+      : await openOver(work.base, input, surroundings)
+  const commit = requireCommit(archive.commit, 'a download')
+  if (commit.cid === work.unless) return report(commit, work.author)
+  await report(commit, work.author, work.base !== undefined && (await archive.complete(selection)))
+  const tally = new Tally()
+  yield* writePieces(archive, { ...output, format: work.format }, selection, tally)
+  conclude(contentsOf({ ...archive, format: work.format }, tally, selection))
+}
+
+/** A task's output, before it is compressed. */
+export async function* transcode(
+  task: Task,
+  body: AsyncIterable<Uint8Array>,
+  surroundings: Surroundings,
+): AsyncGenerator<Piece, void> {
+  const { work, from, inputCoding, output, limits } = task
+  const { workspace, pace, report } = surroundings
+  if (from && isView(work)) return yield* writeViewByIndex(work, from, task, workspace, pace)
+  const decoded = decodeBody(withinRepoSize(body, 'the input', limits), inputCoding)
+  // The snapshot was verified when it was made, and its checksums as it was read: only the coding changes.
+  if (work.kind === 'archive' && work.format === 'star-lite' && work.collections.length === 0) {
+    yield* decoded
+    return
+  }
+
+  const { input } = await unwrap(decoded, workspace, decompress)
+  if (work.kind === 'save') return yield* save(work, task, input, surroundings)
+  if (work.kind === 'diff' || work.kind === 'blocks') {
+    await recognise(input)
+    if (work.kind === 'blocks') return yield* checkBlocks(input, workspace, work.cids)
+    return yield* checkDiff(input, workspace, (commit) => report(commit, work.author))
+  }
+
+  const snapshot = { ...output, format: 'star-lite' } as const
+  if (work.kind === 'snapshot' && work.base) {
+    const next = await openOver({ ...work.base, isVerified: true }, input, surroundings)
+    const commit = requireCommit(next.commit, 'the gateway')
+    // If it is the held commit, that is all that the main thread wants to know.
+    const unchanged = commit.cid === work.base.commit
+    await report(commit, work.author, !unchanged && (await next.complete(Selection.ALL)))
+    if (!unchanged) yield* writePieces(next, snapshot, Selection.ALL)
+    return
+  }
+
+  const archive = await openArchive(input, workspace)
+  if (isView(work)) return yield* writeView(work, archive, task, pace)
+  await report(requireCommit(archive.commit, 'the gateway'), work.author)
+  switch (work.kind) {
+    case 'snapshot':
+      return yield* writePieces(archive, snapshot, Selection.ALL)
+    case 'reachable':
+      return yield* writeCar(archive, Selection.ALL, () => true)
+    case 'proof':
+      return yield* writeArchive(archive, 'car', Selection.ofPath(work.path))
+  }
+}

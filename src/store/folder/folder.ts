@@ -1,0 +1,156 @@
+// Opens a synced folder for the one run that may change it.
+import { accessSync, constants, existsSync, mkdirSync, renameSync, rmSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import type { DatabaseSync } from 'node:sqlite'
+import { codeOf } from '../../runtime/errors.ts'
+import { isTemporaryName, temporaryName } from '../../runtime/files/spill.ts'
+import { quote } from '../../format/bytes/text.ts'
+import { messageOf } from '../../format/errors.ts'
+import { Checks } from './checks.ts'
+import { connect, Database, DatabaseError } from './database.ts'
+import { Journal } from './journal.ts'
+import { Kept } from './kept.ts'
+import { Ledger } from './ledger.ts'
+import { namesIn, Paths } from './names.ts'
+import { Notes } from './notes.ts'
+import { Outbox } from './outbox.ts'
+import { type Leftovers, takeIn } from './take-in.ts'
+
+const CAUSES: Partial<Record<string, string>> = {
+  EROFS: 'it is on a read-only file system',
+  EACCES: 'permission was denied',
+  EPERM: 'permission was denied',
+  ENOTDIR: 'it is not a folder',
+  EEXIST: 'it is not a folder',
+  ENOSPC: 'the disk is full',
+}
+
+/** A level at a time, as Node's recursive form reports most faults as ENOENT. */
+function makeFolder(path: string): void {
+  if (existsSync(path)) return
+  if (dirname(path) !== path) makeFolder(dirname(path))
+  try {
+    mkdirSync(path)
+  } catch (error) {
+    if (codeOf(error) !== 'EEXIST') throw error
+  }
+}
+
+function requireWritable({ root, work }: Paths): void {
+  try {
+    makeFolder(work)
+    for (const path of [root, work]) accessSync(path, constants.W_OK)
+  } catch (cause) {
+    const code = codeOf(cause)
+    const reason = CAUSES[code ?? ''] ? `${CAUSES[code ?? '']} (${code})` : messageOf(cause)
+    throw Object.assign(new Error(`${quote(root)} cannot be written to: ${reason}`, { cause }), { code })
+  }
+}
+
+/**
+ * The lock is SQLite's own, on an empty file. The system frees it however the process ends, and it holds between
+ * containers, and between machines where the file system has locks.
+ */
+function lock({ root, work }: Paths): DatabaseSync {
+  const path = join(work, 'lock')
+  let holder: DatabaseSync | undefined
+  try {
+    holder = connect(path)
+    holder.exec('PRAGMA busy_timeout = 100; PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE')
+    return holder
+  } catch (cause) {
+    holder?.close()
+    const error = new DatabaseError(path, cause)
+    if (error.isBusy) throw new Error(`another sync is running in ${quote(root)}`, { cause })
+    if (!error.isDamage) throw error
+    // No run can hold a lock on a file that SQLite cannot read.
+    rmSync(path)
+    return lock(new Paths(root))
+  }
+}
+
+export class Folder {
+  readonly paths: Paths
+  readonly database: Database
+  readonly ledger: Ledger
+  readonly notes: Notes
+  readonly outbox: Outbox
+  readonly journal: Journal
+  readonly checks: Checks
+  readonly kept: Kept
+  readonly #lock: DatabaseSync
+
+  /** Throws if another run has it open. A damaged database is set aside, and a new one begun. */
+  constructor(root: string, warn: (message: string) => void) {
+    this.paths = new Paths(root)
+    this.kept = new Kept(this.paths)
+    requireWritable(this.paths)
+    const hasHadRuns = existsSync(join(this.paths.work, 'lock'))
+    this.#lock = lock(this.paths)
+    let database: Database | undefined
+    try {
+      this.database = database = this.#openDatabase(warn)
+      this.ledger = new Ledger(database)
+      this.notes = new Notes(database)
+      this.outbox = new Outbox(database, this.notes)
+      this.journal = new Journal(database)
+      this.checks = new Checks(database)
+      // Its database has been lost, and perhaps changes with it.
+      if (hasHadRuns && !this.ledger.has('takenIn')) this.ledger.set('unlisted', true)
+    } catch (error) {
+      database?.close()
+      this.#lock.close()
+      throw error
+    }
+  }
+
+  /** Takes in what is in the folder, and returns the versions that an earlier run left waiting. */
+  async takeIn(everyFile: boolean, warn: (message: string) => void): Promise<Leftovers['waiting']> {
+    await this.#clearTemporaryFiles()
+    const isComplete = this.ledger.has('takenIn')
+    const { waiting, marks, lostLater } = await takeIn(this.paths, this.ledger, everyFile || !isComplete)
+    if (lostLater && this.ledger.has('fed')) {
+      warn(
+        'the set of files that was deleted had later versions than the others, so the records of those accounts are listed again, and deletes may be missed',
+      )
+    }
+    this.ledger.set('takenIn', true)
+    // Either is left only by a run whose changes someone takes.
+    if (waiting.length + marks.length > 0) this.ledger.set('fed', true)
+    await this.database.saved()
+    for (const path of marks) rmSync(path, { force: true })
+    return waiting
+  }
+
+  temporaryFile(): string {
+    return join(this.paths.work, `.${temporaryName()}`)
+  }
+
+  close(): void {
+    this.database.close()
+    this.#lock.close()
+  }
+
+  #openDatabase(warn: (message: string) => void): Database {
+    const { database: path, kept } = this.paths
+    try {
+      return new Database(path)
+    } catch (error) {
+      if (!(error instanceof DatabaseError && error.isDamage)) throw error
+      const aside = join(kept, `state@damaged-${Date.now()}.db`)
+      mkdirSync(kept, { recursive: true })
+      rmSync(`${path}-journal`, { force: true })
+      renameSync(path, aside)
+      warn(
+        `the folder's database was damaged (${messageOf(error.cause)}), and is kept as ${quote(aside)}. The files are taken in as they are. Any changes that were waiting are lost: --replay lists every record again`,
+      )
+      return new Database(path)
+    }
+  }
+
+  async #clearTemporaryFiles(): Promise<void> {
+    for await (const name of namesIn(this.paths.work)) {
+      if (isTemporaryName(name.slice(1))) rmSync(join(this.paths.work, name), { force: true })
+    }
+  }
+}

@@ -1,0 +1,190 @@
+// Reads a synced folder, also while a run is changing it.
+import { existsSync, statSync } from 'node:fs'
+import { NODE } from '../../runtime/files/api.ts'
+import { examine, headingOf, type Part, stampOf } from '../../runtime/files/saved-repo.ts'
+import { type ReadOptions, workspaceFor } from '../../format/api.ts'
+import { quote } from '../../format/bytes/text.ts'
+import { ArgumentError } from '../../format/errors.ts'
+import { compareRevs } from '../../format/repo/rev.ts'
+import { sharedCollections } from '../../format/repo/selection.ts'
+import { Database, DatabaseError } from './database.ts'
+import { type AccountRow, type FileRow, hasGone, Ledger } from './ledger.ts'
+import { endingOf, Paths } from './names.ts'
+import { takeIn } from './take-in.ts'
+
+/** What `inspect DIR --json` lists. */
+export interface FolderAccount {
+  did: string
+  /** As the DID document claimed it when the account was last looked up. */
+  handle: string | null
+  /** `pending` until it has been fetched, then `active`, or the status with which it has gone. */
+  status: string
+  rev: string | null
+  records: number | null
+  /** Why the last try failed, or what is wrong with its file. */
+  error: string | null
+}
+
+/** A file that should be there. Its collections are undefined if the folder does not know them. */
+export interface HeldFile {
+  did: string
+  path: string
+  collections: string[] | undefined
+  row: FileRow
+}
+
+/** A file to read for an account's records. */
+export interface HeldPart extends Part {
+  did: string
+  /** Selections whose records are passed over, since another file has them at a later version. */
+  except: string[][]
+  /** The commit whose signature is known to hold, and the account's key as it was last seen, for any other. */
+  signed: string | null
+  key: string | null
+}
+
+export function unknownSelection(path: string): ArgumentError {
+  return new ArgumentError(
+    `the folder does not know which collections ${quote(path)} holds: give the same --collection flags that made it`,
+  )
+}
+
+/** An account's files, as a ledger and the disk have them. */
+export class Holdings {
+  readonly #paths: Paths
+  readonly #ledger: Ledger
+  readonly #collections: Map<string, string[] | undefined>
+
+  /** `named` are the collections that the user has given, which may be those of a selection that is not known. */
+  constructor(paths: Paths, ledger: Ledger, named: string[]) {
+    this.#paths = paths
+    this.#ledger = ledger
+    this.#collections = new Map(ledger.selections().map(({ ending, collections }) => [ending, collections]))
+    if (this.#collections.has(endingOf(named))) this.#collections.set(endingOf(named), named)
+  }
+
+  /** Whether a selection could hold records of the collection or prefix. */
+  keeps(name: string): boolean {
+    return [...this.#collections.values()].some((collections) => sharedCollections(collections ?? [], [name]))
+  }
+
+  /** The one that was brought up to date last comes first. */
+  async filesOf(did: string): Promise<HeldFile[]> {
+    const files = this.#ledger
+      .files(did)
+      .map((row) => ({
+        did,
+        row,
+        path: this.#paths.fileOf(did, row.ending),
+        collections: this.#collections.get(row.ending),
+      }))
+      .filter(({ row, path }) => row.stamp !== null || existsSync(path))
+    if (files.length < 2) return files
+    const revs = new Map<HeldFile, string | undefined>()
+    for (const file of files) revs.set(file, (await headingOf(file.path))?.commit.rev)
+    return files.sort((a, b) => b.row.serial - a.row.serial || compareRevs(revs.get(b), revs.get(a)))
+  }
+
+  /** What to read so as to meet each of the account's wanted records once, at its latest. */
+  async partsOf(did: string, wanted: string[]): Promise<HeldPart[]> {
+    const key = this.#ledger.account(did)?.key ?? null
+    const parts: HeldPart[] = []
+    const except: string[][] = []
+    for (const { path, collections: held, row } of await this.filesOf(did)) {
+      if (!held && wanted.length === 0) throw unknownSelection(path)
+      const collections = sharedCollections(held ?? wanted, wanted)
+      if (collections) parts.push({ did, path, collections, except: [...except], signed: row.signed, key })
+      if (held?.length === 0) break
+      except.push(held ?? wanted)
+    }
+    return parts
+  }
+}
+
+/** The folder's state at one moment, in a private copy. It has to be closed. */
+export class FolderView {
+  readonly holdings: Holdings
+  readonly ledger: Ledger
+  readonly #database: Database
+
+  private constructor(paths: Paths, database: Database, named: string[]) {
+    this.#database = database
+    this.ledger = new Ledger(database)
+    this.holdings = new Holdings(paths, this.ledger, named)
+  }
+
+  /** Throws at a folder with no sign of `sync`, unless the caller knows better. */
+  static async open(
+    root: string,
+    named: string[],
+    warn?: (message: string) => void,
+    mayBeEmpty = false,
+  ): Promise<FolderView> {
+    if (!statSync(root).isDirectory()) throw new ArgumentError(`${quote(root)} is not a folder`)
+    const paths = new Paths(root)
+    const hasDatabase = existsSync(paths.database)
+    let database = new Database('')
+    try {
+      try {
+        if (hasDatabase) database.copyStateOf(paths.database)
+      } catch (error) {
+        if (!(error instanceof DatabaseError && error.isDamage)) throw error
+        warn?.(`${error.message}. The files are read as they are, so those of inactive accounts are too`)
+        database.close()
+        database = new Database('')
+      }
+      const ledger = new Ledger(database)
+      await takeIn(paths, ledger, true)
+      if (!hasDatabase && ledger.selections().length === 0 && !mayBeEmpty)
+        throw new Error(`${quote(root)} is a folder that sync has not filled: name the files in it`)
+      return new FolderView(paths, database, named)
+    } catch (error) {
+      database.close()
+      throw error
+    }
+  }
+
+  *activeAccounts(): Generator<AccountRow, void> {
+    for (const account of this.ledger.accounts()) if (!hasGone(account)) yield account
+  }
+
+  /** Every file, an inactive account's too. */
+  async *files(): AsyncGenerator<HeldFile & { key: string | null }, void> {
+    for (const { did, key } of this.ledger.accounts()) {
+      for (const file of await this.holdings.filesOf(did)) yield { ...file, key }
+    }
+  }
+
+  /** Only a file that has changed since a run last saw it is read. */
+  async *describe(options: ReadOptions): AsyncGenerator<FolderAccount, void> {
+    for (const { did, handle, state: status, error } of this.ledger.accounts()) {
+      const [file] = await this.holdings.filesOf(did)
+      const facts = file ? await factsOf(file, options) : { rev: null, records: 0, error: null }
+      yield { did, handle, status, rev: facts.rev, records: facts.records, error: facts.error ?? error }
+    }
+  }
+
+  close(): void {
+    this.#database.close()
+  }
+}
+
+async function factsOf(
+  { did, path, collections = [], row }: HeldFile,
+  options: ReadOptions,
+): Promise<Pick<FolderAccount, 'rev' | 'records' | 'error'>> {
+  if (row.stamp === stampOf(path)) return { rev: row.rev, records: row.records, error: null }
+  const workspace = workspaceFor(NODE, options)
+  const found = await examine({ path, collections }, workspace, (chunks) => chunks).finally(() =>
+    workspace.close(),
+  )
+  if (found.is === 'sound' && found.contents.commit?.did === did)
+    return { rev: found.contents.commit.rev ?? null, records: found.contents.records, error: null }
+  const error = {
+    absent: 'its file is missing',
+    foreign: 'its file is no archive',
+    damaged: 'its file is damaged',
+    sound: "its file holds another account's repo",
+  }[found.is]
+  return { rev: null, records: null, error }
+}

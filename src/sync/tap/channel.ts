@@ -1,0 +1,183 @@
+// Tap's `/channel`: sends events over WebSockets, and takes their acks.
+import type { IncomingMessage } from 'node:http'
+import type { Duplex } from 'node:stream'
+import { setTimeout } from 'node:timers/promises'
+import { type RawData, type WebSocket, WebSocketServer } from 'ws'
+import { isMap } from '../../format/bytes/cbor.ts'
+import { parseJsonIfAny } from '../../format/bytes/text.ts'
+import type { Dispatcher, TapEvent, Window } from './dispatcher.ts'
+
+export const CHANNEL_WINDOW: Window = { all: 10_000, perAccount: 2000, aside: 100_000 }
+/** An event that has had no ack for this long is sent again, as Tap does. */
+const RESEND_AFTER = 60_000
+const SWEEP_EVERY = 1000
+/** A client that has sent nothing for this long, not even a pong, has gone. */
+const SILENCE = { ping: 20_000, end: 180_000 }
+const LAST_ACKS = { each: 1000, all: 5000 }
+const MAX_BUFFERED = 1 << 20
+const MAX_CLIENTS = 256
+const EVENTS_PER_TURN = 500
+const NOT_JSON = 1007
+
+interface Client {
+  socket: WebSocket
+  wire: Duplex
+  /** In the order in which they were last sent. */
+  sent: Map<number, { event: TapEvent; at: number }>
+  heardAt: number
+  pingedAt: number
+  ackedAt: number
+  /** When the latest of the events that it has acked was sent. */
+  reached: number
+}
+
+/** Several clients share the events, and each goes to one of them. */
+export class Channel {
+  readonly #dispatcher: Dispatcher
+  readonly #guard: (step: () => void) => void
+  readonly #server = new WebSocketServer({ noServer: true, maxPayload: 64 << 10, clientTracking: false })
+  readonly #clients = new Set<Client>()
+  /** Events whose client went away before it acked them. */
+  readonly #orphans = new Map<number, TapEvent>()
+  readonly #sweeper = setInterval(() => this.#sweep(), SWEEP_EVERY)
+  #isDue = false
+  #isClosing = false
+
+  /** `guard` runs a step that may meet a fault of the database. */
+  constructor(dispatcher: Dispatcher, guard: (step: () => void) => void) {
+    this.#dispatcher = dispatcher
+    this.#guard = guard
+    dispatcher.onReady = () => this.#sendSoon()
+  }
+
+  get isFull(): boolean {
+    return this.#clients.size >= MAX_CLIENTS
+  }
+
+  accept(request: IncomingMessage, wire: Duplex, head: Buffer): void {
+    this.#server.handleUpgrade(request, wire, head, (socket) => {
+      if (this.#isClosing) return socket.terminate()
+      const now = Date.now()
+      const client: Client = {
+        socket,
+        wire,
+        sent: new Map(),
+        heardAt: now,
+        pingedAt: now,
+        ackedAt: 0,
+        reached: 0,
+      }
+      const heard = (): void => void (client.heardAt = Date.now())
+      this.#clients.add(client)
+      wire.on('data', heard).on('drain', () => this.#sendSoon())
+      socket.on('message', (data) => this.#guard(() => this.#receive(client, data)))
+      socket.on('error', () => undefined).on('close', () => this.#leave(client))
+      this.#sendSoon()
+    })
+  }
+
+  /**
+   * Cuts the sockets, since the official client does not come back after a clean close. Nor does it if it is cut off
+   * while it has events in hand, so a client that is acking gets a moment to finish.
+   */
+  async close(): Promise<void> {
+    this.#isClosing = true
+    clearInterval(this.#sweeper)
+    const start = Date.now()
+    const isFinishing = ({ sent, ackedAt }: Client): boolean =>
+      sent.size > 0 && Date.now() - Math.max(ackedAt, start) < LAST_ACKS.each
+    while ([...this.#clients].some(isFinishing) && Date.now() - start < LAST_ACKS.all) await setTimeout(10)
+    for (const { socket } of this.#clients) socket.terminate()
+    this.#clients.clear()
+  }
+
+  #receive(client: Client, data: RawData): void {
+    if (!this.#clients.has(client)) return
+    const message = parseJsonIfAny(data as Buffer)
+    if (message === undefined) {
+      this.#leave(client)
+      return client.socket.close(NOT_JSON, 'a frame must be JSON, such as {"type":"ack","id":1}')
+    }
+    if (!isMap(message) || message.type !== 'ack' || typeof message.id !== 'number') return
+    const { id } = message
+    const holder = client.sent.has(id) ? client : [...this.#clients].find(({ sent }) => sent.has(id))
+    if (holder) {
+      holder.ackedAt = Date.now()
+      holder.reached = Math.max(holder.reached, holder.sent.get(id)?.at ?? 0)
+      holder.sent.delete(id)
+    } else this.#orphans.delete(id)
+    this.#dispatcher.ack(id)
+  }
+
+  #leave(client: Client): void {
+    if (!this.#clients.delete(client)) return
+    for (const [id, { event }] of client.sent) this.#orphans.set(id, event)
+    this.#sendSoon()
+  }
+
+  #sendSoon(): void {
+    if (this.#isDue || this.#clients.size === 0) return
+    this.#isDue = true
+    setImmediate(() => {
+      this.#isDue = false
+      if (!this.#isClosing) this.#guard(() => this.#send())
+    })
+  }
+
+  #send(): void {
+    const clients = [...this.#clients]
+    const at = Date.now()
+    // So that many events share one write.
+    for (const { wire } of clients) wire.cork()
+    try {
+      for (let count = 0; count < EVENTS_PER_TURN; count++) {
+        const client = leastBusy(clients)
+        const event = client && this.#nextEvent()
+        if (!event) return
+        client.sent.set(event.id, { event, at })
+        client.socket.send(event.body, { binary: false })
+      }
+      this.#sendSoon()
+    } finally {
+      for (const { wire } of clients) wire.uncork()
+    }
+  }
+
+  #nextEvent(): TapEvent | undefined {
+    const [orphan] = this.#orphans.size > 0 ? this.#orphans.values() : []
+    if (orphan) this.#orphans.delete(orphan.id)
+    return orphan ?? this.#dispatcher.next()
+  }
+
+  #sweep(): void {
+    const now = Date.now()
+    for (const client of this.#clients) {
+      const { socket, sent, heardAt, pingedAt, ackedAt, reached } = client
+      if (now - heardAt > SILENCE.end && pingedAt > heardAt && now - pingedAt > SILENCE.ping)
+        socket.terminate()
+      else if (now - heardAt > SILENCE.ping && pingedAt <= heardAt) {
+        client.pingedAt = now
+        socket.ping()
+      }
+      // A slow client that is still working towards an event is not sent it again.
+      const isIdle = now - ackedAt > RESEND_AFTER
+      for (const [id, { event, at }] of sent) {
+        if (now - at < RESEND_AFTER || !(isIdle || at < reached)) break
+        sent.delete(id)
+        this.#orphans.set(id, event)
+        this.#dispatcher.setAside(id)
+      }
+    }
+    if (this.#orphans.size > 0) this.#sendSoon()
+  }
+}
+
+function leastBusy(clients: Client[]): Client | undefined {
+  let best: Client | undefined
+  for (const client of clients) {
+    const isOpen =
+      client.socket.readyState === client.socket.OPEN && client.wire.writableLength < MAX_BUFFERED
+    if (isOpen && (!best || client.sent.size < best.sent.size)) best = client
+  }
+  return best
+}
