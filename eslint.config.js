@@ -48,7 +48,7 @@ export default defineConfig(
   js.configs.recommended,
   { files: ['**/*.js'], languageOptions: { globals: globals.node } },
   {
-    files: ['test/browser/**', 'test/package/install.test.js'],
+    files: ['test/web/**', 'test/package/install.test.js'],
     languageOptions: { globals: globals.browser },
   },
   {

@@ -2,9 +2,19 @@ import { defineConfig } from 'vitest/config'
 
 /** `npm run test:long` runs these, so that `npm test` stays quick. */
 const LONG = [
-  'test/{browser,fleet,fuzz,live,long,network,sync}/*.test.js',
   'test/cli/{field-cases,sync}.test.js',
-  'test/gateway/{cache,catalog,concurrent,field-cases,following,hostile,memory,model,patching,process,standing,streaming}.test.js',
+  'test/docs/{databases,guide}.test.js',
+  'test/fuzz/*.test.js',
+  'test/gateway/{concurrent,field-cases,following,following-at-scale,hostile,memory,model,patching,patching-at-scale,process,segments,standing,streaming}.test.js',
+  'test/gateway/fleet/*.test.js',
+  'test/net/namespace/*.test.js',
+  'test/store/cache/*.test.js',
+  'test/store/folder/*.test.js',
+  'test/sync/*.test.js',
+  'test/sync/backup/{commands,reference}.test.js',
+  'test/sync/live/*.test.js',
+  'test/sync/tap/*.test.js',
+  'test/web/*.test.js',
 ]
 const SUITES = {
   long: { include: LONG, maxWorkers: 2 },

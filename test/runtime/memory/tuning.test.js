@@ -1,0 +1,71 @@
+import { once } from 'node:events'
+import { Worker } from 'node:worker_threads'
+import { expect, test } from 'vitest'
+import { planMemory } from '../../../src/runtime/memory/plan.ts'
+import { run } from '../../support/system.js'
+
+const MIB = 2 ** 20
+const THREADS = 4
+const script = `
+  const { workerData: { tuning, arrived } } = require('node:worker_threads')
+  import(tuning).then(({ allowForcedCollections, discarded }) => {
+    allowForcedCollections()
+    Atomics.add(arrived, 0, 1)
+    while (Atomics.load(arrived, 0) < ${THREADS});
+    discarded(2 ** 23)
+  })`
+
+test("threads that ask for their first collection at once do not fail over V8's flag, which they share", async () => {
+  const tuning = new URL('../../../src/runtime/memory/tuning.ts', import.meta.url).href
+  for (let round = 0; round < 10; round++) {
+    const workerData = { tuning, arrived: new Int32Array(new SharedArrayBuffer(4)) }
+    const threads = Array.from(
+      { length: THREADS },
+      () => new Worker(script, { eval: true, execArgv: [], workerData }),
+    )
+    expect(await Promise.all(threads.map((thread) => once(thread, 'exit')))).toEqual(Array(THREADS).fill([0]))
+  }
+})
+
+/** Makes objects that live for a while, which is what makes V8 enlarge a heap, and prints the largest sizes in MiB. */
+const churn = `
+  import { getHeapSpaceStatistics } from 'node:v8'
+  import { planMemory } from ${JSON.stringify(new URL('../../../src/runtime/memory/plan.ts', import.meta.url))}
+  import { limitHeaps } from ${JSON.stringify(new URL('../../../src/runtime/memory/tuning.ts', import.meta.url))}
+  if (process.env.NO_RESTART) process.execve = undefined
+  if (!process.env.UNLIMITED) limitHeaps(planMemory({ maxMemory: 2 ** 28, workers: 1, zstdLevel: 6 }))
+  const most = { new_space: 0, old_space: 0 }
+  const alive = []
+  for (let index = 0; index < 4e6; index++) {
+    alive[index % 400_000] = { index }
+    if (index % 50_000 > 0) continue
+    for (const { space_name: name, space_size: size } of getHeapSpaceStatistics())
+      if (name in most) most[name] = Math.max(most[name], size / 2 ** 20)
+  }
+  console.log(JSON.stringify(most))`
+
+async function heapsWith(env) {
+  const { text } = await run(process.execPath, ['--input-type=module', '-e', churn], { env })
+  return JSON.parse(text)
+}
+
+test("the main thread's heap stays in its share, with a restart or without, unless the operator has sized it", async () => {
+  const unlimited = await heapsWith({ UNLIMITED: '1' })
+  expect(unlimited.new_space).toBeGreaterThan(16)
+  for (const env of [{}, { MALLOC_ARENA_MAX: '4' }, { NO_RESTART: '1' }]) {
+    const limited = await heapsWith(env)
+    expect(limited.new_space).toBeLessThanOrEqual(8)
+    expect(limited.old_space).toBeLessThan(unlimited.old_space)
+  }
+  expect((await heapsWith({ NODE_OPTIONS: '--max_semi_space_size=8' })).new_space).toBe(16)
+})
+
+test('the follower and Redis have shares of their own, which the workers give up', () => {
+  const settings = { maxMemory: 256 * MIB, workers: 1, zstdLevel: 6 }
+  const [plain, following, shared] = [{}, { follow: true }, { redisUrl: 'redis://127.0.0.1' }].map((more) =>
+    planMemory({ ...settings, ...more }),
+  )
+  expect([plain.follower, following.follower > 0]).toEqual([0, true])
+  expect(following.pages).toBe(plain.pages - following.follower)
+  expect(shared.pages).toBeLessThan(plain.pages)
+})

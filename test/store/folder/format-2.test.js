@@ -1,0 +1,26 @@
+import { join } from 'node:path'
+import { DatabaseSync } from 'node:sqlite'
+import { expect, test } from 'vitest'
+import { inspectFolder } from '../../../src/index.ts'
+import { C } from '../../sync/support.js'
+import { prepareLive } from '../../sync/live/support.js'
+
+const TO_FORMAT_2 = `
+  ALTER TABLE files DROP COLUMN root; ALTER TABLE outbox DROP COLUMN kind; ALTER TABLE batches DROP COLUMN taken;
+  DROP INDEX outboxByAccount; UPDATE batches SET id = parcel; PRAGMA user_version = 2;
+  ${['notes', 'handles', 'checks', 'doubts', 'heads', 'commits', 'strays'].map((table) => `DROP TABLE ${table};`).join('')}`
+
+test('a database of format 2 is read, and is followed with the changes that waited in it', async () => {
+  const { accounts, dids, dir, relay, sync, follow, isCurrent, calls } = await prepareLive(2)
+  await sync({ accounts: dids[0] })
+  await sync({ accounts: dids[1], onChange: undefined })
+  const database = new DatabaseSync(join(dir, '.star-lite/state.db'))
+  database.exec(TO_FORMAT_2)
+  database.close()
+  expect((await inspectFolder(dir)).accounts.map(({ records }) => records)).toEqual([6, 6])
+  await follow().hasResults(2)
+  const before = calls()
+  relay.emit('#commit', await accounts[0].write({ [`${C}/k0`]: null }))
+  await isCurrent()
+  expect(calls()).toBe(before)
+})
