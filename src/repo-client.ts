@@ -124,8 +124,8 @@ export class RepoClient {
       settings.tap || settings.webhook
         ? (await import('./sync/tap/service.ts')).tapService(settings)
         : undefined
-    const extra = isBackup(folder) ? new Backup({}, this.#fetch).extra : undefined
-    return new SyncRun(this.#fetcher, folder, settings, sinkOf(settings), { service, extra }).run()
+    const attachments = isBackup(folder) ? new Backup({}, this.#fetch).attachments : undefined
+    return new SyncRun(this.#fetcher, folder, settings, sinkOf(settings), { service, attachments }).run()
   }
 
   /** Saves each account's repo with its blobs and its identity, and keeps the versions that had what it has deleted. */

@@ -35,10 +35,10 @@ function closingOf({ figures, progress, incomplete }: Backup): string[] {
 /** What makes a run at a terminal a backup. A setting that is not given stays as the folder last had it. */
 export async function backupPlan(
   settings: Stated = {},
-): Promise<Pick<Plan, 'fittings' | 'progress' | 'closing' | 'hasFailed'>> {
+): Promise<Pick<Plan, 'extensions' | 'progress' | 'closing' | 'hasFailed'>> {
   const backup = new (await import('../sync/backup/backup.ts')).Backup(settings)
   return {
-    fittings: { extra: backup.extra },
+    extensions: { attachments: backup.attachments },
     progress: () => progressOf(backup),
     closing: () => closingOf(backup),
     hasFailed: () => backup.hasSavedNothing,

@@ -28,12 +28,12 @@ export interface Query {
 const MAX_NAMED = 3
 
 /** Says that an account has gone, and how to read what is left of it. */
-async function describeGone(view: FolderView, { did, state }: AccountRow): Promise<string> {
+async function describeGone(view: FolderView, { did, status }: AccountRow): Promise<string> {
   const [file] = await view.holdings.filesOf(did)
   const advice = file
     ? `To read what was saved, name its file in place of the folder: star-lite cat ${quote(file.path)}`
     : 'The folder has no file of it'
-  return `${did} has gone (${state}), so its records are left out. ${advice}`
+  return `${did} has gone (${status}), so its records are left out. ${advice}`
 }
 
 /** Returns whether any account has gone. */
@@ -55,10 +55,10 @@ async function didsOf(
   if (dids.length > 1)
     throw new Error(`${dids.join(' and ')} have each claimed ${account}: name one by its DID`)
   const row = view.ledger.account(dids[0] ?? '')
-  if (row?.state === 'active') return [row]
+  if (row?.status === 'active') return [row]
   if (row && hasGone(row)) throw new Error(await describeGone(view, row))
   throw new Error(
-    `${quote(folder)} does not hold ${account}${row ? ` as an active account: it is ${row.state}` : ''}`,
+    `${quote(folder)} does not hold ${account}${row ? ` as an active account: it is ${row.status}` : ''}`,
   )
 }
 

@@ -8,12 +8,12 @@ import { count } from './report.ts'
 
 /** So many accounts are held back to find the columns' widths. */
 const PAGE = 1000
-const HEADINGS = ['did', 'handle', 'status', 'rev', 'records', 'error']
+const HEADINGS = ['did', 'handle', 'status', 'rev', 'records', 'state', 'error']
 
-function cellsOf({ did, handle, status, rev, records, error }: FolderAccount): string[] {
-  return [did, handle ?? '-', status, rev ?? '-', records?.toLocaleString('en') ?? '-', error ?? ''].map(
-    printable,
-  )
+function cellsOf({ did, handle, status, state, dueAt, rev, records, error }: FolderAccount): string[] {
+  const when = dueAt === null ? state : `${state} ${dueAt.replace(/\.\d+/, '')}`
+  const size = records?.toLocaleString('en') ?? '-'
+  return [did, handle ?? '-', status, rev ?? '-', size, when, error ?? ''].map(printable)
 }
 
 async function printTable(accounts: AsyncIterable<FolderAccount>): Promise<void> {

@@ -1,6 +1,6 @@
 // What `sync` says while it runs, and at its end.
 import { formatSize } from '../format/bytes/text.ts'
-import type { LiveStatus } from '../sync/live/live.ts'
+import type { LiveStatus } from '../sync/live.ts'
 import type { SyncRun } from '../sync/run.ts'
 import type { Progress } from './progress.ts'
 import { count } from './report.ts'
@@ -9,7 +9,7 @@ const REDRAW = 200
 /** Where there is no terminal, a line of progress this often. */
 const PLAIN_EVERY = 10_000
 
-function liveProgressOf({ isConnected, lag, backlog, accounts }: LiveStatus): string {
+function liveProgressOf({ isConnected, lag, backlog, accounts, waitingForKeys }: LiveStatus): string {
   const states = [...accounts]
     .filter(([, size]) => size > 0)
     .map(([state, size]) => `${size.toLocaleString('en')} ${state}`)
@@ -17,6 +17,7 @@ function liveProgressOf({ isConnected, lag, backlog, accounts }: LiveStatus): st
     isConnected ? `lag ${lag.toFixed(1)} s` : 'not connected',
     `backlog ${backlog.toLocaleString('en')}`,
     `accounts: ${states.join(', ') || 'none'}`,
+    ...(waitingForKeys > 0 ? [`${count(waitingForKeys, 'account')} waiting for the directory`] : []),
   ].join('; ')
 }
 

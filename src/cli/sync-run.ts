@@ -7,7 +7,7 @@ import { printable, quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { steadyHeaps } from '../runtime/memory/tuning.ts'
 import type { RunSettings } from '../sync/options.ts'
-import type { Fittings } from '../sync/run.ts'
+import type { Extensions } from '../sync/run.ts'
 import { warn } from './advice.ts'
 import type { ChangeLog } from './change-log.ts'
 import type { Invocation } from './command.ts'
@@ -52,7 +52,7 @@ export interface Plan {
   command: 'sync' | 'backup'
   /** All but the accounts, the signal and the listeners. */
   options: RunSettings
-  fittings?: Fittings
+  extensions?: Extensions
   openLog?(this: void): ChangeLog | undefined
   /** More to say in the line of progress. */
   progress?(this: void): string | undefined
@@ -126,7 +126,7 @@ export async function runSync(
   }
   return withNetwork(config, config.gateway, async (fetcher) => {
     steadyHeaps()
-    const run = new SyncRun(fetcher, folder, options, log, { ...plan.fittings, keepsFailures: false })
+    const run = new SyncRun(fetcher, folder, options, log, { ...plan.extensions, keepsFailures: false })
     const hideProgress = showProgress(run, progress, expected, plan.progress)
     const failure = await run.run().then(
       () => undefined,

@@ -40,7 +40,7 @@ export const sync: Command = {
       ...(!replay && options.remove.length === 0 && backup),
       command: 'sync',
       options: { ...options, follow },
-      fittings: { ...backup?.fittings, service },
+      extensions: { ...backup?.extensions, service },
       openLog() {
         if (changes !== undefined) return changeLogAt(changes, follow)
         if (replay && follow && !service)

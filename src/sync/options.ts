@@ -1,10 +1,12 @@
 // What a run can be asked to do, and the checks that come before it touches anything.
+import type { Joining } from '../engine/events.ts'
+import type { Sources } from '../engine/find.ts'
+import { Shard } from '../engine/shard.ts'
 import type { Options, SYNC_OPTIONS } from '../runtime/config/options.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { type Collections, normalizeCollections } from '../format/repo/selection.ts'
 import type { Listeners } from './results.ts'
-import { Shard } from './shard.ts'
 
 const DEFAULT_CONCURRENCY = 32
 
@@ -43,20 +45,10 @@ export type RunSettings = Partial<
 > &
   Pick<RunOptions, 'accounts' | 'signal' | keyof Listeners>
 
-/** Where a run's accounts come from. */
-export interface Sources {
-  accounts?: RunOptions['accounts']
-  /** Hosts whose `listRepos` is read. */
-  lists: string[]
-  /** The collections for which the relay's `listReposByCollection` is read. */
-  using: string[]
-  relayUrl?: string
-}
-
 /** The options, checked. */
-export interface Orders {
+export interface CheckedOptions {
   sources: Sources
-  all: boolean
+  joining: Joining
   /** The relay, if the run follows it. */
   follows: string | undefined
   shard: Shard
@@ -64,20 +56,19 @@ export interface Orders {
   places: number
 }
 
-export function isListed({ lists, using }: Sources): boolean {
-  return lists.length + using.length > 0
-}
-
-export function ordersOf(options: RunSettings): Orders {
+export function checkRunOptions(options: RunSettings): CheckedOptions {
   const { accounts, list, relayUrl, concurrency: places = DEFAULT_CONCURRENCY, all = false, follow } = options
   const using = [...new Set(options.using)]
   const needsRelay = using.length > 0 ? '--using' : all ? '--all' : follow ? 'following' : undefined
   if (needsRelay && relayUrl === undefined)
     throw new ArgumentError(`${needsRelay} needs a relay: give --relay-url`)
-  const lists = [...new Set([list, all ? relayUrl : undefined])].filter((each) => each !== undefined)
+  const lists = [
+    ...[...new Set([list, all ? relayUrl : undefined])].flatMap((url) => (url === undefined ? [] : { url })),
+    ...using.map((collection) => ({ url: relayUrl ?? '', collection })),
+  ]
   return {
-    sources: { accounts, lists, using, relayUrl },
-    all,
+    sources: { names: accounts, lists },
+    joining: { all, using },
     follows: follow ? relayUrl : undefined,
     shard: new Shard(options.shard),
     collections: normalizeCollections(options.collections),
@@ -86,7 +77,11 @@ export function ordersOf(options: RunSettings): Orders {
 }
 
 /** For a run on a backup. Live commits would reach its files without their blobs, and several at a time. */
-export function requireWhole(path: string, { prune }: RunSettings, { collections, follows }: Orders): void {
+export function requireWhole(
+  path: string,
+  { prune }: RunSettings,
+  { collections, follows }: CheckedOptions,
+): void {
   const [flag, reason] = prune
     ? ['--prune', 'it is never pruned']
     : collections.length > 0

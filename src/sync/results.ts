@@ -1,15 +1,6 @@
-export interface SyncResult {
-  /** As it was given. */
-  account: string
-  did?: string
-  outcome: 'downloaded' | 'patched' | 'unchanged' | 'inactive' | 'failed'
-  rev?: string
-  /** Bytes that came over the network. */
-  received?: number
-  /** Why it is inactive. */
-  status?: string
-  /** Why it failed. */
-  error?: Error
+import type { Report } from '../engine/machine/messages.ts'
+
+export interface SyncResult extends Report {
   warning?: string
 }
 
@@ -39,7 +30,6 @@ export class Results {
     received: 0,
     failures: [],
   }
-  lastAt = Date.now()
   readonly #listeners: Listeners
   readonly #warnings = new Map<string, string>()
 
@@ -71,7 +61,6 @@ export class Results {
     this.summary[result.outcome]++
     this.summary.received += result.received ?? 0
     if (result.outcome === 'failed' && this.#keepsFailures) this.summary.failures.push(result)
-    this.lastAt = Date.now()
     try {
       this.#listeners.onResult?.(result)
     } catch (error) {

@@ -1,31 +1,34 @@
-// One run of `sync`: opens the folder, and joins the stages.
+// One run of `sync` or `backup`: opens the folder, and has the engine fill it.
 import { setMaxListeners } from 'node:events'
 import { existsSync } from 'node:fs'
 import { availableParallelism, tmpdir } from 'node:os'
-import type { Fetcher, FetcherOptions } from '../engine/client/fetcher.ts'
-import { spillingScratch } from '../runtime/files/spill.ts'
-import { Folder } from '../store/folder/folder.ts'
-import type { Leftovers } from '../store/folder/take-in.ts'
-import { isDid, parseAccount } from '../format/account/parse.ts'
+import type { Fetcher } from '../engine/client/fetcher.ts'
+import { Engine } from '../engine/engine.ts'
+import { Finder, type FinderParts } from '../engine/find.ts'
+import { LOOK_UP_WIDTH } from '../engine/look-ups.ts'
+import { HttpNetwork } from '../engine/network.ts'
+import { Seen } from '../engine/seen.ts'
+import { Sweeps } from '../engine/sweeps.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../format/errors.ts'
 import { Workspace } from '../format/spill/workspace.ts'
 import { BATCH, FOLLOWING } from '../net/upstream/patience.ts'
-import { AccountFile } from './account-file.ts'
-import { catchAllUp } from './catch-up.ts'
-import type { Context } from './context.ts'
-import { type ChangeSink, Courier } from './deliver.ts'
-import type { MakeExtra } from './extra.ts'
-import { FetchStage } from './fetch.ts'
-import { FindStage } from './find.ts'
-import type { Live, LiveStatus } from './live/live.ts'
-import { isListed, type Orders, ordersOf, requireWhole, type RunSettings } from './options.ts'
-import { replay as replayAll } from './replay.ts'
+import { systemClock } from '../runtime/clock.ts'
+import { spooledQueues } from '../runtime/concurrency/job-queue.ts'
+import { Tasks } from '../runtime/concurrency/tasks.ts'
+import { spillingScratch } from '../runtime/files/spill.ts'
+import { Folder } from '../store/folder/folder.ts'
+import type { ChangeSink } from './deliver.ts'
+import type { MakeAttachments } from './folder/attachments.ts'
+import { catchAllUp } from './folder/catch-up.ts'
+import { FolderKeeper } from './folder/keeper.ts'
+import { endsTheRun, type KeeperParts } from './folder/parts.ts'
+import { replay } from './folder/replay.ts'
+import { keepFilesUp, relistAll } from './folder/upkeep.ts'
+import { Live, type LiveStatus } from './live.ts'
+import { type CheckedOptions, checkRunOptions, requireWhole, type RunSettings } from './options.ts'
+import { heldDid, type Prepared, prepare } from './prepare.ts'
 import { ConsumerError, Results, type SyncSummary } from './results.ts'
-import { Seen } from './seen.ts'
-import { Selections } from './selections.ts'
-import { endsTheRun, States } from './states.ts'
-import { Tasks } from './tasks.ts'
 
 /** How long a run that has been stopped waits for its sink to keep what it has been handed. */
 const LAST_FLUSH = 2000
@@ -34,10 +37,12 @@ const LAST_FLUSH = 2000
 export type Service = (live: Live) => Promise<() => Promise<void>>
 
 /** What only the package's own callers can set. */
-export interface Fittings extends Pick<FetcherOptions, 'temper' | 'threads'> {
+export interface Extensions {
   keepsFailures?: boolean
-  extra?: MakeExtra
+  attachments?: MakeAttachments
   service?: Service
+  /** For the pool of workers. */
+  threads?: number
 }
 
 /** How far a run has come. `total` is known once every account has been found. */
@@ -56,72 +61,80 @@ export class SyncRun {
   readonly #fetcher: Fetcher
   readonly #closing: AbortSignal
   readonly #path: string
-  readonly #options: RunSettings
-  readonly #orders: Orders
+  readonly #settings: RunSettings
+  readonly #options: CheckedOptions
   readonly #sink: ChangeSink | undefined
-  readonly #fittings: Fittings
+  readonly #extensions: Extensions
   readonly #stop = new AbortController()
-  #stages: { finding?: FindStage; fetching: FetchStage; live?: Live } | undefined
+  /** Holds what long queues spill. */
+  readonly #workspace = new Workspace(spillingScratch(tmpdir(), 1 << 20))
+  #engine: Engine | undefined
+  #live: Live | undefined
+  #total: number | undefined
 
-  /** The run has a fetcher of its own, with more patience and with threads, unless the fittings say otherwise. */
+  /** The run has a fetcher of its own, with more patience and with threads. */
   constructor(
     fetcher: Fetcher,
     path: string,
-    options: RunSettings,
+    settings: RunSettings,
     sink?: ChangeSink,
-    fittings: Fittings = {},
+    extensions: Extensions = {},
   ) {
-    const { relayUrl = fetcher.config.relayUrl, follow, replay, concurrency } = options
-    const { service, keepsFailures = true } = fittings
-    this.#orders = ordersOf({ ...options, relayUrl, follow: follow || service !== undefined })
-    if (replay && !sink && !service) throw new ArgumentError('replay needs onChange, to give the records to')
+    const { relayUrl = fetcher.config.relayUrl, follow, concurrency } = settings
+    const { service, keepsFailures = true } = extensions
+    const options = checkRunOptions({ ...settings, relayUrl, follow: follow || service !== undefined })
+    if (settings.replay && !sink && !service)
+      throw new ArgumentError('replay needs onChange, to give the records to')
     if (service && sink?.role === 'drain')
       throw new ArgumentError("--changes /dev/null would drop the changes that Tap's protocol is to deliver")
-    if (fittings.extra) requireWhole(path, options, this.#orders)
+    if (extensions.attachments) requireWhole(path, settings, options)
     this.#closing = fetcher.closing
     this.#path = path
+    this.#settings = settings
     this.#options = options
     this.#sink = sink
-    this.#fittings = fittings
-    this.results = new Results(options, keepsFailures && !this.#follows)
-    const {
-      temper = this.#follows ? FOLLOWING : BATCH,
-      threads = Math.min(availableParallelism(), this.#orders.places),
-    } = fittings
-    const upstreamConcurrency = concurrency ?? fetcher.config.upstreamConcurrency
-    this.#fetcher = fetcher.fork({ upstreamConcurrency }, { temper, threads })
+    this.#extensions = extensions
+    const follows = options.follows !== undefined
+    this.results = new Results(settings, keepsFailures && !follows)
+    const { threads = Math.min(availableParallelism(), options.places) } = extensions
+    this.#fetcher = fetcher.fork(
+      { upstreamConcurrency: concurrency ?? fetcher.config.upstreamConcurrency },
+      {
+        temper: follows ? FOLLOWING : BATCH,
+        threads,
+        lookUpWidth: follows ? LOOK_UP_WIDTH.urgent : undefined,
+      },
+    )
   }
 
   get progress(): RunProgress {
-    const { finding, fetching, live } = this.#stages ?? {}
-    const total = finding?.hasEnded ? finding.found : undefined
-    const status = this.#stop.signal.aborted ? undefined : live?.status
-    return { done: this.results.count, total, pausedHosts: fetching?.pausedHosts ?? [], live: status }
-  }
-
-  get #follows(): boolean {
-    return this.#orders.follows !== undefined
+    const live = this.#stop.signal.aborted ? undefined : this.#live?.status
+    return {
+      done: this.results.count,
+      total: this.#total,
+      pausedHosts: this.#engine?.pausedHosts ?? [],
+      live,
+    }
   }
 
   /** Whether the run only lists what the folder holds. */
   get #replays(): boolean {
-    return this.#options.replay === true && !this.#follows
+    return this.#settings.replay === true && this.#options.follows === undefined
   }
 
   get #hasSources(): boolean {
-    const { sources } = this.#orders
+    const { names, lists } = this.#options.sources
     return (
-      !this.#replays &&
-      (sources.accounts !== undefined || isListed(sources) || this.#fittings.service !== undefined)
+      !this.#replays && (names !== undefined || lists.length > 0 || this.#extensions.service !== undefined)
     )
   }
 
   async run(): Promise<SyncSummary> {
     const stop = this.#stop
-    const { signal: given } = this.#options
+    const { signal: given } = this.#settings
     const signal = AbortSignal.any([stop.signal, this.#closing, ...(given ? [given] : [])])
     setMaxListeners(0, signal)
-    const tasks = new Tasks(stop)
+    const tasks = new Tasks(systemClock, signal, (reason) => stop.abort(reason))
     let folder: Folder | undefined
     try {
       signal.throwIfAborted()
@@ -130,7 +143,7 @@ export class SyncRun {
           `there is no folder ${quote(this.#path)}, and no account is named to begin one with`,
         )
       folder = new Folder(this.#path, this.results.warn)
-      await this.#runIn(folder, tasks, signal)
+      await this.#runIn(folder, tasks)
       return this.results.summary
     } catch (error) {
       const cause: unknown = signal.aborted ? signal.reason : error
@@ -139,190 +152,151 @@ export class SyncRun {
       stop.abort()
       await this.#fetcher.close()
       await tasks.close()
+      this.#workspace.close()
       folder?.close()
       this.results.flushWarnings()
     }
   }
 
-  async #runIn(folder: Folder, tasks: Tasks, signal: AbortSignal): Promise<void> {
-    const { remove: toRemove = [], prune = false, identities = false } = this.#options
-    const { sources, collections, follows } = this.#orders
-    const { service, extra } = this.#fittings
+  async #runIn(folder: Folder, tasks: Tasks): Promise<void> {
     const { results } = this
-    const { ledger, outbox } = folder
-    const sink = this.#sink
-    const replays = this.#replays
-    const isOnlyNamed = sources.accounts !== undefined && !isListed(sources) && !this.#follows
-    const waiting = await folder.takeIn(!isOnlyNamed || replays || toRemove.length > 0, results.warn)
-    if (replays && (sources.accounts !== undefined || isListed(sources)))
-      results.warn(
-        '--replay lists the whole folder and fetches nothing, so the accounts that are named make no difference',
-      )
-    const fetches = this.#hasSources
-      ? 'named accounts'
-      : replays || (toRemove.length > 0 && !this.#follows)
-        ? 'nothing'
-        : 'held accounts'
-    const selections = new Selections(folder, collections, fetches, results.warn)
-    if (sink || service) await this.#takeConsumer(folder, sink)
-    const fail = (error: unknown): void => this.#stop.abort(error)
-    const delivery = { sink: replays ? undefined : sink, identities, signal, warn: results.warn, fail }
-    const courier = new Courier(folder, delivery)
-    const isFed = ledger.has('fed')
-    const tellsIdentities = isFed && (identities || service !== undefined)
-    const context: Context = {
-      fetcher: this.#fetcher,
-      folder,
-      selections,
-      courier,
-      results,
-      isFed,
-      tellsIdentities,
-      signal,
-    }
-    context.extra = extra?.(context)
-    const states = new States(context, prune)
-
+    const { service, attachments } = this.#extensions
+    const prepared = await prepare(
+      { fetcher: this.#fetcher, folder, results, signal: tasks.signal },
+      {
+        settings: this.#settings,
+        options: this.#options,
+        sink: this.#sink,
+        attachments,
+        hasService: service !== undefined,
+        hasSources: this.#hasSources,
+        replays: this.#replays,
+        fail: (error) => this.#stop.abort(error),
+      },
+    )
+    const { follows } = this.#options
+    const keeper = new FolderKeeper(prepared.parts, follows !== undefined)
     const dids: string[] = []
-    for (const account of toRemove) dids.push(await this.#heldDid(context, account))
+    for (const account of this.#settings.remove ?? []) dids.push(await heldDid(prepared.parts, account))
     for (const did of new Set(dids)) {
-      await states.remove(did)
+      await keeper.erase(did)
       this.removed.push(did)
     }
-    if (follows !== undefined) return this.#follow(context, follows, states, tasks, waiting)
+    return follows === undefined
+      ? this.#runToEnd(prepared, keeper, tasks)
+      : this.#follow(prepared, keeper, tasks, follows)
+  }
 
+  #startEngine(
+    { selections, tellsHandles }: KeeperParts,
+    keeper: FolderKeeper,
+    tasks: Tasks,
+    sweeps?: Sweeps,
+  ): FinderParts {
+    const { shard, places } = this.#options
+    const [fetcher, reporter, follows] = [this.#fetcher, this.results, sweeps !== undefined]
+    const engine = (this.#engine = new Engine({
+      keeper,
+      network: new HttpNetwork(fetcher, keeper, tasks, follows),
+      tasks,
+      places,
+      tellsHandles,
+      stream: sweeps,
+      owns: (did) => shard.has(did),
+      report: (report) => reporter.add(report),
+      newQueue: spooledQueues(this.#workspace.spool()),
+    }))
+    const scope = [shard, ...selections.chosen.map(({ ending }) => ending)].join(' ')
+    return { engine, fetcher, keeper, tasks, reporter, shard, scope, follows }
+  }
+
+  async #runToEnd({ parts, waiting, fetches }: Prepared, keeper: FolderKeeper, tasks: Tasks): Promise<void> {
+    const { folder, courier, attachments } = parts
+    const { results } = this
+    const sink = this.#sink
     // What an earlier run left comes first, so that each account's changes stay in order.
-    await courier.handOver(outbox.lastPlace)
-    await catchAllUp(context, this.#orders.places)
-    for (const { did, ending } of waiting) await this.#resume(context, did, ending)
-    if (fetches !== 'nothing') await this.#fetch(context, states, tasks)
-    await context.extra?.finish()
-    if (replays && sink) await replayAll(context, collections, sink)
+    await courier.handOver(folder.outbox.lastPlace)
+    await catchAllUp(parts, this.#options.places)
+    for (const { did, ending } of waiting) await keeper.resume(did, ending)
+    const failure = fetches ? await this.#fetchAll(parts, keeper, tasks) : undefined
+    await attachments?.finish()
+    if (this.#replays && sink) await replay({ ...parts, results }, this.#options.collections, sink)
     await courier.finish()
-    const left = sink && !replays ? 0 : outbox.size
+    const left = sink && !this.#replays ? 0 : folder.outbox.size
     if (left > 0)
       results.warn(
         `${left.toLocaleString('en')} of the folder's changes wait for the next run with --changes`,
       )
-    const failure = this.#stages?.finding?.failure
     if (failure) throw failure.error
   }
 
-  /** From now on the folder keeps its changes, whether or not a run takes them. */
-  async #takeConsumer({ ledger, database }: Folder, sink: ChangeSink | undefined): Promise<void> {
-    if (sink?.role === 'onlooker') return
-    if (sink?.role === 'drain') {
-      ledger.set('unlisted', true)
-      return ledger.set('fed', false)
-    }
-    const isEmpty = await sink?.isEmpty?.()
-    if (ledger.isFilled && !this.#options.replay && (isEmpty || ledger.has('unlisted'))) {
-      this.results.warn(
-        'the folder already holds records, and only what changes from here on is listed. To list them all, run once with --replay',
-      )
-    }
-    // The warning is given once.
-    ledger.set('unlisted', false)
-    ledger.set('fed', true)
-    await database.saved()
-  }
-
-  async #resume(context: Context, did: string, ending: string): Promise<void> {
-    const collections = context.selections.collectionsOf(ending)
-    if (!collections) return
-    await new AccountFile(context, did, { ending, collections }).resume().catch((error: unknown) => {
-      context.signal.throwIfAborted()
-      if (endsTheRun(error)) throw error
-      context.results.warnOf(
-        did,
-        `a version that was waiting still cannot take its file's place: ${messageOf(error)}`,
-      )
-    })
-  }
-
-  /** The folder's own record of a handle comes first, as that of an account that has gone no longer resolves. */
-  async #heldDid({ folder, fetcher, signal }: Context, account: string): Promise<string> {
-    const name = parseAccount(account)
-    const claimants = isDid(name) ? [name] : folder.ledger.didsWithHandle(name)
-    if (claimants.length > 1)
-      throw new ArgumentError(
-        `${claimants.join(' and ')} have each claimed ${name}: name the one to remove by its DID`,
-      )
-    const did = claimants[0] ?? (await fetcher.didOf(name, signal).catch(() => undefined))
-    if (did !== undefined && folder.ledger.account(did)) return did
-    throw new ArgumentError(`${quote(this.#path)} does not hold ${name}, so nothing is removed`)
-  }
-
-  async #fetch(context: Context, states: States, tasks: Tasks): Promise<void> {
-    const { sources, shard, places } = this.#orders
-    const workspace = new Workspace(spillingScratch(tmpdir(), 1 << 20))
-    try {
-      const seen = workspace.hold(new Seen())
-      const fetching = new FetchStage(context, states, tasks, workspace.spool())
-      const finding = new FindStage(context, { states, tasks, fetching, seen, shard })
-      this.#stages = { finding, fetching }
-      tasks.start(finding.run(sources))
-      await fetching.run(places, () => finding.isMoreToCome)
-      if (!this.#hasSources && finding.found === 0)
-        this.results.warn(`${quote(this.#path)} holds no accounts, and none is named`)
-      for (const warning of context.selections.warnings) this.results.warn(warning)
-    } finally {
-      // After a stop the tasks are still ending, and may yet touch the queues.
-      await tasks.close()
-      workspace.close()
-    }
+  /** A source that fails ends the run only once the accounts that it has given are done, so its fault is returned. */
+  async #fetchAll(parts: KeeperParts, keeper: FolderKeeper, tasks: Tasks): Promise<Finder['failure']> {
+    const { names, lists } = this.#options.sources
+    const found = this.#startEngine(parts, keeper, tasks)
+    const finder = new Finder(found, this.#workspace.hold(new Seen()))
+    if (names !== undefined) await finder.readNames(names)
+    if (!finder.failure) await finder.readLists(lists)
+    if (!finder.failure && (names === undefined || lists.length > 0)) await finder.readHeld(lists)
+    this.#total = finder.found
+    await tasks.until(() => found.engine.isIdle)
+    if (!this.#hasSources && finder.found === 0)
+      this.results.warn(`${quote(this.#path)} holds no accounts, and none is named`)
+    for (const warning of parts.selections.warnings) this.results.warn(warning)
+    return finder.failure
   }
 
   /** Goes on until the run is stopped, and then has the files catch up. */
   async #follow(
-    context: Context,
-    url: string,
-    states: States,
+    { parts, waiting }: Prepared,
+    keeper: FolderKeeper,
     tasks: Tasks,
-    waiting: Leftovers['waiting'],
+    url: string,
   ): Promise<void> {
-    const { Live } = await import('./live/live.ts')
-    const { folder, selections, courier } = context
-    const { places } = this.#orders
-    if (context.isFed && !this.#sink && !this.#fittings.service) {
-      this.results.warn(
-        'the folder keeps its changes for the next run with --changes, so they will gather on the disk. --changes /dev/null has it keep no more',
-      )
-    }
-    if (this.#options.replay) {
-      await catchAllUp(context, places)
+    const { Follower } = await import('../engine/follow.ts')
+    const { folder, selections, courier } = parts
+    const { sources, joining, shard, places } = this.#options
+    const replays = this.#settings.replay === true
+    if (replays) {
+      await catchAllUp(parts, places)
       for (const { ending } of selections.chosen) folder.ledger.restate(ending)
+      folder.told.oweEveryHandle()
     }
-    const workspace = new Workspace(spillingScratch(tmpdir(), 1 << 20))
-    const fetching = new FetchStage(context, states, tasks, workspace.spool())
-    const live = new Live(context, this.#orders, url, { states, tasks, fetching })
+    const countAccounts = (): number =>
+      [...folder.ledger.census.values()].reduce((sum, count) => sum + count, 0)
+    const sweeps = new Sweeps(folder.notes, tasks, countAccounts)
+    const found = this.#startEngine(parts, keeper, tasks, sweeps)
+    const { engine, fetcher } = found
+    const follower = new Follower(found, sweeps, url, joining)
+    const live = new Live({ engine, follower, shard, fetcher, folder, courier, results: this.results, tasks })
     let endService: (() => Promise<void>) | undefined
     try {
-      endService = await this.#fittings.service?.(live)
-      this.#stages = { fetching, live }
+      endService = await this.#extensions.service?.(live)
+      this.#live = live
       courier.deliverSoon()
-      for (const { did, ending } of waiting)
-        await context.watch?.exclusively(did, () => this.#resume(context, did, ending))
-      live.start()
-      await fetching.run(places, () => true)
+      for (const { did, ending } of waiting) await keeper.resume(did, ending)
+      const owns = (did: string): boolean => shard.has(did)
+      follower.start(
+        sources,
+        replays ? relistAll(keeper, engine, tasks, { width: places, owns }) : Promise.resolve(),
+      )
+      await keepFilesUp(folder.journal, keeper, engine, tasks)
     } catch (error) {
       this.#stop.abort(error)
     }
-    this.#stop.abort()
-    live.close()
+    follower.close()
     await endService?.()
     await tasks.close()
-    workspace.close()
-    await this.#windUp(context)
-    context.signal.throwIfAborted()
+    await this.#windUp(parts)
+    tasks.signal.throwIfAborted()
   }
 
   /** What is left undone here stays in the database, and the next run does it. */
-  async #windUp(context: Context): Promise<void> {
-    const stoppedBy: unknown = context.signal.reason
+  async #windUp(parts: KeeperParts): Promise<void> {
+    const stoppedBy: unknown = parts.signal.reason
     if (this.#closing.aborted || (endsTheRun(stoppedBy) && !(stoppedBy instanceof ConsumerError))) return
-    await context.courier.flush(AbortSignal.timeout(LAST_FLUSH)).catch(() => undefined)
-    await catchAllUp({ ...context, signal: this.#closing }, this.#orders.places).catch((error: unknown) =>
+    await parts.courier.flush(AbortSignal.timeout(LAST_FLUSH)).catch(() => undefined)
+    await catchAllUp({ ...parts, signal: this.#closing }, this.#options.places).catch((error: unknown) =>
       this.results.warn(`some files have yet to catch up, which the next run does: ${messageOf(error)}`),
     )
   }

@@ -1,4 +1,5 @@
 // Fetches the version of a repo that is to take a saved one's place.
+import type { Slot } from '../../runtime/concurrency/scheduler.ts'
 import type { Send } from '../../runtime/compression/packer.ts'
 import { GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Target } from '../../runtime/files/output-file.ts'
@@ -32,10 +33,12 @@ export interface DownloadRequest {
   latest?: Revision
   /** The URL of the PDS that served it, if that is known. */
   servedBy?: string
-  /** Asked if the earlier file's commit is still the current one: whether that file will do as it is. */
-  willDo?(this: void): Promise<boolean> | boolean
+  /** Asked if the earlier file's commit is still the current one: whether that file can stay as it is. */
+  isUsable?(this: void): Promise<boolean> | boolean
   /** Sees the body as it is sent, and its length if that is known. */
   watch?(this: void, body: AsyncIterable<Uint8Array>, length: number | undefined): AsyncIterable<Uint8Array>
+  /** The scheduler's place that the download runs in, if any. */
+  slot?: Slot
   /** Stores what `produce` sends. It has to fail, and keep nothing, if `produce` does. */
   store(this: void, produce: (send: Send) => Promise<Contents>, commit: FoundCommit): Promise<Contents>
 }
@@ -45,6 +48,9 @@ export type Download = {
   received: number
   signedBy: string
 } & ({ outcome: 'unchanged' } | { outcome: 'downloaded' | 'patched'; contents: Contents })
+
+/** A download that has come this far holds so much memory that it keeps its place while its host is silent. */
+const KEEPS_PLACE = 1 << 20
 
 /** A host that is not the account's PDS has offered a version that is no later than the saved one. */
 class Behind extends Error {}
@@ -97,14 +103,15 @@ class Downloader {
     }
   }
 
-  async #attempt(origin: Origin, base: DownloadRequest['earlier'], mayDo = true): Promise<Download> {
+  async #attempt(origin: Origin, base: DownloadRequest['earlier'], mayKeep = true): Promise<Download> {
     const { pool, xrpc, config } = this.#fetcher
-    const { collections, target, signal, earlier, latest = earlier, willDo, store } = this.#request
+    const { collections, target, signal, earlier, latest = earlier, isUsable, store } = this.#request
     const { did } = origin
     const author = { did, signingKey: signingKeyOf(this.#session.identity) }
-    const unless = mayDo && willDo ? earlier?.cid : undefined
+    const unless = mayKeep && isUsable ? earlier?.cid : undefined
     // A PDS knows nothing of slices, so from there the whole repo comes, and is cut here. So is a diff.
     const collection = origin.trusted && !base ? collections : []
+    this.#request.slot?.wait()
     const response = await xrpc.getRepo(origin, { collection, since: base?.rev })
     const saved = base && { path: base.path, isVerified: base.isVerified }
     let run: Run | undefined
@@ -131,7 +138,7 @@ class Downloader {
         return { outcome, contents, signedBy, received: this.#received }
       }
       response.close()
-      if (await willDo?.()) return { outcome: 'unchanged', signedBy, received: this.#received }
+      if (await isUsable?.()) return { outcome: 'unchanged', signedBy, received: this.#received }
     } catch (error) {
       signal?.throwIfAborted()
       throw error instanceof FormatError ? rejectionOf(error, `the repo of ${did}`) : error
@@ -181,10 +188,14 @@ class Downloader {
   }
 
   async *#counted(body: AsyncIterable<Uint8Array>, length?: number): AsyncGenerator<Uint8Array, void> {
-    for await (const chunk of this.#request.watch?.(body, length) ?? body) {
+    const { watch, slot } = this.#request
+    for await (const chunk of watch?.(body, length) ?? body) {
       this.#received += chunk.length
+      await slot?.work()
       yield chunk
+      if (this.#received < KEEPS_PLACE) slot?.wait()
     }
+    await slot?.work()
   }
 }
 

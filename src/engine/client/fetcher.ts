@@ -21,6 +21,8 @@ export interface FetcherOptions extends IdentityOverrides {
   /** For the pool. With none, the work is done on the calling thread. */
   threads?: number
   state?: SharedState
+  /** How many look-ups one directory gets at a time, if not the usual number. */
+  lookUpWidth?: number
 }
 
 /** What fetching needs where there is no server. It trusts neither a gateway nor a PDS, and resolves each key for itself. */
@@ -69,7 +71,10 @@ export class Fetcher {
   }
 
   /** Another, which knows what this one does of DIDs and of hosts' pauses. It has to be closed too. */
-  fork(changes: Partial<Config>, options: Pick<FetcherOptions, 'temper' | 'threads'>): Fetcher {
+  fork(
+    changes: Partial<Config>,
+    options: Pick<FetcherOptions, 'temper' | 'threads' | 'lookUpWidth'>,
+  ): Fetcher {
     return new Fetcher({ ...this.config, ...changes }, { ...this.#options, ...options })
   }
 
@@ -111,9 +116,4 @@ export class Fetcher {
     this.#closing.abort(new Error('the client has been closed'))
     await Promise.all([this.client.close(), this.#pool?.close()])
   }
-}
-
-/** The name under which an account's PDS is queued for and borne with, whether or not a gateway stands before it. */
-export function hostOf({ pds }: Identity): string {
-  return URL.parse(pds ?? '')?.host ?? ''
 }

@@ -83,7 +83,7 @@ class Saving {
     return {
       ...this.#options,
       earlier,
-      willDo: earlier?.isAlike ? () => this.#isCurrent(earlier.path, earlier.cid) : undefined,
+      isUsable: earlier?.isAlike ? () => this.#isCurrent(earlier.path, earlier.cid) : undefined,
       store: (produce, commit) => this.#store(produce, commit),
     }
   }

@@ -4,7 +4,8 @@ import { unlessAborted } from '../../format/bytes/input.ts'
 import { mayHaveMoved, originOf, type Session } from '../../net/identity/session.ts'
 import { askSource, type Circumstances, judge, sourceOf, type Verdict } from '../../net/identity/standing.ts'
 import { inactiveError, type Origin, type RepoStatus } from '../../net/upstream/xrpc.ts'
-import { type Fetcher, hostOf } from './fetcher.ts'
+import { hostOf } from '../../format/account/did-document.ts'
+import type { Fetcher } from './fetcher.ts'
 
 export type Gone = Extract<Verdict, { is: 'gone' }>
 

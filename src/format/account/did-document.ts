@@ -15,6 +15,11 @@ export interface Identity {
   signingKey?: string
 }
 
+/** The name under which an account's PDS is queued for and retried, whether or not a gateway stands before it. */
+export function hostOf({ pds }: Identity): string {
+  return URL.parse(pds ?? '')?.host ?? ''
+}
+
 /** Older documents give a bare point, compressed or not. These are the multicodec prefixes that it lacks. */
 const LEGACY_KEY_TYPES = new Map<unknown, number[]>([
   ['EcdsaSecp256k1VerificationKey2019', MULTICODECS.k256],

@@ -6,7 +6,6 @@ import { codeOf } from '../../runtime/errors.ts'
 import { isTemporaryName, temporaryName } from '../../runtime/files/spill.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
-import { Checks } from './checks.ts'
 import { connect, Database, DatabaseError } from './database.ts'
 import { Journal } from './journal.ts'
 import { Kept } from './kept.ts'
@@ -15,6 +14,7 @@ import { namesIn, Paths } from './names.ts'
 import { Notes } from './notes.ts'
 import { Outbox } from './outbox.ts'
 import { type Leftovers, takeIn } from './take-in.ts'
+import { Told } from './told.ts'
 
 const CAUSES: Partial<Record<string, string>> = {
   EROFS: 'it is on a read-only file system',
@@ -76,7 +76,7 @@ export class Folder {
   readonly notes: Notes
   readonly outbox: Outbox
   readonly journal: Journal
-  readonly checks: Checks
+  readonly told: Told
   readonly kept: Kept
   readonly #lock: DatabaseSync
 
@@ -94,7 +94,7 @@ export class Folder {
       this.notes = new Notes(database)
       this.outbox = new Outbox(database, this.notes)
       this.journal = new Journal(database)
-      this.checks = new Checks(database)
+      this.told = new Told(database)
       // Its database has been lost, and perhaps changes with it.
       if (hasHadRuns && !this.ledger.has('takenIn')) this.ledger.set('unlisted', true)
     } catch (error) {
@@ -108,13 +108,14 @@ export class Folder {
   async takeIn(everyFile: boolean, warn: (message: string) => void): Promise<Leftovers['waiting']> {
     await this.#clearTemporaryFiles()
     const isComplete = this.ledger.has('takenIn')
-    const { waiting, marks, lostLater } = await takeIn(this.paths, this.ledger, everyFile || !isComplete)
+    const { waiting, marks, lostLater } = await takeIn(this, everyFile || !isComplete)
     if (lostLater && this.ledger.has('fed')) {
       warn(
         'the set of files that was deleted had later versions than the others, so the records of those accounts are listed again, and deletes may be missed',
       )
     }
     this.ledger.set('takenIn', true)
+    this.ledger.makeAllDue()
     // Either is left only by a run whose changes someone takes.
     if (waiting.length + marks.length > 0) this.ledger.set('fed', true)
     await this.database.saved()

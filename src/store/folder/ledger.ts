@@ -1,21 +1,28 @@
 // What a synced folder knows of its selections, accounts and files.
 import type { Database } from './database.ts'
 
+/** The engine decides what is in these rows, and `engine/machine/account.ts` explains the columns. */
 export interface AccountRow {
   did: string
   /** `pending` until it has been fetched, then `active`, or else the status with which it has gone. */
-  state: string
-  /** The status with which the consumer has been told that it has gone. */
-  told: string | null
-  /** As its DID document claims it. */
-  handle: string | null
-  /** The PDS that served the held version. While none is known, the one that its DID document last named. */
-  pds: string | null
-  key: string | null
-  /** When `getRepoStatus` last said that it is active. */
+  status: string
   activeAt: number | null
+  /** Null if nothing is to be asked, and negative while a run is working on it. */
+  dueAt: number | null
+  asks: number
+  failures: number
   /** Why the last try failed, if it did. */
   error: string | null
+  /** As its DID document last gave them. */
+  handle: string | null
+  pds: string | null
+  key: string | null
+  keyAt: number
+  rechecks: number
+  signedRev: string | null
+  hintedRev: string | null
+  checkedAt: number | null
+  era: number | null
 }
 
 /** An account's place in a selection. It has one even while it has no file. */
@@ -32,6 +39,9 @@ export interface FileRow {
   stamp: string | null
   /** The commit whose signature has held. It differs from `cid` if someone else has put the file there. */
   signed: string | null
+  /** The key under which it held, and the URL of the PDS that served or confirmed it. */
+  key: string | null
+  servedBy: string | null
   /** Of an account's files, the one with the highest was brought up to date last. */
   serial: number
   /** The consumer may lack records that have not changed, so all of them are to be listed. */
@@ -55,23 +65,25 @@ export interface SelectionRow {
 export type Mark = 'takenIn' | 'fed' | 'unlisted'
 
 const PAGE = 500
-const TABLES_BY_ACCOUNT = ['files', 'accounts', 'handles', 'checks', 'doubts', 'heads', 'commits', 'strays']
+const TABLES_BY_ACCOUNT = ['files', 'accounts', 'told', 'heads', 'commits', 'strays']
 
-export function hasGone({ state }: Pick<AccountRow, 'state'>): boolean {
-  return state !== 'pending' && state !== 'active'
+export function hasGone({ status }: Pick<AccountRow, 'status'>): boolean {
+  return status !== 'pending' && status !== 'active'
 }
 
-export function newAccount(did: string): AccountRow {
-  return {
-    did,
-    state: 'pending',
-    told: null,
+/** For an account that is known only from a file. */
+export function foundAccount(did: string): AccountRow {
+  const unknown = {
+    activeAt: null,
+    error: null,
     handle: null,
     pds: null,
     key: null,
-    activeAt: null,
-    error: null,
+    checkedAt: null,
+    era: null,
   }
+  const nothingAsked = { dueAt: null, asks: 0, failures: 0, rechecks: 0, signedRev: null, hintedRev: null }
+  return { did, status: 'active', keyAt: 0, ...unknown, ...nothingAsked }
 }
 
 export function newFile(did: string, ending: string): FileRow {
@@ -84,6 +96,8 @@ export function newFile(did: string, ending: string): FileRow {
     records: null,
     stamp: null,
     signed: null,
+    key: null,
+    servedBy: null,
     serial: 0,
     restate: 0,
   }
@@ -159,10 +173,26 @@ export class Ledger {
     }
   }
 
-  /** The PDS that served the account's held version, if there is one and that is known. */
-  servedBy(did: string): string | undefined {
-    const sql = 'SELECT pds FROM accounts JOIN files USING (did) WHERE did = :did AND cid IS NOT NULL LIMIT 1'
-    return this.#database.get<Pick<AccountRow, 'pds'>>(sql, { did })?.pds ?? undefined
+  /** The first to be due, of the accounts that are held or of those that are pending. */
+  nextDue(areHeld: boolean, limit: number): { did: string; dueAt: number }[] {
+    const sql = `SELECT did, dueAt FROM accounts WHERE (status != 'pending') = :areHeld AND dueAt >= 0
+      ORDER BY dueAt LIMIT :limit`
+    return this.#database.all(sql, { areHeld: Number(areHeld), limit })
+  }
+
+  /** Makes all that an earlier run left due at once. Its clock may have been wrong, and its hosts may be back. */
+  makeAllDue(): void {
+    for (const table of ['accounts', 'heads']) {
+      if (this.#database.get(`SELECT 1 FROM ${table} WHERE dueAt != 0 LIMIT 1`))
+        this.#database.write(`UPDATE ${table} SET dueAt = 0 WHERE dueAt != 0`)
+    }
+  }
+
+  /** Whether no account of the selection has been fetched yet, and some are due. */
+  isUnbegun(ending: string): boolean {
+    const sql = `SELECT max(cid) IS NULL AND max(dueAt) IS NOT NULL AS isUnbegun
+      FROM files JOIN accounts USING (did) WHERE ending = :ending`
+    return this.#database.get<{ isUnbegun: number }>(sql, { ending })?.isUnbegun === 1
   }
 
   didsWithHandle(handle: string): string[] {
@@ -171,14 +201,15 @@ export class Ledger {
       .map(({ did }) => did)
   }
 
-  /** A row that is as it was costs no write. */
-  putAccount(row: AccountRow): void {
+  /** Returns the row that it has replaced. */
+  putAccount(row: AccountRow): AccountRow | undefined {
     const old = this.account(row.did)
-    if (isSame(old, row)) return
     this.#count(old, -1)
     this.#count(row, 1)
-    const sql = 'REPLACE INTO accounts VALUES (:did, :state, :told, :handle, :pds, :key, :activeAt, :error)'
+    const sql = `REPLACE INTO accounts VALUES (:did, :status, :activeAt, :dueAt, :asks, :failures, :error, :handle,
+      :pds, :key, :keyAt, :rechecks, :signedRev, :hintedRev, :checkedAt, :era)`
     this.#database.write(sql, { ...row })
+    return old
   }
 
   forgetAccount(did: string): void {
@@ -187,53 +218,32 @@ export class Ledger {
       this.#database.write(`DELETE FROM ${table} WHERE did = :did`, { did })
   }
 
-  /** How many accounts are in each state. One whose last try failed counts under `error`, unless it has gone. */
+  /** How many accounts have each status. One whose last try failed counts under `error`, unless it has gone. */
   get census(): ReadonlyMap<string, number> {
     if (this.#census) return this.#census
     this.#census = new Map()
     const sql =
-      'SELECT state, max(error) AS error, count(*) AS count FROM accounts GROUP BY state, error IS NULL'
+      'SELECT status, max(error) AS error, count(*) AS count FROM accounts GROUP BY status, error IS NULL'
     for (const row of this.#database.all<AccountRow & { count: number }>(sql)) this.#count(row, row.count)
     return this.#census
   }
 
   #count(row: AccountRow | undefined, change: number): void {
     if (!row || !this.#census) return
-    const state = row.error !== null && !hasGone(row) ? 'error' : row.state
-    this.#census.set(state, (this.#census.get(state) ?? 0) + change)
+    const status = row.error !== null && !hasGone(row) ? 'error' : row.status
+    this.#census.set(status, (this.#census.get(status) ?? 0) + change)
   }
 
   /** The records in the files of the active accounts, counting the largest of each account's files. */
   get records(): number {
     const each =
-      "SELECT max(records) AS records FROM files JOIN accounts USING (did) WHERE state = 'active' GROUP BY did"
+      "SELECT max(records) AS records FROM files JOIN accounts USING (did) WHERE status = 'active' GROUP BY did"
     return this.#database.get<{ all: number }>(`SELECT total(records) AS "all" FROM (${each})`)?.all ?? 0
   }
 
-  /** The handle that the consumer was last told. */
-  toldHandle(did: string): string | undefined {
-    return this.#database.get<{ handle: string }>('SELECT handle FROM handles WHERE did = :did', { did })
-      ?.handle
-  }
-
-  setToldHandle(did: string, handle: string): void {
-    this.#database.write('REPLACE INTO handles VALUES (:did, :handle, 0)', { did, handle })
-  }
-
-  /** Whether the consumer has never been told the account's handle, or has to be told it again. */
-  owesHandle(did: string): boolean {
-    return !this.#database.get('SELECT 1 FROM handles WHERE did = :did AND NOT isOwed', { did })
-  }
-
-  /** The debt lasts through runs that tell no handles. */
-  oweHandle(did: string): void {
-    if (!this.owesHandle(did)) this.#database.write('UPDATE handles SET isOwed = 1 WHERE did = :did', { did })
-  }
-
-  /** Has every record of the selection listed again, and every handle. */
+  /** Has every record of the selection listed again. */
   restate(ending: string): void {
     this.#database.write('UPDATE files SET restate = 1 WHERE ending = :ending', { ending })
-    this.#database.write('UPDATE handles SET isOwed = 1')
   }
 
   /** The one that was brought up to date last comes first. */
@@ -247,14 +257,14 @@ export class Ledger {
 
   putFile(row: FileRow): void {
     if (isSame(this.file(row.did, row.ending), row)) return
-    const sql =
-      'REPLACE INTO files VALUES (:did, :ending, :cid, :rev, :records, :stamp, :signed, :serial, :restate, :root)'
+    const sql = `REPLACE INTO files
+      VALUES (:did, :ending, :cid, :rev, :records, :stamp, :signed, :serial, :restate, :root, :key, :servedBy)`
     this.#database.write(sql, { ...row })
   }
 
   /** Whether any account has been fetched, or was found in the folder. */
   get isFilled(): boolean {
-    return this.#database.get("SELECT 1 FROM accounts WHERE state = 'active' LIMIT 1") !== undefined
+    return this.#database.get("SELECT 1 FROM accounts WHERE status = 'active' LIMIT 1") !== undefined
   }
 
   /** Whether the host is known to send the whole repo when it is asked for a diff. */

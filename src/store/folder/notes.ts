@@ -5,8 +5,9 @@ import type { Database } from './database.ts'
  * `cursor`: the last event of the firehose that has been dealt with, and what was being followed.
  * `era`: goes up whenever events may have been missed.
  * `broken`: events may have been missed, and the era has yet to go up.
+ * `list URL`: where the reading of a list of accounts has got to.
  */
-export type NoteName = 'ids' | 'cursor' | 'era' | 'broken'
+export type NoteName = 'ids' | 'cursor' | 'era' | 'broken' | `list ${string}`
 
 /** The single values that a folder keeps. */
 export class Notes {

@@ -44,22 +44,44 @@ const STEPS = [
   );
   CREATE INDEX commitsByAccount ON commits (did, id, gained);
   CREATE TABLE strays (did TEXT NOT NULL, key TEXT NOT NULL, cid TEXT NOT NULL, PRIMARY KEY (did, key)) WITHOUT ROWID;`,
+  `
+  ALTER TABLE files ADD COLUMN key TEXT;
+  ALTER TABLE files ADD COLUMN servedBy TEXT;
+  UPDATE files SET (key, servedBy) = (SELECT key, pds FROM accounts WHERE did = files.did) WHERE cid IS NOT NULL;
+  CREATE TABLE told (did TEXT PRIMARY KEY, status TEXT, handle TEXT, owesHandle INTEGER NOT NULL) WITHOUT ROWID;
+  INSERT INTO told SELECT did, told, handles.handle, coalesce(isOwed, 1) FROM accounts LEFT JOIN handles USING (did)
+    WHERE told IS NOT NULL OR isOwed IS NOT NULL;
+  ALTER TABLE accounts RENAME TO accounts3;
+  CREATE TABLE accounts (
+    did TEXT PRIMARY KEY, status TEXT NOT NULL, activeAt INTEGER, dueAt INTEGER, asks INTEGER NOT NULL,
+    failures INTEGER NOT NULL, error TEXT, handle TEXT, pds TEXT, key TEXT, keyAt INTEGER NOT NULL,
+    rechecks INTEGER NOT NULL, signedRev TEXT, hintedRev TEXT, checkedAt INTEGER, era INTEGER
+  ) WITHOUT ROWID;
+  INSERT INTO accounts SELECT
+    did, state, activeAt, iif(isDue, 0, NULL), iif(isDue, coalesce(about, 0) | 1, 0), coalesce(failures, 0), error,
+    handle, pds, key, coalesce(keyAt, 0), 0, NULL, NULL, nullif(checkedAt, 0), nullif(era, -1)
+    FROM (SELECT *, about IS NOT NULL OR error IS NOT NULL OR state = 'pending' AS isDue
+      FROM accounts3 LEFT JOIN doubts USING (did) LEFT JOIN checks USING (did));
+  DROP TABLE accounts3; DROP TABLE handles; DROP TABLE checks; DROP TABLE doubts;
+  CREATE INDEX accountsByHandle ON accounts (handle);
+  CREATE INDEX accountsByTime ON accounts (status != 'pending', dueAt) WHERE dueAt IS NOT NULL;`,
 ]
 const FIRST = 2
 
 export const FORMAT = FIRST + STEPS.length - 1
-/** What a reader needs. */
-export const STATE_TABLES = ['selections', 'accounts', 'files']
+/** What a reader needs, of whichever format has them. */
+export const STATE_TABLES = ['selections', 'accounts', 'files', 'checks', 'doubts']
 
 /** Undefined if no database has that format. */
 export function tablesOf(format: number): string[] | undefined {
   if (format < FIRST) return undefined
   const steps = STEPS.slice(0, format - FIRST + 1).join('')
-  return Array.from(steps.matchAll(/CREATE TABLE (\w+)/g), ([, table]) => table)
+  const made = Array.from(steps.matchAll(/CREATE TABLE (\w+)/g), ([, table]) => table)
+  return [...new Set(made)].filter((table) => !steps.includes(`DROP TABLE ${table};`))
 }
 
-/** The statements that bring a database up to date. An empty one has format 0. */
-export function upgradeFrom(format: number): string {
-  const steps = STEPS.slice(Math.max(format - FIRST + 1, 0)).join('')
-  return `BEGIN; ${steps} PRAGMA user_version = ${FORMAT}; COMMIT`
+/** The statements that take a database from one format to a later one. An empty database has format 0. */
+export function upgradeFrom(format: number, to = FORMAT): string {
+  const steps = STEPS.slice(Math.max(format - FIRST + 1, 0), to - FIRST + 1).join('')
+  return `BEGIN; ${steps} PRAGMA user_version = ${to}; COMMIT`
 }

@@ -3,8 +3,9 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { isInactiveStatus } from '../../format/account/status.ts'
 import { guessCollections } from './guess.ts'
-import { type Ledger, newAccount, newFile } from './ledger.ts'
+import { foundAccount, type Ledger, newFile } from './ledger.ts'
 import { namesIn, NEXT, parseName, type Paths } from './names.ts'
+import type { Told } from './told.ts'
 
 /** In format 1, a file in the work folder with the status of an inactive account, or empty if no one has been told. */
 const INACTIVE = '.inactive'
@@ -22,18 +23,25 @@ export interface Leftovers {
 }
 
 /** Gives a row to each file that has none. With `everyFile` false, only the work folder is looked at. */
-export async function takeIn(paths: Paths, ledger: Ledger, everyFile: boolean): Promise<Leftovers> {
+export async function takeIn(
+  { paths, ledger, told }: { paths: Paths; ledger: Ledger; told: Told },
+  everyFile: boolean,
+): Promise<Leftovers> {
+  // Of the files that were there before the database, the consumer is taken to have had the records.
+  const isNewToConsumer = ledger.has('takenIn')
   const samples = new Map<string, string[]>()
   const admit = (did: string, ending: string, path: string): void => {
     const some = samples.get(ending) ?? []
     if (some.length < SAMPLES) samples.set(ending, [...some, path])
-    if (ledger.file(did, ending)) return
-    const account = ledger.account(did)
-    if (!account || account.state === 'pending')
-      ledger.putAccount({ ...(account ?? newAccount(did)), state: 'active' })
+    const [account, row] = [ledger.account(did), ledger.file(did, ending)]
+    if (row && account?.status !== 'pending') return
+    if (!account || account.status === 'pending')
+      ledger.putAccount({ ...(account ?? foundAccount(did)), status: 'active' })
+    if (row?.cid) return
     if (!ledger.selections().some((selection) => selection.ending === ending))
       ledger.putSelection({ ending, collections: undefined, empty: undefined })
-    ledger.putFile(newFile(did, ending))
+    if (isNewToConsumer && !ledger.has('fed')) ledger.set('unlisted', true)
+    ledger.putFile({ ...newFile(did, ending), restate: isNewToConsumer && ledger.has('fed') ? 1 : 0 })
   }
 
   for await (const name of everyFile ? namesIn(paths.root) : []) {
@@ -55,9 +63,10 @@ export async function takeIn(paths: Paths, ledger: Ledger, everyFile: boolean): 
       leftovers.waiting.push(file)
       continue
     }
-    const told = readFileSync(path, 'utf8') || null
-    const state = told !== null && isInactiveStatus(told) ? told : 'deactivated'
-    ledger.putAccount({ ...(ledger.account(did) ?? newAccount(did)), state, told })
+    const mark = readFileSync(path, 'utf8') || null
+    const status = mark !== null && isInactiveStatus(mark) ? mark : 'deactivated'
+    ledger.putAccount({ ...(ledger.account(did) ?? foundAccount(did)), status })
+    told.set(did, { status: mark })
     for (const row of ledger.files(did)) ledger.putFile({ ...row, restate: 1 })
     leftovers.marks.push(path)
   }
@@ -65,7 +74,8 @@ export async function takeIn(paths: Paths, ledger: Ledger, everyFile: boolean): 
   for (const { ending, collections, empty } of ledger.selections()) {
     const some = samples.get(ending)
     // Deleting all of its files is the way to end one of several selections.
-    if (!some && everyFile && samples.size > 0 && ledger.forgetSelection(ending)) leftovers.lostLater = true
+    const isEnded = !some && everyFile && samples.size > 0 && !ledger.isUnbegun(ending)
+    if (isEnded && ledger.forgetSelection(ending)) leftovers.lostLater = true
     if (some && !collections)
       ledger.putSelection({ ending, collections: await guessCollections(ending, some), empty })
   }

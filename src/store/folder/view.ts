@@ -1,5 +1,6 @@
 // Reads a synced folder, also while a run is changing it.
 import { existsSync, statSync } from 'node:fs'
+import { systemClock } from '../../runtime/clock.ts'
 import { NODE } from '../../runtime/files/api.ts'
 import { examine, headingOf, type Part, stampOf } from '../../runtime/files/saved-repo.ts'
 import { type ReadOptions, workspaceFor } from '../../format/api.ts'
@@ -11,6 +12,7 @@ import { Database, DatabaseError } from './database.ts'
 import { type AccountRow, type FileRow, hasGone, Ledger } from './ledger.ts'
 import { endingOf, Paths } from './names.ts'
 import { takeIn } from './take-in.ts'
+import { Told } from './told.ts'
 
 /** What `inspect DIR --json` lists. */
 export interface FolderAccount {
@@ -19,6 +21,10 @@ export interface FolderAccount {
   handle: string | null
   /** `pending` until it has been fetched, then `active`, or the status with which it has gone. */
   status: string
+  /** `due` if it has to be asked about, which includes while a run does that. Otherwise `current` or `gone`. */
+  state: 'due' | 'current' | 'gone'
+  /** For one that is due, when a run that follows asks, in ISO 8601. A time in the past means as soon as it can. */
+  dueAt: string | null
   rev: string | null
   records: number | null
   /** Why the last try failed, or what is wrong with its file. */
@@ -78,11 +84,16 @@ export class Holdings {
         path: this.#paths.fileOf(did, row.ending),
         collections: this.#collections.get(row.ending),
       }))
-      .filter(({ row, path }) => row.stamp !== null || existsSync(path))
+      .filter(({ row, path }) => existsSync(path) || this.#wasSaved(row))
     if (files.length < 2) return files
     const revs = new Map<HeldFile, string | undefined>()
     for (const file of files) revs.set(file, (await headingOf(file.path))?.commit.rev)
     return files.sort((a, b) => b.row.serial - a.row.serial || compareRevs(revs.get(b), revs.get(a)))
+  }
+
+  /** A first version has its row while it still waits to become the file. */
+  #wasSaved({ did, ending, cid, stamp }: FileRow): boolean {
+    return stamp !== null || (cid !== null && !existsSync(this.#paths.nextOf(did, ending)))
   }
 
   /** What to read so as to meet each of the account's wanted records once, at its latest. */
@@ -93,7 +104,8 @@ export class Holdings {
     for (const { path, collections: held, row } of await this.filesOf(did)) {
       if (!held && wanted.length === 0) throw unknownSelection(path)
       const collections = sharedCollections(held ?? wanted, wanted)
-      if (collections) parts.push({ did, path, collections, except: [...except], signed: row.signed, key })
+      if (collections)
+        parts.push({ did, path, collections, except: [...except], signed: row.signed, key: row.key ?? key })
       if (held?.length === 0) break
       except.push(held ?? wanted)
     }
@@ -134,7 +146,7 @@ export class FolderView {
         database = new Database('')
       }
       const ledger = new Ledger(database)
-      await takeIn(paths, ledger, true)
+      await takeIn({ paths, ledger, told: new Told(database) }, true)
       if (!hasDatabase && ledger.selections().length === 0 && !mayBeEmpty)
         throw new Error(`${quote(root)} is a folder that sync has not filled: name the files in it`)
       return new FolderView(paths, database, named)
@@ -148,24 +160,36 @@ export class FolderView {
     for (const account of this.ledger.accounts()) if (!hasGone(account)) yield account
   }
 
-  /** Every file, an inactive account's too. */
-  async *files(): AsyncGenerator<HeldFile & { key: string | null }, void> {
-    for (const { did, key } of this.ledger.accounts()) {
-      for (const file of await this.holdings.filesOf(did)) yield { ...file, key }
-    }
-  }
-
   /** Only a file that has changed since a run last saw it is read. */
   async *describe(options: ReadOptions): AsyncGenerator<FolderAccount, void> {
-    for (const { did, handle, state: status, error } of this.ledger.accounts()) {
+    for (const row of this.ledger.accounts()) {
+      const { did, handle, status, error } = row
       const [file] = await this.holdings.filesOf(did)
       const facts = file ? await factsOf(file, options) : { rev: null, records: 0, error: null }
-      yield { did, handle, status, rev: facts.rev, records: facts.records, error: facts.error ?? error }
+      yield {
+        did,
+        handle,
+        status,
+        ...stateOf(row),
+        rev: facts.rev,
+        records: facts.records,
+        error: facts.error ?? error,
+      }
     }
   }
 
   close(): void {
     this.#database.close()
+  }
+}
+
+function stateOf(row: AccountRow): Pick<FolderAccount, 'state' | 'dueAt'> {
+  // No one has been asked about an account that is known only from a file.
+  if (row.dueAt === null && (hasGone(row) || row.key !== null))
+    return { state: hasGone(row) ? 'gone' : 'current', dueAt: null }
+  return {
+    state: 'due',
+    dueAt: new Date((row.dueAt ?? 0) > 0 ? (row.dueAt ?? 0) : systemClock.wall()).toISOString(),
   }
 }
 

@@ -46,7 +46,9 @@ export async function backUp(
       'a backup holds whole repos and is never pruned, so it takes neither collections nor prune',
     )
   const backup = new Backup({ keep, maxBlobSize }, fetch)
-  const summary = await new SyncRun(fetcher, folder, run, undefined, { extra: backup.extra }).run()
+  const summary = await new SyncRun(fetcher, folder, run, undefined, {
+    attachments: backup.attachments,
+  }).run()
   return { ...summary, ...backup.figures }
 }
 

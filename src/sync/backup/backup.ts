@@ -7,9 +7,8 @@ import { quote } from '../../format/bytes/text.ts'
 import { ArgumentError, FormatError, messageOf } from '../../format/errors.ts'
 import type { Fetch } from '../../net/identity/documents.ts'
 import type { Session } from '../../net/identity/session.ts'
-import type { Context } from '../context.ts'
-import type { Extra, MakeExtra, SavedVersion } from '../extra.ts'
-import { endsTheRun } from '../states.ts'
+import type { OpenRun, Attachments, MakeAttachments, SavedVersion } from '../folder/attachments.ts'
+import { endsTheRun } from '../folder/parts.ts'
 import { isCheckable } from './blob.ts'
 import { BlobPass, type Parts } from './blobs.ts'
 import { Directory } from './directory.ts'
@@ -32,7 +31,7 @@ export class Backup {
   readonly #given: Stated
   readonly #fetch: Fetch | undefined
   #downloads: Downloads | undefined
-  #results: Context['results'] | undefined
+  #results: OpenRun['results'] | undefined
 
   /** A setting that is not given stays as the folder last had it. `fetch` is the one for DID documents, if any. */
   constructor(settings: Stated = {}, fetch?: Fetch) {
@@ -55,34 +54,34 @@ export class Backup {
     return this.incomplete > 0 && this.figures.complete === 0
   }
 
-  readonly extra: MakeExtra = (context) => {
-    const { fetcher, folder, signal } = context
+  readonly attachments: MakeAttachments = (run) => {
+    const { fetcher, folder, signal } = run
     const { root } = folder.paths
     const endings = folder.ledger.selections().map(({ ending }) => ending)
     if (endings.length > 0 && !endings.includes(WHOLE_ENDING))
       throw new ArgumentError(
         `${quote(root)} holds slices, and a backup holds whole repos: give it a folder of its own`,
       )
-    this.#results = context.results
+    this.#results = run.results
     const layout = new Layout(root)
     const { keep, maxBlobSize } = settle(folder, layout, this.#given, !mayBeBackup(layout))
-    const downloads = (this.#downloads = new Downloads(context, maxBlobSize))
+    const downloads = (this.#downloads = new Downloads(run, maxBlobSize))
     const links = new Links(folder.database, fetcher, signal)
-    const identities = new Identities(context, layout, new Directory(fetcher, this.#fetch, signal))
+    const identities = new Identities(run, layout, new Directory(fetcher, this.#fetch, signal))
     const { figures, progress } = this
-    return new AccountWork({ context, layout, links, downloads, figures, progress }, identities, keep)
+    return new AccountWork({ run, layout, links, downloads, figures, progress }, identities, keep)
   }
 }
 
-class AccountWork implements Extra {
+class AccountWork implements Attachments {
   readonly #parts: Parts
-  readonly #context: Context
+  readonly #run: OpenRun
   readonly #identities: Identities
   readonly #keep: number | undefined
 
   constructor(parts: Parts, identities: Identities, keep: number | undefined) {
     this.#parts = parts
-    this.#context = parts.context
+    this.#run = parts.run
     this.#identities = identities
     this.#keep = keep
   }
@@ -97,13 +96,13 @@ class AccountWork implements Extra {
       .advance(old, next, () => this.#keepVersion(old))
       .catch(async (error: unknown) => {
         if (!(error instanceof FormatError)) throw error
-        const kept = await this.#context.folder.kept.add(
+        const kept = await this.#run.folder.kept.add(
           old.path,
           old.did,
           old.ending,
           `${old.rev ?? 'earlier'}-damaged`,
         )
-        this.#context.results.warnOf(
+        this.#run.results.warnOf(
           old.did,
           `its file could not be compared (${error.message}), and is kept as ${quote(kept)}`,
         )
@@ -116,12 +115,12 @@ class AccountWork implements Extra {
     const { links, figures } = this.#parts
     const faults: unknown[] = []
     const note = (error: unknown): void => {
-      this.#context.signal.throwIfAborted()
+      this.#run.signal.throwIfAborted()
       if (endsTheRun(error)) throw error
       faults.push(error)
     }
     await this.#identities.update(file).catch(note)
-    await links.cover(file, await this.#context.folder.kept.of(file.did))
+    await links.cover(file, await this.#run.folder.kept.of(file.did))
     const pass = new BlobPass(this.#parts, session)
     await pass.run().catch(note)
     if (faults.length > 0)
@@ -144,7 +143,7 @@ class AccountWork implements Extra {
 
   finish(): Promise<void> {
     if (this.#keep === undefined)
-      this.#context.results.warn(
+      this.#run.results.warn(
         'the backup has lost its note of --keep, so no earlier version expires until that is given again',
       )
     return Promise.resolve()
@@ -152,7 +151,7 @@ class AccountWork implements Extra {
 
   /** Returns its name. A run that was killed may have kept the same version already, whose time then starts again. */
   async #keepVersion({ did, path, cid, rev = 'earlier' }: SavedVersion): Promise<string> {
-    const { kept } = this.#context.folder
+    const { kept } = this.#run.folder
     const name = basename(await kept.addVersion(path, did, rev))
     for (const other of await kept.of(did)) {
       if (other.name === name || other.label !== rev || other.replacedAt === undefined) continue

@@ -6,8 +6,8 @@ import { stampOf } from '../../runtime/files/saved-repo.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { originOf, type Session } from '../../net/identity/session.ts'
-import type { Context } from '../context.ts'
-import { endsTheRun } from '../states.ts'
+import type { OpenRun } from '../folder/attachments.ts'
+import { endsTheRun } from '../folder/parts.ts'
 import { describeBlob, isCheckable, sizeIfSound, UNCHECKABLE } from './blob.ts'
 import { type Downloads, WIDTH } from './download.ts'
 import type { BackupFigures, BlobProgress } from './figures.ts'
@@ -21,7 +21,7 @@ const NAMED = { warnings: 50, faults: 5 }
 const STRETCH = 32
 
 export interface Parts {
-  context: Context
+  run: OpenRun
   layout: Layout
   links: Links
   downloads: Downloads
@@ -56,13 +56,13 @@ export class BlobPass {
 
   /** Throws at the end if any blob has failed. One that the PDS has lost is no failure. */
   async run(): Promise<void> {
-    const { context, layout, links, downloads, progress } = this.#parts
+    const { run, layout, links, downloads, progress } = this.#parts
     const did = this.#did
     mkdirSync(layout.blobsOf(did), { recursive: true })
     let counted = 0
     for (const blob of links.wanted(did)) {
       if (++counted % STRETCH === 0) await setImmediate()
-      context.signal.throwIfAborted()
+      run.signal.throwIfAborted()
       if (!this.#isDue(blob)) continue
       progress.due++
       progress.dueBytes += blob.size ?? 0
@@ -83,13 +83,13 @@ export class BlobPass {
         Array.from({ length: WIDTH }, () => lane().catch((error: unknown) => (this.#stop ??= { error }))),
       )
     })
-    context.signal.throwIfAborted()
+    run.signal.throwIfAborted()
     if (endsTheRun(this.#stop?.error)) throw this.#stop?.error
     if (!this.#stop) for (const cid of this.#unmet) this.#losses.delete(cid)
-    saveLosses(context.folder, layout.lostOf(did), this.#losses)
+    saveLosses(run.folder, layout.lostOf(did), this.#losses)
     if (this.#warnings > NAMED.warnings) {
       const more = (this.#warnings - NAMED.warnings).toLocaleString('en')
-      context.results.warn(
+      run.results.warn(
         `${did} has ${more} more such blobs. ${quote(layout.lostOf(did))} lists those that its PDS has lost`,
       )
     }
@@ -116,8 +116,8 @@ export class BlobPass {
   }
 
   async #take(blob: Wanted, download: Download): Promise<void> {
-    const { context, figures, progress } = this.#parts
-    context.signal.throwIfAborted()
+    const { run, figures, progress } = this.#parts
+    run.signal.throwIfAborted()
     this.#unmet.delete(blob.cid)
     if (!isCheckable(blob.cid)) {
       figures.blobs.lost++
@@ -127,7 +127,7 @@ export class BlobPass {
     try {
       await this.#update(blob, download)
     } catch (error) {
-      context.signal.throwIfAborted()
+      run.signal.throwIfAborted()
       figures.blobs.failed++
       if (endsTheRun(error) || isAccountError(error) || hasCode(error, 'RateLimitExceeded')) throw error
       if (++this.#failed <= NAMED.faults)
@@ -139,12 +139,12 @@ export class BlobPass {
 
   /** Reads a file only if it has changed since it was last found sound. */
   async #update(blob: Wanted, download: Download): Promise<void> {
-    const { context, layout, links, figures } = this.#parts
+    const { run, layout, links, figures } = this.#parts
     const { cid } = blob
     const path = layout.blobOf(this.#did, cid)
     const stamp = this.#stampOf(blob)
     if (stamp !== undefined) {
-      const size = stamp === blob.stamp ? statSync(path).size : await sizeIfSound(path, cid, context.signal)
+      const size = stamp === blob.stamp ? statSync(path).size : await sizeIfSound(path, cid, run.signal)
       if (size !== undefined) return this.#hold(blob, stamp, size)
     } else if (this.#isGivenUp(blob)) return void figures.blobs.lost++
 
@@ -191,7 +191,6 @@ export class BlobPass {
   }
 
   #warn(blob: Wanted, what: string): void {
-    if (++this.#warnings <= NAMED.warnings)
-      this.#parts.context.results.warn(`${this.#describe(blob)} ${what}`)
+    if (++this.#warnings <= NAMED.warnings) this.#parts.run.results.warn(`${this.#describe(blob)} ${what}`)
   }
 }

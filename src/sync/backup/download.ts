@@ -6,7 +6,7 @@ import { Gate } from '../../runtime/concurrency/gate.ts'
 import { GatewayError, hasCode } from '../../runtime/errors.ts'
 import { formatSize } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
-import type { Context } from '../context.ts'
+import type { OpenRun } from '../folder/attachments.ts'
 import { BATCH, Patience } from '../../net/upstream/patience.ts'
 import { upstreamFailure, type UpstreamResponse } from '../../net/upstream/response.ts'
 import type { Origin } from '../../net/upstream/xrpc.ts'
@@ -28,16 +28,16 @@ interface Host {
 }
 
 export class Downloads {
-  readonly #context: Context
+  readonly #run: OpenRun
   readonly #maxSize: number
   /** Blobs count against another rate limit than repos do, so a pause for them need not hold up the repos. */
   readonly #patience: Patience
   readonly #hosts = new Map<string, Host>()
 
-  constructor(context: Context, maxSize: number) {
-    this.#context = context
+  constructor(run: OpenRun, maxSize: number) {
+    this.#run = run
     this.#maxSize = maxSize
-    this.#patience = new Patience(BATCH, context.signal)
+    this.#patience = new Patience(BATCH, run.signal)
   }
 
   get pausedHosts(): string[] {
@@ -78,7 +78,7 @@ export class Downloads {
       const size = await this.#patience.persist(
         { host: name, subject: cid, kind: 'download', mayRepeat },
         async () => {
-          await host.gate.enter(this.#context.signal)
+          await host.gate.enter(this.#run.signal)
           try {
             this.#patience.requireAlive(name)
             return await attempt()
@@ -108,7 +108,7 @@ export class Downloads {
     path: string,
     onBytes: (count: number) => void,
   ): Promise<number> {
-    const { fetcher, folder, signal } = this.#context
+    const { fetcher, folder, signal } = this.#run
     const from = { ...origin, patience: this.#patience, signal }
     const response = await fetcher.xrpc.getBlob(from, blob.cid).catch((error: unknown) => {
       if (hasCode(error, 'NotFound') && gate.capacity < WIDTH) gate.resize(gate.capacity + 1)

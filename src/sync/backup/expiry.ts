@@ -3,18 +3,16 @@ import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from
 import { join } from 'node:path'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
-import type { SavedVersion } from '../extra.ts'
+import type { SavedVersion } from '../folder/attachments.ts'
 import { isCheckable } from './blob.ts'
 import type { Parts } from './blobs.ts'
 import { readLinks } from './links.ts'
 import { readLosses, saveLosses } from './lost.ts'
 
 /** Gives each blob that the file links to. False if the file turns out to be damaged. */
-async function eachBlob({ context }: Parts, path: string, take: (cid: string) => void): Promise<boolean> {
+async function eachBlob({ run }: Parts, path: string, take: (cid: string) => void): Promise<boolean> {
   try {
-    await readLinks(context.fetcher, { path }, context.signal, (_key, links) =>
-      links.forEach(({ cid }) => take(cid)),
-    )
+    await readLinks(run.fetcher, { path }, run.signal, (_key, links) => links.forEach(({ cid }) => take(cid)))
     return true
   } catch (error) {
     if (error instanceof FormatError) return false
@@ -28,14 +26,14 @@ async function orphansOf(
   { did, path: current }: SavedVersion,
   expired: string[],
 ): Promise<Set<string>> {
-  const { context, links } = parts
+  const { run, links } = parts
   const orphans = new Set<string>()
   for (const path of expired) await eachBlob(parts, path, (cid) => links.isLive(did, cid) || orphans.add(cid))
-  const kept = (await context.folder.kept.of(did)).filter(({ isWhole }) => isWhole)
+  const kept = (await run.folder.kept.of(did)).filter(({ isWhole }) => isWhole)
   for (const path of [...kept.map((file) => file.path), current]) {
     if (orphans.size === 0) break
     if ((await eachBlob(parts, path, (cid) => orphans.delete(cid))) || orphans.size === 0) continue
-    context.results.warnOf(
+    run.results.warnOf(
       did,
       `the blobs of an expired version stay, since ${quote(path)} is damaged and may link to them`,
     )
@@ -50,8 +48,8 @@ async function orphansOf(
  * the next run still knows which to delete. No blob is deleted unless an expired version links to it.
  */
 export async function expire(parts: Parts, current: SavedVersion, keep: number): Promise<void> {
-  const { context, layout, links, figures } = parts
-  const { folder } = context
+  const { run, layout, links, figures } = parts
+  const { folder } = run
   const { did } = current
   const waiting = layout.expiredOf(did)
   for (const { name, path, replacedAt } of await folder.kept.of(did)) {

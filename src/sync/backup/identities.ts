@@ -4,8 +4,7 @@ import { headingOf } from '../../runtime/files/saved-repo.ts'
 import { endsInTombstone } from '../../format/account/plc-log.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError, messageOf } from '../../format/errors.ts'
-import type { Context } from '../context.ts'
-import type { SavedVersion } from '../extra.ts'
+import type { OpenRun, SavedVersion } from '../folder/attachments.ts'
 import type { Directory } from './directory.ts'
 import { earlierDocuments, lastKeyOf, type Proof, readProof, sealOf, signerOf, textOf } from './identity.ts'
 import { type Layout, save } from './layout.ts'
@@ -19,14 +18,14 @@ async function standingOf({ path }: SavedVersion, { signers }: Proof): Promise<s
 }
 
 export class Identities {
-  readonly #context: Context
+  readonly #run: OpenRun
   readonly #layout: Layout
   readonly #directory: Directory
   /** The logs that have let in a version under a new key. Only they prove it, and the directory may not answer twice. */
   readonly #unsaved = new Map<string, Proof>()
 
-  constructor(context: Context, layout: Layout, directory: Directory) {
-    this.#context = context
+  constructor(run: OpenRun, layout: Layout, directory: Directory) {
+    this.#run = run
     this.#layout = layout
     this.#directory = directory
   }
@@ -40,7 +39,7 @@ export class Identities {
         `its new version is signed by a key that the saved log does not end with, so the saved repo stays: ${why}`,
       )
     const proof = await this.#directory.proofOf(next.did, held.log).catch((error: unknown) => {
-      this.#context.signal.throwIfAborted()
+      this.#run.signal.throwIfAborted()
       throw refusal(messageOf(error))
     })
     if ((await standingOf(next, proof)) !== 'last') throw refusal("nor does the directory's log")
@@ -49,7 +48,7 @@ export class Identities {
 
   /** Saves the identity only if it proves the account's file. */
   async update(file: SavedVersion): Promise<void> {
-    const { folder, results } = this.#context
+    const { folder, results } = this.#run
     const layout = this.#layout
     const { did } = file
     const found = await this.#held(did)

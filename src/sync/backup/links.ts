@@ -4,7 +4,7 @@ import type { Database } from '../../store/folder/database.ts'
 import type { KeptFile } from '../../store/folder/kept.ts'
 import type { RecordLinks } from '../../format/account/blob-links.ts'
 import { parseJson } from '../../format/bytes/text.ts'
-import type { SavedVersion } from '../extra.ts'
+import type { SavedVersion } from '../folder/attachments.ts'
 import { isVersion } from './layout.ts'
 
 const TABLES = {

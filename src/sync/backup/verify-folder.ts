@@ -17,10 +17,11 @@ export async function* verdictsOn(root: string, checking: Checking): AsyncGenera
   const backup = isOfBackup ? new BackupCheck(root, checking) : undefined
   try {
     for (const account of view.ledger.accounts()) {
-      const { did, key } = account
+      const { did } = account
       if (only !== undefined && did !== only) continue
       signal?.throwIfAborted()
       const files = await view.holdings.filesOf(did)
+      const key = files[0]?.row.key ?? account.key
       const authenticate = async (commit: Commit): Promise<Signed | undefined> =>
         directory && underCurrentKey(commit, await directory(), key)
       if (backup && (await backup.holds(did, files))) {

@@ -1,5 +1,5 @@
 import { Counter, Gauge, Registry } from 'prom-client'
-import type { Live } from '../live/live.ts'
+import type { Live } from '../live.ts'
 
 /** These are shown even when no account has them. Any other status is a PDS's own word, and is counted as `other`. */
 const STATES = ['pending', 'active', 'error', 'deactivated', 'suspended', 'takendown', 'deleted', 'other']
@@ -20,7 +20,7 @@ export function metricsOf(live: Live): Registry {
   gauge('lag_seconds', "From the last event's own time to its arrival", () => live.status.lag)
   gauge('backlog', 'Changes that the consumer has yet to take', () => live.status.backlog)
   gauge('waiting_events', "Events that wait for their account's download", () => live.status.waitingEvents)
-  gauge('files_behind', 'Accounts whose files have yet to catch up', () => live.context.folder.journal.size)
+  gauge('files_behind', 'Accounts whose files have yet to catch up', () => live.parts.folder.journal.size)
   new Gauge({
     name: 'star_lite_sync_accounts',
     help: 'Accounts in each state',

@@ -4,10 +4,10 @@ import type { FastifyInstance } from 'fastify'
 import { parseDid } from '../../format/account/parse.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
 import { ArgumentError, messageOf } from '../../format/errors.ts'
-import type { Live } from '../live/live.ts'
+import type { Live } from '../live.ts'
 import { metricsOf } from './metrics.ts'
 
-const DIDS_PER_TURN = 200
+const BATCH = 200
 
 type ByDid = { Params: { did: string } }
 
@@ -20,7 +20,8 @@ function didsIn(body: unknown): string[] {
 }
 
 export function addRoutes(app: FastifyInstance, live: Live): void {
-  const { folder, fetcher, signal } = live.context
+  const { engine, folder, fetcher, tasks } = live.parts
+  const { signal } = tasks
   const metrics = metricsOf(live)
 
   app.get('/health', () => ({ status: 'ok' }))
@@ -30,15 +31,15 @@ export function addRoutes(app: FastifyInstance, live: Live): void {
 
   app.post('/repos/add', async ({ body }, reply) => {
     for (const [index, did] of didsIn(body).entries()) {
-      if (index % DIDS_PER_TURN === 0) await setImmediate(undefined, { signal })
-      live.add(did)
+      if (index % BATCH === 0) await setImmediate(undefined, { signal })
+      await live.add(did)
     }
     await folder.database.saved()
     return reply.send()
   })
   app.post('/repos/remove', async ({ body }, reply) => {
     const dids = didsIn(body)
-    while (dids.length > 0) await Promise.all(dids.splice(0, DIDS_PER_TURN).map((did) => live.remove(did)))
+    while (dids.length > 0) await Promise.all(dids.splice(0, BATCH).map((did) => engine.remove(did)))
     return reply.send()
   })
 

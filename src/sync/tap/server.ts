@@ -6,7 +6,7 @@ import { parseJson, quote } from '../../format/bytes/text.ts'
 import { ArgumentError, FormatError } from '../../format/errors.ts'
 import { closeIdleClients } from '../../net/serving/idle-clients.ts'
 import { upgradingOnlyTo } from '../../net/serving/upgrades.ts'
-import type { Live } from '../live/live.ts'
+import type { Live } from '../live.ts'
 import { type Refusal, refusalOf } from './access.ts'
 import type { Channel } from './channel.ts'
 import { addRoutes } from './routes.ts'
@@ -54,7 +54,7 @@ export function buildServer(
     frameworkErrors: (error, request, reply) =>
       void refuse(reply, refusalOf(request.headers, password) ?? refusal(400, error.message)),
   })
-  const connections = closeIdleClients(app, live.context.results.warn)
+  const connections = closeIdleClients(app, live.parts.results.warn)
   app.addHook('onRequest', async (request, reply) => {
     const refused = refusalOf(request.headers, password)
     if (refused) return refuse(reply, refused)
@@ -71,7 +71,7 @@ export function buildServer(
   })
   app.setErrorHandler((error: FastifyError, _request, reply) => {
     const status =
-      error instanceof ArgumentError ? 400 : live.context.signal.aborted ? 503 : (error.statusCode ?? 500)
+      error instanceof ArgumentError ? 400 : live.parts.tasks.signal.aborted ? 503 : (error.statusCode ?? 500)
     return refuse(reply, refusal(status, status === 503 ? 'the run is stopping' : error.message))
   })
   app.setNotFoundHandler(({ method, url }, reply) =>

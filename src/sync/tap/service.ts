@@ -2,8 +2,8 @@
 import { codeOf } from '../../runtime/errors.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
-import { INVALID_HANDLE } from '../identities.ts'
-import type { Live } from '../live/live.ts'
+import { INVALID_HANDLE } from '../folder/handles.ts'
+import type { Live } from '../live.ts'
 import type { Service } from '../run.ts'
 import { Channel, CHANNEL_WINDOW } from './channel.ts'
 import { Dispatcher, type Window } from './dispatcher.ts'
@@ -13,10 +13,10 @@ import { Webhook, WEBHOOK_WINDOW } from './webhook.ts'
 
 const MAX_WARNINGS = 20
 
-function dispatcherFor({ context }: Live, window: Window): Dispatcher {
-  const { folder, courier, results } = context
+function dispatcherFor({ parts }: Live, window: Window): Dispatcher {
+  const { folder, courier, results } = parts
   let unsendable = 0
-  const handleOf = (did: string): string => folder.ledger.toldHandle(did) ?? INVALID_HANDLE
+  const handleOf = (did: string): string => folder.told.of(did).handle ?? INVALID_HANDLE
   const onUnsendable = (uri: string): void => {
     if (++unsendable > MAX_WARNINGS) return
     const last = unsendable === MAX_WARNINGS ? '. No more of these are named' : ''
@@ -31,8 +31,8 @@ function dispatcherFor({ context }: Live, window: Window): Dispatcher {
 export function tapService(options: GivenTapOptions, onListening?: (url: string) => void): Service {
   const { address, webhook: hook, password } = settingsOf(options)
   return async (live) => {
-    const { signal, results } = live.context
-    const { guard } = live
+    const { tasks, results } = live.parts
+    const { signal, guard } = tasks
     const dispatcher = dispatcherFor(live, hook ? WEBHOOK_WINDOW : CHANNEL_WINDOW)
     const webhook = hook && new Webhook({ ...hook, dispatcher, signal, guard, warn: results.warn })
     const channel = hook ? undefined : new Channel(dispatcher, guard)

@@ -196,12 +196,12 @@ describe('a backup that keeps changes, and meets a version that its log cannot p
   test('takes back the changes that were listed while it waited for the file', async () => {
     const { world, expectRecovery } = await meeting()
     const refusingLate = (context) =>
-      Object.assign(new Backup().extra(context), {
+      Object.assign(new Backup().attachments(context), {
         requireAcceptable: async () => {},
         beforeReplacing: () => Promise.reject(new Error('refused')),
       })
     await world.withFetcher((fetcher) =>
-      new SyncRun(fetcher, world.dir, {}, undefined, { extra: refusingLate }).run(),
+      new SyncRun(fetcher, world.dir, {}, undefined, { attachments: refusingLate }).run(),
     )
     expect(world.list('.').concat(world.list('.star-lite'))).toContainEqual(expect.stringMatching(/\.next$/))
     await expectRecovery()

@@ -65,7 +65,7 @@ test('--keep is remembered, by a plain sync too, and if its note is lost nothing
   const world = await withDeletion({ keep: '1y' })
   pass(300)
   await world.backup()
-  await sync(world, {}, { extra: new Backup().extra })
+  await sync(world, {}, { attachments: new Backup().attachments })
   expect(world.list('kept')).toHaveLength(1)
   rmSync(join(world.dir, '.star-lite'), { recursive: true })
   pass(300)

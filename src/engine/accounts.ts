@@ -1,0 +1,90 @@
+// The accounts that are in memory. Each is loaded once, and saved whenever a step has changed its row.
+import { LRUCache } from 'lru-cache'
+import type { Keeper } from './keeper.ts'
+import type { Account } from './machine/account.ts'
+import { restore, type SavedAccount, savedFormOf } from './machine/saved.ts'
+
+/** For the commits that wait: of all accounts, of one, and of all while the account has no tip for them to follow. */
+const MEMORY = { all: 48 << 20, each: 16 << 20, withoutTip: 12 << 20 }
+
+interface Entry {
+  account: Account
+  /** Undefined until it has a row. */
+  saved: SavedAccount | undefined
+  waitingBytes: number
+}
+
+function isSame(a: SavedAccount, b: SavedAccount | undefined): boolean {
+  for (const name in a) if (a[name as keyof SavedAccount] !== b?.[name as keyof SavedAccount]) return false
+  return true
+}
+
+/** Whether the account has more to it than its row can hold. */
+function isPinned({ state, waiting }: Account): boolean {
+  return state.is === 'resolving' || state.is === 'visiting' || state.is === 'removed' || waiting.length > 0
+}
+
+export class Accounts {
+  /** How many commits wait. */
+  waitingCommits = 0
+  readonly #keeper: Keeper
+  readonly #pinned = new Map<string, Entry>()
+  readonly #recent: LRUCache<string, Entry>
+  #waitingBytes = 0
+
+  constructor(keeper: Keeper, cacheSize: number) {
+    this.#keeper = keeper
+    this.#recent = new LRUCache({ max: cacheSize })
+  }
+
+  get(did: string): Account | undefined {
+    return this.#entryOf(did)?.account
+  }
+
+  /** `isBusy` keeps it in memory for as long as a call that was made for it is under way. */
+  put(account: Account, { isBusy, isSaved }: { isBusy: boolean; isSaved: boolean }): void {
+    const { did, waiting } = account
+    const entry = this.#entryOf(did) ?? {
+      account: { ...account, waiting: [] },
+      saved: undefined,
+      waitingBytes: 0,
+    }
+    if (waiting !== entry.account.waiting) {
+      const bytes = waiting.reduce((sum, { size }) => sum + size, 0)
+      this.waitingCommits += waiting.length - entry.account.waiting.length
+      this.#waitingBytes += bytes - entry.waitingBytes
+      entry.waitingBytes = bytes
+    }
+    entry.account = account
+    const saved = isSaved ? savedFormOf(account) : undefined
+    if (saved && !isSame(saved, entry.saved)) this.#keeper.rows.put((entry.saved = saved))
+    if (isBusy || isPinned(account)) {
+      this.#recent.delete(did)
+      this.#pinned.set(did, entry)
+    } else {
+      this.#pinned.delete(did)
+      this.#recent.set(did, entry)
+    }
+  }
+
+  /** For an account whose row has been deleted. */
+  drop(did: string): void {
+    this.#pinned.delete(did)
+  }
+
+  hasRoomFor({ did, tip }: Account, size: number): boolean {
+    const own = this.#pinned.get(did)?.waitingBytes ?? 0
+    const limit = tip || own > 0 ? MEMORY.all : MEMORY.withoutTip
+    return this.#waitingBytes + size <= limit && own + size <= MEMORY.each
+  }
+
+  #entryOf(did: string): Entry | undefined {
+    let entry = this.#pinned.get(did) ?? this.#recent.get(did)
+    if (entry) return entry
+    const saved = this.#keeper.rows.get(did)
+    if (!saved) return undefined
+    const tip = saved.status === 'active' ? this.#keeper.tipOf(did) : undefined
+    this.#recent.set(did, (entry = { account: restore(saved, tip), saved, waitingBytes: 0 }))
+    return entry
+  }
+}

@@ -1,0 +1,298 @@
+// The driver: gives each input to `next`, saves the account, and carries out the effects. It decides nothing itself.
+import type { JobQueue } from '../runtime/concurrency/job-queue.ts'
+import { Scheduler, type Slot } from '../runtime/concurrency/scheduler.ts'
+import type { Tasks } from '../runtime/concurrency/tasks.ts'
+import { Accounts } from './accounts.ts'
+import type { Commit } from './commit.ts'
+import { DueAccounts } from './due.ts'
+import type { Keeper } from './keeper.ts'
+import { LookUps } from './look-ups.ts'
+import { type Account, isHeld, type Job, newAccount } from './machine/account.ts'
+import { isOld } from './machine/commits.ts'
+import type { CommitOutcome, Effect, Hint, Input, Plan, Report, Wanted } from './machine/messages.ts'
+import { next } from './machine/next.ts'
+import type { Network } from './network.ts'
+
+/** No more of a backfill is taken on while so many look-ups wait, or so many visits wait and no place is free. */
+const READ_AHEAD = { lookUps: 16, visits: 1000 }
+/** Held accounts that are due are taken on until so many look-ups are open. */
+const MAX_LOOK_UPS = 1000
+/** The scheduler's name for the work that needs no PDS. No host has a space in its name. */
+const NO_HOST = 'no host'
+
+export interface EngineOptions {
+  keeper: Keeper
+  network: Network
+  tasks: Tasks
+  /** How many visits may work at a time. */
+  places: number
+  tellsHandles: boolean
+  /** There in a run that follows a stream. */
+  stream?: { readonly era: number }
+  /** Whether an account is this run's. */
+  owns(did: string): boolean
+  report(report: Report): void
+  newQueue?(this: void): JobQueue<Job>
+  /** How many idle accounts stay in memory. */
+  cacheSize?: number
+}
+
+export class Engine {
+  /** How many commits have had each outcome. */
+  readonly outcomes = new Map<CommitOutcome, number>()
+  readonly lookUps: LookUps
+  readonly #options: EngineOptions
+  readonly #accounts: Accounts
+  readonly #visits: Scheduler<Job>
+  readonly #due: DueAccounts
+  /** By DID, the visits and the removals that are under way. */
+  readonly #visiting = new Map<string, Promise<void>>()
+  readonly #erasing = new Map<string, Promise<void>>()
+  readonly #verifying = new Set<string>()
+  /** No list or name brings these back while the run lasts. */
+  readonly #removed = new Set<string>()
+
+  constructor(options: EngineOptions) {
+    const { keeper, network, tasks, places, newQueue, cacheSize = 2000 } = options
+    this.#options = options
+    this.#accounts = new Accounts(keeper, cacheSize)
+    this.lookUps = new LookUps(network, tasks, (did, result, startedAt) =>
+      this.#send(did, { is: 'resolved', result, startedAt }),
+    )
+    this.#visits = new Scheduler({
+      places,
+      newQueue,
+      clock: tasks.clock,
+      widthOf: (host) => network.widthOf(host),
+      isHeldBack: () => keeper.isBackedUp(),
+      run: (job, slot) => tasks.start(this.#run(job, slot)),
+    })
+    this.#due = new DueAccounts(keeper.rows, tasks, {
+      // New accounts get more room than lists do, or a long list would keep them out.
+      hasRoom: (areHeld) => (areHeld ? this.lookUps.size < MAX_LOOK_UPS : this.#hasBackfillRoom(4)),
+      take: (did) => this.#takeDue(did),
+    })
+    tasks.signal.addEventListener('abort', () => this.#visits.close(), { once: true })
+  }
+
+  get waitingCommits(): number {
+    return this.#accounts.waitingCommits
+  }
+
+  get pausedHosts(): string[] {
+    return this.#visits.pausedHosts
+  }
+
+  /** Whether a source of accounts should read on. */
+  get hasRoom(): boolean {
+    return this.#hasBackfillRoom(1)
+  }
+
+  /** Whether every account that has been taken on has had its visit. */
+  get isIdle(): boolean {
+    return this.#options.tasks.isIdle && this.#visits.waiting === 0 && this.lookUps.size === 0
+  }
+
+  /** From now on each account is taken on when it is due. A run that ends visits only those that it is given. */
+  startRetrying(): void {
+    this.#due.start()
+  }
+
+  account(did: string): Account | undefined {
+    return this.#accounts.get(did)
+  }
+
+  /** Has the account checked, and adds it if it is new. Returns false if it has been removed. */
+  async want(did: string, wanted: Wanted): Promise<boolean> {
+    const { keeper, stream } = this.#options
+    const before = this.#accounts.get(did)
+    const mayBeSpared = before?.status === 'active' && (wanted.rev !== undefined || stream !== undefined)
+    const isIntact = mayBeSpared && before.state.is !== 'visiting' && (await keeper.isIntact(did))
+    if (this.#removed.has(did)) return false
+    const account = this.#accounts.get(did) ?? newAccount(did)
+    const tip = !mayBeSpared ? account.tip : isIntact ? keeper.tipOf(did) : undefined
+    this.#step(account, { is: 'wanted', wanted, tip })
+    return true
+  }
+
+  /** Adds an account unless it is known. It is due at once. */
+  add(did: string): void {
+    if (this.#accounts.get(did)) return
+    this.#removed.delete(did)
+    this.#step(newAccount(did), { is: 'hint', hint: { about: 'repo' } })
+  }
+
+  /** Resolves once its copy has been deleted, which waits for any visit. */
+  async remove(did: string): Promise<void> {
+    this.#removed.add(did)
+    this.#send(did, { is: 'removed' })
+    await this.removal(did)
+  }
+
+  /** The removal of the account that is under way, if any. */
+  removal(did: string): Promise<void> | undefined {
+    return this.#erasing.get(did)
+  }
+
+  hint(did: string, hint: Hint): void {
+    this.#send(did, { is: 'hint', hint })
+  }
+
+  /** Proves a commit under the key that is known now. It needs no order, so many can run at once. */
+  async verify(did: string, commit: Commit): Promise<Commit> {
+    const { network, tasks } = this.#options
+    const account = this.#accounts.get(did)
+    const key = account?.identity.signingKey
+    if (key === undefined || isOld(commit, account?.tip, tasks.clock.now())) return commit
+    return { ...commit, key, proof: await network.prove(did, commit, key) }
+  }
+
+  /** Has to be called in the stream's order. */
+  commit(did: string, commit: Commit): void {
+    const account = this.#accounts.get(did)
+    if (!account) return this.#count('unheld')
+    this.#step(account, { is: 'commit', commit, hasRoom: this.#accounts.hasRoomFor(account, commit.size) })
+  }
+
+  /** For a keeper that has changed the account's copy outside a visit, or has lost it. */
+  reload(did: string): void {
+    this.#send(did, { is: 'stored', tip: this.#options.keeper.tipOf(did) })
+  }
+
+  #hasBackfillRoom(scale: number): boolean {
+    if (this.lookUps.waiting >= scale * READ_AHEAD.lookUps) return false
+    return this.#visits.waiting < scale * READ_AHEAD.visits || !this.#visits.isBusy
+  }
+
+  #takeDue(did: string): void {
+    const account = this.#accounts.get(did)
+    if (!account) return
+    if (this.#options.owns(did)) this.#step(account, { is: 'due' })
+    // What an earlier run left of another shard is put aside, for a run that has that shard.
+    else this.#accounts.put({ ...account, state: { is: 'queued' } }, { isBusy: false, isSaved: true })
+  }
+
+  #send(did: string, input: Input): Effect[] {
+    const account = this.#accounts.get(did)
+    return account ? this.#step(account, input) : []
+  }
+
+  #step(before: Account, input: Input): Effect[] {
+    const { tasks, stream, tellsHandles, network } = this.#options
+    const { clock } = tasks
+    const { hasGateway } = network
+    const circumstances = {
+      now: clock.now(),
+      random: clock.random(),
+      era: stream?.era,
+      tellsHandles,
+      hasGateway,
+    }
+    const [account, effects] = next(before, input, circumstances)
+    const { did, state } = account
+    // A name that may be a typo leaves no trace in a run that ends, until the directory has answered for it.
+    const mayBeTypo = !stream && input.is === 'wanted' && input.wanted.name !== undefined && !isHeld(account)
+    this.#accounts.put(account, {
+      isBusy: this.lookUps.has(did),
+      isSaved: state.is !== 'removed' && !mayBeTypo,
+    })
+    if (state.is === 'due') this.#due.expect(state.at)
+    for (const effect of effects) this.#perform(account, effect)
+    return effects
+  }
+
+  #perform(account: Account, effect: Effect): void {
+    const { keeper, tasks } = this.#options
+    const { did } = account
+    switch (effect.is) {
+      case 'lookUp':
+        return this.lookUps.start(did, isHeld(account), effect.isUrgent)
+      case 'verify':
+        if (!this.#verifying.has(did)) void tasks.start(this.#verifyAgain(did, effect.commit, effect.key))
+        return
+      case 'enqueue':
+        return this.#enqueue(effect)
+      case 'visit':
+        // `#run` makes it, as that has the job's slot.
+        return
+      case 'append':
+        return keeper.append(did, effect.proof)
+      case 'retire':
+        return void tasks.start(
+          keeper.retire(did, account.status).then(() => this.#options.report(effect.report)),
+        )
+      case 'forget':
+        keeper.rows.forget(did)
+        return this.#accounts.drop(did)
+      case 'erase':
+        return this.#erase(did)
+      case 'report':
+        return this.#options.report(effect.report)
+      case 'count':
+        return this.#count(effect.outcome)
+    }
+  }
+
+  #count(outcome: CommitOutcome): void {
+    this.outcomes.set(outcome, (this.outcomes.get(outcome) ?? 0) + 1)
+  }
+
+  async #verifyAgain(did: string, commit: Commit, key: string): Promise<void> {
+    this.#verifying.add(did)
+    const proof = await this.#options.network.prove(did, commit, key)
+    this.#verifying.delete(did)
+    this.#send(did, { is: 'verified', commit, key, proof })
+  }
+
+  #enqueue({ job, isUrgent, retry }: Extract<Effect, { is: 'enqueue' }>): void {
+    const { tasks } = this.#options
+    const host = job.host ?? NO_HOST
+    const add = (): void => this.#visits.add(host, job, isUrgent)
+    if (retry?.isPause) this.#visits.pause(host, retry.at)
+    if (!retry || retry.isPause) add()
+    else void tasks.start(tasks.sleep(retry.at - tasks.clock.now()).then(add))
+  }
+
+  async #run(job: Job, slot: Slot): Promise<void> {
+    const { did } = job
+    // The scheduler may start a job from inside the step that has queued it, whose effects have to come first.
+    await Promise.resolve()
+    this.#options.tasks.signal.throwIfAborted()
+    for (const effect of this.#send(did, { is: 'started', job })) {
+      // The job keeps its share of the host meanwhile, or a long queue of stale keys would all be looked up at once.
+      if (effect.is === 'lookUp') await this.lookUps.ended(did)
+      if (effect.is !== 'visit') continue
+      const visiting = this.#visit(effect.plan, slot)
+      this.#visiting.set(did, visiting)
+      await visiting
+    }
+  }
+
+  async #visit(plan: Plan, slot: Slot): Promise<void> {
+    const { keeper, network } = this.#options
+    const { did } = plan.job
+    const { result, refreshed } = await network.visit(this.#accounts.get(did) as Account, plan, slot)
+    const tip = keeper.tipOf(did)
+    this.#visiting.delete(did)
+    this.#send(did, {
+      is: 'visited',
+      result,
+      refreshed,
+      tip,
+      hasCopy: tip !== undefined || keeper.hasCopy(did),
+    })
+  }
+
+  #erase(did: string): void {
+    const { keeper, tasks } = this.#options
+    const erase = async (): Promise<void> => {
+      await this.#visiting.get(did)
+      await keeper.erase(did)
+      this.#erasing.delete(did)
+      this.#accounts.drop(did)
+    }
+    const erasing = erase()
+    this.#erasing.set(did, erasing)
+    void tasks.start(erasing)
+  }
+}

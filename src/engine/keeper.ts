@@ -1,0 +1,66 @@
+// What the engine needs of whatever stores the accounts. It is the engine's only way to a disk.
+import type { Identity } from '../format/account/did-document.ts'
+import type { Session } from '../net/identity/session.ts'
+import type { Slot } from '../runtime/concurrency/scheduler.ts'
+import type { Proof } from './commit.ts'
+import type { Tip } from './machine/account.ts'
+import type { Plan, Updated } from './machine/messages.ts'
+import type { SavedAccount } from './machine/saved.ts'
+
+/** The single values that the engine stores. */
+export interface Notes {
+  get(name: 'cursor' | 'era' | 'broken' | `list ${string}`): string | undefined
+  set(name: 'cursor' | 'era' | 'broken' | `list ${string}`, value: string | undefined): void
+}
+
+/** The accounts' rows. */
+export interface Rows {
+  get(did: string): SavedAccount | undefined
+  put(account: SavedAccount): void
+  /** Drops the row of an account that has no copy. */
+  forget(did: string): void
+  /** Those that the run is for, in the order of their DIDs. Rows may be written meanwhile. */
+  all(): Iterable<SavedAccount>
+  /** The first to be due, now or later, of those that are held or of those that are pending. */
+  nextDue(areHeld: boolean, limit: number): { did: string; dueAt: number }[]
+  didsWithHandle(handle: string): string[]
+}
+
+export type Fetched = Pick<Updated, 'outcome' | 'rev'> & { received: number }
+
+/**
+ * All that one synchronous step writes, through any of these methods, has to be saved together or not at all. The
+ * methods that return a promise take a lock on the account's copy.
+ */
+export interface Keeper {
+  readonly rows: Rows
+  readonly notes: Notes
+  /** Whether a copy that has a list's rev is thereby complete. A backup also has blobs. */
+  readonly trustsLists: boolean
+
+  tipOf(did: string): Tip | undefined
+  hasCopy(did: string): boolean
+  /** The URL of the PDS that served the copy, if that is known. */
+  servedBy(did: string): string | undefined
+  /** Whether the record with this key is kept. */
+  wants(key: Uint8Array): boolean
+  /** Whether a fault is this machine's or the consumer's, and so ends the run and not one account's visit. */
+  isFatal(error: unknown): boolean
+  /** Whether the consumer is so slow that no more should be fetched. */
+  isBackedUp(): boolean
+
+  /** Stores a commit that follows the tip, and lists its changes. */
+  append(did: string, proof: Proof): void
+  /** Whether the copy is as it was left, and the consumer is owed nothing of it. It makes no call. */
+  isIntact(did: string): Promise<boolean>
+  /** Whether the copy has that rev, if one is given, signed by that identity. If so, the consumer is told the handle. */
+  confirm(identity: Identity, rev: string | undefined): Promise<boolean>
+  /** Brings the copy up to its host's version. */
+  fetch(session: Session, plan: Plan, slot: Slot): Promise<Fetched>
+  /** Fetches whatever is kept beside the repo, with retries of its own. Resolves to the bytes received. */
+  fetchRest(session: Session): Promise<number>
+  /** Tells the consumer at once that the account has gone. It may go on to delete the copy. */
+  retire(did: string, status: string): Promise<void>
+  /** Deletes the copy and the row. */
+  erase(did: string): Promise<void>
+}

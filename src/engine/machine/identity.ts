@@ -1,0 +1,67 @@
+// An account's key, PDS and handle: how long they are believed, and what a change of them means.
+import type { Identity } from '../../format/account/did-document.ts'
+import { type Account, ASK, isHeld, type Job } from './account.ts'
+import { dropWaiting } from './commits.ts'
+import type { LookUpResult } from './messages.ts'
+import { ask, enqueue, fail, hostFor, isUrgent, laterRev, markChecked } from './step.ts'
+import { RECHECKS, rest, retire, type Step } from './step.ts'
+
+/** Every visit begins with a look-up. */
+export function resolve(step: Step, job: Job, hasQueued = false): void {
+  step.account.state = { is: 'resolving', job, hasQueued }
+  step.effects.push({ is: 'lookUp', isUrgent: hasQueued || isUrgent(step) })
+}
+
+/** For an identity event. The key is believed no longer, so the account's commits wait for a look-up. */
+export function doubtIdentity(step: Step): void {
+  const { account } = step
+  account.keyAt = 0
+  account.keyVoidedAt = step.now
+  account.rechecks = RECHECKS.count
+  ask(step, ASK.handle)
+}
+
+/** Takes in what a look-up that began at that time has found, unless something later is known. */
+export function adopt(account: Account, identity: Identity, startedAt: number): void {
+  if (startedAt <= account.keyVoidedAt) return
+  if (identity.signingKey !== account.identity.signingKey) {
+    // Whoever had the old key may have signed a rev that the PDS will never reach.
+    account.hintedRev = laterRev(account.hintedRev, account.signedRev)
+    account.signedRev = undefined
+  }
+  account.identity = identity
+  account.keyAt = startedAt
+}
+
+export function onResolved(step: Step, result: LookUpResult, startedAt: number): void {
+  const { account } = step
+  if (startedAt <= account.keyVoidedAt) {
+    if (account.state.is === 'resolving') resolve(step, account.state.job, account.state.hasQueued)
+    return
+  }
+  if (result.is === 'found') return onFound(step, result.identity, startedAt)
+
+  // A look-up that was only for a commit's key decides nothing. It leaves the account to a visit.
+  if (result.is === 'gone') account.keyAt = 0
+  dropWaiting(step)
+  const { state } = account
+  if (state.is !== 'resolving') return ask(step, ASK.repo)
+  if (result.is === 'failed') return fail(step, state.job, result)
+  markChecked(account, startedAt, step.era)
+  retire(step, state.job, result.status, 0)
+}
+
+function onFound(step: Step, identity: Identity, startedAt: number): void {
+  const { account } = step
+  const { identity: before, tip } = account
+  adopt(account, identity, startedAt)
+  const hasMoved = before.pds !== undefined && before.pds !== identity.pds
+  if (isHeld(account) && (hasMoved || (tip && tip.key !== identity.signingKey))) ask(step, ASK.repo)
+  if (step.tellsHandles && before.handle !== identity.handle) ask(step, ASK.handle)
+
+  const { state, asks } = account
+  if (state.is !== 'resolving') return
+  const isOnlyHandle = asks === ASK.handle && hostFor(account, state.job) === undefined
+  if (asks === 0 || (isOnlyHandle && !step.tellsHandles)) rest(step, 0)
+  else enqueue(step, state.job, state.hasQueued ? { isUrgent: true } : {})
+}

@@ -1,0 +1,130 @@
+// What goes into `next`, and what comes out of it.
+import type { Identity } from '../../format/account/did-document.ts'
+import type { Commit, Proof } from '../commit.ts'
+import type { Job, Tip } from './account.ts'
+
+/** What `next` may know beside the account and the input. */
+export interface Circumstances {
+  now: number
+  /** From 0 to 1, for jitter. */
+  random: number
+  /** Goes up after events may have been missed. Undefined in a run that follows no stream. */
+  era: number | undefined
+  /** Whether the consumer is told each account's verified handle. */
+  tellsHandles: boolean
+  /** Whether repos are asked for at a gateway. */
+  hasGateway: boolean
+}
+
+/** What a list has said of an account. Any word but `active` is a reason to ask its PDS, and no more. */
+export type Listed = 'active' | 'inactive' | 'omitted'
+
+/** An account that a user, a list or a sweep has named. */
+export interface Wanted {
+  name?: string
+  listed?: Listed
+  rev?: string
+  /** The run has reported on it before, so nothing is said if it needs no work. */
+  isRepeat?: boolean
+}
+
+/** What an event says with no proof. */
+export type Hint =
+  { about: 'repo'; rev?: string } | { about: 'status'; isActive: boolean } | { about: 'identity' }
+
+export interface Gone {
+  is: 'gone'
+  status: string
+}
+
+export interface Failed {
+  is: 'failed'
+  error: Error
+  /** As it is stored. */
+  message: string
+  /** The directory does not know the DID. */
+  isUnknown: boolean
+}
+
+export interface Updated {
+  is: 'updated'
+  outcome: 'downloaded' | 'patched' | 'unchanged'
+  rev: string | undefined
+  received?: number
+  /** The PDS has said that the account is active, or has no method to say so. */
+  isStatusChecked: boolean
+  /** The repo is current, but what is kept beside it has failed. */
+  fault?: Failed
+}
+
+export type LookUpResult = { is: 'found'; identity: Identity } | Gone | Failed
+
+export type VisitResult =
+  | Updated
+  | Gone
+  | Failed
+  /** The copy alone could not answer the asks. */
+  | { is: 'unconfirmed' }
+  /** A fault that may pass. A pause is the whole host's. */
+  | { is: 'retry'; at: number; isPause: boolean }
+
+export type Input =
+  /** `tip` is undefined if the copy has turned out not to be intact. */
+  | { is: 'wanted'; wanted: Wanted; tip: Tip | undefined }
+  | { is: 'hint'; hint: Hint }
+  /** Without `hasRoom`, a commit that would have to wait counts only as a hint. */
+  | { is: 'commit'; commit: Commit; hasRoom: boolean }
+  | { is: 'verified'; commit: Commit; key: string; proof: Proof | undefined }
+  /** Its time has come. */
+  | { is: 'due' }
+  | { is: 'resolved'; result: LookUpResult; startedAt: number }
+  /** The scheduler has given its job a place. */
+  | { is: 'started'; job: Job }
+  /** `refreshed` is the identity that the visit ended with, if it looked the account up again. */
+  | { is: 'visited'; result: VisitResult; tip: Tip | undefined; hasCopy: boolean; refreshed?: Identity }
+  /** The keeper has changed the copy outside a visit, or has lost it. */
+  | { is: 'stored'; tip: Tip | undefined }
+  | { is: 'removed' }
+
+/** What a visit is to do. */
+export interface Plan {
+  job: Job
+  /** Whether `getRepoStatus` is called. `VisitOptions` has the meanings. */
+  status: 'spared' | 'due' | 'needed'
+  /** Passes over the gateway. */
+  isDirect: boolean
+  scrubs: boolean
+  /** Whether the handle is verified even if the consumer has the one that is claimed. */
+  checksHandle: boolean
+}
+
+/** What has come of an account's visit, or of a check that needed none. */
+export interface Report {
+  /** As it was given. */
+  account: string
+  did?: string
+  outcome: 'downloaded' | 'patched' | 'unchanged' | 'inactive' | 'failed'
+  rev?: string
+  /** Bytes that came over the network. */
+  received?: number
+  /** Why it is inactive. */
+  status?: string
+  /** Why it failed. */
+  error?: Error
+}
+
+export type CommitOutcome = 'proven' | 'unheld' | 'old' | 'gap' | 'invalid' | 'overflow'
+
+export type Effect =
+  /** If a look-up of the account is under way, it does for this one too. */
+  | { is: 'lookUp'; isUrgent: boolean }
+  /** Likewise if one of its commits is being verified. */
+  | { is: 'verify'; commit: Commit; key: string }
+  | { is: 'enqueue'; job: Job; isUrgent: boolean; retry?: { at: number; isPause: boolean } }
+  | { is: 'visit'; plan: Plan }
+  | { is: 'append'; proof: Proof }
+  | { is: 'retire'; report: Report }
+  /** `forget` drops a row that has no copy. `erase` deletes the copy too, on the user's word. */
+  | { is: 'forget' | 'erase' }
+  | { is: 'report'; report: Report }
+  | { is: 'count'; outcome: CommitOutcome }

@@ -1,0 +1,57 @@
+// The one function that moves an account. It has no I/O, no clock and no promise.
+import { type Account, ASK } from './account.ts'
+import { asksAfterBreak, onWanted } from './checks.ts'
+import { onCommit, onVerified, settleWaiting } from './commits.ts'
+import { doubtIdentity, onResolved, resolve } from './identity.ts'
+import type { Circumstances, Effect, Hint, Input } from './messages.ts'
+import { ask, claimRev, type Step } from './step.ts'
+import { onStarted, onVisited } from './visits.ts'
+
+/** Gives the account as the input leaves it, and what has to be done. Its arguments stay as they are. */
+export function next(account: Account, input: Input, circumstances: Circumstances): [Account, Effect[]] {
+  const step: Step = { ...circumstances, account: { ...account }, effects: [] }
+  if (account.state.is !== 'removed') take(step, input)
+  if (step.account.state.is === 'removed') step.account.waiting = []
+  else settleWaiting(step)
+  return [step.account, step.effects]
+}
+
+function take(step: Step, input: Input): void {
+  const { account } = step
+  switch (input.is) {
+    case 'wanted':
+      return onWanted(step, input.wanted, input.tip)
+    case 'hint':
+      return onHint(step, input.hint)
+    case 'commit':
+      return onCommit(step, input.commit, input.hasRoom)
+    case 'verified':
+      return onVerified(step, input.commit, input.key, input.proof)
+    case 'due':
+      if (account.state.is !== 'due') return
+      account.asks |= asksAfterBreak(step)
+      return resolve(step, { did: account.did, tries: 0 })
+    case 'resolved':
+      return onResolved(step, input.result, input.startedAt)
+    case 'started':
+      return onStarted(step, input.job)
+    case 'visited':
+      return onVisited(step, input)
+    case 'stored':
+      account.tip = input.tip
+      return input.tip ? undefined : ask(step, ASK.repo)
+    case 'removed':
+      account.state = { is: 'removed' }
+      step.effects.push({ is: 'erase' })
+  }
+}
+
+/** A hint that agrees with what is known costs nothing, unless a visit may be about to show otherwise. */
+function onHint(step: Step, hint: Hint): void {
+  const { state, status, asks, tip } = step.account
+  const isSure = status === 'active' && state.is !== 'visiting' && !(asks & (ASK.repo | ASK.status))
+  if (hint.about === 'identity') doubtIdentity(step)
+  else if (hint.about === 'status') {
+    if (!(isSure && hint.isActive)) ask(step, ASK.status)
+  } else if (!(isSure && tip && hint.rev === tip.rev)) claimRev(step, hint.rev, false)
+}

@@ -1,0 +1,134 @@
+// One step of the machine while it is being taken, and the moves that all its parts share.
+import { hostOf } from '../../format/account/did-document.ts'
+import { compareRevs } from '../../format/repo/rev.ts'
+import { backoff } from '../../runtime/backoff.ts'
+import { type Account, ASK, hasGone, isHeld, type Job } from './account.ts'
+import type { Circumstances, Effect, Failed, Report } from './messages.ts'
+
+/** An account's visits are at least this far apart, whatever the relay sends. */
+const SPACING = 500
+const AFTER_FAILURE = { first: 2000, last: 3_600_000 }
+/** News of an account that is failing cuts its wait to this, as its host is then likely to be back. */
+const AFTER_NEWS = { first: 2000, last: 8000 }
+/** A new account may reach the relay before the directory has it, so it gets this many tries. */
+const TRIES_IF_UNKNOWN = 5
+/** The look-ups that follow an identity event's first. */
+export const RECHECKS = { count: 3, first: 1000, factor: 5, last: 25_000 }
+
+/** `account` is a copy, which the step changes in place. */
+export interface Step extends Circumstances {
+  account: Account
+  effects: Effect[]
+}
+
+export function follows({ era }: Circumstances): boolean {
+  return era !== undefined
+}
+
+/** A time in the future is from a clock that has since been set back, and proves nothing. */
+export function isWithin(time: number, lifetime: number, now: number): boolean {
+  return time <= now + 1 && now - time < lifetime
+}
+
+export function laterRev(a: string | undefined, b: string | undefined): string | undefined {
+  return compareRevs(a, b) > 0 ? a : b
+}
+
+export function reportOn({ did, name }: Pick<Job, 'did' | 'name'>, facts: Omit<Report, 'account'>): Report {
+  return { account: name ?? did, did, ...facts }
+}
+
+/** Opens these questions, and sees to it that a visit will answer them. */
+export function ask(step: Step, asks: number): void {
+  const { account, now } = step
+  const { state } = account
+  if (state.is === 'visiting') {
+    account.state = { ...state, again: state.again | asks }
+    return
+  }
+  const isNews = (account.asks & asks) !== asks
+  account.asks |= asks
+  if (state.is === 'resolving') return
+  if (state.is === 'queued') {
+    // A second job goes ahead of the backfill. Whichever starts later finds nothing to do.
+    if (isNews && isUrgent(step)) enqueue(step, { did: account.did, tries: 0 })
+    return
+  }
+  const soonest =
+    account.error === undefined
+      ? account.visitedAt + SPACING
+      : now + backoff(AFTER_NEWS, account.failures, step.random)
+  account.state = {
+    is: 'due',
+    at: Math.min(state.is === 'due' ? state.at : Infinity, Math.max(soonest, now)),
+  }
+}
+
+/** Notes a rev that someone says the account has reached, and asks for the repo. */
+export function claimRev(step: Step, rev: string | undefined, isSigned: boolean): void {
+  const { account } = step
+  if (isSigned) account.signedRev = laterRev(rev, account.signedRev)
+  else account.hintedRev = laterRev(rev, account.hintedRev)
+  // A new claim gets all of its tries.
+  if (account.error === undefined) account.failures = 0
+  ask(step, hasGone(account) ? ASK.status : ASK.repo)
+}
+
+/** An account whose live changes are held up goes ahead of the backfill. */
+export function isUrgent(step: Step): boolean {
+  const { asks } = step.account
+  return follows(step) && isHeld(step.account) && ((asks & ASK.repo) !== 0 || (asks & ASK.check) === 0)
+}
+
+/** The PDS that the job has to wait for. Undefined if the copy alone may answer the asks. */
+export function hostFor({ status, asks, tip, identity }: Account, { listedRev }: Job): string | undefined {
+  const hasAnswer = asks & ASK.check ? listedRev !== undefined : tip !== undefined
+  return status === 'active' && hasAnswer && !(asks & (ASK.repo | ASK.status)) ? undefined : hostOf(identity)
+}
+
+export function enqueue(step: Step, job: Job, more: Partial<Extract<Effect, { is: 'enqueue' }>> = {}): void {
+  const { account } = step
+  account.state = { is: 'queued' }
+  const host = hostFor(account, job)
+  step.effects.push({ is: 'enqueue', job: { ...job, host }, isUrgent: isUrgent(step), ...more })
+}
+
+/** Ends the work on an account. Any asks that are left, and any recheck, make it due again. */
+export function rest(step: Step, asks: number, wait = SPACING): void {
+  const { account, now } = step
+  account.asks = asks
+  if (asks !== 0) account.state = { is: 'due', at: now + wait }
+  else if (account.rechecks > 0 && follows(step)) {
+    account.rechecks--
+    account.state = { is: 'due', at: now + backoff(RECHECKS, RECHECKS.count - account.rechecks) }
+  } else account.state = { is: hasGone(account) ? 'gone' : 'current' }
+}
+
+export function fail(step: Step, job: Job, { error, message, isUnknown }: Failed): void {
+  const { account, effects } = step
+  account.failures++
+  account.error = message
+  rest(step, account.asks | ASK.repo, backoff(AFTER_FAILURE, account.failures, step.random))
+  // A DID that has never resolved and that the directory does not know is a mistake in a list.
+  const isMistake = isUnknown && !isHeld(account) && account.identity.pds === undefined
+  if (isMistake && (!follows(step) || account.failures >= TRIES_IF_UNKNOWN)) {
+    account.state = { is: 'removed' }
+    effects.push({ is: 'forget' })
+  }
+  effects.push({ is: 'report', report: reportOn(job, { outcome: 'failed', error }) })
+}
+
+/** For an account that has gone, on the word of its PDS or of a tombstone. */
+export function retire(step: Step, job: Job, status: string, asksLeft: number): void {
+  const { account } = step
+  account.status = status
+  account.tip = account.activeAt = account.error = account.signedRev = account.hintedRev = undefined
+  account.failures = 0
+  rest(step, asksLeft)
+  step.effects.push({ is: 'retire', report: reportOn(job, { outcome: 'inactive', status }) })
+}
+
+/** Notes a routine check that began at that time. A run that follows no stream leaves the era as it was. */
+export function markChecked(account: Account, at: number, era: number | undefined): void {
+  account.checked = { at, era: era ?? account.checked?.era }
+}

@@ -1,0 +1,96 @@
+// A visit: what it is to do when its job starts, and what its result means.
+import { compareRevs } from '../../format/repo/rev.ts'
+import { backoff } from '../../runtime/backoff.ts'
+import { type Account, ASK, hasGone, isHeld, type Job, type State } from './account.ts'
+import { believesKey } from './commits.ts'
+import { adopt, resolve } from './identity.ts'
+import type { Input, Updated } from './messages.ts'
+import { enqueue, fail, follows, hostFor, markChecked, reportOn, rest, retire, type Step } from './step.ts'
+
+/** The wait after a visit that has worked, but has not reached a claimed rev or has had no word on the status. */
+const UNANSWERED = { first: 1000, last: 3_600_000 }
+/** Anyone can claim a rev with no proof, so that is worth only so many further visits. */
+const TRIES_FOR_HINT = 4
+
+type Visiting = Extract<State, { is: 'visiting' }>
+
+/** A gateway may be behind the stream, so once an account's commits are followed, only its PDS is asked. */
+function isDirect(step: Step): boolean {
+  return !step.hasGateway || (follows(step) && isHeld(step.account))
+}
+
+export function onStarted(step: Step, job: Job): void {
+  const { account } = step
+  const { asks } = account
+  if (account.state.is !== 'queued') return
+  if (!believesKey(step)) return resolve(step, job, true)
+  // It must not take up a place of the host that it was queued for.
+  if (hostFor(account, job) !== job.host) return enqueue(step, job)
+  account.state = { is: 'visiting', job, again: 0, startedAt: step.now, era: step.era }
+  step.effects.push({
+    is: 'visit',
+    plan: {
+      job,
+      status: hasGone(account) ? 'needed' : asks & ASK.status ? 'due' : 'spared',
+      isDirect: isDirect(step),
+      scrubs: (asks & ASK.scrub) !== 0,
+      checksHandle: asks !== ASK.repo,
+    },
+  })
+}
+
+export function onVisited(step: Step, input: Extract<Input, { is: 'visited' }>): void {
+  const { account } = step
+  const { state: visit } = account
+  if (visit.is !== 'visiting') return
+  const { result, refreshed } = input
+  const { job, again } = visit
+  // Its commits have to go on from the PDS's own version.
+  const afterGateway = follows(step) && !isDirect(step) && input.hasCopy ? ASK.repo : 0
+  if (refreshed) adopt(account, refreshed, visit.startedAt)
+  if (!isHeld(account) && input.hasCopy) account.status = 'active'
+  account.tip = input.tip
+  account.visitedAt = step.now
+
+  if (result.is === 'updated') return onUpdated(step, { ...visit, again: again | afterGateway }, result)
+  if (result.is === 'gone') {
+    markChecked(account, visit.startedAt, visit.era)
+    return retire(step, job, result.status, again)
+  }
+  account.asks |= again
+  if (result.is === 'failed') return fail(step, job, result)
+  if (result.is === 'retry')
+    return enqueue(step, { ...job, tries: job.tries + Number(!result.isPause) }, { retry: result })
+  account.asks |= ASK.repo
+  enqueue(step, job)
+}
+
+function onUpdated(step: Step, { job, again, startedAt, era }: Visiting, result: Updated): void {
+  const { account } = step
+  const { asks } = account
+  const { outcome, rev, received, isStatusChecked, fault } = result
+  account.status = 'active'
+  if (isStatusChecked) account.activeAt = step.now
+  if (asks & ASK.check) markChecked(account, startedAt, era)
+  if (fault) {
+    account.asks = again
+    return fail(step, job, fault)
+  }
+  if (account.error !== undefined) account.failures = 0
+  account.error = undefined
+  dropSettledClaims(account, rev)
+  const isBehind = account.signedRev !== undefined || account.hintedRev !== undefined
+  const unanswered = (isBehind ? ASK.repo : 0) | (isStatusChecked ? 0 : asks & ASK.status)
+  account.failures = unanswered === 0 ? 0 : account.failures + 1
+  if (again !== 0 || unanswered === 0) rest(step, again | unanswered)
+  else rest(step, unanswered, backoff(UNANSWERED, account.failures, step.random))
+  const isOnlyHandle = job.host === undefined && !(asks & ASK.check)
+  if (!isOnlyHandle) step.effects.push({ is: 'report', report: reportOn(job, { outcome, rev, received }) })
+}
+
+/** A claim is settled once the copy has reached it, or, if it had no proof, once its tries are used up. */
+function dropSettledClaims(account: Account, rev: string | undefined): void {
+  if (compareRevs(rev, account.signedRev) >= 0) account.signedRev = undefined
+  if (compareRevs(rev, account.hintedRev) >= 0 || account.failures >= TRIES_FOR_HINT)
+    account.hintedRev = undefined
+}

@@ -1,0 +1,158 @@
+// Brings an account's files up to the last commit in its journal, with no network. The changes have been listed already.
+import { renameSync, rmSync } from 'node:fs'
+import { drainInto } from '../../engine/client/download.ts'
+import { systemClock } from '../../runtime/clock.ts'
+import { targetOf } from '../../runtime/files/output-file.ts'
+import { type Contents, stampOf } from '../../runtime/files/saved-repo.ts'
+import type { Head } from '../../store/folder/journal.ts'
+import type { FileRow } from '../../store/folder/ledger.ts'
+import { ByteWriter } from '../../format/bytes/buffers.ts'
+import { digestOfLink, parseCid } from '../../format/bytes/cid.ts'
+import { unlessAborted } from '../../format/bytes/input.ts'
+import { carHeader } from '../../format/codecs/car/header.ts'
+import { messageOf } from '../../format/errors.ts'
+import { endsTheRun, type KeeperParts } from './parts.ts'
+import { writeVersion } from '../write-version.ts'
+
+/** A file is written again whole, so a larger one waits longer, and gathers more commits. In milliseconds. */
+const DELAY = { least: 1000, perByte: 1 / 2000, most: 30_000 }
+const CHUNK = 256 << 10
+
+/** When files with these rows are to catch up with a commit that comes now. */
+export function catchUpTime(rows: FileRow[]): number {
+  const size = rows.reduce((sum, { stamp }) => sum + parseInt(stamp ?? '0'), 0)
+  return Math.round(systemClock.now() + Math.min(DELAY.least + size * DELAY.perByte, DELAY.most))
+}
+
+// eslint-disable-next-line @typescript-eslint/require-await -- the pool takes a stream
+async function* diffOf(
+  { folder }: KeeperParts,
+  { did, cid }: Head,
+  lastId: number,
+): AsyncGenerator<Uint8Array, void> {
+  const out = new ByteWriter()
+  out.write(carHeader([digestOfLink(parseCid(cid)) ?? '']))
+  for (const blocks of folder.journal.blocks(did, lastId)) {
+    out.write(blocks)
+    if (out.length >= CHUNK) yield out.take()
+  }
+  if (out.length > 0) yield out.take()
+}
+
+/** After a kill the file may be ahead of its row, at one of the journal's commits. Returns the version that it has. */
+async function requireBase(
+  { fetcher, folder, signal }: KeeperParts,
+  row: FileRow,
+  collections: string[],
+): Promise<{ cid: string; rev: string | undefined }> {
+  const path = folder.paths.fileOf(row.did, row.ending)
+  if (row.cid !== null && row.stamp === stampOf(path)) return { cid: row.cid, rev: row.rev ?? undefined }
+  const found = await fetcher.read({ kind: 'examine', path, collections }, signal)
+  const commit =
+    found.is === 'sound' && !found.holdsMore && !found.lacksSome ? found.contents.commit : undefined
+  if (commit && (commit.cid === row.cid || folder.journal.has(row.did, commit.cid))) return commit
+  throw new Error(found.is === 'absent' ? 'it is missing' : 'it has been changed or damaged')
+}
+
+async function patch(
+  parts: KeeperParts,
+  {
+    path,
+    ending,
+    collections,
+    key,
+  }: { path: string; ending: string; collections: string[]; key: string | null },
+  head: Head,
+  lastId: number,
+  temporary: string,
+): Promise<Contents> {
+  const { fetcher, signal } = parts
+  const { maxRepoSize, maxRecordSize } = fetcher.config
+  const { format, coding, zstdLevel } = targetOf(ending)
+  const author = { did: head.did, signingKey: key ?? '' }
+  const run = fetcher.pool.start(
+    {
+      work: { kind: 'save', author, format, collections, base: { path, isVerified: true } },
+      inputCoding: 'identity',
+      output: { coding, zstdLevel, hold: Infinity },
+      limits: { maxRepoSize, maxRecordSize },
+    },
+    diffOf(parts, head, lastId),
+  )
+  try {
+    // The first message is the commit. It is the one whose signature held when it came, as the diff names it by its hash.
+    await unlessAborted(run.next(), signal)
+    return await writeVersion(temporary, (send) => drainInto(run, send, signal), true)
+  } finally {
+    run.close()
+  }
+}
+
+async function catchFileUp(parts: KeeperParts, row: FileRow, head: Head, lastId: number): Promise<void> {
+  const { folder, selections, attachments } = parts
+  const { ledger, paths } = folder
+  const { did, ending } = row
+  const collections = selections.collectionsOf(ending) ?? []
+  const path = paths.fileOf(did, ending)
+  const stamp = stampOf(path)
+  const base = await requireBase(parts, row, collections)
+  const temporary = folder.temporaryFile()
+  try {
+    const contents = await patch(parts, { path, ending, collections, key: row.key }, head, lastId, temporary)
+    const { cid, rev, root } = head
+    if (base.cid !== cid)
+      await attachments?.beforeReplacing(
+        { did, ending, path, cid: base.cid, rev: base.rev },
+        { did, ending, path: temporary, cid, rev },
+      )
+    if (stampOf(path) !== stamp) throw new Error('it has been changed')
+    renameSync(temporary, path)
+    selections.saw({ ending, collections }, contents)
+    const serial = ledger.files(did)[0].serial + 1
+    const { records } = contents
+    const columns = { cid, rev, root, records, signed: cid, stamp: stampOf(path) ?? null, serial }
+    ledger.putFile({ ...(ledger.file(did, ending) ?? row), ...columns })
+  } finally {
+    rmSync(temporary, { force: true })
+  }
+}
+
+/** Returns false if a file could not. Then all of its records are listed again, once the account has been fetched. */
+export async function catchUp(parts: KeeperParts, did: string): Promise<boolean> {
+  const { folder, results, signal, isFed } = parts
+  const { ledger, journal, database } = folder
+  const head = journal.head(did)
+  if (!head) return true
+  const lastId = journal.lastId(did)
+  // A file must never be ahead of the changes that a kill would leave.
+  await database.saved()
+  const rows = (): FileRow[] =>
+    ledger.files(did).filter(({ ending }) => head.endings.split(' ').includes(ending))
+  try {
+    for (const row of rows()) if (row.cid !== head.cid) await catchFileUp(parts, row, head, lastId)
+    journal.trim(did, lastId, catchUpTime(rows()))
+    return true
+  } catch (error) {
+    signal.throwIfAborted()
+    if (endsTheRun(error)) throw error
+    results.warn(
+      `${did}: its file could not take its live commits (${messageOf(error)}), so its PDS is asked`,
+    )
+    if (isFed) journal.abandon(did)
+    else journal.trim(did, journal.lastId(did), 0)
+    for (const row of rows()) ledger.putFile({ ...row, stamp: null, restate: 1 })
+    return false
+  }
+}
+
+/** For the start of a run that does not follow, and the end of one that does. */
+export async function catchAllUp(parts: KeeperParts, width: number): Promise<void> {
+  for (let dids; (dids = parts.folder.journal.due(Infinity, 256)).length > 0;) {
+    const left = dids.values()
+    const work = async (): Promise<void> => {
+      for (const did of left) await catchUp(parts, did)
+    }
+    for (const ended of await Promise.allSettled(Array.from({ length: width }, work)))
+      if (ended.status === 'rejected') throw ended.reason
+  }
+}

@@ -1,0 +1,108 @@
+// Readies an open folder for one run: takes in its files, chooses its selections, and connects its consumer.
+import { isDid, parseAccount } from '../format/account/parse.ts'
+import { quote } from '../format/bytes/text.ts'
+import { ArgumentError } from '../format/errors.ts'
+import type { Leftovers } from '../store/folder/take-in.ts'
+import { type ChangeSink, Courier } from './deliver.ts'
+import type { MakeAttachments, OpenRun } from './folder/attachments.ts'
+import type { KeeperParts } from './folder/parts.ts'
+import { Selections } from './folder/selections.ts'
+import type { CheckedOptions, RunSettings } from './options.ts'
+
+/** What a run has been asked to do. */
+export interface Purpose {
+  settings: RunSettings
+  options: CheckedOptions
+  sink: ChangeSink | undefined
+  attachments: MakeAttachments | undefined
+  hasService: boolean
+  /** Whether it names or lists accounts, or has a service that can add some. */
+  hasSources: boolean
+  /** Whether it only lists what the folder holds. */
+  replays: boolean
+  /** Ends the run. */
+  fail(this: void, error: unknown): void
+}
+
+export interface Prepared {
+  parts: KeeperParts
+  waiting: Leftovers['waiting']
+  /** Whether there is anything to fetch. A run that only replays or removes has nothing. */
+  fetches: boolean
+}
+
+export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared> {
+  const { folder, results, signal } = run
+  const { settings, options, sink, hasService, hasSources, replays, fail } = purpose
+  const { remove = [], prune = false, identities = false } = settings
+  const { names, lists } = options.sources
+  const follows = options.follows !== undefined
+  const isOnlyNamed = names !== undefined && lists.length === 0 && !follows
+  const waiting = await folder.takeIn(!isOnlyNamed || replays || remove.length > 0, results.warn)
+  if (replays && (names !== undefined || lists.length > 0))
+    results.warn(
+      '--replay lists the whole folder and fetches nothing, so the accounts that are named make no difference',
+    )
+  const fetches = hasSources || !(replays || (remove.length > 0 && !follows))
+  const which = hasSources ? 'named accounts' : fetches ? 'held accounts' : 'nothing'
+  const selections = new Selections(folder, options.collections, which, results.warn)
+
+  if (sink || hasService) await takeConsumer(run, sink, settings.replay === true)
+  const isFed = folder.ledger.has('fed')
+  if (follows && isFed && !sink && !hasService)
+    results.warn(
+      'the folder keeps its changes for the next run with --changes, so they will gather on the disk. --changes /dev/null has it keep no more',
+    )
+  const courier = new Courier(folder, {
+    sink: replays ? undefined : sink,
+    identities,
+    signal,
+    warn: results.warn,
+    fail,
+  })
+  const tellsHandles = isFed && (identities || hasService)
+  const attachments = purpose.attachments?.(run)
+  return {
+    parts: { ...run, selections, courier, isFed, tellsHandles, prunes: prune, attachments },
+    waiting,
+    fetches,
+  }
+}
+
+/** From now on the folder keeps its changes, whether or not a run takes them. */
+async function takeConsumer(
+  { folder, results }: OpenRun,
+  sink: ChangeSink | undefined,
+  replays: boolean,
+): Promise<void> {
+  const { ledger, database } = folder
+  if (sink?.role === 'onlooker') return
+  if (sink?.role === 'drain') {
+    ledger.set('unlisted', true)
+    return ledger.set('fed', false)
+  }
+  // A folder of format 1 does not say whether its changes were taken, but a file that has lines in it does.
+  const isFirstConsumer = !ledger.has('fed') && (await sink?.isEmpty?.()) !== false
+  if (ledger.isFilled && !replays && (isFirstConsumer || ledger.has('unlisted'))) {
+    results.warn(
+      'the folder already holds records, and only what changes from here on is listed. To list them all, run once with --replay',
+    )
+  }
+  // The warning is given once.
+  ledger.set('unlisted', false)
+  ledger.set('fed', true)
+  await database.saved()
+}
+
+/** The folder's own record of a handle comes first, as that of an account that has gone no longer resolves. */
+export async function heldDid({ folder, fetcher, signal }: KeeperParts, account: string): Promise<string> {
+  const name = parseAccount(account)
+  const claimants = isDid(name) ? [name] : folder.ledger.didsWithHandle(name)
+  if (claimants.length > 1)
+    throw new ArgumentError(
+      `${claimants.join(' and ')} have each claimed ${name}: name the one to remove by its DID`,
+    )
+  const did = claimants[0] ?? (await fetcher.didOf(name, signal).catch(() => undefined))
+  if (did !== undefined && folder.ledger.account(did)) return did
+  throw new ArgumentError(`${quote(folder.paths.root)} does not hold ${name}, so nothing is removed`)
+}
