@@ -2,8 +2,10 @@
 import { createWriteStream, statSync } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { devNull } from 'node:os'
+import { dirname } from 'node:path'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
+import { syncDirectory } from '../runtime/files/durable.ts'
 import type { ChangeSink } from '../sync/deliver.ts'
 import { STANDARD_STREAM } from './io.ts'
 import { PipeLog } from './pipe-log.ts'
@@ -75,7 +77,11 @@ class FileLog implements ChangeLog {
 
   /** Not before the folder is locked: another run may be writing to it. */
   #opened(): Promise<FileHandle> {
-    return (this.#handle ??= open(this.#path, 'a+').then((handle) => mendEnd(handle).then(() => handle)))
+    return (this.#handle ??= open(this.#path, 'a+').then(async (handle) => {
+      await mendEnd(handle)
+      await syncDirectory(dirname(this.#path))
+      return handle
+    }))
   }
 }
 

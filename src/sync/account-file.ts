@@ -1,6 +1,7 @@
 // One account's file in one selection, and the steps by which it goes from a version to the next.
-import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
+import { existsSync, rmSync, statSync } from 'node:fs'
 import { objectionTo, objectionToVersion, type Revision } from '../engine/client/replace.ts'
+import { renameDurably } from '../runtime/files/durable.ts'
 import { type Contents, type Examined, headingOf, stampOf } from '../runtime/files/saved-repo.ts'
 import { type FileRow, newAccount, newFile } from '../store/folder/ledger.ts'
 import type { Parcel } from '../store/folder/outbox.ts'
@@ -100,7 +101,7 @@ export class AccountFile {
       this.#warn('its file was missing, and has been fetched again (to drop an account, use --remove)')
     await this.#requireAcceptable(temporary, contents, old)
     if (!this.#context.isFed) return this.#install(temporary, contents, old)
-    renameSync(temporary, this.#next)
+    await renameDurably(temporary, this.#next)
     await this.#install(this.#next, contents, await this.#announce(contents, old))
   }
 
@@ -257,7 +258,7 @@ export class AccountFile {
         { ...file, ...versionOf(contents), path: from },
       )
     }
-    renameSync(from, path)
+    await renameDurably(from, path)
     if (!isFed) folder.ledger.set('unlisted', true)
     const listed = isFed ? {} : { restate: 0 as const, serial: this.#nextSerial() }
     this.#write({ ...this.#columnsOf(contents), stamp: stampOf(path) ?? null, signed: next.cid, ...listed })

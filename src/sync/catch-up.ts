@@ -1,5 +1,5 @@
 // Brings an account's files up to the last commit in its journal, with no network. The changes have been listed already.
-import { renameSync, rmSync } from 'node:fs'
+import { rmSync } from 'node:fs'
 import { drainInto } from '../engine/client/download.ts'
 import { targetOf } from '../runtime/files/output-file.ts'
 import { type Contents, stampOf } from '../runtime/files/saved-repo.ts'
@@ -12,7 +12,7 @@ import { carHeader } from '../format/codecs/car/header.ts'
 import { messageOf } from '../format/errors.ts'
 import type { Context } from './context.ts'
 import { endsTheRun } from './states.ts'
-import { writeVersion } from './write-version.ts'
+import { renameDurably, writeTemporary } from '../runtime/files/durable.ts'
 
 /** A file is written again whole, so a larger one waits longer, and gathers more commits. In milliseconds. */
 const DELAY = { least: 1000, perByte: 1 / 2000, most: 30_000 }
@@ -77,7 +77,7 @@ async function patch(
   try {
     // The first message is the commit. It is the one whose signature held when it came, as the diff names it by its hash.
     await unlessAborted(run.next(), signal)
-    return await writeVersion(temporary, (send) => drainInto(run, send, signal), true)
+    return await writeTemporary(temporary, (send) => drainInto(run, send, signal))
   } finally {
     run.close()
   }
@@ -101,7 +101,7 @@ async function catchFileUp(context: Context, row: FileRow, head: Head, lastId: n
         { did, ending, path: temporary, cid, rev },
       )
     if (stampOf(path) !== stamp) throw new Error('it has been changed')
-    renameSync(temporary, path)
+    await renameDurably(temporary, path)
     selections.saw({ ending, collections }, contents)
     const serial = ledger.files(did)[0].serial + 1
     const { records } = contents

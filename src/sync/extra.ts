@@ -30,4 +30,4 @@ export interface Extra {
 }
 
 /** Called once the folder is locked and taken in. It may throw to refuse the run. */
-export type MakeExtra = (context: Omit<Context, 'extra'>) => Extra
+export type MakeExtra = (context: Omit<Context, 'extra'>) => Promise<Extra>

@@ -180,7 +180,7 @@ export class SyncRun {
       tellsIdentities,
       signal,
     }
-    context.extra = extra?.(context)
+    context.extra = await extra?.(context)
     const states = new States(context, prune)
 
     const dids: string[] = []

@@ -15,7 +15,7 @@ import type { Listed } from './listing.ts'
 import type { SyncResult } from './results.ts'
 import type { States } from './states.ts'
 import { DOUBT } from './watch.ts'
-import { writeVersion } from './write-version.ts'
+import { writeTemporary } from '../runtime/files/durable.ts'
 
 /** A diff from the head is a header with no block. An answer of more than this was the repo. */
 const EMPTY_DIFF_SIZE = 1024
@@ -110,7 +110,7 @@ export class Updater {
     const temporary = folder.temporaryFile()
     // A power cut must not cost the version before, nor one whose changes have been delivered.
     const store: DownloadRequest['store'] = (produce) =>
-      writeVersion(temporary, produce, isFed || found.is !== 'absent')
+      writeTemporary(temporary, produce, { sync: isFed || found.is !== 'absent' })
     try {
       const { collections, ending } = file.selection
       const latest = this.#latestOf(file.did, found)

@@ -1,6 +1,5 @@
-import { fstatSync, rmSync, statSync } from 'node:fs'
-import { open, realpath, rename, stat } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { fstatSync, statSync } from 'node:fs'
+import { open, realpath, stat } from 'node:fs/promises'
 import { type CompressSettings, DEFAULT_ZSTD_LEVEL } from '../compression/compress.ts'
 import type { Send } from '../compression/packer.ts'
 import { quote } from '../../format/bytes/text.ts'
@@ -8,7 +7,7 @@ import { FORMAT_NAMES, FORMATS, parseFileName, parseFormat } from '../../format/
 import { ArgumentError } from '../../format/errors.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
 import type { Selection } from '../../format/repo/selection.ts'
-import { temporaryName } from './spill.ts'
+import { writeDurably } from './durable.ts'
 
 export interface Target extends CompressSettings {
   format: FormatName
@@ -43,16 +42,7 @@ export function refuseSlicingInPlace(input: string | number, output: string, sel
   )
 }
 
-const unfinished = new Set<string>()
-
-function clearUnfinished(): void {
-  for (const path of unfinished) rmSync(path, { force: true })
-}
-
-/**
- * Writes beside the target and renames, so that a failure leaves what was there alone. `beforeReplacing` is given the
- * finished temporary file.
- */
+/** Writes to a path that the user has named, which may be a link, a device or a pipe. See `writeDurably`. */
 export async function writeAtomically(
   path: string,
   write: (send: Send) => Promise<void>,
@@ -60,26 +50,13 @@ export async function writeAtomically(
 ): Promise<void> {
   const existing = await stat(path).catch(() => undefined)
   if (existing?.isDirectory()) throw new ArgumentError(`${quote(path)} is a folder: name a file in it`)
-  // A device or a pipe cannot be replaced, and a link should be written through.
-  const inPlace = existing !== undefined && !existing.isFile()
-  const target = existing && !inPlace ? await realpath(path) : path
-  const temporary = inPlace ? path : join(dirname(target), `.${temporaryName()}`)
-  const handle = await open(temporary, inPlace ? 'w' : 'wx', existing?.mode).catch((error: Error) => {
-    error.message = error.message.replace(temporary, () => path)
-    throw error
-  })
-  if (!inPlace && unfinished.add(temporary).size === 1) process.on('exit', clearUnfinished)
-  try {
-    let writing = Promise.resolve()
-    await write((bytes) => (writing = writing.then(() => handle.writeFile(bytes))))
-    if (inPlace) return
-    await handle.datasync()
-    await handle.close()
-    await beforeReplacing?.(temporary)
-    await rename(temporary, target)
-  } finally {
-    await handle.close()
-    if (unfinished.delete(temporary)) rmSync(temporary, { force: true })
-    if (unfinished.size === 0) process.off('exit', clearUnfinished)
-  }
+  if (!existing) return writeDurably(path, write, { beforeReplacing })
+  if (existing.isFile())
+    return writeDurably(await realpath(path), write, { mode: existing.mode, beforeReplacing })
+  // A device or a pipe cannot be replaced.
+  const handle = await open(path, 'w')
+  let writing = Promise.resolve()
+  await write((bytes) => (writing = writing.then(() => handle.writeFile(bytes)))).finally(() =>
+    handle.close(),
+  )
 }

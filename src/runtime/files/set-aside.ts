@@ -1,11 +1,11 @@
 // Keeps a file that is about to be replaced.
 import { createHash } from 'node:crypto'
-import { constants, existsSync, linkSync, realpathSync, renameSync, rmSync, statSync } from 'node:fs'
-import { copyFile, open } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { existsSync, linkSync, realpathSync, statSync } from 'node:fs'
+import { dirname } from 'node:path'
+import type { Send } from '../compression/packer.ts'
 import { codeOf } from '../errors.ts'
 import { readFileChunks } from './api.ts'
-import { temporaryName } from './spill.ts'
+import { syncDirectory, writeDurably } from './durable.ts'
 
 async function hashOf(path: string): Promise<string> {
   const hash = createHash('sha256')
@@ -26,16 +26,11 @@ async function duplicate(from: string, to: string): Promise<boolean> {
   } catch (error) {
     if (codeOf(error) === 'EEXIST' || existsSync(to)) return false
   }
-  const temporary = join(dirname(to), `.${temporaryName()}`)
-  try {
-    await copyFile(from, temporary, constants.COPYFILE_EXCL)
-    const handle = await open(temporary, 'r+').catch(() => open(temporary, 'r'))
-    await handle.datasync().finally(() => handle.close())
-    renameSync(temporary, to)
-    return true
-  } finally {
-    rmSync(temporary, { force: true })
+  const copy = async (send: Send): Promise<void> => {
+    for await (const chunk of readFileChunks(from)) await send(chunk)
   }
+  await writeDurably(to, copy, { mode: statSync(from).mode })
+  return true
 }
 
 /**
@@ -46,6 +41,8 @@ export async function setAside(path: string, stem: string, ending: string): Prom
   const source = realpathSync(path)
   for (let number = 1; ; number++) {
     const kept = `${stem}${number === 1 ? '' : `-${number}`}${ending}`
-    if ((await duplicate(source, kept)) || (await isSameFile(source, kept))) return kept
+    if (!(await duplicate(source, kept)) && !(await isSameFile(source, kept))) continue
+    await syncDirectory(dirname(kept))
+    return kept
   }
 }

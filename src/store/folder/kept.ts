@@ -1,6 +1,8 @@
 // `DIR/kept/`: files that were set aside, and a backup's earlier versions. Each is named for the account whose it is.
-import { existsSync, mkdirSync, rmSync } from 'node:fs'
+import { existsSync, rmSync } from 'node:fs'
 import { basename, join } from 'node:path'
+import { systemClock } from '../../runtime/clock.ts'
+import { makeDirectory, syncDirectory } from '../../runtime/files/durable.ts'
 import { setAside } from '../../runtime/files/set-aside.ts'
 import { namesIn, type Paths, stemOf, WHOLE_ENDING } from './names.ts'
 
@@ -31,7 +33,7 @@ export class Kept {
   async add(path: string, did: string, ending: string, label: string): Promise<string> {
     const extension = ending.slice(Math.max(ending.lastIndexOf('.star'), 0))
     const stem = stemOf(did) + ending.slice(0, -extension.length)
-    mkdirSync(this.#paths.kept, { recursive: true })
+    await makeDirectory(this.#paths.kept)
     const kept = await setAside(path, join(this.#paths.kept, `${stem}@${label}`), extension)
     if (this.#byStem) note(await this.#byStem, basename(kept))
     return kept
@@ -39,7 +41,12 @@ export class Kept {
 
   /** As `add`, for a whole repo that a later version is about to replace. */
   addVersion(path: string, did: string, label: string): Promise<string> {
-    return this.add(path, did, WHOLE_ENDING, `${new Date().toISOString().replaceAll(':', '')}@${label}`)
+    return this.add(
+      path,
+      did,
+      WHOLE_ENDING,
+      `${new Date(systemClock.wall()).toISOString().replaceAll(':', '')}@${label}`,
+    )
   }
 
   /** In the order of their names, which for earlier versions is that of their age. */
@@ -58,6 +65,7 @@ export class Kept {
   async delete(did: string, name: string): Promise<void> {
     rmSync(join(this.#paths.kept, name), { force: true })
     ;(await this.#namesOf(did)).delete(name)
+    if (existsSync(this.#paths.kept)) await syncDirectory(this.#paths.kept)
   }
 
   async deleteAllOf(did: string): Promise<void> {

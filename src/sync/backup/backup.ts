@@ -55,7 +55,7 @@ export class Backup {
     return this.incomplete > 0 && this.figures.complete === 0
   }
 
-  readonly extra: MakeExtra = (context) => {
+  readonly extra: MakeExtra = async (context) => {
     const { fetcher, folder, signal } = context
     const { root } = folder.paths
     const endings = folder.ledger.selections().map(({ ending }) => ending)
@@ -65,7 +65,7 @@ export class Backup {
       )
     this.#results = context.results
     const layout = new Layout(root)
-    const { keep, maxBlobSize } = settle(folder, layout, this.#given, !mayBeBackup(layout))
+    const { keep, maxBlobSize } = await settle(folder, layout, this.#given, !mayBeBackup(layout))
     const downloads = (this.#downloads = new Downloads(context, maxBlobSize))
     const links = new Links(folder.database, fetcher, signal)
     const identities = new Identities(context, layout, new Directory(fetcher, this.#fetch, signal))

@@ -1,7 +1,8 @@
 // Brings one account's folder of blobs up to date.
-import { mkdirSync, statSync } from 'node:fs'
+import { statSync } from 'node:fs'
 import { setImmediate } from 'node:timers/promises'
 import { GatewayError, hasCode, isAccountError } from '../../runtime/errors.ts'
+import { makeDirectory } from '../../runtime/files/durable.ts'
 import { stampOf } from '../../runtime/files/saved-repo.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
@@ -58,7 +59,7 @@ export class BlobPass {
   async run(): Promise<void> {
     const { context, layout, links, downloads, progress } = this.#parts
     const did = this.#did
-    mkdirSync(layout.blobsOf(did), { recursive: true })
+    await makeDirectory(layout.blobsOf(did))
     let counted = 0
     for (const blob of links.wanted(did)) {
       if (++counted % STRETCH === 0) await setImmediate()
@@ -86,7 +87,7 @@ export class BlobPass {
     context.signal.throwIfAborted()
     if (endsTheRun(this.#stop?.error)) throw this.#stop?.error
     if (!this.#stop) for (const cid of this.#unmet) this.#losses.delete(cid)
-    saveLosses(context.folder, layout.lostOf(did), this.#losses)
+    await saveLosses(context.folder, layout.lostOf(did), this.#losses)
     if (this.#warnings > NAMED.warnings) {
       const more = (this.#warnings - NAMED.warnings).toLocaleString('en')
       context.results.warn(

@@ -1,9 +1,9 @@
 // Streams blobs from their PDSes to the disk.
-import { renameSync, rmSync } from 'node:fs'
-import { open } from 'node:fs/promises'
 import { decodeBody } from '../../runtime/compression/decompress.ts'
+import type { Send } from '../../runtime/compression/packer.ts'
 import { Gate } from '../../runtime/concurrency/gate.ts'
 import { GatewayError, hasCode } from '../../runtime/errors.ts'
+import { writeDurably } from '../../runtime/files/durable.ts'
 import { formatSize } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
 import type { Context } from '../context.ts'
@@ -122,11 +122,8 @@ export class Downloads {
     gate.resize(Number.isNaN(remaining) ? WIDTH : Math.max(1, Math.min(remaining - WIDTH, WIDTH)))
     const temporary = folder.temporaryFile()
     try {
-      const size = await this.#receive(response, blob, temporary, onBytes)
-      renameSync(temporary, path)
-      return size
+      return await writeDurably(path, (send) => this.#receive(response, blob, send, onBytes), { temporary })
     } catch (error) {
-      rmSync(temporary, { force: true })
       throw error instanceof FormatError
         ? upstreamFailure(`${response.host} answered badly: ${error.message}`, true)
         : error
@@ -138,7 +135,7 @@ export class Downloads {
   async #receive(
     response: UpstreamResponse,
     { cid, size }: Wanted,
-    path: string,
+    send: Send,
     onBytes: (count: number) => void,
   ): Promise<number> {
     const { host, coding } = response
@@ -163,20 +160,13 @@ export class Downloads {
       }
     }
     const check = new BlobCheck(cid)
-    const file = await open(path, 'w')
-    try {
-      for await (const chunk of decodeBody(body(), coding)) {
-        check.add(chunk)
-        requireWithin(check.size, limit)
-        await file.writeFile(chunk)
-      }
-      if (!check.holds())
-        throw upstreamFailure(`the ${formatSize(check.size)} that ${host} sent do not match its CID`, true)
-      // A file that has a blob's name is trusted, so a power cut must not leave one empty.
-      await file.datasync()
-      return check.size
-    } finally {
-      await file.close()
+    for await (const chunk of decodeBody(body(), coding)) {
+      check.add(chunk)
+      requireWithin(check.size, limit)
+      await send(chunk)
     }
+    if (!check.holds())
+      throw upstreamFailure(`the ${formatSize(check.size)} that ${host} sent do not match its CID`, true)
+    return check.size
   }
 }

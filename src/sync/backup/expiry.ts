@@ -1,6 +1,7 @@
 // Deletes the earlier versions whose time is up, and the blobs that only they link to.
-import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from 'node:fs'
+import { existsSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
+import { makeDirectory, renameDurably } from '../../runtime/files/durable.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
 import type { SavedVersion } from '../extra.ts'
@@ -56,8 +57,8 @@ export async function expire(parts: Parts, current: SavedVersion, keep: number):
   const waiting = layout.expiredOf(did)
   for (const { name, path, replacedAt } of await folder.kept.of(did)) {
     if (replacedAt === undefined || Date.now() - replacedAt < keep) continue
-    mkdirSync(waiting, { recursive: true })
-    renameSync(path, join(waiting, name))
+    await makeDirectory(waiting)
+    await renameDurably(path, join(waiting, name))
     await folder.kept.delete(did, name)
     links.dropSource(did, name)
     figures.versions.expired++
@@ -83,6 +84,6 @@ export async function expire(parts: Parts, current: SavedVersion, keep: number):
   // Otherwise the run after a kill would take them for files that have gone by accident.
   await folder.database.saved()
   for (const path of paths) rmSync(path, { force: true })
-  saveLosses(folder, layout.lostOf(did), losses)
+  await saveLosses(folder, layout.lostOf(did), losses)
   rmSync(waiting, { recursive: true })
 }

@@ -74,11 +74,11 @@ export class Identities {
     }
     // A did:web has no history but ours, and kept versions may be under its earlier keys.
     if (held && !held.log && lastKeyOf(held) !== lastKeyOf(proof))
-      save(folder, earlierDocuments(layout, did).next, textOf(held))
+      await save(folder, earlierDocuments(layout, did).next, textOf(held))
     const isSealStillTrue = held && (held.log || sealOf(held) === sealOf(proof))
     if (!isSealStillTrue) rmSync(layout.sealOf(did), { force: true })
-    save(folder, path, textOf(proof))
-    save(folder, layout.sealOf(did), sealOf(proof))
+    await save(folder, path, textOf(proof))
+    await save(folder, layout.sealOf(did), sealOf(proof))
   }
 
   remove(did: string): void {

@@ -1,18 +1,8 @@
 // What a backup has beside the files of a synced folder, and how its small files are read and written.
-import {
-  closeSync,
-  existsSync,
-  fdatasyncSync,
-  mkdirSync,
-  opendirSync,
-  openSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  writeFileSync,
-} from 'node:fs'
+import { existsSync, opendirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { codeOf } from '../../runtime/errors.ts'
+import { makeDirectory, writeDurably } from '../../runtime/files/durable.ts'
 import type { Folder } from '../../store/folder/folder.ts'
 import type { KeptFile } from '../../store/folder/kept.ts'
 import { stemOf } from '../../store/folder/names.ts'
@@ -113,20 +103,9 @@ export function readIfThere(path: string): Uint8Array | undefined {
 }
 
 /** Writes the file whole or not at all, and only if it would differ. */
-export function save(folder: Folder, path: string, text: string): void {
-  if (Buffer.from(readIfThere(path) ?? []).equals(Buffer.from(text))) return
-  const temporary = folder.temporaryFile()
-  const descriptor = openSync(temporary, 'w')
-  try {
-    try {
-      writeFileSync(descriptor, text)
-      fdatasyncSync(descriptor)
-    } finally {
-      closeSync(descriptor)
-    }
-    mkdirSync(dirname(path), { recursive: true })
-    renameSync(temporary, path)
-  } finally {
-    rmSync(temporary, { force: true })
-  }
+export async function save(folder: Folder, path: string, text: string): Promise<void> {
+  const bytes = Buffer.from(text)
+  if (bytes.equals(readIfThere(path) ?? new Uint8Array())) return
+  await makeDirectory(dirname(path))
+  await writeDurably(path, async (send) => send(bytes), { temporary: folder.temporaryFile() })
 }

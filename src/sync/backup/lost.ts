@@ -26,8 +26,8 @@ export function readLosses(path: string): Map<string, Loss> {
   return new Map(Object.entries(isMap(json) ? json : {}).filter(isLoss))
 }
 
-export function saveLosses(folder: Folder, path: string, losses: Map<string, Loss>): void {
+export async function saveLosses(folder: Folder, path: string, losses: Map<string, Loss>): Promise<void> {
   if (losses.size === 0) return rmSync(path, { force: true })
   const sorted = [...losses].sort(([a], [b]) => (a < b ? -1 : 1))
-  save(folder, path, `${JSON.stringify(Object.fromEntries(sorted), null, 2)}\n`)
+  await save(folder, path, `${JSON.stringify(Object.fromEntries(sorted), null, 2)}\n`)
 }

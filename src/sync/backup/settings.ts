@@ -35,11 +35,16 @@ export interface Settled {
 }
 
 /** The settings that are given, and otherwise those that the folder last had. Saving them marks it as a backup. */
-export function settle(folder: Folder, layout: Layout, given: Stated, isNew: boolean): Settled {
+export async function settle(
+  folder: Folder,
+  layout: Layout,
+  given: Stated,
+  isNew: boolean,
+): Promise<Settled> {
   const last = remembered(layout)
   const keep = given.keep ?? last.keep ?? (isNew ? BACKUP_DEFAULTS.keep : undefined)
   const maxBlobSize = given.maxBlobSize ?? last.maxBlobSize
-  save(folder, layout.settings, `${JSON.stringify({ keep, maxBlobSize })}\n`)
+  await save(folder, layout.settings, `${JSON.stringify({ keep, maxBlobSize })}\n`)
   return {
     keep: keep === undefined ? undefined : retention(keep),
     maxBlobSize: size(1)(maxBlobSize ?? BACKUP_DEFAULTS.maxBlobSize),
