@@ -129,7 +129,7 @@ export class SyncRun {
         throw new ArgumentError(
           `there is no folder ${quote(this.#path)}, and no account is named to begin one with`,
         )
-      folder = new Folder(this.#path, this.results.warn)
+      folder = new Folder(this.#path, { warn: this.results.warn, signal })
       await this.#runIn(folder, tasks, signal)
       return this.results.summary
     } catch (error) {

@@ -1,8 +1,9 @@
 // How an account goes from one state to another, and what the consumer and the files see of that.
 import { existsSync, rmSync } from 'node:fs'
 import { codeOf, GatewayError } from '../runtime/errors.ts'
+import { syncDirectory } from '../runtime/files/durable.ts'
 import { headingOf } from '../runtime/files/saved-repo.ts'
-import { DatabaseError } from '../store/folder/database.ts'
+import { DatabaseError } from '../store/folder/sqlite.ts'
 import { type AccountRow, hasGone, newAccount, newFile } from '../store/folder/ledger.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { isPassingStatus } from '../format/account/status.ts'
@@ -106,6 +107,7 @@ export class States {
     const place = parcel.post()
     if (place !== undefined || prunes) await courier.handOver(place)
     if (prunes) await this.#deleteFiles(did)
+    if (prunes) await folder.erase(did)
     this.#context.watch?.checked(did, {})
     results.add({ account, did, status, outcome: 'inactive' })
   }
@@ -129,11 +131,11 @@ export class States {
 
   /** On the user's own word. */
   async remove(did: string): Promise<void> {
-    const { ledger, database } = this.#context.folder
+    const { ledger } = this.#context.folder
     await this.#context.extra?.remove(did)
     await this.#deleteFiles(did)
     ledger.forgetAccount(did)
-    await database.saved()
+    await this.#context.folder.erase(did)
   }
 
   async #deleteFiles(did: string): Promise<void> {
@@ -152,6 +154,7 @@ export class States {
       for (const each of [paths.nextOf(did, ending), path]) rmSync(each, { force: true })
     }
     await kept.deleteAllOf(did)
+    await Promise.all([paths.root, paths.work].map(syncDirectory))
   }
 
   /** Every account is in a selection, so that a run with no accounts named comes back to it. */

@@ -1,51 +1,45 @@
 // The folder's SQLite file: opening it, its format, and its transactions.
+//
+// On a local volume it has a write-ahead log (WAL) while it is open. No reader can then hold up a commit, and the log is
+// synced off the main thread. On any other volume it has a rollback journal, and a commit waits until no one is reading.
+import { existsSync } from 'node:fs'
 import { performance } from 'node:perf_hooks'
 import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
 import { quote } from '../../format/bytes/text.ts'
-import { messageOf } from '../../format/errors.ts'
+import { type Cancel, type Clock, systemClock } from '../../runtime/clock.ts'
+import { syncFile } from '../../runtime/files/durable.ts'
 import { FORMAT, STATE_TABLES, tablesOf, upgradeFrom } from './schema.ts'
+import { attachReadOnly, connect, DatabaseError, isOnLocalVolume } from './sqlite.ts'
 
-/** A reader holds the file for as long as it takes to copy the state, and a writer for one commit. */
+/** How long the thread may block on another writer's lock. It never blocks on a reader's. */
 const BUSY_TIMEOUT = 60_000
+/** A commit that a reader holds up is tried this often. After `patience` the user is told, and a stopped run gives up. */
+const BLOCKED = { retry: 20, patience: 2000 }
 /** Writes that no one waits for are committed after this long. */
 const LAZY_COMMIT = 500
 /**
- * A commit blocks the thread. So the next waits until the thread has idled for a share of the time that the last one took,
- * or, if it is kept busy, until many times that long has passed.
+ * A commit blocks the thread. So the next waits until the thread has been idle for `idle` times as long as the last one
+ * took, or, if the thread is kept busy, until `busy` times as long has passed.
  */
 const COMMIT_SPACING = { idle: 0.25, busy: 10 }
-
-/** A journal that keeps its size is quicker to sync than one that is cut after each commit. */
-const KEPT_JOURNAL = 1 << 20
-
-const SQLITE = { busy: 5, corrupt: 11, full: 13, notADatabase: 26, writeFailed: 778 }
-
-function resultCodeOf(error: unknown): number {
-  return (error as { errcode?: number }).errcode ?? 0
-}
-
-/** A fault of the database, which ends the run. `code` is the system's name for it, where there is one. */
-export class DatabaseError extends Error {
-  readonly code: string | undefined
-  readonly isDamage: boolean
-  readonly isBusy: boolean
-
-  constructor(path: string, cause: unknown, isDamage = false) {
-    super(`the database ${quote(path)} cannot be used: ${messageOf(cause)}`, { cause })
-    const result = resultCodeOf(cause)
-    const primary = result & 0xff
-    this.code = primary === SQLITE.full ? 'ENOSPC' : result === SQLITE.writeFailed ? 'EFBIG' : undefined
-    this.isDamage = isDamage || primary === SQLITE.corrupt || primary === SQLITE.notADatabase
-    this.isBusy = primary === SQLITE.busy
-  }
-}
-
-/** Loaded on first use, as Node 22 prints a warning then. */
-export function connect(path: string): DatabaseSync {
-  return new (process.getBuiltinModule('node:sqlite').DatabaseSync)(path)
-}
+/** A log or journal is cut back only to this size, since overwriting is quicker to sync than appending. */
+const KEPT_LOG = 8 << 20
 
 type Values = Record<string, SQLInputValue>
+
+export interface DatabaseOptions {
+  warn?: (message: string) => void
+  /** Once it has aborted, a commit that a reader holds up fails instead of waiting. */
+  signal?: AbortSignal
+  clock?: Clock
+}
+
+interface Transaction extends PromiseWithResolvers<void> {
+  isAwaited?: boolean
+  /** When a reader first held up its commit. */
+  blockedAt?: number
+  hasWarned?: boolean
+}
 
 /**
  * Writes gather in one transaction, which is only ever committed between two turns of the event loop. So all that one
@@ -53,17 +47,24 @@ type Values = Record<string, SQLInputValue>
  */
 export class Database {
   readonly #path: string
+  readonly #options: DatabaseOptions
+  readonly #clock: Clock
   readonly #sqlite: DatabaseSync
   readonly #statements = new Map<string, StatementSync>()
-  #open: PromiseWithResolvers<void> | undefined
-  #timer: NodeJS.Timeout | undefined
-  #isAwaited = false
+  /** `wal wanted` is a local database that a reader has so far kept from switching. */
+  #mode: 'wal' | 'wal wanted' | 'rollback' = 'rollback'
+  #transaction: Transaction | undefined
+  /** Resolves once the last commit is on the disk. */
+  #synced: Promise<void> = Promise.resolve()
+  #cancelCommit: Cancel | undefined
   #nextCommit = { at: 0, idle: 0 }
   #failure: Error | undefined
 
   /** Throws a `DatabaseError` that says whether the file is damaged. With no path it is private, and temporary. */
-  constructor(path: string) {
+  constructor(path: string, options: DatabaseOptions = {}) {
     this.#path = path
+    this.#options = options
+    this.#clock = options.clock ?? systemClock
     this.#sqlite = this.#guarded(() => connect(path))
     try {
       this.#guarded(() => this.#prepare())
@@ -74,15 +75,50 @@ export class Database {
   }
 
   #prepare(): void {
-    // A write-ahead log would need shared memory, which a network volume lacks. With no spilling, the file is locked
-    // against readers only during a commit.
     this.#sqlite.exec(`PRAGMA busy_timeout = ${BUSY_TIMEOUT}`)
+    const format = this.#path === '' ? 0 : this.#prepareFile()
+    if (format === FORMAT) return
+    this.#begin()
+    this.#sqlite.exec(upgradeFrom(format))
+    this.#commit()
+    if (this.#failure) throw this.#failure
+  }
+
+  /** Returns its format. */
+  #prepareFile(): number {
+    const sqlite = this.#sqlite
+    const isLocal = isOnLocalVolume(this.#path)
+    // In this mode SQLite needs no shared memory to read a log that came here with a copy of the folder.
+    if (!isLocal) sqlite.exec('PRAGMA locking_mode = EXCLUSIVE')
     const format = this.#requireSound('main')
-    this.#sqlite.exec(
-      `PRAGMA journal_mode = PERSIST; PRAGMA journal_size_limit = ${KEPT_JOURNAL}; PRAGMA cache_spill = ${this.#path === ''}`,
-    )
-    if (format === 0) this.#sqlite.exec('PRAGMA auto_vacuum = INCREMENTAL')
-    if (format < FORMAT) this.#sqlite.exec(upgradeFrom(format))
+    if (!isLocal)
+      sqlite.exec('PRAGMA journal_mode = PERSIST; PRAGMA locking_mode = NORMAL; PRAGMA user_version')
+    sqlite.exec(`PRAGMA secure_delete = ON; PRAGMA journal_size_limit = ${KEPT_LOG}`)
+    if (format === 0) sqlite.exec('PRAGMA auto_vacuum = INCREMENTAL')
+    else if (format < FORMAT) this.#vacuum()
+    // Spilling pages before the commit would have to wait for readers.
+    sqlite.exec('PRAGMA cache_spill = OFF; PRAGMA temp_store = MEMORY')
+    if (isLocal) this.#switchToWal()
+    return format
+  }
+
+  /** Earlier releases did not zero what they deleted, so their files are written afresh. */
+  #vacuum(): void {
+    try {
+      this.#unlessBusy(() => this.#sqlite.exec('VACUUM'))
+    } catch {
+      // A lack of room for the temporary copy must not stop the upgrade.
+    }
+  }
+
+  #switchToWal(): void {
+    const mode = this.#unlessBusy(() => this.#sqlite.prepare('PRAGMA journal_mode = WAL').get())
+    this.#mode = mode?.journal_mode === 'wal' ? 'wal' : 'wal wanted'
+    if (this.#mode !== 'wal') return
+    // SQLite now syncs only at a checkpoint, and `#syncLog` does the rest.
+    this.#sqlite.exec('PRAGMA synchronous = NORMAL; PRAGMA cache_spill = ON')
+    // A killed run's last commits may not have reached the disk.
+    if (existsSync(`${this.#path}-wal`)) this.#syncLog()
   }
 
   /** Returns its format, which is 0 if it is empty. */
@@ -95,7 +131,7 @@ export class Database {
     const tables = this.#sqlite.prepare(`SELECT name FROM ${schema}.sqlite_schema WHERE type = 'table'`).all()
     if (format === 0 && tables.length === 0) return format
     const isOurs = tablesOf(format)?.every((table) => tables.some(({ name }) => name === table))
-    // A reader holds up the run while it checks, so it leaves out the outbox, which may be very large.
+    // A reader checks only what it copies. The outbox may be very large.
     const parts = isWriter ? ['1'] : STATE_TABLES
     const verdict = isOurs
       ? (parts.map((part) => ask(`quick_check(${part})`)).find((each) => each !== 'ok') ?? 'ok')
@@ -106,8 +142,9 @@ export class Database {
 
   /** Copies another's state as it is at one moment, so that a slow reader does not hold up a run. */
   copyStateOf(path: string): void {
+    let cleanUp
     try {
-      this.#sqlite.prepare('ATTACH ? AS live').run(path)
+      cleanUp = attachReadOnly(this.#sqlite, path)
       this.#sqlite.exec('BEGIN')
       for (const table of this.#requireSound('live', path, false) === 0 ? [] : STATE_TABLES) {
         // An earlier format has fewer columns.
@@ -118,6 +155,8 @@ export class Database {
       this.#sqlite.exec('COMMIT; DETACH live')
     } catch (error) {
       throw error instanceof DatabaseError ? error : new DatabaseError(path, error)
+    } finally {
+      cleanUp?.()
     }
   }
 
@@ -132,12 +171,7 @@ export class Database {
   /** Returns the id of the row that it inserted, if any. */
   write(sql: string, values: Values = {}): number {
     return this.#guarded(() => {
-      if (!this.#open) {
-        this.#sqlite.exec('BEGIN IMMEDIATE')
-        this.#open = Promise.withResolvers()
-        this.#open.promise.catch(() => undefined)
-        this.#timer = setTimeout(() => this.#commit(), LAZY_COMMIT)
-      }
+      if (!this.#transaction) this.#begin()
       return Number(this.#statement(sql).run(values).lastInsertRowid)
     })
   }
@@ -145,55 +179,127 @@ export class Database {
   /** Resolves once all that has been written so far is on the disk. All who wait share one commit. */
   async saved(): Promise<void> {
     if (this.#failure) throw this.#failure
-    if (this.#open && !this.#isAwaited) {
-      this.#isAwaited = true
-      this.#commitSoon()
+    const transaction = this.#transaction
+    if (!transaction) return this.#synced
+    if (!transaction.isAwaited) {
+      transaction.isAwaited = true
+      // Writes go on gathering while the last commit is synced.
+      await this.#synced
+      if (this.#transaction === transaction) this.#commitSoon()
     }
-    await this.#open?.promise
+    await transaction.promise
   }
 
-  /** Saves what it can, and gives the room of delivered changes back to the disk. */
+  /**
+   * Commits, and empties the log or journal, which holds pages as they used to be. False if a reader prevents that. As it
+   * commits, it must not be called in the middle of a step that writes.
+   */
+  emptyLog(): boolean {
+    this.#commit()
+    return this.#guarded(() => {
+      if (this.#transaction) return false
+      if (this.#mode === 'wal')
+        return this.#unlessBusy(() => this.#statement('PRAGMA wal_checkpoint(TRUNCATE)').get())?.busy === 0
+      if (this.#mode === 'rollback')
+        this.#sqlite.exec('PRAGMA journal_mode = DELETE; PRAGMA journal_mode = PERSIST')
+      return true
+    })
+  }
+
+  /** Saves what it can, and shrinks the file. Unless someone is reading it, it is left with no log or journal beside it. */
   close(): void {
+    this.#commit()
     try {
-      this.#commit()
-      if (!this.#failure && this.#path !== '')
-        this.#sqlite.exec('PRAGMA incremental_vacuum; PRAGMA journal_mode = DELETE')
+      if (!this.#failure && !this.#transaction && this.#path !== '')
+        this.#sqlite.exec('PRAGMA busy_timeout = 0; PRAGMA incremental_vacuum; PRAGMA journal_mode = DELETE')
     } catch {
-      // A full disk has no room for the journal of that.
+      // There is a reader, or the disk is full. All that was committed is safe either way.
     }
-    this.#failure ??= new DatabaseError(this.#path, 'it has been closed')
+    this.#fail('it has been closed')
     this.#sqlite.close()
+  }
+
+  #begin(): void {
+    if (this.#mode === 'wal wanted') this.#switchToWal()
+    this.#sqlite.exec('BEGIN IMMEDIATE')
+    this.#transaction = Promise.withResolvers()
+    this.#transaction.promise.catch(() => undefined)
+    this.#schedule(LAZY_COMMIT, () => this.#commit())
+  }
+
+  #schedule(delay: number, step: () => void): void {
+    this.#cancelCommit?.()
+    this.#cancelCommit = this.#clock.after(delay, step)
   }
 
   #commitSoon(): void {
     const wait = (): number =>
       Math.min(
-        this.#nextCommit.at - performance.now(),
+        this.#nextCommit.at - this.#clock.now(),
         this.#nextCommit.idle - performance.nodeTiming.idleTime,
       )
-    clearTimeout(this.#timer)
-    this.#timer = setTimeout(() => (wait() > 0 ? this.#commitSoon() : this.#commit()), Math.max(wait(), 0))
+    this.#schedule(wait(), () => (wait() > 0 ? this.#commitSoon() : this.#commit()))
   }
 
-  /** A failure is kept, for those who wait and for the next call. */
+  /** Never throws: a failure goes to those who wait, and to the next call. */
   #commit(): void {
-    clearTimeout(this.#timer)
-    const open = this.#open
-    if (!open) return
-    const start = performance.now()
+    const transaction = this.#transaction
+    if (!transaction) return
+    this.#cancelCommit?.()
+    const start = this.#clock.now()
     try {
-      this.#guarded(() => this.#sqlite.exec('COMMIT'))
-    } catch {
-      return
+      if (this.#unlessBusy(() => this.#sqlite.exec('COMMIT')) === null)
+        return this.#waitForReader(transaction)
+    } catch (error) {
+      return void this.#fail(error)
     }
-    const end = performance.now()
+    const took = this.#clock.now() - start
     this.#nextCommit = {
-      at: end + Math.min(COMMIT_SPACING.busy * (end - start), LAZY_COMMIT),
-      idle: performance.nodeTiming.idleTime + COMMIT_SPACING.idle * (end - start),
+      at: start + took + Math.min(COMMIT_SPACING.busy * took, LAZY_COMMIT),
+      idle: performance.nodeTiming.idleTime + COMMIT_SPACING.idle * took,
     }
-    this.#open = undefined
-    this.#isAwaited = false
-    open.resolve()
+    this.#transaction = undefined
+    if (this.#mode === 'wal') this.#syncLog()
+    transaction.resolve(this.#synced)
+  }
+
+  #syncLog(): void {
+    // A sync that fails may drop pages that later commits build on, so each one counts only if all before it do.
+    const syncs = Promise.all([this.#synced, syncFile(`${this.#path}-wal`)])
+    this.#synced = syncs.then(
+      () => undefined,
+      (error: unknown) => Promise.reject(this.#fail(error)),
+    )
+    this.#synced.catch(() => undefined)
+  }
+
+  /** The transaction stays open, and takes more writes meanwhile. */
+  #waitForReader(transaction: Transaction): void {
+    const now = this.#clock.now()
+    if (now - (transaction.blockedAt ??= now) >= BLOCKED.patience) {
+      if (this.#options.signal?.aborted) throw new Error('another program is reading it')
+      const why =
+        this.#mode === 'rollback' ? 'its volume is not known to be local' : 'it began before this run'
+      if (!transaction.hasWarned)
+        this.#options.warn?.(
+          `waiting for another program to stop reading ${quote(this.#path)}. Nothing can be saved until then, because ${why}`,
+        )
+      transaction.hasWarned = true
+    }
+    this.#schedule(BLOCKED.retry, () => this.#commit())
+  }
+
+  /** Null, at once, if the step needs a lock that another connection holds. */
+  #unlessBusy<T>(step: () => T): T | null {
+    this.#sqlite.exec('PRAGMA busy_timeout = 0')
+    try {
+      return step()
+    } catch (error) {
+      if (new DatabaseError(this.#path, error).isBusy) return null
+      throw error
+    } finally {
+      this.#sqlite.exec(`PRAGMA busy_timeout = ${BUSY_TIMEOUT}`)
+    }
   }
 
   #statement(sql: string): StatementSync {
@@ -202,15 +308,21 @@ export class Database {
     return statement
   }
 
-  /** After a failure SQLite may have undone the open transaction, so nothing more is read or written. */
   #guarded<T>(step: () => T): T {
     if (this.#failure) throw this.#failure
     try {
       return step()
     } catch (error) {
-      this.#failure = error instanceof DatabaseError ? error : new DatabaseError(this.#path, error)
-      this.#open?.reject(this.#failure)
-      throw this.#failure
+      throw this.#fail(error)
     }
+  }
+
+  /** After a failure SQLite may have undone the open transaction, so nothing more is read or written. */
+  #fail(error: unknown): Error {
+    this.#failure ??= error instanceof DatabaseError ? error : new DatabaseError(this.#path, error)
+    this.#cancelCommit?.()
+    this.#transaction?.reject(this.#failure)
+    this.#transaction = undefined
+    return this.#failure
   }
 }

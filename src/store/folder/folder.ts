@@ -2,18 +2,22 @@
 import { accessSync, constants, existsSync, mkdirSync, renameSync, rmSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import type { DatabaseSync } from 'node:sqlite'
+import { type Clock, systemClock } from '../../runtime/clock.ts'
 import { codeOf } from '../../runtime/errors.ts'
+import { syncDirectory } from '../../runtime/files/durable.ts'
 import { isTemporaryName, temporaryName } from '../../runtime/files/spill.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { Checks } from './checks.ts'
-import { connect, Database, DatabaseError } from './database.ts'
+import { Database, type DatabaseOptions } from './database.ts'
+import { Eraser } from './eraser.ts'
 import { Journal } from './journal.ts'
 import { Kept } from './kept.ts'
 import { Ledger } from './ledger.ts'
 import { namesIn, Paths } from './names.ts'
 import { Notes } from './notes.ts'
 import { Outbox } from './outbox.ts'
+import { connect, DatabaseError, PAGE_FILES } from './sqlite.ts'
 import { type Leftovers, takeIn } from './take-in.ts'
 
 const CAUSES: Partial<Record<string, string>> = {
@@ -69,6 +73,10 @@ function lock({ root, work }: Paths): DatabaseSync {
   }
 }
 
+interface FolderOptions extends DatabaseOptions {
+  warn: (message: string) => void
+}
+
 export class Folder {
   readonly paths: Paths
   readonly database: Database
@@ -78,10 +86,11 @@ export class Folder {
   readonly journal: Journal
   readonly checks: Checks
   readonly kept: Kept
+  readonly #eraser: Eraser
   readonly #lock: DatabaseSync
 
   /** Throws if another run has it open. A damaged database is set aside, and a new one begun. */
-  constructor(root: string, warn: (message: string) => void) {
+  constructor(root: string, { warn, signal, clock = systemClock }: FolderOptions) {
     this.paths = new Paths(root)
     this.kept = new Kept(this.paths)
     requireWritable(this.paths)
@@ -89,14 +98,15 @@ export class Folder {
     this.#lock = lock(this.paths)
     let database: Database | undefined
     try {
-      this.database = database = this.#openDatabase(warn)
+      this.database = database = this.#openDatabase({ warn, signal, clock })
       this.ledger = new Ledger(database)
       this.notes = new Notes(database)
       this.outbox = new Outbox(database, this.notes)
       this.journal = new Journal(database)
       this.checks = new Checks(database)
-      // Its database has been lost, and perhaps changes with it.
+      // A lock file with a new database means that the old one was lost, and any undelivered changes with it.
       if (hasHadRuns && !this.ledger.has('takenIn')) this.ledger.set('unlisted', true)
+      this.#eraser = new Eraser(database, clock, warn)
     } catch (error) {
       database?.close()
       this.#lock.close()
@@ -104,9 +114,12 @@ export class Folder {
     }
   }
 
-  /** Takes in what is in the folder, and returns the versions that an earlier run left waiting. */
+  /** Gives a row to each file that has none, and returns the `.next` files that an earlier run left. */
   async takeIn(everyFile: boolean, warn: (message: string) => void): Promise<Leftovers['waiting']> {
     await this.#clearTemporaryFiles()
+    // The folder may be new, or a run may have been killed between a rename and its sync.
+    const { root, work } = this.paths
+    await Promise.all([dirname(root), root, work].map(syncDirectory))
     const isComplete = this.ledger.has('takenIn')
     const { waiting, marks, lostLater } = await takeIn(this.paths, this.ledger, everyFile || !isComplete)
     if (lostLater && this.ledger.has('fed')) {
@@ -115,11 +128,19 @@ export class Folder {
       )
     }
     this.ledger.set('takenIn', true)
-    // Either is left only by a run whose changes someone takes.
+    // Only a run with a consumer of changes leaves these files.
     if (waiting.length + marks.length > 0) this.ledger.set('fed', true)
     await this.database.saved()
     for (const path of marks) rmSync(path, { force: true })
     return waiting
+  }
+
+  /**
+   * Call this once an account's rows are deleted. It saves that, and clears the text of the account's records from the
+   * database's files. A reader, a large backlog or the account's undelivered changes put that off, but never the caller.
+   */
+  erase(did: string): Promise<void> {
+    return this.#eraser.erase(did)
   }
 
   temporaryFile(): string {
@@ -127,24 +148,25 @@ export class Folder {
   }
 
   close(): void {
+    this.#eraser.close()
     this.database.close()
     this.#lock.close()
   }
 
-  #openDatabase(warn: (message: string) => void): Database {
+  #openDatabase(options: FolderOptions & { clock: Clock }): Database {
     const { database: path, kept } = this.paths
     try {
-      return new Database(path)
+      return new Database(path, options)
     } catch (error) {
       if (!(error instanceof DatabaseError && error.isDamage)) throw error
-      const aside = join(kept, `state@damaged-${Date.now()}.db`)
+      const aside = join(kept, `state@damaged-${options.clock.wall()}.db`)
       mkdirSync(kept, { recursive: true })
-      rmSync(`${path}-journal`, { force: true })
-      renameSync(path, aside)
-      warn(
+      for (const ending of PAGE_FILES)
+        if (existsSync(path + ending)) renameSync(path + ending, aside + ending)
+      options.warn(
         `the folder's database was damaged (${messageOf(error.cause)}), and is kept as ${quote(aside)}. The files are taken in as they are. Any changes that were waiting are lost: --replay lists every record again`,
       )
-      return new Database(path)
+      return new Database(path, options)
     }
   }
 

@@ -1,5 +1,6 @@
 // The changes that have yet to be delivered.
 import { crc32, zstdCompressSync, zstdDecompressSync } from 'node:zlib'
+import { systemClock } from '../../runtime/clock.ts'
 import { zstdOptions } from '../../runtime/compression/compress.ts'
 import { discarded } from '../../runtime/memory/tuning.ts'
 import type { Database } from './database.ts'
@@ -92,7 +93,7 @@ export class Outbox {
     this.#lastParcel =
       database.get<{ last: number | null }>('SELECT max(parcel) AS last FROM outbox')?.last ?? 0
     // The clock keeps the ids rising even if the database is lost, or is put back from a copy.
-    this.#nextId = Math.max(Number(notes.get('ids') ?? 0), Date.now() * 1000)
+    this.#nextId = Math.max(Number(notes.get('ids') ?? 0), systemClock.wall() * 1000)
   }
 
   /** How many changes wait. */

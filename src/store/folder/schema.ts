@@ -61,5 +61,5 @@ export function tablesOf(format: number): string[] | undefined {
 /** The statements that bring a database up to date. An empty one has format 0. */
 export function upgradeFrom(format: number): string {
   const steps = STEPS.slice(Math.max(format - FIRST + 1, 0)).join('')
-  return `BEGIN; ${steps} PRAGMA user_version = ${FORMAT}; COMMIT`
+  return `${steps} PRAGMA user_version = ${FORMAT}`
 }

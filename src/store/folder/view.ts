@@ -7,9 +7,10 @@ import { quote } from '../../format/bytes/text.ts'
 import { ArgumentError } from '../../format/errors.ts'
 import { compareRevs } from '../../format/repo/rev.ts'
 import { sharedCollections } from '../../format/repo/selection.ts'
-import { Database, DatabaseError } from './database.ts'
+import { Database } from './database.ts'
 import { type AccountRow, type FileRow, hasGone, Ledger } from './ledger.ts'
 import { endingOf, Paths } from './names.ts'
+import { DatabaseError } from './sqlite.ts'
 import { takeIn } from './take-in.ts'
 
 /** What `inspect DIR --json` lists. */
