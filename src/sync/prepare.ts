@@ -61,7 +61,7 @@ export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared>
     fail,
   })
   const tellsHandles = isFed && (identities || hasService)
-  const attachments = purpose.attachments?.(run)
+  const attachments = await purpose.attachments?.(run)
   return {
     parts: { ...run, selections, courier, isFed, tellsHandles, prunes: prune, attachments },
     waiting,

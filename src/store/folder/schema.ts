@@ -69,8 +69,11 @@ const STEPS = [
 const FIRST = 2
 
 export const FORMAT = FIRST + STEPS.length - 1
-/** What a reader needs, of whichever format has them. */
-export const STATE_TABLES = ['selections', 'accounts', 'files', 'checks', 'doubts']
+/** What a reader needs of a database. */
+export function stateTablesOf(format: number): string[] {
+  const needed = ['selections', 'accounts', 'files', 'checks', 'doubts']
+  return tablesOf(format)?.filter((table) => needed.includes(table)) ?? []
+}
 
 /** Undefined if no database has that format. */
 export function tablesOf(format: number): string[] | undefined {
@@ -83,5 +86,5 @@ export function tablesOf(format: number): string[] | undefined {
 /** The statements that take a database from one format to a later one. An empty database has format 0. */
 export function upgradeFrom(format: number, to = FORMAT): string {
   const steps = STEPS.slice(Math.max(format - FIRST + 1, 0), to - FIRST + 1).join('')
-  return `BEGIN; ${steps} PRAGMA user_version = ${to}; COMMIT`
+  return `${steps} PRAGMA user_version = ${to}`
 }

@@ -54,7 +54,7 @@ export class Backup {
     return this.incomplete > 0 && this.figures.complete === 0
   }
 
-  readonly attachments: MakeAttachments = (run) => {
+  readonly attachments: MakeAttachments = async (run) => {
     const { fetcher, folder, signal } = run
     const { root } = folder.paths
     const endings = folder.ledger.selections().map(({ ending }) => ending)
@@ -64,7 +64,7 @@ export class Backup {
       )
     this.#results = run.results
     const layout = new Layout(root)
-    const { keep, maxBlobSize } = settle(folder, layout, this.#given, !mayBeBackup(layout))
+    const { keep, maxBlobSize } = await settle(folder, layout, this.#given, !mayBeBackup(layout))
     const downloads = (this.#downloads = new Downloads(run, maxBlobSize))
     const links = new Links(folder.database, fetcher, signal)
     const identities = new Identities(run, layout, new Directory(fetcher, this.#fetch, signal))

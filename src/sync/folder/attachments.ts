@@ -40,4 +40,4 @@ export interface OpenRun {
 }
 
 /** Called once the folder is locked and taken in. It may throw to refuse the run. */
-export type MakeAttachments = (run: OpenRun) => Attachments
+export type MakeAttachments = (run: OpenRun) => Promise<Attachments>

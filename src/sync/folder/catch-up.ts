@@ -1,7 +1,8 @@
 // Brings an account's files up to the last commit in its journal, with no network. The changes have been listed already.
-import { renameSync, rmSync } from 'node:fs'
+import { rmSync } from 'node:fs'
 import { drainInto } from '../../engine/client/download.ts'
 import { systemClock } from '../../runtime/clock.ts'
+import { renameDurably, writeTemporary } from '../../runtime/files/durable.ts'
 import { targetOf } from '../../runtime/files/output-file.ts'
 import { type Contents, stampOf } from '../../runtime/files/saved-repo.ts'
 import type { Head } from '../../store/folder/journal.ts'
@@ -12,7 +13,6 @@ import { unlessAborted } from '../../format/bytes/input.ts'
 import { carHeader } from '../../format/codecs/car/header.ts'
 import { messageOf } from '../../format/errors.ts'
 import { endsTheRun, type KeeperParts } from './parts.ts'
-import { writeVersion } from '../write-version.ts'
 
 /** A file is written again whole, so a larger one waits longer, and gathers more commits. In milliseconds. */
 const DELAY = { least: 1000, perByte: 1 / 2000, most: 30_000 }
@@ -82,7 +82,7 @@ async function patch(
   try {
     // The first message is the commit. It is the one whose signature held when it came, as the diff names it by its hash.
     await unlessAborted(run.next(), signal)
-    return await writeVersion(temporary, (send) => drainInto(run, send, signal), true)
+    return await writeTemporary(temporary, (send) => drainInto(run, send, signal))
   } finally {
     run.close()
   }
@@ -106,7 +106,7 @@ async function catchFileUp(parts: KeeperParts, row: FileRow, head: Head, lastId:
         { did, ending, path: temporary, cid, rev },
       )
     if (stampOf(path) !== stamp) throw new Error('it has been changed')
-    renameSync(temporary, path)
+    await renameDurably(temporary, path)
     selections.saw({ ending, collections }, contents)
     const serial = ledger.files(did)[0].serial + 1
     const { records } = contents

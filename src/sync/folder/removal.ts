@@ -3,6 +3,7 @@ import { existsSync, rmSync } from 'node:fs'
 import { isPassingStatus } from '../../format/account/status.ts'
 import { encodeText, quote } from '../../format/bytes/text.ts'
 import { jsonLine } from '../../format/repo/record.ts'
+import { syncDirectory } from '../../runtime/files/durable.ts'
 import { headingOf } from '../../runtime/files/saved-repo.ts'
 import { newFile } from '../../store/folder/ledger.ts'
 import type { KeeperParts } from './parts.ts'
@@ -27,16 +28,16 @@ export function retire(parts: KeeperParts, did: string, status: string): () => P
     for (const { ending } of ledger.files(did)) ledger.putFile({ ...newFile(did, ending), restate: 1 })
     await courier.handOver(place)
     await deleteFiles(parts, did)
+    await folder.erase(did)
   }
 }
 
 /** On the user's own word. */
 export async function erase(parts: KeeperParts, did: string): Promise<void> {
-  const { ledger, database } = parts.folder
   await parts.attachments?.remove(did)
   await deleteFiles(parts, did)
-  ledger.forgetAccount(did)
-  await database.saved()
+  parts.folder.ledger.forgetAccount(did)
+  await parts.folder.erase(did)
 }
 
 async function deleteFiles({ folder, results }: KeeperParts, did: string): Promise<void> {
@@ -54,4 +55,5 @@ async function deleteFiles({ folder, results }: KeeperParts, did: string): Promi
     for (const each of [paths.nextOf(did, ending), path]) rmSync(each, { force: true })
   }
   await kept.deleteAllOf(did)
+  await Promise.all([paths.root, paths.work].map(syncDirectory))
 }

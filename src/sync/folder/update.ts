@@ -8,9 +8,9 @@ import { hostOf } from '../../format/account/did-document.ts'
 import type { Session } from '../../net/identity/session.ts'
 import type { Slot } from '../../runtime/concurrency/scheduler.ts'
 import { GatewayError, isInactive } from '../../runtime/errors.ts'
+import { writeTemporary } from '../../runtime/files/durable.ts'
 import { targetOf } from '../../runtime/files/output-file.ts'
 import type { Ledger } from '../../store/folder/ledger.ts'
-import { writeVersion } from '../write-version.ts'
 import { AccountFile, type Found } from './account-file.ts'
 import { prepareHandle } from './handles.ts'
 import type { KeeperParts } from './parts.ts'
@@ -79,7 +79,7 @@ export class Update {
     const temporary = folder.temporaryFile()
     // A power cut must not cost the version before, nor one whose changes have been delivered.
     const store: DownloadRequest['store'] = (produce) =>
-      writeVersion(temporary, produce, isFed || found.is !== 'absent')
+      writeTemporary(temporary, produce, { sync: isFed || found.is !== 'absent' })
     try {
       const fetched = await download(fetcher, this.#session, {
         collections: file.selection.collections,
