@@ -194,7 +194,7 @@ export class Engine {
     const mayBeTypo = !stream && input.is === 'wanted' && input.wanted.name !== undefined && !isHeld(account)
     this.#accounts.put(account, {
       isBusy: this.lookUps.has(did),
-      isSaved: state.is !== 'removed' && !mayBeTypo,
+      isSaved: before.state.is !== 'removed' && !mayBeTypo,
     })
     if (state.is === 'due') this.#due.expect(state.at)
     for (const effect of effects) this.#perform(account, effect)

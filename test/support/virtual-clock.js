@@ -2,6 +2,8 @@ import { setImmediate } from 'node:timers/promises'
 
 /** A clock whose time passes only in `run`, and then as fast as its timers can be called. */
 export class VirtualClock {
+  /** The time that has really passed, whatever the clock was set to. */
+  elapsed = 0
   #now
   #skew = 0
   /** The next one is last. */
@@ -23,10 +25,14 @@ export class VirtualClock {
   /** Sets the system's time, as an operator might. As with the real clock, `now` follows it only forward. */
   jump(by) {
     this.#skew += by
-    const forward = Math.max(this.#skew, 0)
-    this.#skew -= forward
-    this.#now += forward
-    for (const timer of this.#timers) timer.at += forward
+    if (this.#skew > 0) this.restart()
+  }
+
+  /** A new process starts from the system's time. */
+  restart() {
+    this.#now += this.#skew
+    for (const timer of this.#timers) timer.at += this.#skew
+    this.#skew = 0
   }
 
   after(delay, callback) {
@@ -45,6 +51,7 @@ export class VirtualClock {
     while (!isOver) {
       const { at, callback } = this.#timers.pop()
       if (!callback) continue
+      this.elapsed += at - this.#now
       this.#now = at
       callback()
       await setImmediate()

@@ -51,19 +51,30 @@ describe('a folder', () => {
       ].map((line) => command(line)),
     )
     expect([printed(cat), printed(one)]).toEqual([urisOf([a, c]), urisOf([a], D)])
+    const due = { state: 'due', dueAt: expect.stringMatching(/^2\d{3}-.*Z$/) }
     expect(JSON.parse(json.text).accounts.toSorted((x, y) => x.records - y.records)).toEqual([
-      { did: a.did, handle: 'alice.example', status: 'active', rev: a.rev, records: 2, error: null },
-      { did: b.did, handle: null, status: 'takendown', rev: b.rev, records: 4, error: null },
+      { did: a.did, handle: 'alice.example', status: 'active', ...due, rev: a.rev, records: 2, error: null },
+      {
+        did: b.did,
+        handle: null,
+        status: 'takendown',
+        state: 'gone',
+        dueAt: null,
+        rev: b.rev,
+        records: 4,
+        error: null,
+      },
       {
         did: c.did,
         handle: null,
         status: 'active',
+        ...due,
         rev: c.rev,
         records: 6,
         error: expect.stringContaining('Broken'),
       },
     ])
-    expect(table.text).toMatch(new RegExp(`${a.did} +alice.example +active +${a.rev} +2\n`))
+    expect(table.text).toMatch(new RegExp(`${a.did} +alice.example +active +${a.rev} +2 +due 2\\S+Z\n`))
     expect([
       verify.code,
       linesOf(verify.text)

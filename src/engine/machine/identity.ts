@@ -3,7 +3,7 @@ import type { Identity } from '../../format/account/did-document.ts'
 import { type Account, ASK, isHeld, type Job } from './account.ts'
 import { dropWaiting } from './commits.ts'
 import type { LookUpResult } from './messages.ts'
-import { ask, enqueue, fail, hostFor, isUrgent, laterRev, markChecked } from './step.ts'
+import { ask, enqueue, fail, follows, hostFor, isUrgent, laterRev, markChecked } from './step.ts'
 import { RECHECKS, rest, retire, type Step } from './step.ts'
 
 /** Every visit begins with a look-up. */
@@ -55,7 +55,8 @@ function onFound(step: Step, identity: Identity, startedAt: number): void {
   const { account } = step
   const { identity: before, tip } = account
   adopt(account, identity, startedAt)
-  const hasMoved = before.pds !== undefined && before.pds !== identity.pds
+  // In a run that ends, every account is asked about anyway, unless a list has given its rev.
+  const hasMoved = follows(step) && before.pds !== undefined && before.pds !== identity.pds
   if (isHeld(account) && (hasMoved || (tip && tip.key !== identity.signingKey))) ask(step, ASK.repo)
   if (step.tellsHandles && before.handle !== identity.handle) ask(step, ASK.handle)
 

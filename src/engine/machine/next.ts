@@ -38,9 +38,13 @@ function take(step: Step, input: Input): void {
     case 'visited':
       return onVisited(step, input)
     case 'stored':
+      // The consumer has had the changes up to a tip that is lost, so an older version will not do.
+      if (!input.tip) claimRev(step, account.tip?.rev, true)
       account.tip = input.tip
-      return input.tip ? undefined : ask(step, ASK.repo)
+      return
     case 'removed':
+      // Its events count no more, so if a kill cuts the removal short, everything has to be asked again.
+      account.asks |= ASK.repo | ASK.status | ASK.handle
       account.state = { is: 'removed' }
       step.effects.push({ is: 'erase' })
   }

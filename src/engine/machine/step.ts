@@ -118,11 +118,11 @@ export function fail(step: Step, job: Job, { error, message, isUnknown }: Failed
   effects.push({ is: 'report', report: reportOn(job, { outcome: 'failed', error }) })
 }
 
-/** For an account that has gone, on the word of its PDS or of a tombstone. */
+/** For an account that has gone, on the word of its PDS or of a tombstone. Claimed revs stay, for if it returns. */
 export function retire(step: Step, job: Job, status: string, asksLeft: number): void {
   const { account } = step
   account.status = status
-  account.tip = account.activeAt = account.error = account.signedRev = account.hintedRev = undefined
+  account.tip = account.activeAt = account.error = undefined
   account.failures = 0
   rest(step, asksLeft)
   step.effects.push({ is: 'retire', report: reportOn(job, { outcome: 'inactive', status }) })

@@ -81,9 +81,9 @@ function onUpdated(step: Step, { job, again, startedAt, era }: Visiting, result:
   dropSettledClaims(account, rev)
   const isBehind = account.signedRev !== undefined || account.hintedRev !== undefined
   const unanswered = (isBehind ? ASK.repo : 0) | (isStatusChecked ? 0 : asks & ASK.status)
-  account.failures = unanswered === 0 ? 0 : account.failures + 1
+  if (unanswered === 0) account.failures = 0
   if (again !== 0 || unanswered === 0) rest(step, again | unanswered)
-  else rest(step, unanswered, backoff(UNANSWERED, account.failures, step.random))
+  else rest(step, unanswered, backoff(UNANSWERED, ++account.failures, step.random))
   const isOnlyHandle = job.host === undefined && !(asks & ASK.check)
   if (!isOnlyHandle) step.effects.push({ is: 'report', report: reportOn(job, { outcome, rev, received }) })
 }

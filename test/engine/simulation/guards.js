@@ -1,0 +1,52 @@
+/** Rules of the engine, each with the edit that takes it out, and what the simulation then has to find. */
+export const GUARDS = {
+  'a commit has to follow the tip': [
+    'machine/commits.ts',
+    'proof.previousRoot === tip.root &&',
+    '',
+    /does not follow/,
+  ],
+  'commits wait for a visit': [
+    'machine/commits.ts',
+    "if (state.is === 'visiting') return 'visit'",
+    '',
+    /during a visit/,
+  ],
+  'an identity event voids the key': ['machine/identity.ts', 'account.keyAt = 0\n', '\n', /never made/],
+  'a key is believed for five minutes': [
+    'machine/commits.ts',
+    'KEY_LIFETIME = 5 * 60_000',
+    'KEY_LIFETIME = 5e9',
+    /never made/,
+  ],
+  'an identity event is looked up again': [
+    'machine/identity.ts',
+    'rechecks = RECHECKS.count\n',
+    'rechecks = 0\n',
+    /never told|not reached/,
+  ],
+  'a visit that ends behind leaves it due': [
+    'machine/visits.ts',
+    'isBehind ? ASK.repo : 0',
+    '0',
+    /not reached/,
+  ],
+  'what comes during a visit needs another': [
+    'machine/step.ts',
+    'again: state.again | asks',
+    'again: 0',
+    /status|not reached|never told/,
+  ],
+  'commits that wait are saved as a reason to ask': [
+    'machine/saved.ts',
+    '&& waiting.length === 0',
+    '',
+    /not reached/,
+  ],
+  'a removed account stays removed': [
+    'engine.ts',
+    'if (this.#removed.has(did)) return false',
+    '',
+    /come back/,
+  ],
+}

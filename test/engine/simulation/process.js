@@ -1,0 +1,237 @@
+// One life of the real engine, between a start and a kill, with a keeper in memory and a network that has no sockets.
+import assert from 'node:assert/strict'
+import { Engine } from '../../../src/engine/engine.ts'
+import { Sweeps } from '../../../src/engine/sweeps.ts'
+import { Tasks } from '../../../src/runtime/concurrency/tasks.ts'
+import { headOf, identityOf } from './world.js'
+
+const KILLED = new Error('killed')
+const TIME_OUT = 10_000
+
+export const emptyDisk = () => ({ rows: {}, notes: {}, copies: {}, handles: {}, cursor: 0 })
+
+const copyOf = ({ rows, notes, copies, handles, cursor }) => ({
+  rows: { ...rows },
+  notes: { ...notes },
+  copies: { ...copies },
+  handles: { ...handles },
+  cursor,
+})
+
+const failed = (message, isUnknown = false) => ({ is: 'failed', error: message, message, isUnknown })
+
+export class Process {
+  /** The accounts whose removal has been asked for, and those for which it has been answered. */
+  removing = new Set()
+  removed = new Set()
+  calls = 0
+  #history
+  #stop = new AbortController()
+  #tasks
+  #visiting = new Set()
+  #isReading = false
+
+  /** `history` has the clock, the world, the relay's events, the disk, and the user's list of accounts. */
+  constructor(history) {
+    const { clock, disk, tellsHandles, random } = history
+    this.#history = history
+    this.state = copyOf(disk)
+    const { rows } = this.state
+    for (const did in rows) if (rows[did].dueAt !== null) rows[did] = { ...rows[did], dueAt: 0 }
+    const tasks = (this.#tasks = new Tasks(clock, this.#stop.signal, (error) => {
+      if (error !== KILLED) history.fault ??= error
+    }))
+    const keeper = this.#keeper()
+    this.sweeps = new Sweeps(keeper.notes, tasks, () => 3)
+    this.engine = new Engine({
+      keeper,
+      network: this.#network(),
+      tasks,
+      tellsHandles,
+      places: 1 + random.below(2),
+      cacheSize: 1 + random.below(3),
+      stream: this.sweeps,
+      owns: () => true,
+      report: () => {},
+    })
+    const named = [...history.named]
+    tasks.start(this.sweeps.run((isFirst) => this.#sweep(named, isFirst)))
+    this.engine.startRetrying()
+    this.read()
+  }
+
+  /** Commits the open transaction. */
+  save() {
+    this.#history.disk = copyOf(this.state)
+  }
+
+  kill() {
+    this.#stop.abort(KILLED)
+  }
+
+  /** Takes the relay's events from the cursor on. */
+  read() {
+    if (!this.#isReading) this.#tasks.start(this.#read())
+  }
+
+  remove(did) {
+    this.removing.add(did)
+    this.#tasks.start(this.engine.remove(did).then(() => this.removed.add(did)))
+  }
+
+  async #read() {
+    const { events } = this.#history
+    this.#isReading = true
+    for (; this.state.cursor < events.length; this.state.cursor++) {
+      const { did, version, hint } = events[this.state.cursor]
+      if (this.#history.world.accounts.get(did).joins) this.engine.add(did)
+      if (hint) this.engine.hint(did, hint)
+      else {
+        const commit = { cid: version.cid, rev: version.rev, size: version.size ?? 1, event: version }
+        const verified = await this.engine.verify(did, commit)
+        this.#stop.signal.throwIfAborted()
+        this.engine.commit(did, verified)
+      }
+    }
+    this.#isReading = false
+  }
+
+  async #sweep(named, isRepeat) {
+    const { world, hasList } = this.#history
+    for (const did of new Set([...named, ...Object.keys(this.state.rows)])) {
+      const account = world.accounts.get(did)
+      const row = { listed: account.status === 'active' ? 'active' : 'inactive', rev: headOf(account).rev }
+      await this.#wait()
+      await this.engine.want(did, { isRepeat, ...(hasList && row) })
+    }
+    return true
+  }
+
+  #wait(most = 200) {
+    return this.#tasks.sleep(1 + this.#history.random.below(most))
+  }
+
+  /** Resolves to what is wrong with a call, if anything. */
+  async #call(server) {
+    this.calls++
+    const { fault } = server
+    await (fault === 'hangs' ? this.#tasks.sleep(TIME_OUT) : this.#wait(fault === 'slow' ? 4000 : 100))
+    return fault === 'slow' ? undefined : fault
+  }
+
+  #network() {
+    const { world } = this.#history
+    return {
+      hasGateway: false,
+      directoryOf: () => 'plc.test',
+      widthOf: () => 2,
+      lookUp: async (did) => {
+        const identity = world.resolve(did)
+        if (await this.#call(world.directory)) return failed('the directory is down')
+        return identity ? { is: 'found', identity } : failed('the directory does not know it', true)
+      },
+      prove: async (_did, { event }, key) => {
+        await this.#wait(3)
+        return event.key === key ? { ...event, hasRecords: true } : undefined
+      },
+      visit: async (account, plan, slot) => {
+        assert(!this.#visiting.has(account.did), 'two visits of one account overlap')
+        this.#visiting.add(account.did)
+        const visited = await (plan.job.host === undefined
+          ? this.#confirm(account, plan)
+          : this.#fetch(account, plan, slot))
+        this.#visiting.delete(account.did)
+        return visited
+      },
+    }
+  }
+
+  async #confirm({ did, identity }, { job: { listedRev } }) {
+    await this.#wait()
+    const copy = this.state.copies[did]
+    if (listedRev !== undefined && (copy?.rev !== listedRev || copy.key !== identity.signingKey))
+      return { result: { is: 'unconfirmed' } }
+    this.state.handles[did] = identity.handle
+    return { result: { is: 'updated', outcome: 'unchanged', rev: copy?.rev, isStatusChecked: false } }
+  }
+
+  /** The answer is what the host had when the call began. It exports an account that has gone, as some hosts do. */
+  async #fetch({ did, identity }, { job, status }, slot) {
+    const { world, clock } = this.#history
+    const account = world.accounts.get(did)
+    const [version, word] = [world.export(did, identity.pds), account.status]
+    const fault = await this.#call(world.hosts.get(job.host))
+    if (fault === 'pauses') return { result: { is: 'retry', at: clock.now() + 5000, isPause: true } }
+    if (fault && job.tries < 2) return { result: { is: 'retry', at: clock.now() + 600, isPause: false } }
+    if (fault) return { result: failed('the host is down') }
+    if (status !== 'spared' && word !== 'active') return { result: { is: 'gone', status: word } }
+    await slot.work()
+    const refreshed = version?.key === identity.signingKey ? undefined : world.resolve(did)
+    if (
+      !version ||
+      version.key !== (refreshed ?? identity).signingKey ||
+      version.rev < this.state.copies[did]?.rev
+    )
+      return { result: failed('the host has no version that can be taken'), refreshed }
+    this.state.copies[did] = version
+    this.state.handles[did] = identity.handle
+    await this.#wait()
+    const result = {
+      is: 'updated',
+      outcome: 'patched',
+      rev: version.rev,
+      isStatusChecked: status !== 'spared',
+    }
+    return { result, refreshed }
+  }
+
+  #keeper() {
+    const { rows, notes, copies, handles } = this.state
+    const { world, tellsHandles } = this.#history
+    return {
+      notes: { get: (name) => notes[name], set: (name, value) => (notes[name] = value) },
+      rows: {
+        get: (did) => rows[did],
+        put: (row) => {
+          assert(!this.removed.has(row.did), 'an account that was removed has come back')
+          rows[row.did] = row
+        },
+        forget(did) {
+          assert(!copies[did], 'an account was forgotten with its copy')
+          delete rows[did]
+        },
+        nextDue: (areHeld, limit) =>
+          Object.values(rows)
+            .filter(({ status, dueAt }) => (status !== 'pending') === areHeld && dueAt !== null && dueAt >= 0)
+            .sort((a, b) => a.dueAt - b.dueAt)
+            .slice(0, limit),
+      },
+      tipOf: (did) => copies[did],
+      hasCopy: (did) => did in copies,
+      isBackedUp: () => false,
+      isIntact: async (did) => !tellsHandles || handles[did] === rows[did].handle,
+      append: (did, proof) => {
+        assert(
+          proof.isTrue,
+          `a commit was delivered that ${identityOf(world.accounts.get(did)).signingKey} never made`,
+        )
+        assert(
+          proof.previousRoot === copies[did]?.root,
+          'a commit was delivered that does not follow the copy',
+        )
+        assert(!this.#visiting.has(did), 'a commit was delivered during a visit')
+        assert(rows[did].status === 'active', 'a commit was delivered for an account that has gone')
+        copies[did] = proof
+      },
+      retire: async (did, status) =>
+        assert(rows[did].status === status, 'the news was not saved with the row'),
+      erase: async (did) => {
+        assert(this.removing.has(did), 'a copy was deleted that no one had removed')
+        assert(!this.#visiting.has(did), 'a copy was deleted during a visit')
+        await this.#wait()
+        for (const table of [rows, copies, handles]) delete table[did]
+        this.save()
+      },
+    }
+  }
+}
