@@ -39,7 +39,7 @@ export class DueAccounts {
     const now = clock.now()
     this.#cancel?.()
     this.#wakeAt = at <= now ? -Infinity : at
-    this.#cancel = clock.after(at - now, () => guard(() => this.#poll()))
+    this.#cancel = clock.at(at, () => guard(() => this.#poll()))
   }
 
   #poll(): void {

@@ -83,10 +83,10 @@ export class Sweeps {
       const forBreak = this.#isBroken
         ? (this.#afterBreaks.at(-BURST) ?? -Infinity) + BURST * this.#spacing
         : Infinity
-      const left = Math.min(time, forBreak) - clock.now()
-      if (left <= 0) return
+      const soonest = Math.min(time, forBreak)
+      if (soonest <= clock.now()) return
       await new Promise<void>((resolve) => {
-        const cancel = clock.after(left, resolve)
+        const cancel = clock.at(soonest, resolve)
         this.#wake = () => resolve(cancel())
       })
     }

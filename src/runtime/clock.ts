@@ -12,12 +12,17 @@ export interface Clock {
   wall(): number
   /** Calls back once, after so many milliseconds. */
   after(delay: number, callback: () => void): Cancel
+  /** Calls back once `now` has reached that time. Unlike `after`, it comes sooner if the clock jumps forward. */
+  at(time: number, callback: () => void): Cancel
   /** From 0 up to 1, for jitter. It is here so that a simulated clock makes a whole run repeatable. */
   random(): number
 }
 
 /** Node fires a longer timer at once. */
 const MAX_DELAY = 2 ** 31 - 1
+
+/** How often `at` reads the clock. */
+const HOP = 250
 
 class SystemClock implements Clock {
   #offset = -Infinity
@@ -36,6 +41,13 @@ class SystemClock implements Clock {
   after(delay: number, callback: () => void): Cancel {
     const timer = setTimeout(callback, Math.min(Math.max(Math.ceil(delay), 0), MAX_DELAY))
     return () => clearTimeout(timer)
+  }
+
+  at(time: number, callback: () => void): Cancel {
+    const hop = (): Cancel =>
+      this.after(Math.min(time - this.now(), HOP), () => (this.now() < time ? (cancel = hop()) : callback()))
+    let cancel = hop()
+    return () => cancel()
   }
 
   random(): number {

@@ -43,6 +43,10 @@ export class VirtualClock {
     return () => void (timer.callback = undefined)
   }
 
+  at(time, callback) {
+    return this.after(time - this.#now, callback)
+  }
+
   /** Lets so much time pass. All promises settle between one timer and the next. */
   async run(duration) {
     let isOver = false

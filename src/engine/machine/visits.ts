@@ -44,7 +44,10 @@ export function onVisited(step: Step, input: Extract<Input, { is: 'visited' }>):
   const { state: visit } = account
   if (visit.is !== 'visiting') return
   const { result, refreshed } = input
-  const { job, again } = visit
+  const { job } = visit
+  // The visit has told the handle that it began with.
+  const isRenamed = step.tellsHandles && refreshed && refreshed.handle !== account.identity.handle
+  const again = visit.again | (isRenamed ? ASK.handle : 0)
   // Its commits have to go on from the PDS's own version.
   const afterGateway = follows(step) && !isDirect(step) && input.hasCopy ? ASK.repo : 0
   if (refreshed) adopt(account, refreshed, visit.startedAt)
