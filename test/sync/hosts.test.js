@@ -116,11 +116,13 @@ test('verify gives up on a directory that is down, and does not wait for it at e
 test('healthy hosts are served at once while a third of the hosts never answer', async () => {
   const many = await Promise.all(Array.from({ length: 120 }, (_, seed) => versionOf(seed + 1, 0, 1)))
   const { sync, upstream, dids } = await prepare(many)
-  for (const repo of many.slice(0, 40)) upstream.host(repo, { pds: (await scoped(serve(() => {}))).url })
+  let timedOut = 0
+  const silent = (_request, response) =>
+    response.on('close', () => (timedOut += Number(!stop.signal.aborted)))
+  for (const repo of many.slice(0, 40)) upstream.host(repo, { pds: (await scoped(serve(silent))).url })
   const stop = new AbortController()
   const outcomes = []
   const onResult = ({ outcome }) => outcomes.push(outcome) === 80 && stop.abort('done')
   await expect(sync({ accounts: dids, onResult, signal: stop.signal })).rejects.toBe('done')
-  // No dead host has timed out yet.
-  expect(new Set(outcomes)).toEqual(new Set(['downloaded']))
+  expect([new Set(outcomes), timedOut]).toEqual([new Set(['downloaded']), 0])
 })
