@@ -59,3 +59,13 @@ export function sleep(delay: number, signal?: AbortSignal, clock = systemClock):
     signal?.addEventListener('abort', abort, { once: true })
   })
 }
+
+/** Calls back again and again, so many milliseconds apart. */
+export function every(period: number, callback: () => void, clock = systemClock): Cancel {
+  const tick = (): void => {
+    cancel = clock.after(period, tick)
+    callback()
+  }
+  let cancel = clock.after(period, tick)
+  return () => cancel()
+}
