@@ -1,6 +1,6 @@
 // Where `sync --changes` writes when that is no file.
 import { fstatSync, writeSync } from 'node:fs'
-import { setTimeout } from 'node:timers/promises'
+import { sleep } from '../runtime/clock.ts'
 import { codeOf } from '../runtime/errors.ts'
 import { concat } from '../format/bytes/buffers.ts'
 import type { ChangeSink } from '../sync/deliver.ts'
@@ -43,7 +43,7 @@ export class PipeLog implements ChangeSink {
 
   async flush(): Promise<void> {
     if (this.#lastLine.length > 0) {
-      await setTimeout(LAST_LOOK)
+      await sleep(LAST_LOOK)
       if (!this.#isLive || !this.#showsItsReader()) await this.#send(this.#lastLine)
       this.#lastLine = new Uint8Array(0)
     }

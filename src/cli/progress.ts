@@ -1,3 +1,4 @@
+import { every, systemClock } from '../runtime/clock.ts'
 import { formatSize } from '../format/bytes/text.ts'
 
 /** Work that is over by then shows nothing. */
@@ -8,7 +9,7 @@ const SPINNER = '|/-\\'
 
 /** A progress bar on standard error, if that is a terminal. */
 export class Progress {
-  #drawAfter = performance.now() + DELAY
+  #drawAfter = systemClock.now() + DELAY
   #shown = false
   readonly enabled: boolean
 
@@ -31,18 +32,18 @@ export class Progress {
 
   /** Shows a spinner with the time while `work` runs, whenever no bytes are moving. */
   async during<T>(label: string, work: Promise<T>): Promise<T> {
-    const start = performance.now()
-    const timer = setInterval(() => {
-      const now = performance.now()
+    const start = systemClock.now()
+    const cancel = every(REDRAW, () => {
+      const now = systemClock.now()
       if (now < this.#drawAfter + DELAY) return
       this.#show(
         `${SPINNER[Math.floor(now / REDRAW) % SPINNER.length]} ${label} ${Math.floor((now - start) / 1000)} s`,
       )
-    }, REDRAW)
+    })
     try {
       return await work
     } finally {
-      clearInterval(timer)
+      cancel()
       this.clear()
     }
   }
@@ -59,7 +60,7 @@ export class Progress {
   }
 
   #draw(verb: string, done: number, total: number | undefined): void {
-    const now = performance.now()
+    const now = systemClock.now()
     if (!this.enabled || now < this.#drawAfter) return
     this.#drawAfter = now + REDRAW
     const share = total ? Math.min(done / total, 1) : undefined
@@ -75,7 +76,7 @@ export class Progress {
   bar(share: number | undefined, after: string, before = '', width = 12): void {
     const bar =
       share === undefined
-        ? `${' '.repeat((performance.now() / REDRAW) % (width - 2))}<=>`
+        ? `${' '.repeat((systemClock.now() / REDRAW) % (width - 2))}<=>`
         : '='.repeat(Math.min(share, 1) * width)
     this.#show(`${before}[${bar.padEnd(width)}] ${after}`)
   }

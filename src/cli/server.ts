@@ -1,4 +1,5 @@
 import { type Logger, pino } from 'pino'
+import { every, systemClock } from '../runtime/clock.ts'
 import { buildApp } from '../../routes/app.ts'
 import type { Config } from '../runtime/config/settings.ts'
 import { type Gateway, openGateway, type Overrides } from '../gateway/gateway.ts'
@@ -29,11 +30,11 @@ export async function startServer(
     async stop() {
       log.info('shutting down')
       // A connection that is busy now would otherwise be kept alive after its response.
-      const sweep = setInterval(() => app.server.closeIdleConnections(), 50)
-      const deadline = setTimeout(() => app.server.closeAllConnections(), config.shutdownTimeout)
+      const cancelSweep = every(50, () => app.server.closeIdleConnections())
+      const cancelDeadline = systemClock.after(config.shutdownTimeout, () => app.server.closeAllConnections())
       await app.close()
-      clearInterval(sweep)
-      clearTimeout(deadline)
+      cancelSweep()
+      cancelDeadline()
     },
   }
 }

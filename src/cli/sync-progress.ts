@@ -1,4 +1,5 @@
 // What `sync` says while it runs, and at its end.
+import { every, systemClock } from '../runtime/clock.ts'
 import { formatSize } from '../format/bytes/text.ts'
 import type { LiveStatus } from '../sync/live/live.ts'
 import type { SyncRun } from '../sync/run.ts'
@@ -49,18 +50,18 @@ export function showProgress(
   expected: number | undefined,
   more?: () => string | undefined,
 ): () => void {
-  const start = performance.now()
+  const start = systemClock.now()
   let last = ''
   const draw = (): void => {
-    const { share, text: own } = progressOf(run, (performance.now() - start) / 1000, expected)
+    const { share, text: own } = progressOf(run, (systemClock.now() - start) / 1000, expected)
     const text = [own, more?.()].filter(Boolean).join('; ')
     if (progress.enabled) progress.bar(share, text, '', run.progress.live ? 6 : undefined)
     else if (text !== last) console.error(text)
     last = text
   }
-  const timer = setInterval(draw, progress.enabled ? REDRAW : PLAIN_EVERY)
+  const cancel = every(progress.enabled ? REDRAW : PLAIN_EVERY, draw)
   return () => {
-    clearInterval(timer)
+    cancel()
     progress.clear()
   }
 }

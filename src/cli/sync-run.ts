@@ -1,6 +1,7 @@
 // Runs `sync` or `backup` at a terminal: its lists of accounts, its signals, and what it says.
 import { existsSync } from 'node:fs'
 import { constants } from 'node:os'
+import { systemClock } from '../runtime/clock.ts'
 import { codeOf } from '../runtime/errors.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { printable, quote } from '../format/bytes/text.ts'
@@ -100,10 +101,10 @@ export async function runSync(
   let interruptedAt = 0
   for (const signal of SIGNALS) {
     process.on(signal, () => {
-      if (follow && interrupt.signal.aborted && Date.now() - interruptedAt > ECHO)
+      if (follow && interrupt.signal.aborted && systemClock.now() - interruptedAt > ECHO)
         process.exit(128 + constants.signals[signal])
       if (interrupt.signal.aborted) return
-      interruptedAt = Date.now()
+      interruptedAt = systemClock.now()
       if (follow)
         say(
           console.error,

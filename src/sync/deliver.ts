@@ -1,5 +1,6 @@
 // The third stage: takes changes from the outbox to whoever consumes them.
 import { setImmediate } from 'node:timers/promises'
+import { systemClock } from '../runtime/clock.ts'
 import { Repeater } from '../runtime/concurrency/repeater.ts'
 import type { Folder } from '../store/folder/folder.ts'
 import { type Batch, linesOf, type Receipt } from '../store/folder/outbox.ts'
@@ -90,7 +91,7 @@ export class Courier {
 
   /** Whether a consumer is so slow that the backfill should wait for it. */
   get isBehind(): boolean {
-    if (performance.now() - this.#writingSince > STALL) return true
+    if (systemClock.now() - this.#writingSince > STALL) return true
     return this.#outlet !== undefined && this.backlog >= MAX_BACKLOG
   }
 
@@ -166,7 +167,7 @@ export class Courier {
   }
 
   async #write(sink: ChangeSink, parts: Uint8Array[], onKept: () => void): Promise<void> {
-    this.#writingSince = performance.now()
+    this.#writingSince = systemClock.now()
     await sink.write(parts.length === 1 ? parts[0] : concat(parts), onKept).catch(ConsumerError.rethrow)
     this.#writingSince = Infinity
   }

@@ -1,4 +1,5 @@
 // The check of a `#commit` event. It needs only the version that is held, and trusts nothing in the event.
+import { systemClock } from '../../runtime/clock.ts'
 import { signatureFault } from '../../format/account/signature.ts'
 import { type Digest, DIGEST_SIZE, digestAt } from '../../format/bytes/digest.ts'
 import { Input } from '../../format/bytes/input.ts'
@@ -59,11 +60,11 @@ export interface Proof extends Signed {
 /** Whether the held version already has what the event brings. */
 export function isOld({ rev, commit }: CommitEvent, head: Pick<Predecessor, 'commit' | 'rev'>): boolean {
   if (commit === head.commit) return true
-  return isRev(rev) && compareRevs(rev, head.rev) < 0 && !isFutureRev(head.rev, Date.now())
+  return isRev(rev) && compareRevs(rev, head.rev) < 0 && !isFutureRev(head.rev, systemClock.wall())
 }
 
 function hasSoundRev({ rev }: CommitEvent): boolean {
-  return isRev(rev) && !isFutureRev(rev, Date.now())
+  return isRev(rev) && !isFutureRev(rev, systemClock.wall())
 }
 
 async function readBlocks(

@@ -1,5 +1,6 @@
 // Whether a stream has gone on from where it was left. No relay says so, and its numbers have gaps, so the only proof is
 // that it sends the last event again.
+import type { Cancel, Clock } from '../../runtime/clock.ts'
 import type { Fields } from './frame.ts'
 
 /** How long a relay gets to find that event. One whose numbers have started again may say nothing at all. */
@@ -19,7 +20,7 @@ export class Continuity {
   readonly #onBreak: (reason: string | undefined) => void
   #isShown = true
   #tries = 0
-  #timer: NodeJS.Timeout | undefined
+  #cancel: Cancel | undefined
 
   /** `onBreak` is called whenever events may have been missed. It gets no reason if there was just no cursor. */
   constructor(place: Place | undefined, onBreak: (reason: string | undefined) => void) {
@@ -32,17 +33,17 @@ export class Continuity {
     return this.place && (this.place.seq > 0n ? this.place.seq - 1n : 0n)
   }
 
-  opened(hangUp: () => void): void {
+  opened(hangUp: () => void, clock: Clock): void {
     this.#isShown = !this.place
     if (!this.place) return this.#onBreak(undefined)
-    this.#timer = setTimeout(() => {
+    this.#cancel = clock.after(PATIENCE, () => {
       this.lose('the relay does not send the last event again')
       hangUp()
-    }, PATIENCE)
+    })
   }
 
   closed(): void {
-    clearTimeout(this.#timer)
+    this.#cancel?.()
     if (!this.#isShown && ++this.#tries === MAX_TRIES)
       this.lose('the relay keeps closing the stream at the cursor')
     this.#isShown = true
@@ -75,11 +76,11 @@ export class Continuity {
   }
 
   stop(): void {
-    clearTimeout(this.#timer)
+    this.#cancel?.()
   }
 
   #settle(): void {
-    clearTimeout(this.#timer)
+    this.#cancel?.()
     this.#isShown = true
     this.#tries = 0
   }

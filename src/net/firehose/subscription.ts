@@ -1,3 +1,4 @@
+import { type Clock, systemClock } from '../../runtime/clock.ts'
 import { urlUnder } from '../../format/account/url.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
@@ -13,6 +14,7 @@ const MAX_FRAME_SIZE = 5 << 20
 const MAX_LAG = 10_000
 /** What the stream may take of the event loop in each slice of time. Past that it waits for the next slice. */
 const SLICE = { time: 100, busy: 25, bytes: 8 << 20 }
+const MAX_PAUSE = 1000
 /** So many slices in a row used up are a flood. */
 const FLOOD = 5
 /** Trouble that comes back within this time is not logged again. */
@@ -21,6 +23,7 @@ const CALM = 60_000
 export interface Relay {
   url: string
   client: HttpClient
+  clock?: Clock
 }
 
 /** Keeps a connection to a relay's firehose, and knows since when it cannot have missed an event. */
@@ -29,6 +32,7 @@ export class Subscription {
   lag = 0
   readonly #onEvent: (type: string, body: Fields) => void
   readonly #log: Log
+  readonly #clock: Clock
   readonly #socket: StandingSocket
   readonly #continuity: Continuity | undefined
   #cursor: bigint | undefined
@@ -51,29 +55,34 @@ export class Subscription {
     this.#continuity = continuity
     this.#onEvent = onEvent
     this.#log = log
-    this.#socket = new StandingSocket(relay.client, {
-      url: () => {
-        const url = urlUnder(relay.url, 'xrpc/com.atproto.sync.subscribeRepos')
-        const cursor = continuity ? continuity.cursor : this.#cursor
-        if (cursor !== undefined) url.searchParams.set('cursor', String(cursor))
-        return url
+    this.#clock = relay.clock ?? systemClock
+    this.#socket = new StandingSocket(
+      relay.client,
+      {
+        url: () => {
+          const url = urlUnder(relay.url, 'xrpc/com.atproto.sync.subscribeRepos')
+          const cursor = continuity ? continuity.cursor : this.#cursor
+          if (cursor !== undefined) url.searchParams.set('cursor', String(cursor))
+          return url
+        },
+        maxMessageSize: MAX_FRAME_SIZE,
+        // No relay says whether it could honour the cursor, so a new connection proves nothing of the time before.
+        onOpen: () => {
+          this.#since = this.#clock.now() - 1
+          continuity?.opened(() => this.#socket.hangUp(), this.#clock)
+        },
+        onMessage: (frame) => this.#receive(frame),
+        onAlive: () => this.#noteCalm(),
+        onClose: (reason, isUnreadable) => {
+          // With the cursor, the frame at fault would only come again.
+          if (isUnreadable) this.#cursor = undefined
+          if (isUnreadable) continuity?.lose(reason)
+          continuity?.closed()
+          this.warn(reason)
+        },
       },
-      maxMessageSize: MAX_FRAME_SIZE,
-      // No relay says whether it could honour the cursor, so a new connection proves nothing of the time before.
-      onOpen: () => {
-        this.#since = Date.now() - 1
-        continuity?.opened(() => this.#socket.hangUp())
-      },
-      onMessage: (frame) => this.#receive(frame),
-      onAlive: () => this.#noteCalm(),
-      onClose: (reason, isUnreadable) => {
-        // With the cursor, the frame at fault would only come again.
-        if (isUnreadable) this.#cursor = undefined
-        if (isUnreadable) continuity?.lose(reason)
-        continuity?.closed()
-        this.warn(reason)
-      },
-    })
+      this.#clock,
+    )
   }
 
   get connected(): boolean {
@@ -82,12 +91,12 @@ export class Subscription {
 
   /** Whether the stream is live and caught up, and has had no break since that time. */
   coversSince(time: number): boolean {
-    return this.#socket.isCurrent && time > this.#since && Date.now() > this.#behindUntil
+    return this.#socket.isCurrent && time > this.#since && this.#clock.now() > this.#behindUntil
   }
 
   /** An event may have been lost, so all that was confirmed until now has to be asked about again. */
   broke(reason: string): void {
-    this.#since = Date.now()
+    this.#since = this.#clock.now()
     if (this.#continuity) this.#continuity.broke(reason)
     else this.warn(reason)
   }
@@ -95,7 +104,7 @@ export class Subscription {
   warn(reason: string): void {
     if (this.#troubledAt === undefined)
       this.#log.warn({ reason }, 'the firehose cannot be relied on: PDSes are asked instead')
-    this.#troubledAt = Date.now()
+    this.#troubledAt = this.#clock.now()
   }
 
   /** Resolves once the first attempt has ended, either way. */
@@ -117,13 +126,13 @@ export class Subscription {
   }
 
   #noteCalm(): void {
-    if (this.#troubledAt === undefined || Date.now() - this.#troubledAt < CALM) return
+    if (this.#troubledAt === undefined || this.#clock.now() - this.#troubledAt < CALM) return
     this.#troubledAt = undefined
     this.#log.info('the firehose is sound again')
   }
 
   #receive(frame: Buffer): void {
-    const start = performance.now()
+    const start = this.#clock.now()
     try {
       const { op, type, body } = readFrame(frame)
       if (op === -1) this.#heedError(body.text('error') ?? '')
@@ -163,12 +172,11 @@ export class Subscription {
   }
 
   #noteLag(body: Fields): void {
-    const now = Date.now()
-    const lag = now - Date.parse(body.text('time') ?? '')
+    const lag = this.#clock.wall() - Date.parse(body.text('time') ?? '')
     if (Number.isNaN(lag)) return
     this.lag = Math.max(lag, 0) / 1000
     // One host's slow clock is put right by the next event from any other.
-    if (this.#slicesUsedUp < FLOOD) this.#behindUntil = lag > MAX_LAG ? now + SILENCE : 0
+    if (this.#slicesUsedUp < FLOOD) this.#behindUntil = lag > MAX_LAG ? this.#clock.now() + SILENCE : 0
   }
 
   #charge(start: number, bytes: number): void {
@@ -178,12 +186,13 @@ export class Subscription {
       this.#slice = { end: start + SLICE.time, busy: 0, bytes: 0 }
     }
     const slice = this.#slice
-    slice.busy += performance.now() - start
+    slice.busy += this.#clock.now() - start
     slice.bytes += bytes + 256
     if (socket.isPaused || (slice.busy <= SLICE.busy && slice.bytes <= SLICE.bytes)) return
-    socket.pauseFor(Math.max(slice.end - performance.now(), slice.busy) + 1)
+    // A jump of the clock would pass for a long time spent.
+    socket.pauseFor(Math.min(Math.max(slice.end - this.#clock.now(), slice.busy) + 1, MAX_PAUSE))
     if (++this.#slicesUsedUp < FLOOD) return
-    this.#behindUntil = Date.now() + SILENCE
+    this.#behindUntil = this.#clock.now() + SILENCE
     this.warn('events come faster than they are read')
   }
 }

@@ -6,6 +6,7 @@ import type { ServerResponse } from 'node:http'
 import type { AddressInfo, Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
+import { systemClock } from '../../runtime/clock.ts'
 
 /** Where the system does not say. This is the most that macOS gives by default. */
 const USUAL_LIMIT = 10_240
@@ -45,7 +46,7 @@ export class Connections {
     this.#makeRoom()
     if (this.#share() >= 1) return void socket.destroy()
     this.#requests.set(socket, 0)
-    this.#idle.set(socket, performance.now())
+    this.#idle.set(socket, systemClock.now())
     socket.once('close', () => this.#forget(socket))
   }
 
@@ -60,7 +61,7 @@ export class Connections {
     if (before === undefined) return
     this.#requests.set(socket, before + change)
     if (before + change > 0) this.#idle.delete(socket)
-    else this.#idle.set(socket, performance.now())
+    else this.#idle.set(socket, systemClock.now())
   }
 
   #forget(socket: Duplex): void {
@@ -79,7 +80,7 @@ export class Connections {
    */
   #makeRoom(): void {
     for (const [socket, since] of this.#idle) {
-      if (this.#share() < (performance.now() - since < GRACE ? 0.75 : 0.5)) break
+      if (this.#share() < (systemClock.now() - since < GRACE ? 0.75 : 0.5)) break
       this.#report('closing', 'the idlest are being closed')
       this.#forget(socket)
       socket.destroy()
@@ -88,8 +89,8 @@ export class Connections {
   }
 
   #report(kind: 'closing' | 'full', consequence: string): void {
-    if (performance.now() - this.#warnedAt[kind] < WARN_EVERY) return
-    this.#warnedAt[kind] = performance.now()
+    if (systemClock.now() - this.#warnedAt[kind] < WARN_EVERY) return
+    this.#warnedAt[kind] = systemClock.now()
     this.#warn(
       `${this.#requests.size} connections are open, and the process may have only ${this.#limit} file descriptors (ulimit -n): ${consequence}`,
     )

@@ -3,11 +3,13 @@ import type { ClientRequest } from 'node:http'
 import type { Socket } from 'node:net'
 import { PassThrough } from 'node:stream'
 import WebSocket from 'ws'
-import { codeOf } from '../../runtime/errors.ts'
+import { backoff } from '../../runtime/backoff.ts'
+import { type Cancel, type Clock, every } from '../../runtime/clock.ts'
+import { codeOf, GatewayError } from '../../runtime/errors.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { HttpClient } from './client.ts'
-import { Redial } from './redial.ts'
 
+const RECONNECT = { first: 250, last: 8000 }
 const PING_EVERY = 2000
 /** A host that answers pings is never silent for this long. */
 export const SILENCE = 5000
@@ -43,17 +45,20 @@ function prepare(url: URL, maxPayload: number): { socket: WebSocket; request: Cl
 export class StandingSocket {
   readonly #client: HttpClient
   readonly #listener: Listener
-  readonly #redial = new Redial()
+  readonly #clock: Clock
   readonly #closing = new AbortController()
   #socket: WebSocket | undefined
-  #timer: NodeJS.Timeout | undefined
+  /** Of the heartbeat while it is connected, and otherwise of the next attempt. */
+  #cancelTimer: Cancel | undefined
+  #failures = 0
   #byteAt = 0
   #frameAt = 0
   #answersPings = false
   #isHeldUp = false
 
-  constructor(client: HttpClient, listener: Listener) {
+  constructor(client: HttpClient, listener: Listener, clock: Clock) {
     this.#client = client
+    this.#clock = clock
     this.#listener = listener
   }
 
@@ -63,7 +68,7 @@ export class StandingSocket {
 
   /** Whether all that the host sent until a moment ago has arrived. Bytes of an unfinished frame do not show that. */
   get isCurrent(): boolean {
-    return this.isOpen && Date.now() - this.#frameAt < SILENCE
+    return this.isOpen && this.#clock.now() - this.#frameAt < SILENCE
   }
 
   get isPaused(): boolean {
@@ -88,7 +93,7 @@ export class StandingSocket {
       if (socket.readyState !== WebSocket.CONNECTING) return void upgraded.socket.destroy()
       const opening = once(socket, 'open')
       request.emit('upgrade', { headers: upgraded.headers }, upgraded.socket, Buffer.alloc(0))
-      upgraded.socket.on('data', () => (this.#byteAt = Date.now()))
+      upgraded.socket.on('data', () => (this.#byteAt = this.#clock.now()))
       await opening
     } catch (error) {
       fail(error)
@@ -99,7 +104,7 @@ export class StandingSocket {
   pauseFor(time: number): void {
     const socket = this.#socket
     socket?.pause()
-    setTimeout(() => socket?.resume(), time).unref()
+    this.#clock.after(time, () => socket?.resume())
   }
 
   /** Reads nothing until `resume`, and meanwhile does not hold the silence against the host. */
@@ -111,13 +116,13 @@ export class StandingSocket {
   resume(): void {
     if (!this.#isHeldUp) return
     this.#isHeldUp = false
-    this.#byteAt = this.#frameAt = Date.now()
+    this.#byteAt = this.#frameAt = this.#clock.now()
     this.#socket?.resume()
   }
 
   /** The host has sent something of use, so it is dialled again sooner. */
   progressed(): void {
-    this.#redial.progressed()
+    this.#failures = Math.max(this.#failures - 1, 0)
   }
 
   /** Ends this connection. Another follows. */
@@ -127,39 +132,48 @@ export class StandingSocket {
 
   close(): void {
     this.#closing.abort()
-    clearTimeout(this.#timer)
+    this.#cancelTimer?.()
     this.hangUp()
   }
 
   #opened(socket: WebSocket, giveUp: (silence: string) => void): void {
-    this.#byteAt = this.#frameAt = Date.now()
+    this.#byteAt = this.#frameAt = this.#clock.now()
     this.#answersPings = false
-    for (const frame of ['message', 'ping', 'pong']) socket.on(frame, () => (this.#frameAt = Date.now()))
+    for (const frame of ['message', 'ping', 'pong'])
+      socket.on(frame, () => (this.#frameAt = this.#clock.now()))
     socket.once('pong', () => (this.#answersPings = true))
     socket.on('message', (message: Buffer) => this.#listener.onMessage(message))
     socket.ping()
-    this.#timer = setInterval(() => {
-      const silence = this.#isHeldUp ? undefined : this.#silence()
-      if (silence !== undefined) return giveUp(silence)
-      if (socket.bufferedAmount === 0) socket.ping()
-      this.#redial.reset()
-      this.#listener.onAlive()
-    }, PING_EVERY)
+    this.#cancelTimer = every(
+      PING_EVERY,
+      () => {
+        const silence = this.#isHeldUp ? undefined : this.#silence()
+        if (silence !== undefined) return giveUp(silence)
+        if (socket.bufferedAmount === 0) socket.ping()
+        this.#failures = 0
+        this.#listener.onAlive()
+      },
+      this.#clock,
+    )
     this.#listener.onOpen()
   }
 
   /** Why the connection counts as dead, if it does. */
   #silence(): string | undefined {
-    const now = Date.now()
+    const now = this.#clock.now()
     if (now - this.#byteAt >= (this.#answersPings ? SILENCE : SILENCE_WITHOUT_PONGS))
       return 'has gone quiet, and answers no ping'
     return now - this.#frameAt >= MAX_FRAME_TIME ? 'does not finish its frame' : undefined
   }
 
   #ended(failure: unknown): void {
-    clearInterval(this.#timer)
+    this.#cancelTimer?.()
     if (this.#closing.signal.aborted) return
-    this.#timer = setTimeout(() => void this.connect(), this.#redial.delayAfter(failure))
+    const clock = this.#clock
+    const retryAt = failure instanceof GatewayError ? failure.retryAt : undefined
+    const retryAfter = Math.max((retryAt ?? 0) - clock.wall(), 0)
+    const delay = retryAfter + backoff(RECONNECT, ++this.#failures, clock.random())
+    this.#cancelTimer = clock.after(delay, () => void this.connect())
     this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false)
   }
 }

@@ -1,3 +1,4 @@
+import { every, systemClock } from '../clock.ts'
 import { concat } from '../../format/bytes/buffers.ts'
 import type { Piece } from '../../format/segments/segment.ts'
 import type { CompressSettings } from './compress.ts'
@@ -57,7 +58,7 @@ class Packer {
   constructor(options: PackOptions, send: Send, following?: Following) {
     this.#options = options
     this.#send = send
-    this.#deadline = performance.now() + options.hold
+    this.#deadline = systemClock.now() + options.hold
     this.#mayStall = following?.mayStall ?? (() => false)
     this.#onStreaming = following?.onStreaming
     this.#encoder = new StreamEncoder(options, (chunk) => this.#emit(chunk))
@@ -83,7 +84,7 @@ class Packer {
     const slow = this.#sinceTick < SLOW_SIZE && !this.#blocked
     this.#sinceTick = 0
     if (!this.#unflushed) return
-    this.#streaming ||= performance.now() >= this.#deadline || (slow && this.#total > WHOLE_SIZE)
+    this.#streaming ||= systemClock.now() >= this.#deadline || (slow && this.#total > WHOLE_SIZE)
     if (!this.#streaming) return
     this.#encoder.hurry(slow)
     if (slow) this.#unflushed = false
@@ -131,13 +132,13 @@ export async function pack(
   following?: Following,
 ): Promise<Packed> {
   const packer = new Packer(options, send, following)
-  const timer = setInterval(() => packer.tick(), TICK)
+  const cancelTicks = every(TICK, () => packer.tick())
   try {
     for await (const piece of pieces) await packer.write(piece)
-    clearInterval(timer)
+    cancelTicks()
     return await packer.end()
   } finally {
-    clearInterval(timer)
+    cancelTicks()
     packer.close()
   }
 }

@@ -1,3 +1,4 @@
+import { type Cancel, systemClock } from '../clock.ts'
 import { overloaded } from '../errors.ts'
 import type { MemoryPlan } from './plan.ts'
 
@@ -10,7 +11,7 @@ interface Job {
   line: Line
   start(): void
   /** Set while it waits. */
-  deadline?: NodeJS.Timeout
+  cancelTimeout?: Cancel
 }
 
 function lineOf(bytes: number): Line {
@@ -61,7 +62,7 @@ export class Admission {
     this.#admit()
     if (this.#waiting.has(job)) {
       const reason = `the memory budget had no room for this job within ${longestWait / 1000} s (--max-memory)`
-      job.deadline = setTimeout(() => giveUp(overloaded(reason)), longestWait)
+      job.cancelTimeout = systemClock.after(longestWait, () => giveUp(overloaded(reason)))
     }
     return promise
   }
@@ -77,7 +78,7 @@ export class Admission {
   }
 
   #stopWaiting(job: Job): boolean {
-    clearTimeout(job.deadline)
+    job.cancelTimeout?.()
     return this.#waiting.delete(job)
   }
 

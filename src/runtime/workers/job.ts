@@ -1,6 +1,7 @@
 // One task, from its port's first message to its last.
 import { setImmediate } from 'node:timers/promises'
 import type { MessagePort } from 'node:worker_threads'
+import { systemClock } from '../clock.ts'
 import { pack } from '../compression/packer.ts'
 import { codeOf, hasCode } from '../errors.ts'
 import { examine } from '../files/saved-repo.ts'
@@ -40,7 +41,7 @@ function transferable(bytes: Uint8Array): Uint8Array {
 export async function runJob({ task, port }: Job, scratch: Scratch): Promise<void> {
   const channel = new Channel<ToWorker, FromWorker>(port)
   const workspace = new Workspace(scratch, task.limits)
-  let turnStart = performance.now()
+  let turnStart = systemClock.now()
 
   async function* input(): AsyncGenerator<Uint8Array, void> {
     for (let next; (next = await channel.receive()) instanceof Uint8Array; free(next)) {
@@ -52,10 +53,10 @@ export async function runJob({ task, port }: Job, scratch: Scratch): Promise<voi
   async function* pace<Chunk>(chunks: AsyncIterable<Chunk>): AsyncGenerator<Chunk, void> {
     for await (const chunk of chunks) {
       yield chunk
-      if (performance.now() - turnStart < TURN) continue
+      if (systemClock.now() - turnStart < TURN) continue
       await setImmediate()
       channel.assertOpen()
-      turnStart = performance.now()
+      turnStart = systemClock.now()
     }
   }
 

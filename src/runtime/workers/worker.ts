@@ -1,6 +1,7 @@
 // What each of the pool's threads runs.
 import { getPriority, setPriority } from 'node:os'
 import { workerData } from 'piscina'
+import { every } from '../clock.ts'
 import { rationWideWindows } from '../compression/decompress.ts'
 import { spillingScratch } from '../files/spill.ts'
 import { keepRecentIndexes } from '../../format/segments/recent-indexes.ts'
@@ -22,7 +23,7 @@ if (!forCommand) {
   keepRecentIndexes(RECENT_INDEXES)
 }
 const scratch = spillingScratch(spillDirectory, pages)
-setInterval(() => scratch.freeIdlePages(), FREE_PAGES_EVERY).unref()
+every(FREE_PAGES_EVERY, () => scratch.freeIdlePages())
 await keepShapes()
 
 export default function run(job: Job): Promise<void> {

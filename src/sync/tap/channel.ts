@@ -1,8 +1,8 @@
 // Tap's `/channel`: sends events over WebSockets, and takes their acks.
 import type { IncomingMessage } from 'node:http'
 import type { Duplex } from 'node:stream'
-import { setTimeout } from 'node:timers/promises'
 import { type RawData, type WebSocket, WebSocketServer } from 'ws'
+import { every, sleep, systemClock } from '../../runtime/clock.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
 import { parseJsonIfAny } from '../../format/bytes/text.ts'
 import type { Dispatcher, TapEvent, Window } from './dispatcher.ts'
@@ -39,7 +39,7 @@ export class Channel {
   readonly #clients = new Set<Client>()
   /** Events whose client went away before it acked them. */
   readonly #orphans = new Map<number, TapEvent>()
-  readonly #sweeper = setInterval(() => this.#sweep(), SWEEP_EVERY)
+  readonly #cancelSweep = every(SWEEP_EVERY, () => this.#sweep())
   #isDue = false
   #isClosing = false
 
@@ -57,7 +57,7 @@ export class Channel {
   accept(request: IncomingMessage, wire: Duplex, head: Buffer): void {
     this.#server.handleUpgrade(request, wire, head, (socket) => {
       if (this.#isClosing) return socket.terminate()
-      const now = Date.now()
+      const now = systemClock.now()
       const client: Client = {
         socket,
         wire,
@@ -67,7 +67,7 @@ export class Channel {
         ackedAt: 0,
         reached: 0,
       }
-      const heard = (): void => void (client.heardAt = Date.now())
+      const heard = (): void => void (client.heardAt = systemClock.now())
       this.#clients.add(client)
       wire.on('data', heard).on('drain', () => this.#sendSoon())
       socket.on('message', (data) => this.#guard(() => this.#receive(client, data)))
@@ -82,11 +82,11 @@ export class Channel {
    */
   async close(): Promise<void> {
     this.#isClosing = true
-    clearInterval(this.#sweeper)
-    const start = Date.now()
+    this.#cancelSweep()
+    const start = systemClock.now()
     const isFinishing = ({ sent, ackedAt }: Client): boolean =>
-      sent.size > 0 && Date.now() - Math.max(ackedAt, start) < LAST_ACKS.each
-    while ([...this.#clients].some(isFinishing) && Date.now() - start < LAST_ACKS.all) await setTimeout(10)
+      sent.size > 0 && systemClock.now() - Math.max(ackedAt, start) < LAST_ACKS.each
+    while ([...this.#clients].some(isFinishing) && systemClock.now() - start < LAST_ACKS.all) await sleep(10)
     for (const { socket } of this.#clients) socket.terminate()
     this.#clients.clear()
   }
@@ -102,7 +102,7 @@ export class Channel {
     const { id } = message
     const holder = client.sent.has(id) ? client : [...this.#clients].find(({ sent }) => sent.has(id))
     if (holder) {
-      holder.ackedAt = Date.now()
+      holder.ackedAt = systemClock.now()
       holder.reached = Math.max(holder.reached, holder.sent.get(id)?.at ?? 0)
       holder.sent.delete(id)
     } else this.#orphans.delete(id)
@@ -126,7 +126,7 @@ export class Channel {
 
   #send(): void {
     const clients = [...this.#clients]
-    const at = Date.now()
+    const at = systemClock.now()
     // So that many events share one write.
     for (const { wire } of clients) wire.cork()
     try {
@@ -150,7 +150,7 @@ export class Channel {
   }
 
   #sweep(): void {
-    const now = Date.now()
+    const now = systemClock.now()
     for (const client of this.#clients) {
       const { socket, sent, heardAt, pingedAt, ackedAt, reached } = client
       if (now - heardAt > SILENCE.end && pingedAt > heardAt && now - pingedAt > SILENCE.ping)

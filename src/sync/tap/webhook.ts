@@ -1,6 +1,7 @@
 // Posts each event to a URL until it is answered with a 2xx.
-import { setTimeout } from 'node:timers/promises'
 import { Pool } from 'undici'
+import { backoff } from '../../runtime/backoff.ts'
+import { type Clock, sleep, systemClock } from '../../runtime/clock.ts'
 import { Gate } from '../../runtime/concurrency/gate.ts'
 import { printable } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
@@ -11,7 +12,7 @@ export const WEBHOOK_WINDOW: Window = { all: 1000, perAccount: 16, aside: 4000 }
 const CONNECTIONS = 32
 /** As Tap has them, in milliseconds. */
 const TIMEOUT = 30_000
-const RETRY = { first: 1000, last: 10_000, jitter: 1000 }
+const RETRY = { first: 1000, last: 10_000 }
 const WARN_EVERY = 60_000
 
 export interface WebhookParts {
@@ -19,6 +20,7 @@ export interface WebhookParts {
   url: URL
   authorization: string | undefined
   signal: AbortSignal
+  clock?: Clock
   guard(this: void, step: () => void): void
   warn(this: void, message: string): void
 }
@@ -26,17 +28,15 @@ export interface WebhookParts {
 /** The user named the URL, so no address is barred. A redirect is not followed, as it would carry the password. */
 export class Webhook {
   readonly #parts: WebhookParts
+  readonly #clock: Clock
   readonly #pool: Pool
   readonly #gate = new Gate(CONNECTIONS)
   #warnedAt = 0
 
   constructor(parts: WebhookParts) {
     this.#parts = parts
-    this.#pool = new Pool(parts.url.origin, {
-      connections: CONNECTIONS,
-      headersTimeout: TIMEOUT,
-      bodyTimeout: TIMEOUT,
-    })
+    this.#clock = parts.clock ?? systemClock
+    this.#pool = new Pool(parts.url.origin, { connections: CONNECTIONS })
     parts.dispatcher.onReady = () => parts.guard(() => this.#fill())
   }
 
@@ -57,7 +57,7 @@ export class Webhook {
 
   async #deliver({ id, body }: TapEvent): Promise<void> {
     const { dispatcher, signal, guard } = this.#parts
-    for (let wait = RETRY.first; ; wait = Math.min(2 * wait, RETRY.last)) {
+    for (let failures = 1; ; failures++) {
       await this.#gate.enter(signal)
       const fault = await this.#post(body).catch((error: unknown) => `failed: ${messageOf(error)}`)
       this.#gate.leave()
@@ -66,7 +66,7 @@ export class Webhook {
       guard(() => this.#warn(fault))
       dispatcher.setAside(id)
       dispatcher.onReady()
-      await setTimeout(wait + Math.random() * RETRY.jitter, undefined, { signal })
+      await sleep(backoff(RETRY, failures, this.#clock.random()), signal, this.#clock)
     }
   }
 
@@ -78,19 +78,24 @@ export class Webhook {
       'user-agent': `tap/${VERSION} (${PACKAGE_NAME})`,
       authorization,
     }
-    const answer = await this.#pool.request({
-      path: url.pathname + url.search,
-      method: 'POST',
-      headers,
-      body,
-    })
-    await answer.body.dump({ limit: 64 << 10, signal: AbortSignal.timeout(TIMEOUT) }).catch(() => undefined)
+    const timeout = new AbortController()
+    const cancel = this.#clock.after(TIMEOUT, () => timeout.abort(new Error('no answer')))
+    const request = { path: url.pathname + url.search, method: 'POST', headers, body, signal: timeout.signal }
+    const answer = await this.#pool
+      .request(request)
+      .then((answer) =>
+        answer.body
+          .dump()
+          .catch(() => undefined)
+          .then(() => answer),
+      )
+      .finally(cancel)
     return answer.statusCode >= 200 && answer.statusCode < 300 ? undefined : `answered ${answer.statusCode}`
   }
 
   #warn(fault: string): void {
-    if (Date.now() - this.#warnedAt < WARN_EVERY) return
-    this.#warnedAt = Date.now()
+    if (this.#clock.now() - this.#warnedAt < WARN_EVERY) return
+    this.#warnedAt = this.#clock.now()
     this.#parts.warn(
       `the webhook at ${this.#parts.url.host} ${printable(fault)}. Each event is posted until it gets a 2xx`,
     )
