@@ -95,6 +95,7 @@ export function changeLogAt(path: string, isLive: boolean): ChangeLog {
   if (path === devNull) return DRAIN
   const stats = statSync(path, { throwIfNoEntry: false })
   if (stats?.isDirectory()) throw new ArgumentError(`--changes takes a file, and ${quote(path)} is a folder`)
+  if (stats?.isFIFO()) return new PipeLog(path, isLive)
   return stats?.isFile() === false
     ? new PipeLog(createWriteStream(path, { flags: 'a' }), isLive)
     : new FileLog(path)

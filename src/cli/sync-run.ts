@@ -57,7 +57,7 @@ export interface Plan {
   openLog?(this: void): ChangeLog | undefined
   /** More to say in the line of progress. */
   progress?(this: void): string | undefined
-  /** Lines to end with, once every account has had its turn. */
+  /** Lines to end with, once every account has been tried. */
   closing?(this: void): string[]
   /** Whether the exit code is 1 even if no account has failed. */
   hasFailed?(this: void): boolean
@@ -101,7 +101,7 @@ export async function runSync(
   let interruptedAt = 0
   for (const signal of SIGNALS) {
     process.on(signal, () => {
-      if (follow && interrupt.signal.aborted && systemClock.now() - interruptedAt > ECHO)
+      if (interrupt.signal.aborted && systemClock.now() - interruptedAt > ECHO)
         process.exit(128 + constants.signals[signal])
       if (interrupt.signal.aborted) return
       interruptedAt = systemClock.now()
@@ -133,6 +133,8 @@ export async function runSync(
       () => undefined,
       (error: unknown) => ({ error }),
     )
+    // From here on the first signal exits.
+    interrupt.abort()
     hideProgress()
     await log?.close()
     for (const did of run.removed) console.error(`removed ${did}, and deleted its files`)

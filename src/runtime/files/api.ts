@@ -1,4 +1,5 @@
 import { createReadStream } from 'node:fs'
+import { stat } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { decompress } from '../compression/decompress.ts'
 import { packAll } from '../compression/packer.ts'
@@ -16,6 +17,7 @@ import { blameBase } from '../../format/changes/base.ts'
 import { checkOptions, READ_OPTIONS } from '../../format/options.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
 import { Selection } from '../../format/repo/selection.ts'
+import { readPipe } from './named-pipe.ts'
 import { refuseSlicingInPlace, targetOf, writeAtomically } from './output-file.ts'
 import { writePieces } from './pieces.ts'
 import { openIndexed } from './segmented-file.ts'
@@ -38,7 +40,11 @@ export interface ConvertFileOptions extends Omit<ReadOptions, 'base'> {
 
 /** The file is opened only when it is first read, so a caller that never reads has nothing to close. */
 export async function* readFileChunks(path: string, end?: number): AsyncGenerator<Uint8Array, void> {
-  yield* createReadStream(path, { highWaterMark: BATCH_SIZE, end }) as AsyncIterable<Uint8Array>
+  const isPipe =
+    end === undefined && process.platform === 'linux' && (await stat(path).catch(() => undefined))?.isFIFO()
+  yield* (
+    isPipe ? readPipe(path) : createReadStream(path, { highWaterMark: BATCH_SIZE, end })
+  ) as AsyncIterable<Uint8Array>
 }
 
 /** Converts one file into another. If that fails, whatever was at `output` is still there. */

@@ -1,6 +1,7 @@
 import { fstatSync, rmSync, statSync } from 'node:fs'
 import { open, realpath, rename, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
+import { promisify } from 'node:util'
 import { type CompressSettings, DEFAULT_ZSTD_LEVEL } from '../compression/compress.ts'
 import type { Send } from '../compression/packer.ts'
 import { quote } from '../../format/bytes/text.ts'
@@ -8,6 +9,7 @@ import { FORMAT_NAMES, FORMATS, parseFileName, parseFormat } from '../../format/
 import { ArgumentError } from '../../format/errors.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
 import type { Selection } from '../../format/repo/selection.ts'
+import { openPipe } from './named-pipe.ts'
 import { temporaryName } from './spill.ts'
 
 export interface Target extends CompressSettings {
@@ -60,7 +62,11 @@ export async function writeAtomically(
 ): Promise<void> {
   const existing = await stat(path).catch(() => undefined)
   if (existing?.isDirectory()) throw new ArgumentError(`${quote(path)} is a folder: name a file in it`)
-  // A device or a pipe cannot be replaced, and a link should be written through.
+  if (existing?.isFIFO()) {
+    const pipe = await openPipe(path)
+    return write(promisify<Uint8Array>(pipe.write.bind(pipe))).finally(() => pipe.destroy())
+  }
+  // A device cannot be replaced, and a link should be written through.
   const inPlace = existing !== undefined && !existing.isFile()
   const target = existing && !inPlace ? await realpath(path) : path
   const temporary = inPlace ? path : join(dirname(target), `.${temporaryName()}`)
