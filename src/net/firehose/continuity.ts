@@ -1,14 +1,13 @@
-// Whether a stream has gone on from where it was left. No relay says so, and its numbers have gaps, so the only proof is
-// that it sends the last event again.
-import type { Cancel, Clock } from '../../runtime/clock.ts'
+// Detects missed events when a stream is resumed. Sequence numbers have gaps, and most relays do not report a cursor
+// that they cannot honour. So the stream is resumed one event early, and has to begin by repeating the last event.
 import type { Fields } from './frame.ts'
 
-/** How long a relay gets to find that event. One whose numbers have started again may say nothing at all. */
-const PATIENCE = 8000
-/** So many connections that end before they have shown it, and the cursor is given up. */
-const MAX_TRIES = 3
+/** The repeat has to come within so many heartbeats, which is 8 s. A relay whose numbers have restarted may send nothing. */
+const MAX_HEARTBEATS = 4
+/** The cursor is given up after so many connections that end before the repeat. */
+const MAX_CLOSES = 3
 
-/** An event's number, and enough of it to know it again. */
+/** An event's sequence number, and enough of its content to recognise it. */
 export interface Place {
   seq: bigint
   mark: string
@@ -17,47 +16,69 @@ export interface Place {
 export class Continuity {
   /** The last event that has come. */
   place: Place | undefined
-  readonly #onBreak: (reason: string | undefined) => void
-  #isShown = true
-  #tries = 0
-  #cancel: Cancel | undefined
+  /** Call it whenever events may have been missed. It gets no reason if there was just no cursor. */
+  readonly onBreak: (reason: string | undefined) => void
+  /** What this connection has yet to send: the last event again, or with an exact cursor any later one. */
+  #expects: 'repeat' | 'next' | undefined
+  /** Whether the next connection resumes exactly after the last event. */
+  #isExact = false
+  #heartbeats = 0
+  #closes = 0
 
-  /** `onBreak` is called whenever events may have been missed. It gets no reason if there was just no cursor. */
   constructor(place: Place | undefined, onBreak: (reason: string | undefined) => void) {
     this.place = place
-    this.#onBreak = onBreak
+    this.onBreak = onBreak
   }
 
-  /** One before the last event's, as most relays begin after the cursor. */
+  /** For the next connection. Most relays begin after the cursor. */
   get cursor(): bigint | undefined {
-    return this.place && (this.place.seq > 0n ? this.place.seq - 1n : 0n)
+    const seq = this.place?.seq
+    return seq && !this.#isExact ? seq - 1n : seq
   }
 
-  opened(hangUp: () => void, clock: Clock): void {
-    this.#isShown = !this.place
-    if (!this.place) return this.#onBreak(undefined)
-    this.#cancel = clock.after(PATIENCE, () => {
-      this.lose('the relay does not send the last event again')
-      hangUp()
-    })
+  opened(): void {
+    this.#expects = this.place && (this.#isExact ? 'next' : 'repeat')
+    this.#isExact = false
+    this.#heartbeats = 0
+    if (!this.place) this.onBreak(undefined)
   }
 
-  closed(): void {
-    this.#cancel?.()
-    if (!this.#isShown && ++this.#tries === MAX_TRIES)
+  /** Call it at each heartbeat at which the reader is waiting for the relay. Returns true if it gives up the cursor. */
+  timesOut(): boolean {
+    if (this.#expects !== 'repeat' || ++this.#heartbeats < MAX_HEARTBEATS) return false
+    this.lose('the relay does not send the last event again')
+    return true
+  }
+
+  /** A connection that ends while it is paused says nothing of the cursor, since its events were not read. */
+  closed(wasPaused: boolean): void {
+    if (this.#expects === 'repeat' && !wasPaused && ++this.#closes === MAX_CLOSES)
       this.lose('the relay keeps closing the stream at the cursor')
-    this.#isShown = true
+    this.#expects = undefined
+  }
+
+  /**
+   * The relay has said `OutdatedCursor`. A quiet PDS says so when only the repeat is too old, so the first time this
+   * returns true, to have it asked again with the exact cursor. If it has lost later events too, it says so again.
+   */
+  retriesOutdated(): boolean {
+    this.#isExact = this.#expects === 'repeat'
+    if (this.#isExact) this.#expects = undefined
+    else this.lose('the relay no longer has the events since the cursor')
+    return this.#isExact
   }
 
   /** Returns false for an event that has come before. */
   isNew(seq: bigint, type: string, body: Fields): boolean {
     const mark = [type, body.text('repo') ?? body.text('did'), body.text('rev')].join(' ').slice(0, 300)
     const { place } = this
-    if (place && !this.#isShown) {
+    const expected = this.#expects
+    if (place && expected) {
       if (seq === place.seq - 1n) return false
-      this.#settle()
+      this.#endCheck()
       if (seq === place.seq && mark === place.mark) return false
-      this.#onBreak(`the relay has not gone on from event ${place.seq}, but from ${seq}`)
+      if (expected === 'repeat' || seq <= place.seq)
+        this.onBreak(`the relay has not gone on from event ${place.seq}, but from ${seq}`)
     }
     this.place = { seq, mark }
     return true
@@ -65,23 +86,13 @@ export class Continuity {
 
   /** Forgets the cursor, so that the next connection begins at the present. */
   lose(reason: string): void {
-    this.#settle()
+    this.#endCheck()
     this.place = undefined
-    this.#onBreak(reason)
+    this.onBreak(reason)
   }
 
-  /** Says that events may have been missed, though the stream goes on. */
-  broke(reason: string): void {
-    this.#onBreak(reason)
-  }
-
-  stop(): void {
-    this.#cancel?.()
-  }
-
-  #settle(): void {
-    this.#cancel?.()
-    this.#isShown = true
-    this.#tries = 0
+  #endCheck(): void {
+    this.#expects = undefined
+    this.#closes = 0
   }
 }

@@ -5,7 +5,7 @@ import { messageOf } from '../../format/errors.ts'
 import type { Log } from '../../runtime/log.ts'
 import { discarded } from '../../runtime/memory/tuning.ts'
 import type { HttpClient } from '../upstream/client.ts'
-import { SILENCE, StandingSocket } from '../upstream/web-socket.ts'
+import { SILENCE, ReconnectingSocket } from '../upstream/web-socket.ts'
 import type { Continuity } from './continuity.ts'
 import { type Fields, readFrame } from './frame.ts'
 
@@ -33,7 +33,7 @@ export class Subscription {
   readonly #onEvent: (type: string, body: Fields) => void
   readonly #log: Log
   readonly #clock: Clock
-  readonly #socket: StandingSocket
+  readonly #socket: ReconnectingSocket
   readonly #continuity: Continuity | undefined
   #cursor: bigint | undefined
   #since = Infinity
@@ -43,8 +43,8 @@ export class Subscription {
   #slicesUsedUp = 0
 
   /**
-   * `onEvent` throws for an event that it cannot tell the account of. A reader that gives a `continuity` must miss
-   * nothing, so its stream is not rationed as a server's is, and it sets its own pace with `pause`.
+   * `onEvent` throws if it cannot tell which account an event is for, and that counts as a missed event. A server's
+   * stream is throttled. One with a `continuity` must miss nothing, so its reader applies backpressure with `pause`.
    */
   constructor(
     relay: Relay,
@@ -56,7 +56,7 @@ export class Subscription {
     this.#onEvent = onEvent
     this.#log = log
     this.#clock = relay.clock ?? systemClock
-    this.#socket = new StandingSocket(
+    this.#socket = new ReconnectingSocket(
       relay.client,
       {
         url: () => {
@@ -69,15 +69,18 @@ export class Subscription {
         // No relay says whether it could honour the cursor, so a new connection proves nothing of the time before.
         onOpen: () => {
           this.#since = this.#clock.now() - 1
-          continuity?.opened(() => this.#socket.hangUp(), this.#clock)
+          continuity?.opened()
         },
         onMessage: (frame) => this.#receive(frame),
-        onAlive: () => this.#noteCalm(),
+        onHeartbeat: (isWaiting) => {
+          if (isWaiting && continuity?.timesOut()) this.#socket.hangUp()
+          this.#logRecovery()
+        },
         onClose: (reason, isUnreadable) => {
           // With the cursor, the frame at fault would only come again.
           if (isUnreadable) this.#cursor = undefined
           if (isUnreadable) continuity?.lose(reason)
-          continuity?.closed()
+          continuity?.closed(this.#socket.isPaused)
           this.warn(reason)
         },
       },
@@ -94,10 +97,10 @@ export class Subscription {
     return this.#socket.isCurrent && time > this.#since && this.#clock.now() > this.#behindUntil
   }
 
-  /** An event may have been lost, so all that was confirmed until now has to be asked about again. */
+  /** Records that an event may have been missed, so the stream vouches for nothing that was checked before now. */
   broke(reason: string): void {
     this.#since = this.#clock.now()
-    if (this.#continuity) this.#continuity.broke(reason)
+    if (this.#continuity) this.#continuity.onBreak(reason)
     else this.warn(reason)
   }
 
@@ -121,11 +124,10 @@ export class Subscription {
   }
 
   close(): void {
-    this.#continuity?.stop()
     this.#socket.close()
   }
 
-  #noteCalm(): void {
+  #logRecovery(): void {
     if (this.#troubledAt === undefined || this.#clock.now() - this.#troubledAt < CALM) return
     this.#troubledAt = undefined
     this.#log.info('the firehose is sound again')
@@ -135,9 +137,9 @@ export class Subscription {
     const start = this.#clock.now()
     try {
       const { op, type, body } = readFrame(frame)
-      if (op === -1) this.#heedError(body.text('error') ?? '')
+      if (op === -1) this.#onErrorFrame(body.text('error') ?? '')
       else if (op === 1 && type !== undefined) {
-        const isNew = this.#place(type, body)
+        const isNew = this.#advance(type, body)
         this.#socket.progressed()
         if (isNew) this.#onEvent(type, body)
       }
@@ -145,11 +147,11 @@ export class Subscription {
       this.broke(messageOf(error))
     }
     discarded(frame.length)
-    if (!this.#continuity) this.#charge(start, frame.length)
+    if (!this.#continuity) this.#throttle(start, frame.length)
   }
 
   /** With a continuity the cursor is kept, as the next connection will show whether it is still good. */
-  #heedError(error: string): void {
+  #onErrorFrame(error: string): void {
     const reason = `the relay said ${quote(error, 100)}`
     this.#cursor = undefined
     if (!this.#continuity) this.broke(reason)
@@ -158,10 +160,12 @@ export class Subscription {
     this.#socket.hangUp()
   }
 
-  /** Takes the cursor and the lag from an event. Returns false if it has come only to show that none was missed. */
-  #place(type: string, body: Fields): boolean {
-    if (type === '#info' && body.text('name') === 'OutdatedCursor')
-      this.#continuity?.lose('the relay no longer has the events since the cursor')
+  /** Takes the cursor and the lag from an event. Returns false for one that is not to be passed on, such as a repeat. */
+  #advance(type: string, body: Fields): boolean {
+    if (type === '#info' && body.text('name') === 'OutdatedCursor' && this.#continuity?.retriesOutdated()) {
+      this.#socket.reconnect()
+      return false
+    }
     const seq = body.get('seq')
     if (typeof seq !== 'bigint' && !Number.isSafeInteger(seq)) return true
     const previous = this.#cursor ?? -1n
@@ -179,7 +183,8 @@ export class Subscription {
     if (this.#slicesUsedUp < FLOOD) this.#behindUntil = lag > MAX_LAG ? this.#clock.now() + SILENCE : 0
   }
 
-  #charge(start: number, bytes: number): void {
+  /** Pauses the stream once it has used up its share of the event loop. */
+  #throttle(start: number, bytes: number): void {
     const socket = this.#socket
     if (start > this.#slice.end && !socket.isPaused) {
       if (this.#slice.busy <= SLICE.busy && this.#slice.bytes <= SLICE.bytes) this.#slicesUsedUp = 0

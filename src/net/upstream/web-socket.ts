@@ -23,8 +23,8 @@ export interface Listener {
   maxMessageSize: number
   onOpen(): void
   onMessage(message: Buffer): void
-  /** Called every few seconds while the connection stands. */
-  onAlive(): void
+  /** Called every 2 s while it is connected. `isWaiting` is false while it is paused, or a frame is arriving. */
+  onHeartbeat(isWaiting: boolean): void
   /** The connection has ended, or could not be made. `isUnreadable` is whether it ended on a frame that was refused. */
   onClose(reason: string, isUnreadable: boolean): void
 }
@@ -42,7 +42,7 @@ function prepare(url: URL, maxPayload: number): { socket: WebSocket; request: Cl
 }
 
 /** A WebSocket that is dialled through the one client, and again whenever it ends or dies. */
-export class StandingSocket {
+export class ReconnectingSocket {
   readonly #client: HttpClient
   readonly #listener: Listener
   readonly #clock: Clock
@@ -54,7 +54,10 @@ export class StandingSocket {
   #byteAt = 0
   #frameAt = 0
   #answersPings = false
-  #isHeldUp = false
+  #isMidFrame = false
+  #isPausedByReader = false
+  /** Whether this connection has been ended by `reconnect`. */
+  #isDropped = false
 
   constructor(client: HttpClient, listener: Listener, clock: Clock) {
     this.#client = client
@@ -72,7 +75,7 @@ export class StandingSocket {
   }
 
   get isPaused(): boolean {
-    return this.#socket?.isPaused ?? false
+    return this.#isPausedByReader || (this.#socket?.isPaused ?? false)
   }
 
   /** Resolves once the first attempt has ended, either way. */
@@ -86,6 +89,7 @@ export class StandingSocket {
       socket.terminate()
     }
     this.#socket = socket
+    this.#isDropped = false
     socket.on('error', fail).on('close', () => this.#ended(failure ?? `${url.host} closed the connection`))
     socket.on('open', () => this.#opened(socket, (silence) => fail(`${url.host} ${silence}`)))
     try {
@@ -93,7 +97,11 @@ export class StandingSocket {
       if (socket.readyState !== WebSocket.CONNECTING) return void upgraded.socket.destroy()
       const opening = once(socket, 'open')
       request.emit('upgrade', { headers: upgraded.headers }, upgraded.socket, Buffer.alloc(0))
-      upgraded.socket.on('data', () => (this.#byteAt = this.#clock.now()))
+      // Before `ws` reads the bytes, which may finish the frame.
+      upgraded.socket.prependListener('data', () => {
+        this.#byteAt = this.#clock.now()
+        this.#isMidFrame = true
+      })
       await opening
     } catch (error) {
       fail(error)
@@ -107,20 +115,20 @@ export class StandingSocket {
     this.#clock.after(time, () => socket?.resume())
   }
 
-  /** Reads nothing until `resume`, and meanwhile does not hold the silence against the host. */
+  /** Reads nothing until `resume`, even on a new connection. Silence does not time out meanwhile. */
   pause(): void {
-    this.#isHeldUp = true
+    this.#isPausedByReader = true
     this.#socket?.pause()
   }
 
   resume(): void {
-    if (!this.#isHeldUp) return
-    this.#isHeldUp = false
+    if (!this.#isPausedByReader) return
+    this.#isPausedByReader = false
     this.#byteAt = this.#frameAt = this.#clock.now()
     this.#socket?.resume()
   }
 
-  /** The host has sent something of use, so it is dialled again sooner. */
+  /** The host has sent something of use, which takes one step off the backoff. */
   progressed(): void {
     this.#failures = Math.max(this.#failures - 1, 0)
   }
@@ -128,6 +136,12 @@ export class StandingSocket {
   /** Ends this connection. Another follows. */
   hangUp(): void {
     this.#socket?.terminate()
+  }
+
+  /** Like `hangUp`, but the listener hears no more of this connection, not even of its end. */
+  reconnect(): void {
+    this.#isDropped = true
+    this.hangUp()
   }
 
   close(): void {
@@ -138,20 +152,24 @@ export class StandingSocket {
 
   #opened(socket: WebSocket, giveUp: (silence: string) => void): void {
     this.#byteAt = this.#frameAt = this.#clock.now()
-    this.#answersPings = false
-    for (const frame of ['message', 'ping', 'pong'])
-      socket.on(frame, () => (this.#frameAt = this.#clock.now()))
+    this.#answersPings = this.#isMidFrame = false
+    const onFrame = (): void => {
+      this.#frameAt = this.#clock.now()
+      this.#isMidFrame = false
+    }
+    socket.on('message', onFrame).on('ping', onFrame).on('pong', onFrame)
     socket.once('pong', () => (this.#answersPings = true))
-    socket.on('message', (message: Buffer) => this.#listener.onMessage(message))
+    socket.on('message', (message: Buffer) => this.#isDropped || this.#listener.onMessage(message))
+    if (this.#isPausedByReader) socket.pause()
     socket.ping()
     this.#cancelTimer = every(
       PING_EVERY,
       () => {
-        const silence = this.#isHeldUp ? undefined : this.#silence()
+        const silence = this.#isPausedByReader ? undefined : this.#silence()
         if (silence !== undefined) return giveUp(silence)
         if (socket.bufferedAmount === 0) socket.ping()
         this.#failures = 0
-        this.#listener.onAlive()
+        this.#listener.onHeartbeat(!this.isPaused && !this.#isMidFrame)
       },
       this.#clock,
     )
@@ -174,7 +192,8 @@ export class StandingSocket {
     const retryAfter = Math.max((retryAt ?? 0) - clock.wall(), 0)
     const delay = retryAfter + backoff(RECONNECT, ++this.#failures, clock.random())
     this.#cancelTimer = clock.after(delay, () => void this.connect())
-    this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false)
+    if (!this.#isDropped)
+      this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false)
   }
 }
 
