@@ -13,22 +13,26 @@ const RESEND_AFTER = 60_000
 const SWEEP_EVERY = 1000
 /** A client that has sent nothing for this long, not even a pong, has gone. */
 const SILENCE = { ping: 20_000, end: 180_000 }
+/** At shutdown, how long a client gets for each further ack, and for all of them. */
 const LAST_ACKS = { each: 1000, all: 5000 }
 const MAX_BUFFERED = 1 << 20
 const MAX_CLIENTS = 256
-const EVENTS_PER_TURN = 500
+/** Events that are sent before the event loop gets to run. */
+const SEND_BATCH = 500
 const NOT_JSON = 1007
 
 interface Client {
   socket: WebSocket
   wire: Duplex
-  /** In the order in which they were last sent. */
+  /** Its unacked events by id, oldest first. */
   sent: Map<number, { event: TapEvent; at: number }>
   heardAt: number
   pingedAt: number
   ackedAt: number
-  /** When the latest of the events that it has acked was sent. */
+  /** When the newest event that it has acked was sent. */
   reached: number
+  /** How many of its events have timed out since its last ack. They count towards its load. */
+  timeouts: number
 }
 
 /** Several clients share the events, and each goes to one of them. */
@@ -37,13 +41,13 @@ export class Channel {
   readonly #guard: (step: () => void) => void
   readonly #server = new WebSocketServer({ noServer: true, maxPayload: 64 << 10, clientTracking: false })
   readonly #clients = new Set<Client>()
-  /** Events whose client went away before it acked them. */
+  /** Unacked events that no client holds. They are sent before any new one. */
   readonly #orphans = new Map<number, TapEvent>()
   readonly #cancelSweep = every(SWEEP_EVERY, () => this.#sweep())
-  #isDue = false
+  #isSendScheduled = false
   #isClosing = false
 
-  /** `guard` runs a step that may meet a fault of the database. */
+  /** `guard` runs a step, and ends the run if it throws, as it does when the database fails. */
   constructor(dispatcher: Dispatcher, guard: (step: () => void) => void) {
     this.#dispatcher = dispatcher
     this.#guard = guard
@@ -66,6 +70,7 @@ export class Channel {
         pingedAt: now,
         ackedAt: 0,
         reached: 0,
+        timeouts: 0,
       }
       const heard = (): void => void (client.heardAt = systemClock.now())
       this.#clients.add(client)
@@ -100,6 +105,7 @@ export class Channel {
     }
     if (!isMap(message) || message.type !== 'ack' || typeof message.id !== 'number') return
     const { id } = message
+    client.timeouts = 0
     const holder = client.sent.has(id) ? client : [...this.#clients].find(({ sent }) => sent.has(id))
     if (holder) {
       holder.ackedAt = systemClock.now()
@@ -116,10 +122,10 @@ export class Channel {
   }
 
   #sendSoon(): void {
-    if (this.#isDue || this.#clients.size === 0) return
-    this.#isDue = true
+    if (this.#isSendScheduled || this.#clients.size === 0) return
+    this.#isSendScheduled = true
     setImmediate(() => {
-      this.#isDue = false
+      this.#isSendScheduled = false
       if (!this.#isClosing) this.#guard(() => this.#send())
     })
   }
@@ -130,12 +136,11 @@ export class Channel {
     // So that many events share one write.
     for (const { wire } of clients) wire.cork()
     try {
-      for (let count = 0; count < EVENTS_PER_TURN; count++) {
+      for (let count = 0; count < SEND_BATCH; count++) {
         const client = leastBusy(clients)
         const event = client && this.#nextEvent()
         if (!event) return
-        client.sent.set(event.id, { event, at })
-        client.socket.send(event.body, { binary: false })
+        send(client, event, at)
       }
       this.#sendSoon()
     } finally {
@@ -149,9 +154,11 @@ export class Channel {
     return orphan ?? this.#dispatcher.next()
   }
 
+  /** Pings quiet clients, drops dead ones, and resends the events that have timed out. */
   #sweep(): void {
     const now = systemClock.now()
-    for (const client of this.#clients) {
+    const clients = [...this.#clients]
+    for (const [index, client] of clients.entries()) {
       const { socket, sent, heardAt, pingedAt, ackedAt, reached } = client
       if (now - heardAt > SILENCE.end && pingedAt > heardAt && now - pingedAt > SILENCE.ping)
         socket.terminate()
@@ -159,25 +166,38 @@ export class Channel {
         client.pingedAt = now
         socket.ping()
       }
-      // A slow client that is still working towards an event is not sent it again.
+      // Round robin, so that an event reaches every client before it comes back to this one.
+      const next = clients.slice(index + 1).find(isWritable) ?? clients.find(isWritable)
+      // A slow client that is still working towards an event keeps it.
       const isIdle = now - ackedAt > RESEND_AFTER
       for (const [id, { event, at }] of sent) {
         if (now - at < RESEND_AFTER || !(isIdle || at < reached)) break
         sent.delete(id)
-        this.#orphans.set(id, event)
+        client.timeouts++
+        if (next) send(next, event, now)
+        else this.#orphans.set(id, event)
         this.#dispatcher.setAside(id)
       }
     }
-    if (this.#orphans.size > 0) this.#sendSoon()
   }
+}
+
+function send({ sent, socket }: Client, event: TapEvent, at: number): void {
+  sent.set(event.id, { event, at })
+  socket.send(event.body, { binary: false })
+}
+
+function isWritable({ socket, wire }: Client): boolean {
+  return socket.readyState === socket.OPEN && wire.writableLength < MAX_BUFFERED
+}
+
+function loadOf({ sent, timeouts }: Client): number {
+  return sent.size + timeouts
 }
 
 function leastBusy(clients: Client[]): Client | undefined {
   let best: Client | undefined
-  for (const client of clients) {
-    const isOpen =
-      client.socket.readyState === client.socket.OPEN && client.wire.writableLength < MAX_BUFFERED
-    if (isOpen && (!best || client.sent.size < best.sent.size)) best = client
-  }
+  for (const client of clients)
+    if (isWritable(client) && (!best || loadOf(client) < loadOf(best))) best = client
   return best
 }

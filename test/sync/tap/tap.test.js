@@ -101,6 +101,46 @@ test('an event with no ack comes again with its id: after a minute, a disconnect
   await eventually(() => three.events).toContainEqual(left)
 })
 
+test('an event that gets no ack goes to each client in turn, and new ones avoid those that fail to ack', async () => {
+  const clock = useFastClock()
+  const { accounts, dids, relay, start, url, json } = await prepareTap(1, 1)
+  await start({ accounts: dids })
+  const first = await openChannel(url)
+  await until(() => first.events.length === 3)
+  const [second, third] = [await openChannel(url), await openChannel(url)]
+  for (const next of [second, third]) {
+    clock.skip(61_000)
+    await eventually(() => next.events).toEqual(first.events.slice(0, 3))
+  }
+  third.ack(...third.events.splice(0))
+  await eventually(() => json('/stats/outbox-buffer')).toEqual({ outbox_buffer: 0 })
+  relay.emit('#commit', await accounts[0].write({ [NEW]: {} }))
+  await eventually(() => third.events.map(({ record }) => record.rkey)).toEqual(['new'])
+  expect([first.events.length, second.events.length]).toEqual([3, 3])
+})
+
+test('an event that one client never acks goes to another, though the first acks the rest', async () => {
+  const { dids, start, url, json } = await prepareTap(1, 1)
+  await start({ accounts: dids })
+  const first = await openChannel(url)
+  await until(() => first.events.length === 3)
+  const second = await openChannel(url)
+  first.ack(...first.events.slice(1))
+  await eventually(() => json('/stats/outbox-buffer')).toEqual({ outbox_buffer: 1 })
+  useFastClock().skip(61_000)
+  await eventually(() => second.events).toEqual([first.events[0]])
+})
+
+test('a webhook that never answers for five accounts still gets a sixth', async () => {
+  const { dids, start, post } = await prepareTap(6, 10)
+  const [table, hung] = [new Table(), []]
+  const take = (event) => (event.did === dids[5] ? table.take(event) : new Promise((end) => hung.push(end)))
+  await start({ accounts: dids.slice(0, 5), webhook: (await scoped(serve(webhookInto(take)))).url })
+  await until(() => hung.length >= 32)
+  await post('/repos/add', { dids })
+  await eventually(() => table.events.length).toBe(21)
+})
+
 test('no id is used again, though the outbox is empty or the database has gone', async () => {
   const { accounts, dids, start, url, dir, json } = await prepareTap(1, 1)
   const ids = []
