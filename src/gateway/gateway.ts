@@ -79,7 +79,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const xrpc = new Xrpc(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
   const agenda = new Agenda()
   const accounts = new Accounts(state, store, identities, xrpc, agenda)
-  const admission = new Admission(plan.turns)
+  const admission = new Admission(plan.permits)
   const converter = new Converter(config, admission, pool, store, metrics)
   const journals = new Journals(store, converter, agenda, plan.follower)
   const name = (client.gatewayName = newGatewayName())

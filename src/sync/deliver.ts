@@ -1,4 +1,4 @@
-// The third stage: takes changes from the outbox to whoever consumes them.
+// Delivers the outbox's changes to a run's consumers: a sink, which takes lines in order, and Tap's dispatcher.
 import { setImmediate } from 'node:timers/promises'
 import { systemClock } from '../runtime/clock.ts'
 import { Repeater } from '../runtime/concurrency/repeater.ts'
@@ -10,12 +10,12 @@ import { quote } from '../format/bytes/text.ts'
 import { ConsumerError } from './results.ts'
 
 /** Small batches are written together, up to this much. */
-const GATHER = { bytes: 32 << 10, batches: 256 }
+const MAX_WRITE = { bytes: 32 << 10, batches: 256 }
 /** With this many changes waiting for a consumer, no more repos are fetched. */
 const MAX_BACKLOG = 100_000
-/** A sink that has taken this long over one write is away. */
+/** A sink counts as stalled once one write has taken this long. */
 const STALL = 1000
-/** The bits by which a batch is marked, where a run has both kinds of consumer. */
+/** In a run with both consumers, the first to keep a batch marks it with its bit, and the second deletes it. */
 const BITS = { sink: 1, outlet: 2 }
 
 type Consumer = keyof typeof BITS
@@ -29,7 +29,7 @@ export interface ChangeSink {
   role?: 'consumer' | 'onlooker' | 'drain'
   /** Whether it holds nothing from an earlier run, as far as it can tell. Asked once the folder is locked. */
   isEmpty?(): Promise<boolean>
-  /** `onKept` has to be called once the lines can no longer be lost, which may be after this has resolved. Calls keep their order. */
+  /** `onKept` acks the lines. Call it once they are durable, which may be after this resolves, and in the order of the writes. */
   write(lines: Uint8Array, onKept: () => void): Promise<void>
   /** Resolves once every `onKept` has been called. */
   flush?(): Promise<void>
@@ -41,12 +41,13 @@ export interface Outlet {
   advanceTo(place: number): void
 }
 
-/** How a consumer takes batches out of the outbox. */
-export interface Counter {
+/** How one consumer reads and acks the outbox's batches. */
+export interface OutboxAccess {
   /** Undefined if this consumer has kept them already, or if they have been damaged. */
   linesOf(this: void, batch: Batch): Uint8Array | undefined
-  /** So many more changes have reached the consumer. Each is counted before its batch is `kept`. */
+  /** Takes so many changes off the backlog. Call it for all of a batch's changes before `kept`. */
   took(this: void, changes: number): void
+  /** Acks the batch. It is deleted once every consumer has done so. */
   kept(this: void, receipt: Receipt): void
 }
 
@@ -64,13 +65,13 @@ export interface Delivery {
 export class Courier {
   readonly #folder: Folder
   readonly #delivery: Delivery
-  readonly #saving: Repeater
-  readonly #following: Repeater
+  readonly #saveLoop: Repeater
+  readonly #sendLoop: Repeater
   /** For each consumer, how many of the outbox's changes it has had already. */
-  readonly #taken: Partial<Record<Consumer, number>> = {}
+  readonly #delivered: Partial<Record<Consumer, number>> = {}
   #outlet: Outlet | undefined
-  #saved = 0
-  #last: Pick<Batch, 'place' | 'id'> = { place: 0, id: 0 }
+  #savedPlace = 0
+  #lastSent: Pick<Batch, 'place' | 'id'> = { place: 0, id: 0 }
   #sending: Promise<void> = Promise.resolve()
   #writingSince = Infinity
 
@@ -78,15 +79,15 @@ export class Courier {
   constructor(folder: Folder, delivery: Delivery) {
     this.#folder = folder
     this.#delivery = delivery
-    if (delivery.sink) this.#taken.sink = 0
-    this.#following = new Repeater(() => this.#sendUpTo(this.#saved), delivery.fail)
-    this.#saving = new Repeater(() => this.#save().then(() => this.#following.run()), delivery.fail)
+    if (delivery.sink) this.#delivered.sink = 0
+    this.#sendLoop = new Repeater(() => this.#sendUpTo(this.#savedPlace), delivery.fail)
+    this.#saveLoop = new Repeater(() => this.#save().then(() => this.#sendLoop.run()), delivery.fail)
   }
 
   /** The changes that the slowest consumer has yet to take. */
   get backlog(): number {
-    const taken = Object.values(this.#taken)
-    return this.#folder.outbox.size - (taken.length === 0 ? 0 : Math.min(...taken))
+    const counts = Object.values(this.#delivered)
+    return this.#folder.outbox.size - (counts.length === 0 ? 0 : Math.min(...counts))
   }
 
   /** Whether a consumer is so slow that the backfill should wait for it. */
@@ -95,12 +96,12 @@ export class Courier {
     return this.#outlet !== undefined && this.backlog >= MAX_BACKLOG
   }
 
-  /** Has to come before anything is delivered. */
-  attach<T extends Outlet>(make: (counter: Counter) => T): T {
+  /** Adds the outlet. Call it before anything is delivered. */
+  attach<T extends Outlet>(make: (access: OutboxAccess) => T): T {
     const { outbox } = this.#folder
     const both = (): object => ({ sink: outbox.takenBy(BITS.sink), outlet: outbox.takenBy(BITS.outlet) })
-    Object.assign(this.#taken, this.#delivery.sink ? both() : { outlet: 0 })
-    return (this.#outlet = make(this.#counter('outlet')))
+    Object.assign(this.#delivered, this.#delivery.sink ? both() : { outlet: 0 })
+    return (this.#outlet = make(this.#accessFor('outlet')))
   }
 
   /** Resolves once all that has been written is on the disk, and the sink has been handed every parcel up to this place. */
@@ -109,9 +110,9 @@ export class Courier {
     if (place !== undefined) await this.#sendUpTo(place)
   }
 
-  /** Delivers all that has been posted, with no one waiting. However often it is called, it takes no more memory. */
+  /** Delivers all that has been posted, in the background. Calls that overlap are coalesced. */
   deliverSoon(): void {
-    this.#saving.run()
+    this.#saveLoop.run()
   }
 
   async finish(): Promise<void> {
@@ -119,7 +120,7 @@ export class Courier {
     await this.flush(this.#delivery.signal)
   }
 
-  /** Takes out of the outbox all that the sink has been handed. */
+  /** Waits until the sink has acked all that it was handed, and the outbox has been saved without it. */
   async flush(signal: AbortSignal): Promise<void> {
     await unlessAborted(Promise.resolve(this.#delivery.sink?.flush?.()), signal)
     await this.#folder.database.saved()
@@ -129,8 +130,8 @@ export class Courier {
     const { outbox, database } = this.#folder
     const place = outbox.lastPlace
     await database.saved()
-    if (place <= this.#saved) return
-    this.#saved = place
+    if (place <= this.#savedPlace) return
+    this.#savedPlace = place
     this.#outlet?.advanceTo(place)
   }
 
@@ -141,17 +142,17 @@ export class Courier {
 
   async #send(sink: ChangeSink, lastPlace: number): Promise<void> {
     const { signal, identities } = this.#delivery
-    const { linesOf, took, kept } = this.#counter('sink')
+    const { linesOf, took, kept } = this.#accessFor('sink')
     for (let isMore = true; isMore;) {
       signal.throwIfAborted()
       const parts: Uint8Array[] = []
       const receipts: Receipt[] = []
-      for (let size = 0, count = 0; size < GATHER.bytes && count < GATHER.batches; count++) {
-        const batch = this.#folder.outbox.after(this.#last, lastPlace)
+      for (let size = 0, count = 0; size < MAX_WRITE.bytes && count < MAX_WRITE.batches; count++) {
+        const batch = this.#folder.outbox.after(this.#lastSent, lastPlace)
         isMore = batch !== undefined
         if (!batch) break
         const { id, place, changes } = batch
-        this.#last = { id, place }
+        this.#lastSent = { id, place }
         const lines = linesOf(batch)
         if (lines) took(changes)
         if (lines && batch.kind === 'identity' && !identities) kept(batch)
@@ -172,11 +173,12 @@ export class Courier {
     this.#writingSince = Infinity
   }
 
-  #counter(consumer: Consumer): Counter {
-    const taken = this.#taken
-    const consumers = Object.keys(taken) as Consumer[]
+  #accessFor(consumer: Consumer): OutboxAccess {
+    const delivered = this.#delivered
+    const consumers = Object.keys(delivered) as Consumer[]
     const bit = consumers.length > 1 ? BITS[consumer] : 0
-    const count = (each: Consumer, changes: number): void => void (taken[each] = (taken[each] ?? 0) + changes)
+    const count = (each: Consumer, changes: number): void =>
+      void (delivered[each] = (delivered[each] ?? 0) + changes)
     const took = (changes: number): void => count(consumer, changes)
     const { outbox, ledger } = this.#folder
     const kept = (receipt: Receipt): void => {

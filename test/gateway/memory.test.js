@@ -32,7 +32,7 @@ test('the budget follows the workers and the container, and the workers follow t
   const plan = (settings, limit = Infinity) => planMemory({ workers: 4, zstdLevel: 6, ...settings }, limit)
   expect(plan({})).toMatchObject({ budget: 1024 * MIB, workers: 4 })
   expect(plan({}, 500 * MIB)).toMatchObject({ budget: 400 * MIB, workers: 2 })
-  expect(plan({ maxMemory: 256 * MIB })).toMatchObject({ workers: 1, turns: { large: 1, arriving: 2 } })
+  expect(plan({ maxMemory: 256 * MIB })).toMatchObject({ workers: 1, permits: { large: 1, arriving: 2 } })
   expect(await starLite(['serve', '--max-memory', '255MiB'])).toMatchObject({
     code: 2,
     stderr: expect.stringContaining('at least 256 MiB'),

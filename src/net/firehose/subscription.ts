@@ -17,8 +17,8 @@ const SLICE = { time: 100, busy: 25, bytes: 8 << 20 }
 const MAX_PAUSE = 1000
 /** So many slices in a row used up are a flood. */
 const FLOOD = 5
-/** Trouble that comes back within this time is not logged again. */
-const CALM = 60_000
+/** The stream counts as recovered after this long with no warning. Until then, warnings are not logged again. */
+const RECOVERY = 60_000
 
 export interface Relay {
   url: string
@@ -36,9 +36,9 @@ export class Subscription {
   readonly #socket: ReconnectingSocket
   readonly #continuity: Continuity | undefined
   #cursor: bigint | undefined
-  #since = Infinity
+  #unbrokenSince = Infinity
   #behindUntil = 0
-  #troubledAt: number | undefined
+  #warnedAt: number | undefined
   #slice = { end: 0, busy: 0, bytes: 0 }
   #slicesUsedUp = 0
 
@@ -68,7 +68,7 @@ export class Subscription {
         maxMessageSize: MAX_FRAME_SIZE,
         // No relay says whether it could honour the cursor, so a new connection proves nothing of the time before.
         onOpen: () => {
-          this.#since = this.#clock.now() - 1
+          this.#unbrokenSince = this.#clock.now() - 1
           continuity?.opened()
         },
         onMessage: (frame) => this.#receive(frame),
@@ -94,20 +94,20 @@ export class Subscription {
 
   /** Whether the stream is live and caught up, and has had no break since that time. */
   coversSince(time: number): boolean {
-    return this.#socket.isCurrent && time > this.#since && this.#clock.now() > this.#behindUntil
+    return this.#socket.isCurrent && time > this.#unbrokenSince && this.#clock.now() > this.#behindUntil
   }
 
   /** Records that an event may have been missed, so the stream vouches for nothing that was checked before now. */
   broke(reason: string): void {
-    this.#since = this.#clock.now()
+    this.#unbrokenSince = this.#clock.now()
     if (this.#continuity) this.#continuity.onBreak(reason)
     else this.warn(reason)
   }
 
   warn(reason: string): void {
-    if (this.#troubledAt === undefined)
+    if (this.#warnedAt === undefined)
       this.#log.warn({ reason }, 'the firehose cannot be relied on: PDSes are asked instead')
-    this.#troubledAt = this.#clock.now()
+    this.#warnedAt = this.#clock.now()
   }
 
   /** Resolves once the first attempt has ended, either way. */
@@ -128,8 +128,8 @@ export class Subscription {
   }
 
   #logRecovery(): void {
-    if (this.#troubledAt === undefined || this.#clock.now() - this.#troubledAt < CALM) return
-    this.#troubledAt = undefined
+    if (this.#warnedAt === undefined || this.#clock.now() - this.#warnedAt < RECOVERY) return
+    this.#warnedAt = undefined
     this.#log.info('the firehose is sound again')
   }
 

@@ -26,13 +26,13 @@ function descriptorLimit(): number {
   }
 }
 
-/** A server's connections. One is idle while it has no request in hand, even if it has sent part of one. */
-export class Connections {
+/** A server's connections. One is idle while it has no request in flight, even if it has sent part of one. */
+export class ClientConnections {
   readonly #limit: number
   readonly #warn: (message: string) => void
-  /** How many requests each has in hand. */
+  /** How many requests each has in flight. */
   readonly #requests = new Map<Duplex, number>()
-  /** Since when, from the idlest on. */
+  /** When each became idle, oldest first. */
   readonly #idle = new Map<Duplex, number>()
   readonly #warnedAt = { closing: -Infinity, full: -Infinity }
 
@@ -50,7 +50,7 @@ export class Connections {
     socket.once('close', () => this.#forget(socket))
   }
 
-  /** Keeps the connection from being closed until the response has ended, or with no response for good. */
+  /** Keeps the connection from being closed until the response has ended, or for ever if none is given. */
   hold(socket: Duplex, response?: ServerResponse): void {
     this.#count(socket, 1)
     response?.once('close', () => this.#count(socket, -1))
@@ -76,7 +76,7 @@ export class Connections {
 
   /**
    * Clients may have half of the descriptors, as a request needs more for its files and its upstream. Past three
-   * quarters, even a connection that is still in its time of grace has to go.
+   * quarters, even a connection that is still in its grace period is closed.
    */
   #makeRoom(): void {
     for (const [socket, since] of this.#idle) {
@@ -98,7 +98,7 @@ export class Connections {
 }
 
 /** For `localhost`, Fastify starts a hidden server on each further address. Only Node can tell of their connections. */
-function watchFurtherAddresses(app: FastifyInstance, connections: Connections): void {
+function watchFurtherAddresses(app: FastifyInstance, connections: ClientConnections): void {
   let addresses: AddressInfo[] = []
   const onSocket = (message: unknown): void => {
     const { socket } = message as { socket: Socket }
@@ -118,8 +118,8 @@ function watchFurtherAddresses(app: FastifyInstance, connections: Connections): 
 }
 
 /** Closes the app's idlest connections when descriptors run short. It comes before the app's other hooks. */
-export function closeIdleClients(app: FastifyInstance, warn: (message: string) => void): Connections {
-  const connections = new Connections(descriptorLimit(), warn)
+export function closeIdleClients(app: FastifyInstance, warn: (message: string) => void): ClientConnections {
+  const connections = new ClientConnections(descriptorLimit(), warn)
   app.server.on('connection', (socket) => connections.add(socket))
   watchFurtherAddresses(app, connections)
   app.addHook('onRequest', (request, reply, done) => {

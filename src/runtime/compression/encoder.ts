@@ -6,7 +6,7 @@ import { type CompressSettings, compressWhole, createCompressor } from './compre
 /** Large writes let the compressor's thread work on while this one walks the tree. */
 const WRITE_SIZE = 512 << 10
 
-/** Takes compressed bytes for good. */
+/** Takes ownership of compressed bytes. */
 export type Emit = (bytes: Uint8Array) => void
 
 /** Compresses one output, and frees the bytes that it is given. */

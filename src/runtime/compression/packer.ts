@@ -18,7 +18,7 @@ export interface PackOptions extends CompressSettings {
   hold: number
 }
 
-/** Takes the bytes for good. The promise says when it is ready for more, and fails if any call so far has. */
+/** Takes ownership of the bytes. The promise says when it is ready for more, and fails if any call so far has. */
 export type Send = (bytes: Uint8Array) => Promise<void>
 
 /** For output that clients follow as it grows. */

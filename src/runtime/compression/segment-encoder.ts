@@ -50,7 +50,7 @@ export class SegmentEncoder implements Encoder<Exclude<Piece, Head>> {
   /** The last two steps of output, each of which ends after the one before it. */
   #steps = [Promise.resolve(), Promise.resolve()]
   /** When the last step's work can begin. */
-  #turn = Promise.resolve()
+  #canStart = Promise.resolve()
   #closed = false
 
   /** `mayStall` says whether the input can still keep the output waiting. Only then is a flush worth its cost. */
@@ -83,7 +83,7 @@ export class SegmentEncoder implements Encoder<Exclude<Piece, Head>> {
     if (!this.#held) this.#take(piece)
     else this.#held.push(piece)
     if (this.#total > 2 * this.#head.segmentSize) this.#begin()
-    await this.#turn
+    await this.#canStart
   }
 
   hurry(slow: boolean): void {
@@ -174,11 +174,11 @@ export class SegmentEncoder implements Encoder<Exclude<Piece, Head>> {
    */
   #queue(work: () => Uint8Array | Promise<Uint8Array>, use: (blocks: Uint8Array) => void): void {
     const [beforeLast, last] = this.#steps
-    this.#turn = running.size === 1 ? beforeLast : last
-    const step = Promise.all([this.#turn.then(work), last]).then(([blocks]) => {
+    this.#canStart = running.size === 1 ? beforeLast : last
+    const step = Promise.all([this.#canStart.then(work), last]).then(([blocks]) => {
       if (!this.#closed) use(blocks)
     })
-    // A failure is met by whoever next waits for a turn, or for the end.
+    // A failure is thrown by a later `write`, or by `end`.
     step.catch(() => undefined)
     this.#steps = [last, step]
   }

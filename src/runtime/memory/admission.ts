@@ -2,50 +2,49 @@ import { type Cancel, systemClock } from '../clock.ts'
 import { overloaded } from '../errors.ts'
 import type { MemoryPlan } from './plan.ts'
 
-/** A job on up to this many decoded bytes ends in milliseconds, and so has a line of its own. */
+/** A job on up to this many decoded bytes ends in milliseconds, and so has permits of its own. */
 const SMALL_INPUT = 1.5 * 2 ** 20
 
-type Line = keyof MemoryPlan['turns']
+type InputKind = keyof MemoryPlan['permits']
 
-interface Job {
-  line: Line
+interface Waiter {
+  kind: InputKind
   start(): void
   /** Set while it waits. */
   cancelTimeout?: Cancel
 }
 
-function lineOf(bytes: number): Line {
+function kindOf(bytes: number): InputKind {
   return bytes > SMALL_INPUT ? 'large' : 'small'
 }
 
 /**
- * Bounds memory by the number of jobs in the workers. The rest wait, oldest first, with their input on disk. A job
- * may start while its input is still arriving, but only in a place that is set aside for that, so that no slow
- * download keeps a finished one waiting.
+ * A semaphore that bounds memory by the number of jobs in the workers. The rest wait, oldest first, with their input on
+ * disk. Jobs whose input is still arriving have permits of their own, so that no slow download holds up a finished one.
  */
 export class Admission {
-  readonly #free: MemoryPlan['turns']
-  readonly #waiting = new Set<Job>()
+  readonly #free: MemoryPlan['permits']
+  readonly #waiting = new Set<Waiter>()
   #running = 0
 
-  constructor(turns: MemoryPlan['turns']) {
-    this.#free = { ...turns }
+  constructor(permits: MemoryPlan['permits']) {
+    this.#free = { ...permits }
   }
 
-  /** How many jobs have a turn, or are waiting for one. */
+  /** How many jobs hold a permit, or are waiting for one. */
   get jobs(): number {
     return this.#running + this.#waiting.size
   }
 
   /**
-   * `size` is the input's, once all of it is there. Resolves to the function that ends the job's turn. A job that has
-   * a turn must not ask for another: all of them might be held by such jobs.
+   * `size` is the input's, once all of it is there. Resolves to the function that releases the permit. A job that holds
+   * one must not ask for another, which could deadlock.
    */
   enter(size: number | Promise<number>, longestWait: number): Promise<() => void> {
     const { promise, resolve, reject } = Promise.withResolvers<() => void>()
-    const job: Job = {
-      line: typeof size === 'number' ? lineOf(size) : 'arriving',
-      start: () => resolve(this.#take(job.line)),
+    const job: Waiter = {
+      kind: typeof size === 'number' ? kindOf(size) : 'arriving',
+      start: () => resolve(this.#take(job.kind)),
     }
     const giveUp = (error: unknown): void => {
       if (!this.#stopWaiting(job)) return
@@ -54,7 +53,7 @@ export class Admission {
     }
     if (typeof size !== 'number') {
       size.then((bytes) => {
-        job.line = lineOf(bytes)
+        job.kind = kindOf(bytes)
         this.#admit()
       }, giveUp)
     }
@@ -67,28 +66,28 @@ export class Admission {
     return promise
   }
 
-  #take(line: Line): () => void {
-    this.#free[line]--
+  #take(kind: InputKind): () => void {
+    this.#free[kind]--
     this.#running++
     return () => {
-      this.#free[line]++
+      this.#free[kind]++
       this.#running--
       this.#admit()
     }
   }
 
-  #stopWaiting(job: Job): boolean {
+  #stopWaiting(job: Waiter): boolean {
     job.cancelTimeout?.()
     return this.#waiting.delete(job)
   }
 
   #admit(): void {
-    let backlog = false
+    let isLargeWaiting = false
     for (const job of this.#waiting) {
-      if (this.#free[job.line] > 0 && !(backlog && job.line === 'arriving')) {
+      if (this.#free[job.kind] > 0 && !(isLargeWaiting && job.kind === 'arriving')) {
         this.#stopWaiting(job)
         job.start()
-      } else backlog ||= job.line === 'large'
+      } else isLargeWaiting ||= job.kind === 'large'
     }
   }
 }

@@ -4,7 +4,7 @@ import { discarded } from './tuning.ts'
 
 const IN_MEMORY = 16 << 10
 
-/** Takes in a download while its job waits for a turn, and keeps it on disk. Once it is read, the rest comes straight through. */
+/** Takes in a download while its job waits for a permit, and keeps it on disk. Once it is read, the rest comes straight through. */
 export class Backlog {
   /** The download's size, once all of it is here. */
   readonly arrived: Promise<number>

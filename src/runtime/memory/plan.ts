@@ -47,7 +47,7 @@ export interface MemoryPlan {
   /** Bytes for the firehose's events that wait, and as much again for the journals' indexes. */
   follower: number
   /** How many jobs run at once: on small inputs, on large ones, and on downloads that are still arriving. */
-  turns: { small: number; large: number; arriving: number }
+  permits: { small: number; large: number; arriving: number }
 }
 
 interface Settings {
@@ -89,6 +89,6 @@ export function planMemory(
     catalog,
     stateEntries,
     follower,
-    turns: { small: within((30 * MIB * workers) / job, 1, 4 * workers), large, arriving: jobs - large },
+    permits: { small: within((30 * MIB * workers) / job, 1, 4 * workers), large, arriving: jobs - large },
   }
 }

@@ -13,13 +13,13 @@ import type { Scratch } from '../../format/spill/scratch.ts'
 import { Workspace } from '../../format/spill/workspace.ts'
 import { discarded } from '../memory/tuning.ts'
 import { listChanges } from './changes.ts'
-import { Channel } from './channel.ts'
+import { JobPort } from './job-port.ts'
 import { listLinks } from './links.ts'
 import type { Author, Failure, FileTask, FromWorker, Task, ToWorker } from './task.ts'
 import { transcode } from './transcode.ts'
 
-/** A job gives way after this many milliseconds, so that a small repo never waits behind a large one. */
-const TURN = 2
+/** A job yields after this many milliseconds, so that a small repo never waits behind a large one. */
+const TIME_SLICE = 2
 
 export interface Job {
   task: Task | FileTask
@@ -38,13 +38,14 @@ function transferable(bytes: Uint8Array): Uint8Array {
   return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes)
 }
 
-export async function runJob({ task, port }: Job, scratch: Scratch): Promise<void> {
-  const channel = new Channel<ToWorker, FromWorker>(port)
+export async function runJob(job: Job, scratch: Scratch): Promise<void> {
+  const { task } = job
+  const port = new JobPort<ToWorker, FromWorker>(job.port)
   const workspace = new Workspace(scratch, task.limits)
-  let turnStart = systemClock.now()
+  let sliceStart = systemClock.now()
 
   async function* input(): AsyncGenerator<Uint8Array, void> {
-    for (let next; (next = await channel.receive()) instanceof Uint8Array; free(next)) {
+    for (let next; (next = await port.receive()) instanceof Uint8Array; free(next)) {
       discarded(next.length)
       yield next
     }
@@ -53,17 +54,17 @@ export async function runJob({ task, port }: Job, scratch: Scratch): Promise<voi
   async function* pace<Chunk>(chunks: AsyncIterable<Chunk>): AsyncGenerator<Chunk, void> {
     for await (const chunk of chunks) {
       yield chunk
-      if (systemClock.now() - turnStart < TURN) continue
+      if (systemClock.now() - sliceStart < TIME_SLICE) continue
       await setImmediate()
-      channel.assertOpen()
-      turnStart = systemClock.now()
+      port.assertOpen()
+      sliceStart = systemClock.now()
     }
   }
 
   async function report(commit: Commit, { did, signingKey }: Author, patched = false): Promise<void> {
     requireAccount(commit, did)
     const fault = await signatureFault(signingKey, commit.unsigned, commit.signature)
-    channel.post({
+    port.post({
       type: 'commit',
       commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined, patched },
     })
@@ -73,30 +74,30 @@ export async function runJob({ task, port }: Job, scratch: Scratch): Promise<voi
     let result: unknown
     const conclude = (found: unknown): void => void (result = found)
     const output = pace(transcode(task, pace(input()), { workspace, pace, report, conclude }))
-    const packed = await pack(output, task.output, (bytes) => channel.send(bytes), {
+    const packed = await pack(output, task.output, (bytes) => port.send(bytes), {
       // The only message is the input's end. No one follows an output that may be held for ever.
-      mayStall: () => !channel.hasMessage && task.output.hold !== Infinity,
-      onStreaming: (fingerprint) => channel.post({ type: 'streaming', fingerprint }),
+      mayStall: () => !port.hasMessage && task.output.hold !== Infinity,
+      onStreaming: (fingerprint) => port.post({ type: 'streaming', fingerprint }),
     })
     const whole = packed.whole && transferable(packed.whole)
-    channel.post({ type: 'done', ...packed, whole, result }, whole && [whole.buffer as ArrayBuffer])
+    port.post({ type: 'done', ...packed, whole, result }, whole && [whole.buffer as ArrayBuffer])
   }
 
   async function read({ work }: FileTask): Promise<void> {
-    const send = (bytes: Uint8Array): Promise<void> => channel.send(bytes)
+    const send = (bytes: Uint8Array): Promise<void> => port.send(bytes)
     const result = await (work.kind === 'examine'
       ? examine(work, workspace, pace)
       : work.kind === 'links'
         ? listLinks(work, workspace, pace, send)
         : listChanges(work, workspace, pace, send))
-    channel.post({ type: 'done', result })
+    port.post({ type: 'done', result })
   }
 
   try {
     await ('output' in task ? convert(task) : read(task))
   } catch (error) {
-    channel.post(describeFailure(error))
+    port.post(describeFailure(error))
   }
   workspace.close()
-  channel.close()
+  port.close()
 }

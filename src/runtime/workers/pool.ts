@@ -8,7 +8,7 @@ import { FormatError } from '../../format/errors.ts'
 import { Scratch } from '../../format/spill/scratch.ts'
 import type { Log } from '../log.ts'
 import { discarded, forcesCollections } from '../memory/tuning.ts'
-import { Channel, CHANNEL_CLOSED } from './channel.ts'
+import { JobPort, PORT_CLOSED } from './job-port.ts'
 import { runJob } from './job.ts'
 import type {
   Failure,
@@ -76,33 +76,33 @@ export class Pool {
   start(task: Task | FileTask, input?: AsyncIterable<Uint8Array>): Run {
     if (this.#closed) throw this.#lost(undefined)
     const { port1, port2 } = new MessageChannel()
-    const channel = new Channel<FromWorker, ToWorker>(port1)
+    const port = new JobPort<FromWorker, ToWorker>(port1)
     const job = { task, port: port2 }
     const running =
       this.#workers instanceof Scratch
         ? runJob(job, this.#workers)
         : this.#workers.run(job, { transferList: [port2] })
-    running.catch((cause) => channel.fail(this.#lost(cause)))
+    running.catch((cause) => port.fail(this.#lost(cause)))
     const feed = async (): Promise<void> => {
       for await (const chunk of input ?? []) {
-        await channel.send(chunk)
+        await port.send(chunk)
         discarded(chunk.length)
       }
-      channel.post({ type: 'end' })
+      port.post({ type: 'end' })
     }
-    // A closed channel means that the worker has said its last, which is the better error.
-    feed().catch((error) => error === CHANNEL_CLOSED || channel.fail(error))
+    // A closed port means that the worker has ended the job, and its last message has the better error.
+    feed().catch((error) => error === PORT_CLOSED || port.fail(error))
     return {
       next: async () => {
-        const message = await channel.receive().catch((error: unknown) => {
-          throw error === CHANNEL_CLOSED ? this.#lost(error) : error
+        const message = await port.receive().catch((error: unknown) => {
+          throw error === PORT_CLOSED ? this.#lost(error) : error
         })
         if (!(message instanceof Uint8Array) && message.type === 'failed') throw rebuildFailure(message)
         return message
       },
       close() {
-        channel.fail(CHANNEL_CLOSED)
-        channel.close()
+        port.fail(PORT_CLOSED)
+        port.close()
       },
     }
   }

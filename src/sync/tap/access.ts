@@ -26,7 +26,7 @@ function hasPassword({ authorization = '' }: IncomingHttpHeaders, password: stri
   return timingSafeEqual(hash('sha256', given, 'buffer'), hash('sha256', `admin:${password}`, 'buffer'))
 }
 
-/** A page can also reach loopback under a name of its own, by having that name resolve there. */
+/** Checks `Host` too, since DNS rebinding lets a page reach loopback under its own name. */
 function isFromAnotherSite({
   host = 'localhost',
   origin,

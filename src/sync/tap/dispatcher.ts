@@ -1,20 +1,21 @@
-// Decides which of the outbox's events may be sent next. Accounts do not wait for each other, and what waits is on the disk.
+// Decides which of the outbox's events may be sent next. Each account has its own queue, so none waits for another.
+// A parcel is the outbox's unit of order: the changes from one version of an account to the next.
 import type { Outbox, Posted, Receipt } from '../../store/folder/outbox.ts'
 import { decodeText } from '../../format/bytes/text.ts'
-import type { Counter, Outlet } from '../deliver.ts'
+import type { OutboxAccess, Outlet } from '../deliver.ts'
 import { eventOf, type Translation } from './events.ts'
 
-/** Of lines that have been read and events that have yet to be acked. */
+/** The most memory for lines that have been read and events that have yet to be acked. */
 const MAX_BYTES = 48 << 20
-const MAX_LANES = 50_000
-/** How many parcels are looked through in one turn of the event loop. */
+const MAX_QUEUES = 50_000
+/** How many parcels are scanned before the event loop gets to run. */
 const SCAN = 256
 
 /** How many events may be unacked at a time. */
 export interface Window {
   all: number
   perAccount: number
-  /** So many more may have been set aside, as their consumer does not take them. */
+  /** Events that are being retried do not count towards `all`, up to this many. */
   aside: number
 }
 
@@ -25,20 +26,21 @@ export interface TapEvent {
 }
 
 /** A batch with events that have yet to be acked. */
-interface Opened extends Receipt {
-  /** Lines that have been sent, and events that have yet to be acked. */
+interface OpenBatch extends Receipt {
+  /** How many of its lines have been sent. */
   sent: number
+  /** How many have yet to be acked. */
   left: number
 }
 
-/** An account that has a parcel under way. Its later parcels are found when that is done. */
-interface Lane {
+/** Holds only the account's current parcel. Its later ones stay on the disk until that is done. */
+interface AccountQueue {
   parcel: Posted
   /** The batch that is being sent, and those of its lines that have not been. The next one is last. */
-  batch: Opened | undefined
+  batch: OpenBatch | undefined
   lines: string[]
   /** All of the parcel has been sent. */
-  isSpent: boolean
+  isDrained: boolean
   unacked: number
 }
 
@@ -50,85 +52,94 @@ export class Dispatcher implements Outlet {
   /** Called when `next` may have something that it did not have before. */
   onReady = (): void => undefined
   readonly #outbox: Outbox
-  readonly #counter: Counter
+  readonly #access: OutboxAccess
   readonly #window: Window
   readonly #translation: Omit<Translation, 'isLive'>
-  readonly #lanes = new Map<string, Lane>()
-  /** The lanes that may send, in the order in which they are served: those with lines in memory, live ones, the rest. */
-  readonly #ready = { begun: new Set<Lane>(), live: new Set<Lane>(), bulk: new Set<Lane>() }
-  readonly #unacked = new Map<number, { lane: Lane; batch: Opened; size: number }>()
+  readonly #queues = new Map<string, AccountQueue>()
+  /** The queues that may send, in the order in which they are served: those with lines in memory, live ones, the rest. */
+  readonly #ready = {
+    begun: new Set<AccountQueue>(),
+    live: new Set<AccountQueue>(),
+    bulk: new Set<AccountQueue>(),
+  }
+  readonly #unacked = new Map<number, { queue: AccountQueue; batch: OpenBatch; size: number }>()
   readonly #aside = new Set<number>()
   #bytes = 0
-  #saved = 0
-  #scanned = 0
+  #savedPlace = 0
+  #scannedPlace = 0
   #mayScan = true
 
-  constructor(outbox: Outbox, counter: Counter, window: Window, translation: Omit<Translation, 'isLive'>) {
+  constructor(
+    outbox: Outbox,
+    access: OutboxAccess,
+    window: Window,
+    translation: Omit<Translation, 'isLive'>,
+  ) {
     this.#outbox = outbox
-    this.#counter = counter
+    this.#access = access
     this.#window = window
     this.#translation = translation
   }
 
   advanceTo(place: number): void {
-    this.#saved = place
+    this.#savedPlace = place
     this.onReady()
   }
 
-  /** The next event that may be sent. It has to be acked in the end, and until then is the caller's to send again. */
+  /** The next event that may be sent. It is returned only once, so the caller retries it until it is acked. */
   next(): TapEvent | undefined {
     this.#scan()
     const { begun, live, bulk } = this.#ready
     while (this.#unacked.size - this.#aside.size < this.#window.all) {
       const mayRead = this.#bytes < MAX_BYTES
-      const [lane] = begun.size > 0 || !mayRead ? begun : live.size > 0 ? live : bulk
-      if (!lane) return undefined
-      if (lane.lines.length === 0) this.#read(lane)
-      const event = this.#take(lane)
+      const [queue] = begun.size > 0 || !mayRead ? begun : live.size > 0 ? live : bulk
+      if (!queue) return undefined
+      if (queue.lines.length === 0) this.#read(queue)
+      const event = this.#take(queue)
       if (event) return event
     }
     return undefined
   }
 
-  /** An id that is not waiting for its ack is passed over. */
+  /** An unknown or repeated id is ignored. */
   ack(id: number): void {
     const sent = this.#unacked.get(id)
     if (!sent) return
     this.#unacked.delete(id)
     this.#aside.delete(id)
     this.#bytes -= sent.size
-    sent.lane.unacked--
+    sent.queue.unacked--
     this.#finish(sent.batch)
-    this.#review(sent.lane)
+    this.#requeue(sent.queue)
     this.onReady()
   }
 
-  /** For an event that has to be sent again. From then on it holds up its own account alone. */
+  /** Takes an event that has to be retried out of the shared window, so that it holds up only its own account. */
   setAside(id: number): void {
-    const lane = this.#unacked.get(id)?.lane
-    if (!lane || this.#aside.size >= this.#window.aside) return
+    const queue = this.#unacked.get(id)?.queue
+    if (!queue || this.#aside.size >= this.#window.aside) return
     this.#aside.add(id)
     // Its other lines are read again when they can be sent.
-    if (!this.#ready.begun.has(lane)) for (const line of lane.lines.splice(0)) this.#bytes -= line.length
+    if (!this.#ready.begun.has(queue)) for (const line of queue.lines.splice(0)) this.#bytes -= line.length
     this.onReady()
   }
 
-  /** Gives a lane to each account that has new parcels. */
+  /** Gives a queue to each account that has new parcels. */
   #scan(): void {
-    if (!this.#mayScan || this.#scanned >= this.#saved || this.#lanes.size >= MAX_LANES) return
-    const parcels = this.#outbox.parcelsBetween(this.#scanned, this.#saved, SCAN)
+    if (!this.#mayScan || this.#scannedPlace >= this.#savedPlace || this.#queues.size >= MAX_QUEUES) return
+    const parcels = this.#outbox.parcelsBetween(this.#scannedPlace, this.#savedPlace, SCAN)
     for (const parcel of parcels) {
-      this.#scanned = parcel.place
-      let lane = this.#lanes.get(parcel.did)
-      if (lane && !lane.isSpent) continue
-      if (!lane)
-        this.#lanes.set(
+      this.#scannedPlace = parcel.place
+      let queue = this.#queues.get(parcel.did)
+      if (queue && !queue.isDrained) continue
+      if (!queue)
+        this.#queues.set(
           parcel.did,
-          (lane = { parcel, batch: undefined, lines: [], isSpent: false, unacked: 0 }),
+          (queue = { parcel, batch: undefined, lines: [], isDrained: false, unacked: 0 }),
         )
-      this.#review(lane)
+      this.#requeue(queue)
     }
-    if (parcels.length < SCAN) return void (this.#scanned = this.#saved)
+    if (parcels.length < SCAN) return void (this.#scannedPlace = this.#savedPlace)
     this.#mayScan = false
     setImmediate(() => {
       this.#mayScan = true
@@ -136,21 +147,21 @@ export class Dispatcher implements Outlet {
     })
   }
 
-  #read(lane: Lane): void {
-    const { place } = lane.parcel
-    const begun = lane.batch && lane.batch.sent < lane.batch.changes ? lane.batch : undefined
-    const batch = this.#outbox.nextInParcel({ place, id: begun ? begun.id - 1 : (lane.batch?.id ?? 0) })
-    if (!batch) return void (lane.isSpent = true)
+  #read(queue: AccountQueue): void {
+    const { place } = queue.parcel
+    const begun = queue.batch && queue.batch.sent < queue.batch.changes ? queue.batch : undefined
+    const batch = this.#outbox.nextInParcel({ place, id: begun ? begun.id - 1 : (queue.batch?.id ?? 0) })
+    if (!batch) return void (queue.isDrained = true)
     const { id, changes } = batch
-    const lines = this.#counter.linesOf(batch)
-    lane.batch = begun && lines ? begun : { id, place, changes, sent: lines ? 0 : changes, left: changes }
-    lane.lines = lines ? decodeText(lines).split('\n').slice(lane.batch.sent, -1).reverse() : []
-    for (const line of lane.lines) this.#bytes += line.length
+    const lines = this.#access.linesOf(batch)
+    queue.batch = begun && lines ? begun : { id, place, changes, sent: lines ? 0 : changes, left: changes }
+    queue.lines = lines ? decodeText(lines).split('\n').slice(queue.batch.sent, -1).reverse() : []
+    for (const line of queue.lines) this.#bytes += line.length
   }
 
-  /** Undefined if the lane has no line, or one that makes no event. */
-  #take(lane: Lane): TapEvent | undefined {
-    const { batch, lines, parcel } = lane
+  /** Undefined if the queue has no line, or one that makes no event. */
+  #take(queue: AccountQueue): TapEvent | undefined {
+    const { batch, lines, parcel } = queue
     let event: TapEvent | undefined
     if (batch && lines.length > 0) {
       const id = batch.id + batch.sent++
@@ -160,34 +171,34 @@ export class Dispatcher implements Outlet {
       if (text === undefined) this.#finish(batch)
       else {
         event = { id, body: Buffer.from(text) }
-        this.#unacked.set(id, { lane, batch, size: event.body.length })
+        this.#unacked.set(id, { queue, batch, size: event.body.length })
         this.#bytes += event.body.length
-        lane.unacked++
+        queue.unacked++
       }
     }
-    this.#review(lane)
+    this.#requeue(queue)
     return event
   }
 
-  #finish(batch: Opened): void {
-    this.#counter.took(1)
-    if (--batch.left === 0) this.#counter.kept(batch)
+  #finish(batch: OpenBatch): void {
+    this.#access.took(1)
+    if (--batch.left === 0) this.#access.kept(batch)
   }
 
-  /** Moves the lane on to its next parcel if it may, and puts it among those that are ready, or takes it out. */
-  #review(lane: Lane): void {
-    if (lane.isSpent && (lane.unacked === 0 || lane.parcel.kind === 'identity')) {
-      const parcel = this.#outbox.parcelAfter(lane.parcel, this.#scanned)
-      if (parcel && (lane.unacked === 0 || parcel.kind === 'records'))
-        Object.assign(lane, { parcel, batch: undefined, isSpent: false })
-      else if (lane.unacked === 0) this.#lanes.delete(lane.parcel.did)
+  /** Moves the queue on to its next parcel if it may, and updates its position in `#ready`. */
+  #requeue(queue: AccountQueue): void {
+    if (queue.isDrained && (queue.unacked === 0 || queue.parcel.kind === 'identity')) {
+      const parcel = this.#outbox.parcelAfter(queue.parcel, this.#scannedPlace)
+      if (parcel && (queue.unacked === 0 || parcel.kind === 'records'))
+        Object.assign(queue, { parcel, batch: undefined, isDrained: false })
+      else if (queue.unacked === 0) this.#queues.delete(queue.parcel.did)
     }
-    const { kind } = lane.parcel
+    const { kind } = queue.parcel
     const { begun, live, bulk } = this.#ready
-    const maySend = !lane.isSpent && lane.unacked < (kind === 'live' ? 1 : this.#window.perAccount)
-    const place = !maySend ? undefined : lane.lines.length > 0 ? begun : kind === 'records' ? bulk : live
-    if (place?.has(lane) && lane.lines.length > 0) return
-    for (const each of [begun, live, bulk]) each.delete(lane)
-    place?.add(lane)
+    const maySend = !queue.isDrained && queue.unacked < (kind === 'live' ? 1 : this.#window.perAccount)
+    const tier = !maySend ? undefined : queue.lines.length > 0 ? begun : kind === 'records' ? bulk : live
+    if (tier?.has(queue) && queue.lines.length > 0) return
+    for (const each of [begun, live, bulk]) each.delete(queue)
+    tier?.add(queue)
   }
 }

@@ -8,13 +8,13 @@ import type { IdentityChange, SyncChange } from '../api.ts'
 
 const STATUSES = ['takendown', 'suspended', 'deactivated', 'deleted']
 const VALUE = ',"value":'
-/** The client reads a record by recursion, on a stack that is not ours. */
+/** The official client parses a record recursively, so a deeper one could overflow its stack. */
 const MAX_DEPTH = 500
 
 export interface Translation {
   isLive: boolean
   handleOf(this: void, did: string): string
-  /** Told of a record that has a key which no event can carry. */
+  /** Called for a record that is skipped, as its collection or rkey is not valid. */
   onUnsendable(this: void, uri: string): void
 }
 

@@ -7,7 +7,7 @@ import { ArgumentError, messageOf } from '../../format/errors.ts'
 import type { Live } from '../live/live.ts'
 import { metricsOf } from './metrics.ts'
 
-const DIDS_PER_TURN = 200
+const DID_BATCH = 200
 
 type ByDid = { Params: { did: string } }
 
@@ -30,7 +30,7 @@ export function addRoutes(app: FastifyInstance, live: Live): void {
 
   app.post('/repos/add', async ({ body }, reply) => {
     for (const [index, did] of didsIn(body).entries()) {
-      if (index % DIDS_PER_TURN === 0) await setImmediate(undefined, { signal })
+      if (index % DID_BATCH === 0) await setImmediate(undefined, { signal })
       live.add(did)
     }
     await folder.database.saved()
@@ -38,7 +38,7 @@ export function addRoutes(app: FastifyInstance, live: Live): void {
   })
   app.post('/repos/remove', async ({ body }, reply) => {
     const dids = didsIn(body)
-    while (dids.length > 0) await Promise.all(dids.splice(0, DIDS_PER_TURN).map((did) => live.remove(did)))
+    while (dids.length > 0) await Promise.all(dids.splice(0, DID_BATCH).map((did) => live.remove(did)))
     return reply.send()
   })
 

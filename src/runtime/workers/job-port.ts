@@ -4,15 +4,15 @@ import type { MessagePort } from 'node:worker_threads'
 const WINDOW = 512 << 10
 const ACK_SIZE = 128 << 10
 
-/** One end of a job's port: bytes under flow control, and messages, in one order. */
-export class Channel<In extends object, Out extends object> {
+/** One end of a job's message port. It carries bytes, with flow control, and messages, all in one order. */
+export class JobPort<In extends object, Out extends object> {
   readonly #port: MessagePort
   readonly #inbox: (Uint8Array | In)[] = []
   #inFlight = 0
   #unacknowledged = 0
   #failure: Error | undefined
   #peerGone = false
-  /** Whether a message other than bytes has come, though it may still be waiting its turn. */
+  /** Whether a message other than bytes has arrived, even if it has yet to be received. */
   hasMessage = false
   #change: PromiseWithResolvers<void> | undefined
 
@@ -66,7 +66,7 @@ export class Channel<In extends object, Out extends object> {
   }
 
   assertOpen(): void {
-    if (this.#peerGone) throw CHANNEL_CLOSED
+    if (this.#peerGone) throw PORT_CLOSED
   }
 
   /** Makes every waiting and later call throw the first such error. */
@@ -86,4 +86,4 @@ export class Channel<In extends object, Out extends object> {
 }
 
 /** One error serves for all, as every job ends with it and a stack trace would be most of a small job's cost. */
-export const CHANNEL_CLOSED = new Error('the channel is closed')
+export const PORT_CLOSED = new Error("the job's port is closed")
