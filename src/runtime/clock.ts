@@ -23,8 +23,9 @@ class SystemClock implements Clock {
   #offset = -Infinity
 
   now(): number {
-    const elapsed = performance.now()
-    this.#offset = Math.max(this.#offset, Date.now() - elapsed)
+    // In this order, a stall between the two reads does not pass for a jump forward.
+    const [wall, elapsed] = [Date.now(), performance.now()]
+    this.#offset = Math.max(this.#offset, wall - elapsed)
     return elapsed + this.#offset
   }
 
@@ -60,12 +61,13 @@ export function sleep(delay: number, signal?: AbortSignal, clock = systemClock):
   })
 }
 
-/** Calls back again and again, so many milliseconds apart. */
-export function every(period: number, callback: () => void, clock = systemClock): Cancel {
-  const tick = (): void => {
-    cancel = clock.after(period, tick)
-    callback()
-  }
-  let cancel = clock.after(period, tick)
-  return () => cancel()
+/** Calls back at this interval until it is cancelled. It does not keep the process alive. */
+export function every(interval: number, callback: () => void): Cancel {
+  const timer = setInterval(callback, interval).unref()
+  return () => clearInterval(timer)
+}
+
+/** A signal that aborts after so many milliseconds. It does not keep the process alive. */
+export function timeout(delay: number): AbortSignal {
+  return AbortSignal.timeout(delay)
 }

@@ -36,6 +36,7 @@ export class Subscription {
   readonly #socket: ReconnectingSocket
   readonly #continuity: Continuity | undefined
   #cursor: bigint | undefined
+  /** On the wall clock, since it is compared with the times of files. */
   #unbrokenSince = Infinity
   #behindUntil = 0
   #warnedAt: number | undefined
@@ -68,12 +69,14 @@ export class Subscription {
         maxMessageSize: MAX_FRAME_SIZE,
         // No relay says whether it could honour the cursor, so a new connection proves nothing of the time before.
         onOpen: () => {
-          this.#unbrokenSince = this.#clock.now() - 1
+          this.#unbrokenSince = this.#clock.wall() - 1
           continuity?.opened()
         },
         onMessage: (frame) => this.#receive(frame),
         onHeartbeat: (isWaiting) => {
           if (isWaiting && continuity?.timesOut()) this.#socket.hangUp()
+          // The clock may have been set back.
+          this.#unbrokenSince = Math.min(this.#unbrokenSince, this.#clock.wall())
           this.#logRecovery()
         },
         onClose: (reason, isUnreadable) => {
@@ -92,14 +95,14 @@ export class Subscription {
     return this.#socket.isOpen
   }
 
-  /** Whether the stream is live and caught up, and has had no break since that time. */
+  /** Whether the stream is live and caught up, and has had no break since that wall-clock time. */
   coversSince(time: number): boolean {
     return this.#socket.isCurrent && time > this.#unbrokenSince && this.#clock.now() > this.#behindUntil
   }
 
   /** Records that an event may have been missed, so the stream vouches for nothing that was checked before now. */
   broke(reason: string): void {
-    this.#unbrokenSince = this.#clock.now()
+    this.#unbrokenSince = this.#clock.wall()
     if (this.#continuity) this.#continuity.onBreak(reason)
     else this.warn(reason)
   }

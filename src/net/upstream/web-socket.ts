@@ -4,7 +4,7 @@ import type { Socket } from 'node:net'
 import { PassThrough } from 'node:stream'
 import WebSocket from 'ws'
 import { backoff } from '../../runtime/backoff.ts'
-import { type Cancel, type Clock, every } from '../../runtime/clock.ts'
+import type { Cancel, Clock } from '../../runtime/clock.ts'
 import { codeOf, GatewayError } from '../../runtime/errors.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { HttpClient } from './client.ts'
@@ -162,17 +162,15 @@ export class ReconnectingSocket {
     socket.on('message', (message: Buffer) => this.#isDropped || this.#listener.onMessage(message))
     if (this.#isPausedByReader) socket.pause()
     socket.ping()
-    this.#cancelTimer = every(
-      PING_EVERY,
-      () => {
-        const silence = this.#isPausedByReader ? undefined : this.#silence()
-        if (silence !== undefined) return giveUp(silence)
-        if (socket.bufferedAmount === 0) socket.ping()
-        this.#failures = 0
-        this.#listener.onHeartbeat(!this.isPaused && !this.#isMidFrame)
-      },
-      this.#clock,
-    )
+    const heartbeat = (): void => {
+      const silence = this.#isPausedByReader ? undefined : this.#silence()
+      if (silence !== undefined) return giveUp(silence)
+      this.#cancelTimer = this.#clock.after(PING_EVERY, heartbeat)
+      if (socket.bufferedAmount === 0) socket.ping()
+      this.#failures = 0
+      this.#listener.onHeartbeat(!this.isPaused && !this.#isMidFrame)
+    }
+    this.#cancelTimer = this.#clock.after(PING_EVERY, heartbeat)
     this.#listener.onOpen()
   }
 

@@ -2,7 +2,7 @@
 import { Agent } from 'undici'
 import { backoff } from '../../runtime/backoff.ts'
 import { type Cancel, type Clock, sleep, systemClock } from '../../runtime/clock.ts'
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { printable } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { PACKAGE_NAME, VERSION } from '../../runtime/manifest.ts'
@@ -39,7 +39,7 @@ export class Webhook {
   /** The events whose first try holds a slot. */
   readonly #firstTries = new Set<TapEvent>()
   /** A post that timed out is likely to do so again, so it shares no slots with those that were refused. */
-  readonly #retries = { timedOut: new Gate(SLOTS.retry), refused: new Gate(SLOTS.retry) }
+  readonly #retries = { timedOut: new Semaphore(SLOTS.retry), refused: new Semaphore(SLOTS.retry) }
   #cancelStall: Cancel | undefined
   #warnedAt = -Infinity
 
@@ -82,9 +82,9 @@ export class Webhook {
       dispatcher.onReady()
       await sleep(backoff(RETRY, failures, this.#clock.random()), signal, this.#clock)
       const slots = this.#retries[fault === TIMED_OUT ? 'timedOut' : 'refused']
-      await slots.enter(signal)
+      await slots.acquire(signal)
       fault = await this.#post(event.body)
-      slots.leave()
+      slots.release()
     }
     signal.throwIfAborted()
     guard(() => dispatcher.ack(event.id))

@@ -104,6 +104,16 @@ test('a clock that ran a day ahead and is put right hides no dead connection', a
   expect(relay.cursors.length).toBeGreaterThan(dials)
 })
 
+test('once such a clock is put right, the stream vouches for what is checked from then on', async () => {
+  const { stream, clock, pass, reconnect } = await following()
+  const before = clock.wall()
+  clock.jump(DAY)
+  await reconnect()
+  clock.jump(-DAY)
+  await pass(3)
+  expect([stream.coversSince(before), stream.coversSince(clock.wall())]).toEqual([false, true])
+})
+
 test('a PDS that calls the cursor outdated has lost events only if it has old ones after the last', async () => {
   const pds = await scoped(startReference())
   const { sequencer } = pds.ctx
