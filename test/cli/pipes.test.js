@@ -1,7 +1,7 @@
 // Named pipes whose other end is late, absent or stuck.
 import { execFileSync } from 'node:child_process'
 import { closeSync, constants, openSync, read, writeSync } from 'node:fs'
-import { readFile, writeFile } from 'node:fs/promises'
+import { open, readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
@@ -25,6 +25,7 @@ async function preparePipe() {
   return { ...scene, pipe, start, hold, did: scene.dids[0], repo: scene.accounts[0].repo }
 }
 
+const takeByte = (fd) => new Promise((resolve) => read(fd, Buffer.alloc(1), (error) => resolve(!error)))
 const exitOn = (signal, { stop }) => Promise.race([stop(signal), setTimeout(10_000, 'still running')])
 
 test.each([
@@ -37,11 +38,10 @@ test.each([
   async (reader, kind, code) => {
     const { start, hold, did, repo, relay, calls, command } = await preparePipe()
     const fd = reader === 'reads' && hold()
-    const takeByte = () => new Promise((resolve) => read(fd, Buffer.alloc(1), (error) => resolve(!error)))
     const run = start(
       `sync dir ${did} --changes pipe${kind === 'follows' ? ` --follow --relay-url ${relay.url}` : ''}`,
     )
-    await until(fd ? takeByte : () => calls() === 1)
+    await until(() => (fd ? takeByte(fd) : calls() === 1))
     await setTimeout(300)
     expect(await exitOn('SIGTERM', run)).toBe(code)
     const { text } = await command(`sync dir ${did} --changes -`)
@@ -81,10 +81,22 @@ test('SIGTERM stops a run whose list is a pipe with a silent writer', async () =
   expect(await exitOn('SIGTERM', run)).toBe(143)
 })
 
-test.each(['verify pipe', 'convert repo.car pipe --to car'])('SIGTERM stops "%s"', async (args) => {
-  const { start, cwd, repo } = await preparePipe()
+test('SIGTERM stops a command that reads a pipe with a silent writer', async () => {
+  const { start, pipe } = await preparePipe()
+  const run = start('verify pipe')
+  // This fails until the pipe has a reader.
+  const writer = await until(() => open(pipe, constants.O_WRONLY | constants.O_NONBLOCK).catch(() => false))
+  onTestFinished(() => writer.close())
+  await setTimeout(300)
+  expect(await exitOn('SIGTERM', run)).toBe(143)
+})
+
+test('SIGTERM stops a command that writes to a pipe that is full', async () => {
+  const { start, hold, cwd, repo } = await preparePipe()
   await writeFile(join(cwd, 'repo.car'), repo.car())
-  const run = start(args)
-  await setTimeout(1500)
+  const fd = hold()
+  const run = start('convert repo.car pipe --to car')
+  await until(() => takeByte(fd))
+  await setTimeout(300)
   expect(await exitOn('SIGTERM', run)).toBe(143)
 })
