@@ -13,7 +13,7 @@ import { quote } from '../format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../format/errors.ts'
 import { Workspace } from '../format/spill/workspace.ts'
 import { BATCH, FOLLOWING } from '../net/upstream/patience.ts'
-import { systemClock } from '../runtime/clock.ts'
+import { systemClock, timeout } from '../runtime/clock.ts'
 import { spooledQueues } from '../runtime/concurrency/job-queue.ts'
 import { Tasks } from '../runtime/concurrency/tasks.ts'
 import { spillingScratch } from '../runtime/files/spill.ts'
@@ -295,7 +295,7 @@ export class SyncRun {
   async #windUp(parts: KeeperParts): Promise<void> {
     const stoppedBy: unknown = parts.signal.reason
     if (this.#closing.aborted || (endsTheRun(stoppedBy) && !(stoppedBy instanceof ConsumerError))) return
-    await parts.courier.flush(AbortSignal.timeout(LAST_FLUSH)).catch(() => undefined)
+    await parts.courier.flush(timeout(LAST_FLUSH)).catch(() => undefined)
     await catchAllUp({ ...parts, signal: this.#closing }, this.#options.places).catch((error: unknown) =>
       this.results.warn(`some files have yet to catch up, which the next run does: ${messageOf(error)}`),
     )

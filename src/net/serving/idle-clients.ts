@@ -6,6 +6,7 @@ import type { ServerResponse } from 'node:http'
 import type { AddressInfo, Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
+import { systemClock } from '../../runtime/clock.ts'
 
 /** Where the system does not say. This is the most that macOS gives by default. */
 const USUAL_LIMIT = 10_240
@@ -25,13 +26,13 @@ function descriptorLimit(): number {
   }
 }
 
-/** A server's connections. One is idle while it has no request in hand, even if it has sent part of one. */
-export class Connections {
+/** A server's connections. One is idle while it has no request in flight, even if it has sent part of one. */
+export class ClientConnections {
   readonly #limit: number
   readonly #warn: (message: string) => void
-  /** How many requests each has in hand. */
+  /** How many requests each has in flight. */
   readonly #requests = new Map<Duplex, number>()
-  /** Since when, from the idlest on. */
+  /** When each became idle, oldest first. */
   readonly #idle = new Map<Duplex, number>()
   readonly #warnedAt = { closing: -Infinity, full: -Infinity }
 
@@ -45,11 +46,11 @@ export class Connections {
     this.#makeRoom()
     if (this.#share() >= 1) return void socket.destroy()
     this.#requests.set(socket, 0)
-    this.#idle.set(socket, performance.now())
+    this.#idle.set(socket, systemClock.now())
     socket.once('close', () => this.#forget(socket))
   }
 
-  /** Keeps the connection from being closed until the response has ended, or with no response for good. */
+  /** Keeps the connection from being closed until the response has ended, or for ever if none is given. */
   hold(socket: Duplex, response?: ServerResponse): void {
     this.#count(socket, 1)
     response?.once('close', () => this.#count(socket, -1))
@@ -60,7 +61,7 @@ export class Connections {
     if (before === undefined) return
     this.#requests.set(socket, before + change)
     if (before + change > 0) this.#idle.delete(socket)
-    else this.#idle.set(socket, performance.now())
+    else this.#idle.set(socket, systemClock.now())
   }
 
   #forget(socket: Duplex): void {
@@ -75,11 +76,11 @@ export class Connections {
 
   /**
    * Clients may have half of the descriptors, as a request needs more for its files and its upstream. Past three
-   * quarters, even a connection that is still in its time of grace has to go.
+   * quarters, even a connection that is still in its grace period is closed.
    */
   #makeRoom(): void {
     for (const [socket, since] of this.#idle) {
-      if (this.#share() < (performance.now() - since < GRACE ? 0.75 : 0.5)) break
+      if (this.#share() < (systemClock.now() - since < GRACE ? 0.75 : 0.5)) break
       this.#report('closing', 'the idlest are being closed')
       this.#forget(socket)
       socket.destroy()
@@ -88,8 +89,8 @@ export class Connections {
   }
 
   #report(kind: 'closing' | 'full', consequence: string): void {
-    if (performance.now() - this.#warnedAt[kind] < WARN_EVERY) return
-    this.#warnedAt[kind] = performance.now()
+    if (systemClock.now() - this.#warnedAt[kind] < WARN_EVERY) return
+    this.#warnedAt[kind] = systemClock.now()
     this.#warn(
       `${this.#requests.size} connections are open, and the process may have only ${this.#limit} file descriptors (ulimit -n): ${consequence}`,
     )
@@ -97,7 +98,7 @@ export class Connections {
 }
 
 /** For `localhost`, Fastify starts a hidden server on each further address. Only Node can tell of their connections. */
-function watchFurtherAddresses(app: FastifyInstance, connections: Connections): void {
+function watchFurtherAddresses(app: FastifyInstance, connections: ClientConnections): void {
   let addresses: AddressInfo[] = []
   const onSocket = (message: unknown): void => {
     const { socket } = message as { socket: Socket }
@@ -117,8 +118,8 @@ function watchFurtherAddresses(app: FastifyInstance, connections: Connections): 
 }
 
 /** Closes the app's idlest connections when descriptors run short. It comes before the app's other hooks. */
-export function closeIdleClients(app: FastifyInstance, warn: (message: string) => void): Connections {
-  const connections = new Connections(descriptorLimit(), warn)
+export function closeIdleClients(app: FastifyInstance, warn: (message: string) => void): ClientConnections {
+  const connections = new ClientConnections(descriptorLimit(), warn)
   app.server.on('connection', (socket) => connections.add(socket))
   watchFurtherAddresses(app, connections)
   app.addHook('onRequest', (request, reply, done) => {

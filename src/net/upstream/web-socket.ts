@@ -3,11 +3,13 @@ import type { ClientRequest } from 'node:http'
 import type { Socket } from 'node:net'
 import { PassThrough } from 'node:stream'
 import WebSocket from 'ws'
-import { codeOf } from '../../runtime/errors.ts'
+import { backoff } from '../../runtime/backoff.ts'
+import type { Cancel, Clock } from '../../runtime/clock.ts'
+import { codeOf, GatewayError } from '../../runtime/errors.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { HttpClient } from './client.ts'
-import { Redial } from './redial.ts'
 
+const RECONNECT = { first: 250, last: 8000 }
 const PING_EVERY = 2000
 /** A host that answers pings is never silent for this long. */
 export const SILENCE = 5000
@@ -21,8 +23,8 @@ export interface Listener {
   maxMessageSize: number
   onOpen(): void
   onMessage(message: Buffer): void
-  /** Called every few seconds while the connection stands. */
-  onAlive(): void
+  /** Called every 2 s while it is connected. `isWaiting` is false while it is paused, or a frame is arriving. */
+  onHeartbeat(isWaiting: boolean): void
   /** The connection has ended, or could not be made. `isUnreadable` is whether it ended on a frame that was refused. */
   onClose(reason: string, isUnreadable: boolean): void
 }
@@ -40,20 +42,26 @@ function prepare(url: URL, maxPayload: number): { socket: WebSocket; request: Cl
 }
 
 /** A WebSocket that is dialled through the one client, and again whenever it ends or dies. */
-export class StandingSocket {
+export class ReconnectingSocket {
   readonly #client: HttpClient
   readonly #listener: Listener
-  readonly #redial = new Redial()
+  readonly #clock: Clock
   readonly #closing = new AbortController()
   #socket: WebSocket | undefined
-  #timer: NodeJS.Timeout | undefined
+  /** Of the heartbeat while it is connected, and otherwise of the next attempt. */
+  #cancelTimer: Cancel | undefined
+  #failures = 0
   #byteAt = 0
   #frameAt = 0
   #answersPings = false
-  #isHeldUp = false
+  #isMidFrame = false
+  #isPausedByReader = false
+  /** Whether this connection has been ended by `reconnect`. */
+  #isDropped = false
 
-  constructor(client: HttpClient, listener: Listener) {
+  constructor(client: HttpClient, listener: Listener, clock: Clock) {
     this.#client = client
+    this.#clock = clock
     this.#listener = listener
   }
 
@@ -63,11 +71,11 @@ export class StandingSocket {
 
   /** Whether all that the host sent until a moment ago has arrived. Bytes of an unfinished frame do not show that. */
   get isCurrent(): boolean {
-    return this.isOpen && Date.now() - this.#frameAt < SILENCE
+    return this.isOpen && this.#clock.now() - this.#frameAt < SILENCE
   }
 
   get isPaused(): boolean {
-    return this.#socket?.isPaused ?? false
+    return this.#isPausedByReader || (this.#socket?.isPaused ?? false)
   }
 
   /** Resolves once the first attempt has ended, either way. */
@@ -81,6 +89,7 @@ export class StandingSocket {
       socket.terminate()
     }
     this.#socket = socket
+    this.#isDropped = false
     socket.on('error', fail).on('close', () => this.#ended(failure ?? `${url.host} closed the connection`))
     socket.on('open', () => this.#opened(socket, (silence) => fail(`${url.host} ${silence}`)))
     try {
@@ -88,7 +97,11 @@ export class StandingSocket {
       if (socket.readyState !== WebSocket.CONNECTING) return void upgraded.socket.destroy()
       const opening = once(socket, 'open')
       request.emit('upgrade', { headers: upgraded.headers }, upgraded.socket, Buffer.alloc(0))
-      upgraded.socket.on('data', () => (this.#byteAt = Date.now()))
+      // Before `ws` reads the bytes, which may finish the frame.
+      upgraded.socket.prependListener('data', () => {
+        this.#byteAt = this.#clock.now()
+        this.#isMidFrame = true
+      })
       await opening
     } catch (error) {
       fail(error)
@@ -99,25 +112,25 @@ export class StandingSocket {
   pauseFor(time: number): void {
     const socket = this.#socket
     socket?.pause()
-    setTimeout(() => socket?.resume(), time).unref()
+    this.#clock.after(time, () => socket?.resume())
   }
 
-  /** Reads nothing until `resume`, and meanwhile does not hold the silence against the host. */
+  /** Reads nothing until `resume`, even on a new connection. Silence does not time out meanwhile. */
   pause(): void {
-    this.#isHeldUp = true
+    this.#isPausedByReader = true
     this.#socket?.pause()
   }
 
   resume(): void {
-    if (!this.#isHeldUp) return
-    this.#isHeldUp = false
-    this.#byteAt = this.#frameAt = Date.now()
+    if (!this.#isPausedByReader) return
+    this.#isPausedByReader = false
+    this.#byteAt = this.#frameAt = this.#clock.now()
     this.#socket?.resume()
   }
 
-  /** The host has sent something of use, so it is dialled again sooner. */
+  /** The host has sent something of use, which takes one step off the backoff. */
   progressed(): void {
-    this.#redial.progressed()
+    this.#failures = Math.max(this.#failures - 1, 0)
   }
 
   /** Ends this connection. Another follows. */
@@ -125,42 +138,60 @@ export class StandingSocket {
     this.#socket?.terminate()
   }
 
+  /** Like `hangUp`, but the listener hears no more of this connection, not even of its end. */
+  reconnect(): void {
+    this.#isDropped = true
+    this.hangUp()
+  }
+
   close(): void {
     this.#closing.abort()
-    clearTimeout(this.#timer)
+    this.#cancelTimer?.()
     this.hangUp()
   }
 
   #opened(socket: WebSocket, giveUp: (silence: string) => void): void {
-    this.#byteAt = this.#frameAt = Date.now()
-    this.#answersPings = false
-    for (const frame of ['message', 'ping', 'pong']) socket.on(frame, () => (this.#frameAt = Date.now()))
+    this.#byteAt = this.#frameAt = this.#clock.now()
+    this.#answersPings = this.#isMidFrame = false
+    const onFrame = (): void => {
+      this.#frameAt = this.#clock.now()
+      this.#isMidFrame = false
+    }
+    socket.on('message', onFrame).on('ping', onFrame).on('pong', onFrame)
     socket.once('pong', () => (this.#answersPings = true))
-    socket.on('message', (message: Buffer) => this.#listener.onMessage(message))
+    socket.on('message', (message: Buffer) => this.#isDropped || this.#listener.onMessage(message))
+    if (this.#isPausedByReader) socket.pause()
     socket.ping()
-    this.#timer = setInterval(() => {
-      const silence = this.#isHeldUp ? undefined : this.#silence()
+    const heartbeat = (): void => {
+      const silence = this.#isPausedByReader ? undefined : this.#silence()
       if (silence !== undefined) return giveUp(silence)
+      this.#cancelTimer = this.#clock.after(PING_EVERY, heartbeat)
       if (socket.bufferedAmount === 0) socket.ping()
-      this.#redial.reset()
-      this.#listener.onAlive()
-    }, PING_EVERY)
+      this.#failures = 0
+      this.#listener.onHeartbeat(!this.isPaused && !this.#isMidFrame)
+    }
+    this.#cancelTimer = this.#clock.after(PING_EVERY, heartbeat)
     this.#listener.onOpen()
   }
 
   /** Why the connection counts as dead, if it does. */
   #silence(): string | undefined {
-    const now = Date.now()
+    const now = this.#clock.now()
     if (now - this.#byteAt >= (this.#answersPings ? SILENCE : SILENCE_WITHOUT_PONGS))
       return 'has gone quiet, and answers no ping'
     return now - this.#frameAt >= MAX_FRAME_TIME ? 'does not finish its frame' : undefined
   }
 
   #ended(failure: unknown): void {
-    clearInterval(this.#timer)
+    this.#cancelTimer?.()
     if (this.#closing.signal.aborted) return
-    this.#timer = setTimeout(() => void this.connect(), this.#redial.delayAfter(failure))
-    this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false)
+    const clock = this.#clock
+    const retryAt = failure instanceof GatewayError ? failure.retryAt : undefined
+    const retryAfter = Math.max((retryAt ?? 0) - clock.wall(), 0)
+    const delay = retryAfter + backoff(RECONNECT, ++this.#failures, clock.random())
+    this.#cancelTimer = clock.after(delay, () => void this.connect())
+    if (!this.#isDropped)
+      this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false)
   }
 }
 

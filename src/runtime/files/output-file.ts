@@ -1,5 +1,6 @@
 import { fstatSync, statSync } from 'node:fs'
 import { open, realpath, stat } from 'node:fs/promises'
+import { promisify } from 'node:util'
 import { type CompressSettings, DEFAULT_ZSTD_LEVEL } from '../compression/compress.ts'
 import type { Send } from '../compression/packer.ts'
 import { quote } from '../../format/bytes/text.ts'
@@ -8,6 +9,7 @@ import { ArgumentError } from '../../format/errors.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
 import type { Selection } from '../../format/repo/selection.ts'
 import { writeDurably } from './durable.ts'
+import { openPipe } from './named-pipe.ts'
 
 export interface Target extends CompressSettings {
   format: FormatName
@@ -54,6 +56,10 @@ export async function writeAtomically(
   if (existing.isFile())
     return writeDurably(await realpath(path), write, { mode: existing.mode, beforeReplacing })
   // A device or a pipe cannot be replaced.
+  if (existing.isFIFO()) {
+    const pipe = await openPipe(path)
+    return write(promisify<Uint8Array>(pipe.write.bind(pipe))).finally(() => pipe.destroy())
+  }
   const handle = await open(path, 'w')
   let writing = Promise.resolve()
   await write((bytes) => (writing = writing.then(() => handle.writeFile(bytes)))).finally(() =>

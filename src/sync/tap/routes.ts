@@ -7,7 +7,7 @@ import { ArgumentError, messageOf } from '../../format/errors.ts'
 import type { Live } from '../live.ts'
 import { metricsOf } from './metrics.ts'
 
-const BATCH = 200
+const DID_BATCH = 200
 
 type ByDid = { Params: { did: string } }
 
@@ -31,7 +31,7 @@ export function addRoutes(app: FastifyInstance, live: Live): void {
 
   app.post('/repos/add', async ({ body }, reply) => {
     for (const [index, did] of didsIn(body).entries()) {
-      if (index % BATCH === 0) await setImmediate(undefined, { signal })
+      if (index % DID_BATCH === 0) await setImmediate(undefined, { signal })
       await live.add(did)
     }
     await folder.database.saved()
@@ -39,7 +39,7 @@ export function addRoutes(app: FastifyInstance, live: Live): void {
   })
   app.post('/repos/remove', async ({ body }, reply) => {
     const dids = didsIn(body)
-    while (dids.length > 0) await Promise.all(dids.splice(0, BATCH).map((did) => engine.remove(did)))
+    while (dids.length > 0) await Promise.all(dids.splice(0, DID_BATCH).map((did) => engine.remove(did)))
     return reply.send()
   })
 
