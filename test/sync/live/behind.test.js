@@ -79,19 +79,20 @@ test('a slow directory holds up only the accounts that need it, is asked for man
   const { output } = spawnCommand(scene, args)
   await until(() => dids.every((did) => output.stdout.includes(`at://${did}/${C}/k0`)))
   const held = []
-  for (const account of doubted) {
-    const event = await account.write({ [NEW]: {} })
-    account.host.on.document = (response) => held.push(() => sendJson(response, 200, account.host.document))
-    relay.emit('#identity', { did: account.did })
-    relay.emit('#commit', event)
+  const events = []
+  for (const account of [...doubted, known]) events.push(await account.write({ [NEW]: {} }))
+  for (const { did, host } of doubted) {
+    host.on.document = (response) => held.push(() => sendJson(response, 200, host.document))
+    relay.emit('#identity', { did })
   }
-  relay.emit('#commit', await known.write({ [NEW]: {} }))
+  for (const event of events) relay.emit('#commit', event)
   await eventually(() => held.length, 8000).toBe(80)
   await until(() => output.stdout.includes(`at://${known.did}/${NEW}`))
   const url = /http:\/\/\S+:\d+/.exec(output.stderr)[0]
   const lag = async () =>
     Number(/^star_lite_sync_lag_seconds (.*)/m.exec(await (await fetch(`${url}/metrics`)).text())[1])
   await eventually(lag, 5000).toBeGreaterThanOrEqual(1)
+  for (const { host } of doubted) delete host.on.document
   for (const answer of held) answer()
   await until(() => dids.every((did) => output.stdout.includes(`at://${did}/${NEW}`)))
 })
