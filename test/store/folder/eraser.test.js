@@ -56,20 +56,38 @@ function open(dir, clock) {
 }
 
 test('no copy stays in a page that a row was moved out of, and the rows of others are unharmed', async () => {
-  const [dir, random] = [await scratchFolder(), seeded(1)]
-  const { folder, commit, remove } = open(dir)
-  const texts = Array.from({ length: 200 }, () => [])
-  for (let count = 0; count < 2000; count++) {
+  // With this seed, SQLite's secure_delete alone leaves copies of the last two accounts that are removed.
+  const [dir, random] = [await scratchFolder(), seeded(23)]
+  const { folder, commit } = open(dir)
+  const texts = Array.from({ length: 12 }, () => [])
+  for (let count = 0; count < 300; count++) {
     const n = random.below(texts.length)
     texts[n].unshift(`<${n}>`.repeat(20 + random.below(100)))
     commit(`did:web:${n}`, texts[n][0])
   }
+  for (let n = 0; n < 8; n++) folder.ledger.forgetAccount(`did:web:${n}`)
+  await Promise.all(texts.slice(0, 8).map((_, n) => folder.erase(`did:web:${n}`)))
   for (const [n, own] of texts.entries()) {
-    const blocks = [...folder.journal.blocks(`did:web:${n}`, Infinity)]
-    expect(blocks.map((bytes) => String(Buffer.from(bytes)))).toEqual(own)
-    await remove(`did:web:${n}`)
-    expect([n, await filesWith(dir, `<${n}><${n}>`)]).toEqual([n, []])
+    const blocks = [...folder.journal.blocks(`did:web:${n}`, Infinity)].map((bytes) =>
+      String(Buffer.from(bytes)),
+    )
+    const isInFiles = (await filesWith(dir, `<${n}><${n}>`)).length > 0
+    expect([n, blocks, isInFiles]).toEqual(n < 8 ? [n, [], false] : [n, own, true])
   }
+})
+
+test('a large backlog puts off only the rewriting of pages', async () => {
+  const [dir, clock] = [await scratchFolder(), new VirtualClock()]
+  const { folder, commit, remove } = open(dir, clock)
+  commit('did:web:a', SECRET)
+  commit('did:web:large', Buffer.alloc(17 << 20))
+  folder.database.emptyLog()
+  await remove('did:web:a')
+  const marks = () => folder.database.all('SELECT name FROM marks').length
+  expect([await filesWith(dir, SECRET), marks()]).toEqual([[], 1])
+  folder.journal.trim('did:web:large', Infinity, 0)
+  await clock.run(2000)
+  expect(marks()).toBe(0)
 })
 
 test('changes that wait for a consumer are erased once it has them, also after a kill', async () => {

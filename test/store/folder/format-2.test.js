@@ -4,6 +4,7 @@ import { expect, test } from 'vitest'
 import { inspectFolder } from '../../../src/index.ts'
 import { C } from '../../sync/support.js'
 import { prepareLive } from '../../sync/live/support.js'
+import { filesWith } from './support.js'
 
 const TO_FORMAT_2 = `
   ALTER TABLE files DROP COLUMN root; ALTER TABLE outbox DROP COLUMN kind; ALTER TABLE batches DROP COLUMN taken;
@@ -16,9 +17,13 @@ test('a database of format 2 is read, and is followed with the changes that wait
   await sync({ accounts: dids[1], onChange: undefined })
   const database = new DatabaseSync(join(dir, '.star-lite/state.db'))
   database.exec(TO_FORMAT_2)
+  database.exec(
+    `INSERT INTO batches VALUES (-1, -1, 1, '${'once deleted'.repeat(9000)}'); DELETE FROM batches WHERE id = -1`,
+  )
   database.close()
   expect((await inspectFolder(dir)).accounts.map(({ records }) => records)).toEqual([6, 6])
   await follow().hasResults(2)
+  expect(await filesWith(dir, 'once deleted')).toEqual([])
   const before = calls()
   relay.emit('#commit', await accounts[0].write({ [`${C}/k0`]: null }))
   await isCurrent()
