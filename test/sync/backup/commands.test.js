@@ -195,8 +195,8 @@ describe('a backup that keeps changes, and meets a version that its log cannot p
 
   test('takes back the changes that were listed while it waited for the file', async () => {
     const { world, expectRecovery } = await meeting()
-    const refusingLate = (context) =>
-      Object.assign(new Backup().extra(context), {
+    const refusingLate = async (context) =>
+      Object.assign(await new Backup().extra(context), {
         requireAcceptable: async () => {},
         beforeReplacing: () => Promise.reject(new Error('refused')),
       })
