@@ -158,7 +158,7 @@ describeUnless(code !== 0 && 'no mount namespace can be made', 'a read-only copy
     const [dir, TMPDIR] = [join(await scratchFolder(), 'a #?% b'), await scratchFolder()]
     await KILLED[name](dir)
     const script = 'mount --bind "$2" "$2" && mount -o remount,bind,ro "$2" && "$0" "$1" inspect "$2" --json'
-    const env = { ...process.env, TMPDIR, NODE_DISABLE_COMPILE_CACHE: '1' }
+    const env = { ...process.env, TMPDIR, NODE_DISABLE_COMPILE_CACHE: '1', NODE_NO_WARNINGS: '1' }
     const { text, stderr } = await run('unshare', ['-rm', 'sh', '-c', script, process.execPath, BIN, dir], {
       env,
     })
