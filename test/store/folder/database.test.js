@@ -4,7 +4,7 @@ import { DatabaseSync } from 'node:sqlite'
 import { expect, onTestFinished, test } from 'vitest'
 import { inspectFolder } from '../../../src/index.ts'
 import { Folder } from '../../../src/store/folder/folder.ts'
-import { newAccount } from '../../../src/store/folder/ledger.ts'
+import { foundAccount } from '../../../src/store/folder/ledger.ts'
 import { BIN } from '../../support/command.js'
 import { describeUnless, describeWith, scratchFolder } from '../../support/suite.js'
 import { run, until } from '../../support/system.js'
@@ -32,7 +32,7 @@ function open(dir, options) {
     )
     return state
   }
-  const add = (n) => (folder.ledger.putAccount(newAccount(didOf(n))), watch(folder.database.saved()))
+  const add = (n) => (folder.ledger.putAccount(foundAccount(didOf(n))), watch(folder.database.saved()))
   return { folder, warnings, add, watch, close }
 }
 

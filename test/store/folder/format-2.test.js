@@ -7,9 +7,12 @@ import { prepareLive } from '../../sync/live/support.js'
 import { filesWith } from './support.js'
 
 const TO_FORMAT_2 = `
-  ALTER TABLE files DROP COLUMN root; ALTER TABLE outbox DROP COLUMN kind; ALTER TABLE batches DROP COLUMN taken;
+  ${['root', 'key', 'servedBy'].map((column) => `ALTER TABLE files DROP COLUMN ${column};`).join('')}
+  ALTER TABLE outbox DROP COLUMN kind; ALTER TABLE batches DROP COLUMN taken;
+  CREATE TABLE old AS SELECT did, status AS state, NULL AS told, handle, pds, key, activeAt, error FROM accounts;
+  DROP TABLE accounts; ALTER TABLE old RENAME TO accounts;
   DROP INDEX outboxByAccount; UPDATE batches SET id = parcel; PRAGMA user_version = 2;
-  ${['notes', 'handles', 'checks', 'doubts', 'heads', 'commits', 'strays'].map((table) => `DROP TABLE ${table};`).join('')}`
+  ${['notes', 'told', 'heads', 'commits', 'strays'].map((table) => `DROP TABLE ${table};`).join('')}`
 
 test('a database of format 2 is read, and is followed with the changes that waited in it', async () => {
   const { accounts, dids, dir, relay, sync, follow, isCurrent, calls } = await prepareLive(2)
