@@ -16,7 +16,7 @@ function isAccounts(value: unknown): boolean {
 /** The options that only a program can give, as they are not text: what each has to be, and the test for that. */
 const OBJECTS = {
   accounts: ['a string, or an iterable of strings', isAccounts],
-  signal: ['an AbortSignal', (value) => isFunction((value as AbortSignal).throwIfAborted)],
+  signal: ['an AbortSignal', (value) => isFunction((value as Record<string, unknown>).throwIfAborted)],
   onChange: ['a function', isFunction],
   onResult: ['a function', isFunction],
   onWarning: ['a function', isFunction],
