@@ -1,10 +1,10 @@
-import { gzipSync, zstdCompressSync } from 'node:zlib'
+import { constants, gzipSync, zstdCompressSync } from 'node:zlib'
 import { encode } from '@ipld/dag-cbor'
 import { describe, expect, test } from 'vitest'
 import * as node from '../../src/index.ts'
 import { parseAccount } from '../../src/format/account/parse.ts'
 import * as portable from '../../src/format/index.ts'
-import { convert, faultOf } from '../support/format.js'
+import { convert, faultOf, flipped } from '../support/format.js'
 import { seeded } from '../support/random.js'
 import { blockOf, carOf, makeRepo, prefixed, varintOf } from '../support/repo.js'
 import { expectBytes } from '../support/suite.js'
@@ -38,7 +38,7 @@ describe.each([
     'many zstd frames': (bytes) =>
       inPieces(bytes, (piece) => Buffer.concat([SKIPPABLE, zstdCompressSync(piece)])),
     'zstd under gzip': (bytes) => gzipSync(zstdCompressSync(bytes)),
-    ...(api === node && { 'many gzip members': (bytes) => inPieces(bytes, (piece) => gzipSync(piece)) }),
+    'many gzip members': (bytes) => inPieces(bytes, (piece) => gzipSync(piece)),
   }
 
   test.each(Object.keys(wrappings))('recognises every format by its bytes: %s', async (wrapping) => {
@@ -50,6 +50,19 @@ describe.each([
     ]) {
       const chunks = seeded(2).chunks(wrappings[wrapping](archive), 3000)
       expectBytes(await convert(ReadableStream.from(chunks), 'star-lite', {}, api), repo.starLite())
+    }
+  })
+
+  test('holds a zstd frame of any length to its checksum', async () => {
+    const whole = repo.starLite()
+    const params = { [constants.ZSTD_c_checksumFlag]: 1 }
+    // The hash takes 32 bytes at a time, and then 8, 4 and 1.
+    for (let length = 1; length <= 70; length++) {
+      const [first, rest] = [whole.subarray(0, length), whole.subarray(length)].map((piece) =>
+        zstdCompressSync(piece, { params }),
+      )
+      expectBytes(await convert(Buffer.concat([first, rest]), 'star-lite', {}, api), whole)
+      await expect(api.verifyRepo(Buffer.concat([flipped(first, -1), rest]))).rejects.toThrow('checksum')
     }
   })
 
