@@ -9,6 +9,7 @@ import { linesOf } from '../support/folder.js'
 import { convert, flipped } from '../support/format.js'
 import { seeded } from '../support/random.js'
 import { makeRepo } from '../support/repo.js'
+import { segmented, splitFile } from '../support/segments.js'
 import { describeWith, scratchFolder, setUp } from '../support/suite.js'
 
 const halves = (bytes, wrap) => Buffer.concat([bytes.subarray(0, 500), bytes.subarray(500)].map(wrap))
@@ -84,6 +85,26 @@ describeWith(['chromium'], 'the page and the command', () => {
       expect(passed.filter((name) => /cut|plain-/.test(name))).toEqual([])
     },
   )
+
+  test('agree on a file in segments, flipped or cut in its frame and in its index', async () => {
+    const repo = await makeRepo({ count: 300 })
+    const { bytes } = await segmented(repo.car(), { size: 4096 })
+    const { frame, index } = splitFile(bytes)
+    expect(index.segments.length).toBeGreaterThan(2)
+    const random = seeded(1)
+    const withIndex = ([name, start]) => [
+      `frame-${name}`,
+      Buffer.concat([start, bytes.subarray(frame.length)]),
+    ]
+    const files = new Map([
+      ['whole', bytes],
+      ...damaged(bytes, random),
+      ...damaged(frame, random).map(withIndex),
+    ])
+    const passed = await passedByBoth(repo, files)
+    expect(passed).toContain('whole')
+    expect(passed.filter((name) => name.includes('cut'))).toEqual([])
+  })
 
   test('agree on files in several parts, or with bytes after their end', async () => {
     const repo = await makeRepo({ count: 12 })

@@ -12,7 +12,7 @@ import { startReference } from '../support/reference.js'
 import { makeRepo } from '../support/repo.js'
 import { sendJson } from '../support/stand-in.js'
 import { describeWith, expectBytes, scoped, scratchFolder, setUp } from '../support/suite.js'
-import { run } from '../support/system.js'
+import { run, until } from '../support/system.js'
 
 const POSTS = 'app.bsky.feed.post'
 const keyOf = (n) => `${POSTS}/${tidOf(1.7e15 + n)}`
@@ -92,10 +92,12 @@ describeWith(['chromium'], 'verdicts in Chromium', () => {
   test('with the PDS down, every view says that the copy is stale, and how old', async () => {
     const { page, gateway, account, repo, lookUp, outcome, expectVerdicts } = await open()
     await gateway.getRepo(repo.did)
-    const { store } = gateway.parts
-    store.confirm(
-      Object.assign(await store.snapshot(repo.did), { checkedAt: 0 }),
-      Date.now() - 3.5 * 3_600_000,
+    // A cached file's modification time is when the PDS last confirmed it.
+    const confirmed = new Date(Date.now() - 3.5 * 3_600_000)
+    utimesSync(
+      await until(() => gateway.files().find((path) => path.endsWith('-snapshot'))),
+      confirmed,
+      confirmed,
     )
     account.on.pds = down
     for (const path of [keyOf(7), keyOf(1), POSTS]) {
