@@ -53,7 +53,7 @@ describe('a slip in --prune deletes nothing', () => {
   })
 })
 
-test.each(['serve', 'get x.example', 'sync dir', 'backup dir', 'verify a', 'inspect a'])(
+test.each(['serve', `get ${repo.did}`, 'sync dir', 'backup dir', 'verify a', 'inspect a'])(
   'every switch of "%s" refuses a value that is neither on nor off',
   async (line) => {
     const cwd = await scratchFolder()
