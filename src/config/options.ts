@@ -108,6 +108,7 @@ export const SETTINGS = {
     help: 'Serve it this much longer while its PDS is down',
     parse: values.duration,
     fallback: '24h',
+    fallbackAsPds: '0',
   },
   defaultFormat: {
     value: 'FORMAT',

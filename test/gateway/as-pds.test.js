@@ -4,7 +4,7 @@ import { startGateway } from '../support/gateway.js'
 import { startReference } from '../support/reference.js'
 import { scoped, setUp, stalling } from '../support/suite.js'
 import { until } from '../support/system.js'
-import { versionOf } from '../sync/support.js'
+import { refusing, versionOf } from '../sync/support.js'
 
 const AS_PDS = { publicUrl: 'http://127.0.0.1:1', defaultFormat: 'car' }
 const revOf = ({ headers }) => headers['atproto-repo-rev']
@@ -44,4 +44,17 @@ test("so is one that is made during another client's download", async () => {
   await until(() => asked.mock.calls.length > 0)
   slow.finish()
   expect([(await early).status, revOf(await late)]).toEqual([200, second.rev])
+})
+
+test("a PDS's outage is passed on, unless --stale-if-error is given", async () => {
+  const { upstream, gateway } = await setUp(AS_PDS)
+  const lenient = await scoped(startGateway(upstream.url, { ...AS_PDS, staleIfError: '1h' }))
+  const statuses = async () => [
+    (await gateway.getRepo(first.did)).status,
+    (await lenient.getRepo(first.did)).status,
+  ]
+  upstream.host(first)
+  expect(await statuses()).toEqual([200, 200])
+  upstream.host(second).on.pds = refusing(429, 'RateLimitExceeded')
+  expect(await statuses()).toEqual([429, 200])
 })
