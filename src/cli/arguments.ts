@@ -88,6 +88,10 @@ export function parseInvocation(
     const before = bareSwitch
     bareSwitch = undefined
     if (token.kind === 'positional') {
+      if (before && token.value.startsWith('='))
+        throw new ArgumentError(
+          `${before.label} is a switch, and takes its value with no space: write ${before.label}, or ${before.label}=false`,
+        )
       // Where a command has no operands, a word after a switch can only be its value.
       if (before && most === 0) before.texts.push(token.value)
       else if (before && words > fewest && isMeantAsValue(token.value, operands.length === 0))

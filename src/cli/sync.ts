@@ -1,10 +1,22 @@
 import { isBackup } from '../backup/layout.ts'
 import { LIMIT_OPTIONS, NETWORK_OPTIONS, SYNC_OPTIONS } from '../config/options.ts'
-import { ArgumentError } from '../format/errors.ts'
+import { parseAccount } from '../format/account/parse.ts'
+import { ArgumentError, messageOf } from '../format/errors.ts'
 import { backupPlan } from './backup.ts'
 import { changeLogAt, onlookerLog } from './change-log.ts'
 import type { Command } from './command.ts'
 import { RUN_OPTIONS, runSync } from './sync-run.ts'
+
+/** A stray word may have been meant to turn pruning off, as in `--prune dry-run`. */
+function requireAccounts(operands: string[]): void {
+  try {
+    for (const operand of operands) parseAccount(operand)
+  } catch (cause) {
+    throw new ArgumentError(
+      `${messageOf(cause)}. Nothing has been pruned. To turn that off, write --prune=false`,
+    )
+  }
+}
 
 export const sync: Command = {
   usage: 'sync DIR [ACCOUNT...] [--from FILE] [--list URL] [--changes FILE] [--relay-url URL --follow]',
@@ -26,6 +38,7 @@ export const sync: Command = {
   async run(invocation) {
     const { options } = invocation
     const { replay, changes } = options
+    if (options.prune) requireAccounts(invocation.operands.slice(1))
     const service =
       options.tap || options.webhook
         ? (await import('../tap/service.ts')).tapService(options, (url) =>

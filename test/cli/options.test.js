@@ -42,6 +42,31 @@ describe('a slip in --prune deletes nothing', () => {
     ])
   })
 
+  test.each([
+    '--prune = false',
+    '--prune =false',
+    '--prune dry-run',
+    '--prune "false"',
+    '--prune false\r',
+    'dry-run --prune',
+  ])('%j', async (words) => {
+    const { cwd, env, dir } = await folderOfGoneAccount()
+    const { code, stderr } = await starLite(['sync', 'dir', '--from', 'list', ...words.split(' ')], {
+      cwd,
+      env,
+    })
+    expect([code, stderr, namesIn(dir)]).toEqual([
+      2,
+      expect.stringContaining('--prune=false'),
+      [nameOf(repo)],
+    ])
+  })
+
+  test('while without it, an operand that is no account fails alone', async () => {
+    const { command, dir } = await prepare([repo])
+    expect([(await command(`sync dir dry-run ${repo.did}`)).code, namesIn(dir)]).toEqual([1, [nameOf(repo)]])
+  })
+
   test('in the library, where only a true value prunes', async () => {
     const { sync, dir } = await folderOfGoneAccount()
     for (const prune of ['n', 'flase', {}, 2]) await expect(sync({ prune })).rejects.toThrow(/^prune takes/)
@@ -54,7 +79,7 @@ describe('a slip in --prune deletes nothing', () => {
 })
 
 test.each(['serve', `get ${repo.did}`, 'sync dir', 'backup dir', 'verify a', 'inspect a'])(
-  'every switch of "%s" refuses a value that is neither on nor off',
+  'every switch of "%s" refuses a value that is neither on nor off, or is set apart by a space',
   async (line) => {
     const cwd = await scratchFolder()
     const { text } = await starLite([...line.split(' '), '--help'])
@@ -63,6 +88,8 @@ test.each(['serve', `get ${repo.did}`, 'sync dir', 'backup dir', 'verify a', 'in
     for (const flag of switches) {
       const { code, stderr } = await starLite([...line.split(' '), `${flag}=n`], { cwd, timeout: 20_000 })
       expect([code, stderr]).toEqual([2, expect.stringContaining(`${flag} takes ${ACCEPTED}`)])
+      const spaced = await starLite([...line.split(' '), flag, '=', 'false'], { cwd, timeout: 20_000 })
+      expect([spaced.code, spaced.stderr]).toEqual([2, expect.stringContaining(`${flag}=false`)])
     }
     expect(namesIn(cwd)).toEqual([])
   },
