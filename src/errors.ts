@@ -37,7 +37,7 @@ interface Details extends ErrorOptions {
 /**
  * Whose word an account error is: that of the PDS that was asked, the directory's tombstone, or any other answer of
  * a directory or a did:web site, or a gateway or mirror that the user has named. It is absent for any other host, such
- * as one that a PDS has redirected to.
+ * as one that a PDS redirects only some calls to.
  */
 export type Witness = 'pds' | 'tombstone' | 'directory' | 'gateway'
 

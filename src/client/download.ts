@@ -9,7 +9,7 @@ import { FormatError, messageOf } from '../format/errors.ts'
 import { parseCommit } from '../format/repo/commit.ts'
 import { isFutureRev } from '../format/repo/rev.ts'
 import { type Session, signingKeyOf } from '../identity/session.ts'
-import { askSource, objectionOf, sourceOf } from '../identity/standing.ts'
+import { objectionOf, sourceOf } from '../identity/standing.ts'
 import { discarded } from '../memory/tuning.ts'
 import { mayFallBack } from '../upstream/diffs.ts'
 import { rejectionOf } from '../upstream/rejection.ts'
@@ -172,7 +172,7 @@ class Downloader {
     const source = isFutureRev(saved.rev, Date.now())
       ? undefined
       : sourceOf(this.#session.identity, this.#request.servedBy)
-    const objection = source && objectionOf(await askSource(this.#fetcher.xrpc, did, source, signal))
+    const objection = source && objectionOf(await this.#fetcher.sources.ask(did, source, signal))
     if (objection) throw upstreamFailure(`${older}, and ${objection}`)
     if (isFromPds) return
     const latest = await this.#fetcher.xrpc.getLatestCommit(origin).catch(() => undefined)

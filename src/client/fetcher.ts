@@ -5,8 +5,10 @@ import { parseAccount } from '../format/account/parse.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
 import { DEFAULT_MEMORY_BUDGET } from '../format/spill/scratch.ts'
 import { handlesThrough } from '../identity/handles.ts'
+import { Logs } from '../identity/logs.ts'
 import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
 import { originOf, Session, signingKeyOf } from '../identity/session.ts'
+import { Sources } from '../identity/sources.ts'
 import { LocalState, type SharedState } from '../state/local.ts'
 import { HttpClient } from '../upstream/client.ts'
 import { DiffSupport } from '../upstream/diffs.ts'
@@ -30,6 +32,7 @@ export class Fetcher {
   readonly client: HttpClient
   readonly identities: IdentityResolver
   readonly xrpc: Xrpc
+  readonly sources: Sources
   readonly patience: Patience
   readonly diffs = new DiffSupport()
   readonly #options: FetcherOptions
@@ -44,6 +47,7 @@ export class Fetcher {
     this.patience = new Patience(temper, this.#closing.signal)
     this.client = new HttpClient({ ...config, maxQueue: Infinity }, state)
     this.xrpc = new Xrpc(this.client)
+    this.sources = new Sources(this.xrpc, new Logs(config.plcUrl, this.client, this.patience, fetch))
     const resolveHandle =
       options.resolveHandle ??
       (gateway === undefined ? undefined : handlesThrough(gateway, this.client, this.patience))

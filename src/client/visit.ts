@@ -2,7 +2,7 @@
 import { GatewayError, hasCode, isAccountError, isInactive } from '../errors.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
 import { mayHaveMoved, originOf, type Session } from '../identity/session.ts'
-import { askSource, type Circumstances, judge, sourceOf, type Verdict } from '../identity/standing.ts'
+import { type Circumstances, judge, sourceOf, type Verdict } from '../identity/standing.ts'
 import { inactiveError, type Origin, type RepoStatus } from '../upstream/xrpc.ts'
 import { type Fetcher, hostOf } from './fetcher.ts'
 
@@ -92,7 +92,7 @@ async function explain(
       continue
     }
     if (verdict.next === 'ask the source') {
-      source = await askSource(fetcher.xrpc, asked.did, verdict.source, signal)
+      source = await fetcher.sources.ask(asked.did, verdict.source, signal)
       continue
     }
     status = 'unclear'

@@ -4,8 +4,8 @@ import { GatewayError, isAccountError, isOutage } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from '../identity/resolver.ts'
 import { originOf, Session } from '../identity/session.ts'
+import type { Sources } from '../identity/sources.ts'
 import {
-  askSource,
   isStatusDue,
   judge,
   type Source,
@@ -37,12 +37,16 @@ export interface Known {
   statusDue: boolean
 }
 
+export function isDisputed(verdict: Verdict | undefined): boolean {
+  return verdict?.is === 'failed' && verdict.isDisputed === true
+}
+
 /**
- * A cache can be fetched again, so it is dropped on any PDS's word, even before that shows that the account has gone,
- * unless the PDS that served it says otherwise.
+ * A cache can be fetched again, so it is dropped on any PDS's word, even before that shows that the account has gone.
+ * A disputed snapshot stays, as it is the only note of its source.
  */
 export function isGroundsToDrop(error: GatewayError, verdict?: Verdict): boolean {
-  if (verdict?.is === 'failed' && verdict.isContradicted) return false
+  if (isDisputed(verdict)) return false
   return isAccountError(error) && (error.witness === 'pds' || error.witness === 'tombstone')
 }
 
@@ -51,14 +55,23 @@ export class Accounts {
   readonly #state: SharedState
   readonly #store: Store
   readonly #identities: IdentityResolver
+  readonly #sources: Sources
   readonly #xrpc: Xrpc
   readonly #agenda: Agenda
   readonly #statuses = boundedCache<{ askedAt: number }>(STATUSES_KEPT)
 
-  constructor(state: SharedState, store: Store, identities: IdentityResolver, xrpc: Xrpc, agenda: Agenda) {
+  constructor(
+    state: SharedState,
+    store: Store,
+    identities: IdentityResolver,
+    sources: Sources,
+    xrpc: Xrpc,
+    agenda: Agenda,
+  ) {
     this.#state = state
     this.#store = store
     this.#identities = identities
+    this.#sources = sources
     this.#xrpc = xrpc
     this.#agenda = agenda
     identities.onResolved = (identity) => this.#revokeUnlessUnder(identity).catch(() => undefined)
@@ -107,6 +120,13 @@ export class Accounts {
     await (isBusy ? marked : purged)
   }
 
+  /** Keeps the snapshot, but serves it no more, even as stale, until a PDS confirms it. */
+  async withhold(did: string): Promise<void> {
+    this.#statuses.delete(did)
+    const held = await this.#store.peek(did)
+    if (held) this.#store.confirm(held, REVOKED)
+  }
+
   /** The error to answer a failed call with, once all that could be asked has been. It drops the account if it should. */
   async conclude(did: string, failure: unknown, session?: Session): Promise<unknown> {
     if (!(failure instanceof GatewayError && isAccountError(failure))) return failure
@@ -123,11 +143,12 @@ export class Accounts {
     if (verdict.is === 'open' && verdict.next === 'ask the source')
       verdict = judge(failure, { ...known, source: await this.askSource(did, verdict.source) })
     if (isGroundsToDrop(failure, verdict)) await this.drop(did)
+    else if (isDisputed(verdict)) await this.withhold(did)
     return verdict.is === 'open' ? failure : verdict.error
   }
 
   askSource(did: string, source: Source): Promise<Source> {
-    return askSource(this.#xrpc, did, source)
+    return this.#sources.ask(did, source)
   }
 
   forget(did: string): Promise<void> {

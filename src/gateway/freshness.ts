@@ -7,7 +7,7 @@ import { mayHaveMoved, type Session } from '../identity/session.ts'
 import { judge, type Source, sourceOf, type StatusAnswer, type Verdict } from '../identity/standing.ts'
 import type { Journal } from '../snapshot/journal.ts'
 import type { StoredFile } from '../snapshot/stored-file.ts'
-import { isGroundsToDrop, type Known, REVOKED } from './accounts.ts'
+import { isDisputed, isGroundsToDrop, type Known, REVOKED } from './accounts.ts'
 import type { Export, Unchanged } from './downloads.ts'
 import { isEmpty } from './snapshot.ts'
 
@@ -67,6 +67,7 @@ type ResolveAfresh = { do: 'resolve afresh'; session: Session }
 export type Step =
   | Serve
   | { do: 'fail'; error: GatewayError; drop: boolean }
+  | { do: 'withhold'; error: GatewayError }
   | { do: 'fold'; held: StoredFile; journal: Journal }
   | { do: 'resolve' }
   | ResolveAfresh
@@ -229,6 +230,7 @@ function afterFailure(error: GatewayError, facts: Facts, holding: Holding, sessi
 
 function conclude(cause: GatewayError, verdict: Verdict, holding: Holding): Step {
   const error = verdict.is === 'open' ? cause : verdict.error
+  if (isDisputed(verdict)) return { do: 'withhold', error }
   return isGroundsToDrop(cause, verdict) ? { do: 'fail', error, drop: true } : staleOr(error, holding)
 }
 

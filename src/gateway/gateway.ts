@@ -3,7 +3,9 @@ import { Agenda } from '../concurrency/agenda.ts'
 import { Queue } from '../concurrency/queue.ts'
 import type { Config } from '../config/settings.ts'
 import { messageOf } from '../format/errors.ts'
+import { Logs } from '../identity/logs.ts'
 import { type IdentityOverrides, IdentityResolver } from '../identity/resolver.ts'
+import { Sources } from '../identity/sources.ts'
 import type { Log } from '../log.ts'
 import { Admission } from '../memory/admission.ts'
 import { planMemory } from '../memory/plan.ts'
@@ -78,7 +80,8 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const identities = new IdentityResolver(config.plcUrl, client, state, overrides, patience)
   const xrpc = new Xrpc(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
   const agenda = new Agenda()
-  const accounts = new Accounts(state, store, identities, xrpc, agenda)
+  const sources = new Sources(xrpc, new Logs(config.plcUrl, client, patience, overrides.fetch))
+  const accounts = new Accounts(state, store, identities, sources, xrpc, agenda)
   const admission = new Admission(plan.turns)
   const converter = new Converter(config, admission, pool, store, metrics)
   const journals = new Journals(store, converter, agenda, plan.follower)

@@ -8,6 +8,7 @@ import type { StoredFile } from '../snapshot/stored-file.ts'
 import type { Patience } from '../upstream/patience.ts'
 import type { Xrpc } from '../upstream/xrpc.ts'
 import { type Accounts, REVOKED } from './accounts.ts'
+import type { Download } from './converter.ts'
 import type { Downloads, Export } from './downloads.ts'
 import {
   type Answers,
@@ -111,6 +112,9 @@ export class Refresh {
       case 'fail':
         if (step.drop) await accounts.dropNow(this.#did)
         throw step.error
+      case 'withhold':
+        await accounts.withhold(this.#did)
+        throw step.error
       case 'fold': {
         const file = await journals.fold(step.held, step.journal)
         if (file) this.#stored = { file, source: 'journal' }
@@ -139,13 +143,21 @@ export class Refresh {
     }
   }
 
-  #serve({ held, as }: Serve): Snapshot {
+  async #serve({ held, as }: Serve): Promise<Snapshot> {
     const source = this.#stored?.source
     if (as === 'revalidated') {
       this.#parts.store.confirm(held, this.#startedAt)
       this.#parts.journals.confirmedFor(held.trailer)
+      held = await this.#noteSource(held)
     }
     return snapshotOf(held, source === 'mirror' && as !== 'stale' ? 'miss' : as, source)
+  }
+
+  /** A new PDS that has confirmed the snapshot is its source from now on. If the disk fails, the next round tries again. */
+  async #noteSource(held: StoredFile): Promise<StoredFile> {
+    const pds = this.#heard.from?.pds
+    if (pds === undefined || pds === held.trailer.pds) return held
+    return this.#parts.store.replaceSource(held, pds).catch(() => held)
   }
 
   async #latest({ identity }: Session): Promise<Offer> {
@@ -156,9 +168,12 @@ export class Refresh {
   /** Stores the mirror's copy, for the PDS to judge. If the mirror fails in any way, there is none. */
   async #borrow(session: Session): Promise<void> {
     const { downloads, store, journals } = this.#parts
-    const file = await downloads
-      .fromMirror(session, (copy) => storeSnapshot(store, copy, this.#unconfirmedTime()))
-      .catch((error) => void asAnswer(error))
+    const save = (copy: Download): Promise<StoredFile> => {
+      // A mirror's copy says nothing of which PDS is the account's.
+      const version = { ...copy.version, pds: this.#stored?.file.trailer.pds ?? copy.version.pds }
+      return storeSnapshot(store, { ...copy, version }, this.#unconfirmedTime())
+    }
+    const file = await downloads.fromMirror(session, save).catch((error) => void asAnswer(error))
     this.#mirror = file && 'stored'
     if (!file) return
     this.#stored = { file, source: 'mirror' }
@@ -189,7 +204,7 @@ export class Refresh {
         const facts = await this.#facts()
         if (!isUnderKey || facts.inactive) throw new Vanished(`${this.#did} changed while it was fetched`)
         const step = weighDownload(download, session, facts, policy)
-        if (step.do === 'serve') return this.#serve(step)
+        if (step.do === 'serve') return await this.#serve(step)
         if (step.do === 'store') return await this.#store(step.download, step.stale)
         if (step.do === 'discard') return undefined
         await accounts.resolveAfresh(step.session)

@@ -1,14 +1,12 @@
 // Whether an account has gone. The gateway, `get` and `sync` all ask here, and docs/promises.md has the same rows.
 import { codeOf, GatewayError, isAccountError } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import { inactiveError, statusOf, type Xrpc } from '../upstream/xrpc.ts'
+import { isNoSuchName } from '../upstream/names.ts'
+import { statusOf } from '../upstream/xrpc.ts'
 import type { FreshLookUp } from './session.ts'
 
 /** How long a PDS's word that an account is active stands. Some say otherwise only in `getRepoStatus`. */
 export const STATUS_LIFETIME = { gateway: 5 * 60_000, folder: 24 * 3_600_000 }
-
-/** A connection that failed like this shows nothing of whether its host has closed down. */
-const PASSING_CODES = ['ECONNRESET', 'EPIPE', 'UND_ERR_SOCKET', 'EAI_AGAIN', 'ESERVFAIL']
 
 /** What came of `getRepoStatus`. A status that is not active is its `inactiveError`. */
 export type StatusAnswer = 'active' | GatewayError
@@ -19,8 +17,12 @@ export type StatusAnswer = 'active' | GatewayError
  */
 export interface Source {
   url: string
-  /** Undefined until it has been asked. */
+  /** The PDS that the directory names instead. */
+  successor: string | undefined
+  /** Undefined until it has been asked. Any error but an account error means that it gave no usable answer. */
   status?: StatusAnswer
+  /** For a did:plc whose source gave no usable answer: what the directory's log shows of a move from there. */
+  log?: 'shows the move' | 'lacks the move' | 'unavailable'
 }
 
 /** What is known beside the failure. */
@@ -37,55 +39,40 @@ export type Verdict =
   /** `status` is the protocol's word, such as deactivated, suspended, takendown or deleted. */
   | { is: 'gone'; error: GatewayError; status: string }
   /**
-   * Nothing shows that the account has gone. For one that is held, the error is never an account error. It
-   * `isContradicted` if the source has called it active.
+   * Nothing shows that the account has gone. For one that is held, the error is never an account error. It `isDisputed`
+   * if the PDS has said so, and may be one that the account has left.
    */
-  | { is: 'failed'; error: GatewayError; isContradicted?: boolean }
+  | { is: 'failed'; error: GatewayError; isDisputed?: boolean }
   /** Find this out, and ask again. A new PDS, or a status that is not active, gives a new failure to judge. */
   | { is: 'open'; next: 'look up afresh' | 'getRepoStatus' }
   | { is: 'open'; next: 'ask the source'; source: Source }
 
 /** `servedBy` is the URL of the PDS that served the held version, if that is known. */
 export function sourceOf({ pds }: Identity, servedBy: string | undefined): Source | undefined {
-  return servedBy === undefined || servedBy === pds ? undefined : { url: servedBy }
-}
-
-/** Gives the source with its answer. */
-export async function askSource(
-  xrpc: Xrpc,
-  did: string,
-  { url }: Source,
-  signal?: AbortSignal,
-): Promise<Source> {
-  try {
-    const status = await xrpc.getRepoStatus({ did, url, signal })
-    return { url, status: status.active ? 'active' : inactiveError(status) }
-  } catch (error) {
-    signal?.throwIfAborted()
-    if (!(error instanceof GatewayError)) throw error
-    return { url, status: error }
-  }
+  return servedBy === undefined || servedBy === pds ? undefined : { url: servedBy, successor: pds }
 }
 
 /** Why the word of the directory's PDS does not count against the source's, if it does not. */
-export function objectionOf({ url, status }: Source): string | undefined {
+export function objectionOf({ url, status, log }: Source): string | undefined {
   const source = `${new URL(url).host}, which served the held version,`
   if (status === 'active') return `${source} still calls the account active, so the directory may be behind`
-  // A host that has closed down will never answer, and must not keep an account from going for good.
-  if (status && mayAnswerLater(status)) return `${source} cannot be asked now: ${status.message}`
-  return undefined
+  // A did:web has no log, and no replica that could be behind.
+  if (!status || isAccountError(status) || !log || log === 'shows the move') return undefined
+  const silence = `${source} cannot be asked now (${status.message})`
+  if (log === 'lacks the move')
+    return `${silence}, and the directory's log does not show a move from there, so the directory may be behind`
+  return hasClosedDown(status) ? undefined : `${silence}, and the directory gives no log`
 }
 
-function mayAnswerLater(error: GatewayError): boolean {
-  if (error.retryAt !== undefined || error.code === 'UpstreamTimeout') return true
-  return isServerFault(error) || PASSING_CODES.includes(codeOf(error.cause) ?? '')
+function hasClosedDown({ cause }: GatewayError): boolean {
+  return codeOf(cause) === 'ECONNREFUSED' || isNoSuchName(cause)
 }
 
 function isServerFault({ upstreamStatus = 0, retryAt }: GatewayError): boolean {
   return upstreamStatus >= 500 && upstreamStatus !== 501 && retryAt === undefined
 }
 
-function unconfirmed(error: GatewayError, why: string): Extract<Verdict, { is: 'failed' }> {
+function unconfirmed(error: GatewayError, why: string): Verdict {
   const message = `${error.message}, ${why}`
   return { is: 'failed', error: new GatewayError('UpstreamFailure', message, { cause: error }) }
 }
@@ -119,8 +106,12 @@ function judgeWordOfPds(error: GatewayError, { held, lookUp, source }: Circumsta
   if (lookUp === 'not made') return { is: 'open', next: 'look up afresh' }
   if (source && !source.status) return { is: 'open', next: 'ask the source', source }
   const objection = source && objectionOf(source)
-  if (objection)
-    return { ...unconfirmed(error, `but ${objection}`), isContradicted: source.status === 'active' }
+  if (objection) {
+    // This is no outage: the PDS may be right, so no stale copy may stand in for its answer.
+    const details = { cause: error, upstream: 'refusing' } as const
+    const dispute = new GatewayError('UpstreamFailure', `${error.message}, but ${objection}`, details)
+    return { is: 'failed', error: dispute, isDisputed: true }
+  }
   if (lookUp === 'made') return { is: 'gone', error, status: statusOf(error) }
   return held
     ? unconfirmed(error, 'but no look-up could show that this is still its PDS')

@@ -8,7 +8,17 @@ import {
   utimesSync,
   writeFileSync,
 } from 'node:fs'
-import { type FileHandle, mkdir, open, opendir, unlink, writeFile } from 'node:fs/promises'
+import {
+  appendFile,
+  copyFile,
+  type FileHandle,
+  mkdir,
+  open,
+  opendir,
+  truncate,
+  unlink,
+  writeFile,
+} from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { codeOf } from '../errors.ts'
 import { isTemporaryName, temporaryName } from '../files/spill.ts'
@@ -135,6 +145,20 @@ export class Folder {
         : writeFile(path, parts, { flag: 'wx' })
     try {
       await within(this.temporaryDirectory, write)
+      return path
+    } catch (error) {
+      await removeFile(path)
+      throw error
+    }
+  }
+
+  /** Resolves to the path of a temporary file with the first `length` bytes of this one, and then the tail. */
+  async copyToTemporary(file: FileName, length: number, tail: Uint8Array): Promise<string> {
+    const path = this.#temporaryPath()
+    try {
+      await within(this.temporaryDirectory, () => copyFile(this.pathOf(file), path))
+      await truncate(path, length)
+      await appendFile(path, tail)
       return path
     } catch (error) {
       await removeFile(path)

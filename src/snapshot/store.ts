@@ -16,7 +16,7 @@ import { Pace } from './pace.ts'
 import { RecentFiles } from './recent-files.ts'
 import { Scanner } from './scanner.ts'
 import type { StoredFile } from './stored-file.ts'
-import { Checksums, encodeTrailer } from './trailer.ts'
+import { Checksums, encodeTrailer, type Trailer } from './trailer.ts'
 
 /** The disk cache: a snapshot for each repo, and beside it what was derived from it. */
 export class Store {
@@ -118,11 +118,29 @@ export class Store {
     const trailer = { ...version, name: name.name, etag, draftEtag, length, indexLength, checksums: values }
     const tail = encodeTrailer(trailer)
     const path = await this.#finish(content, index ? concat([index, tail]) : tail).catch(rethrowAsDiskError)
-    const snapshot = nameOf(version, SNAPSHOT)
+    return this.#moveIn(path, name, trailer, checkedAt, whole)
+  }
+
+  /** Stores the snapshot again, under the name of another PDS. Its body, and so its ETag, stays the same. */
+  async replaceSource(snapshot: StoredFile, pds: string): Promise<StoredFile> {
+    const trailer = { ...snapshot.trailer, pds }
+    const end = snapshot.indexEnd ?? snapshot.length
+    const path = await this.#folder.copyToTemporary(snapshot.entry, end, encodeTrailer(trailer))
+    return this.#moveIn(path, nameOf(trailer, SNAPSHOT), trailer, snapshot.checkedAt)
+  }
+
+  async #moveIn(
+    path: string,
+    name: FileName,
+    trailer: Trailer,
+    checkedAt: number,
+    whole?: Uint8Array,
+  ): Promise<StoredFile> {
+    const snapshot = nameOf(trailer, SNAPSHOT)
     const moveIn = (others: Entry[]): StoredFile => {
       // The account's files may have been deleted, or its snapshot replaced, while this one was being made.
       if (!name.isSnapshot && !existsSync(this.#folder.pathOf(snapshot)))
-        throw new Vanished(`the snapshot of ${version.did} is gone`)
+        throw new Vanished(`the snapshot of ${trailer.did} is gone`)
       const { entry, stats } = this.#inventory.add(path, name, checkedAt)
       const file = this.#recent.add(entry, trailer, stats, whole)
       if (name.isSnapshot) this.#removeOtherVersions(name, others)

@@ -203,6 +203,8 @@ export class FindStage {
     if (!current || signed.includes(false)) return fetching.add({ account, identity, listed })
     const tellIdentity = await prepareIdentity(context, identity)
     tellIdentity()
+    if (await fetcher.sources.confirmsMove(identity, context.folder.ledger.servedBy(did), rev, signal))
+      states.noteSource(identity)
     states.activate(identity, false)
     unchanged(askedAt)
   }

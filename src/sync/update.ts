@@ -72,11 +72,14 @@ export class Updater {
     if (visited.is === 'gone') return visited
     const { value: updates, statusChecked } = visited
     tellIdentity()
-    if (direct || fetcher.gateway === undefined) this.#states.noteSource(session.identity)
+    const rev = updates.at(-1)?.rev
+    const isFromPds = direct || fetcher.gateway === undefined
+    if (isFromPds || (await fetcher.sources.confirmsMove(session.identity, servedBy, rev, signal)))
+      this.#states.noteSource(session.identity)
     this.#states.activate(session.identity, statusChecked)
     const { outcome } = updates.find((each) => each.outcome !== 'unchanged') ?? updates[0]
     const received = updates.reduce((sum, each) => sum + each.received, 0)
-    return { is: 'updated', outcome, received, statusChecked, rev: updates.at(-1)?.rev }
+    return { is: 'updated', outcome, received, statusChecked, rev }
   }
 
   #statusCall(did: string, { listed, doubts }: Occasion): VisitOptions['status'] {
@@ -131,7 +134,7 @@ export class Updater {
       if (fetched.outcome === 'unchanged') return await unchanged(received)
       // Only a patch has checked the old file, by its root or by its checksums.
       if (outcome === 'downloaded' && found.is === 'sound') found = await file.look(true)
-      this.#states.noteSource(session.identity)
+      if (direct || fetcher.gateway === undefined) this.#states.noteSource(session.identity)
       await file.replace(temporary, fetched.contents, found)
       return { is: 'updated', outcome, rev: fetched.contents.commit?.rev, received }
     } finally {

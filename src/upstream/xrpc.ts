@@ -2,6 +2,8 @@ import {
   type AccountErrorCode,
   GatewayError,
   type GatewayErrorCode,
+  hasCode,
+  isAccountError,
   isAccountErrorCode,
   type Witness,
 } from '../errors.ts'
@@ -20,6 +22,8 @@ const MAX_ERROR_SIZE = 64 << 10
 const MAX_JSON_SIZE = 2 << 20
 const CAR = FORMATS.car.mediaType
 const SMALLEST_FIRST = `${FORMATS['star-lite'].mediaType}, ${CAR};q=0.5`
+/** A PDS that redirects all of these to one host has left it to that host to speak of the account. */
+const ACCOUNT_METHODS = ['getRepoStatus', 'getLatestCommit', 'getRepo']
 
 /** A host that holds an account's repo. */
 export interface Origin {
@@ -143,14 +147,16 @@ export class Xrpc {
     return { cid: parsed.toV1().toString(), rev }
   }
 
-  /** A status that is not active is returned only if the PDS itself gave it. From any other host it is thrown. */
+  /** A status that is not active is returned only if it is the PDS's word. From any other host it is thrown. */
   async getRepoStatus(origin: Origin): Promise<RepoStatus> {
     const { body, host } = await this.#accountJson(origin, 'getRepoStatus')
     const { did, active, status, rev } = body
     if (did !== origin.did || typeof active !== 'boolean') throw badAnswer(origin.url, 'getRepoStatus')
     const word = typeof status === 'string' && /^[\w.~-]{1,64}$/.test(status) ? status : undefined
-    const witness = witnessOf(host, origin.url, origin.trusted)
-    if (active || witness === 'pds') return { did, active, status: word, rev: isRev(rev) ? rev : undefined }
+    const answer = { did, active, status: word, rev: isRev(rev) ? rev : undefined }
+    if (active) return answer
+    const witness = await this.#witnessOf(host, origin, 'getRepoStatus')
+    if (witness === 'pds') return answer
     const { code, message } = inactiveError({ did, status: word })
     throw new GatewayError(code, `${host} says that ${message}`, { witness })
   }
@@ -233,10 +239,7 @@ export class Xrpc {
 
   async #query(query: Query, isKnownPds = false): Promise<UpstreamResponse> {
     const { base, method, params, options, refusal, notFound } = query
-    const url = urlUnder(base, `xrpc/com.atproto.sync.${method}`)
-    for (const [name, value] of Object.entries(params)) {
-      for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
-    }
+    const url = urlOf(base, method, params)
     const response = await this.#client.get(url, options)
     const { host, status } = response
     if (status === 200) return response
@@ -248,7 +251,9 @@ export class Xrpc {
     const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
     const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
     const code = final ? name : refusal?.(name, status, message ?? '')
-    const witness = witnessOf(host, base, options.trusted)
+    const origin = { did: String(params.did), url: base, trusted: options.trusted, signal: options.signal }
+    const isOfAccount = final || (name === 'NotFound' && notFound === 'RepoNotFound')
+    const witness = isOfAccount ? await this.#witnessOf(host, origin, method) : plainWitnessOf(host, origin)
     const answer = `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`
     if (code) throw new GatewayError(code, answer, { witness })
     if (name !== 'NotFound' || status >= 500 || !notFound) {
@@ -256,7 +261,11 @@ export class Xrpc {
       throw options.patience && host !== url.host ? redirected(error, host) : error
     }
 
-    if (witness === 'pds' && isKnownPds) throw new GatewayError(notFound, answer, { witness })
+    if (witness === 'pds' && isKnownPds) {
+      if (isOfAccount && (await this.#saysActive(origin)))
+        throw upstreamFailure(`${answer}, but its getRepoStatus says that it is active`)
+      throw new GatewayError(notFound, answer, { witness })
+    }
     // The PDS may have come up only just now, so the call is made again.
     if (witness === 'pds' && (await this.#describesItself(base, options.signal)))
       return this.#query(query, true)
@@ -264,6 +273,46 @@ export class Xrpc {
     if (witness !== 'pds' && notFound === 'RepoNotFound') throw new GatewayError(notFound, answer)
     const doubt = witness === 'pds' ? 'it does not answer describeServer as a PDS would' : 'it is not the PDS'
     throw upstreamFailure(`${answer}, but ${doubt}`)
+  }
+
+  /** Throws if the host cannot say now. One that lacks the method does not say so. */
+  async #saysActive(origin: Origin): Promise<boolean> {
+    try {
+      return (await this.getRepoStatus(origin)).active
+    } catch (error) {
+      if (isAccountError(error) || hasCode(error, 'MethodNotImplemented')) return false
+      throw error
+    }
+  }
+
+  /** Whose word it is that the account is missing or inactive, when `host` has said so in answer to `method`. */
+  async #witnessOf(host: string, origin: Origin, method: string): Promise<Witness | undefined> {
+    const witness = plainWitnessOf(host, origin)
+    if (witness || origin.trusted) return witness
+    for (const other of ACCOUNT_METHODS)
+      if (other !== method && !(await this.#isDelegated(origin, other, host))) return undefined
+    return 'pds'
+  }
+
+  /** Whether the call is redirected to that host too, and that does not then call the account active. */
+  async #isDelegated({ did, url, signal }: Origin, method: string, host: string): Promise<boolean> {
+    const limit = method === 'getRepo' ? method : undefined
+    let response: UpstreamResponse | undefined
+    try {
+      response = await this.#client.get(urlOf(url, method, { did }), {
+        lane: 'call',
+        limit,
+        accept: '*/*',
+        signal,
+      })
+      if (response.host !== host) return false
+      return method !== 'getRepoStatus' || (await response.json(MAX_ERROR_SIZE))?.active !== true
+    } catch (error) {
+      if (error instanceof GatewayError) return false
+      throw error
+    } finally {
+      response?.close()
+    }
   }
 
   /** Whether the host answers `describeServer`, as every PDS does. */
@@ -281,9 +330,17 @@ function optionsOf({ trusted, patience, signal }: Origin): Partial<GetOptions> {
   return { trusted, patience, signal }
 }
 
-/** Whose word the answer of `host` is, to a call that was sent to `base`. */
-function witnessOf(host: string, base: string, trusted: boolean | undefined): Witness | undefined {
-  if (host !== new URL(base).host) return undefined
+function urlOf(base: string, method: string, params: Params): URL {
+  const url = urlUnder(base, `xrpc/com.atproto.sync.${method}`)
+  for (const [name, value] of Object.entries(params)) {
+    for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
+  }
+  return url
+}
+
+/** Whose word the answer of `host` is, if it is the host that the call was sent to. */
+function plainWitnessOf(host: string, { url, trusted }: Origin): Witness | undefined {
+  if (host !== new URL(url).host) return undefined
   return trusted ? 'gateway' : 'pds'
 }
 

@@ -11,6 +11,7 @@ import { Checksums, decodeTrailer, encodeTrailer, trailerSize } from '../../src/
 import { useFastClock } from '../support/clock.js'
 import { startGateway } from '../support/gateway.js'
 import { hostVersions, startHistory } from '../support/history.js'
+import { logNaming } from '../support/plc.js'
 import { seeded } from '../support/random.js'
 import { commitEvent, startRelay } from '../support/relay.js'
 import { makeRepo } from '../support/repo.js'
@@ -155,6 +156,13 @@ describe('the plain name NotFound', () => {
     expectError(await gateway.getRepo(unheld.did), 502, 'UpstreamFailure')
   })
 
+  test('is an outage while getRepoStatus says that the account is active', async () => {
+    const { gateway, account } = await holding()
+    account.on = { getRepo: notFound, getLatestCommit: notFound }
+    expectError(await gateway.get(FORWARDED[0]), 502, 'UpstreamFailure', 'says that it is active')
+    expect((await gateway.getRepo(did)).headers['cache-status']).toContain('detail=stale')
+  })
+
   test('is about the account, the record or the block, from a host that does', async () => {
     const { gateway, account } = await holding()
     account.on = { pds: notFound }
@@ -176,16 +184,20 @@ describe('when the directory names another PDS, which calls a held account deact
     const other = await scoped(startStandIn())
     other.host(repo).on = left
     account.document = documentOf(repo, other.url)
-    return { account, gateway: await scoped(startGateway(upstream.url, { cacheDir, maxStaleness: 0 })) }
+    const gateway = await scoped(startGateway(upstream.url, { cacheDir, maxStaleness: 0 }))
+    return { upstream, other, account, gateway }
   }
 
-  test('that is an outage while the PDS that served the snapshot calls it active', async () => {
-    const { gateway } = await misdirected()
-    for (const path of [...FORWARDED, xrpc('getRepoStatus')])
-      expectError(await gateway.get(path), 502, 'UpstreamFailure', 'the directory may be behind')
-    for (const path of FROM_SNAPSHOT)
-      expect((await gateway.get(path)).headers['cache-status']).toContain('detail=stale')
-  })
+  test.each([xrpc('getRepo'), FORWARDED[1]])(
+    'nothing is served while the source calls it active: %s',
+    async (first) => {
+      const { gateway, other } = await misdirected()
+      for (const path of [first, ...ROUTES, xrpc('getRepoStatus')])
+        expectError(await gateway.get(path), 502, 'UpstreamFailure', 'the directory may be behind')
+      other.stop()
+      expectError(await gateway.getRepo(did), 502, 'UpstreamFailure')
+    },
+  )
 
   test.each([xrpc('getRepo'), FORWARDED[1]])('it has gone if that one agrees: %s', async (path) => {
     const { gateway, account } = await misdirected()
@@ -194,12 +206,60 @@ describe('when the directory names another PDS, which calls a held account deact
     expect(gateway.files()).toEqual([])
   })
 
-  test('its files are dropped, and the answer is a 502, if that one cannot be asked now', async () => {
-    const { gateway, account } = await misdirected()
+  test("the directory's log decides if that one cannot be asked now", async () => {
+    const { upstream, other, gateway, account } = await misdirected()
     account.on = { pds: say(503, {}) }
     expectError(await gateway.getRepo(did), 502, 'UpstreamFailure', 'cannot be asked now')
+    account.log = await logNaming(other)
+    expectError(await gateway.getRepo(did), 502, 'UpstreamFailure', 'does not show a move')
+    account.log = await logNaming(upstream, other)
+    expectError(await gateway.getRepo(did), 400, 'RepoDeactivated')
     expect(gateway.files()).toEqual([])
   })
+
+  test('a PDS that has confirmed the same commit is the source, even after a restart', async () => {
+    const cacheDir = await scratchFolder()
+    const { upstream, gateway, account } = await holding({ cacheDir })
+    const { etag } = (await gateway.getRepo(did)).headers
+    const home = await scoped(startStandIn())
+    const moved = home.host(repo)
+    account.document = documentOf(repo, home.url)
+    await gateway.parts.accounts.forget(did)
+    await gateway.getRepo(did)
+    await gateway.stop()
+    const restarted = await scoped(startGateway(upstream.url, { cacheDir, maxStaleness: 0 }))
+    const response = await restarted.getRepo(did)
+    expectRepo(response, repo.starLite())
+    expect([response.headers.etag, moved.calls.getRepo]).toEqual([etag, 0])
+    moved.on = left
+    expectError(await restarted.getRepo(did), 400, 'RepoDeactivated')
+  })
+
+  test("a mirror's copy does not make the directory's PDS the source", async () => {
+    const [mirror, former] = [await scoped(startStandIn()), await scoped(startStandIn())]
+    const { gateway, account } = await holding({ mirrorUrl: mirror.url, staleIfError: 0 })
+    const { calls } = mirror.host(next)
+    const there = Object.assign(former.host(repo), { on: { pds: say(502, {}) } })
+    account.document = documentOf(repo, former.url)
+    await gateway.parts.accounts.forget(did)
+    expectError(await gateway.getRepo(did), 502, 'UpstreamFailure')
+    expect(calls.getRepo).toBe(1)
+    there.on = left
+    expectError(await gateway.getRepo(did), 502, 'UpstreamFailure', 'the directory may be behind')
+  })
+})
+
+test('the takedown of an account whose PDS redirects every call counts on every route', async () => {
+  const { gateway, account } = await holding()
+  const delegate = await scoped(startStandIn())
+  account.on = { pds: redirectingTo(delegate) }
+  for (const path of ROUTES) {
+    const there = delegate.host(repo)
+    expectRepo(await gateway.getRepo(did), repo.starLite())
+    there.on = { pds: say(400, { error: 'RepoTakendown' }), getRepoStatus: status('takendown') }
+    expectError(await gateway.get(path), statusOn(path), 'RepoTakendown')
+    expect(gateway.files()).toEqual([])
+  }
 })
 
 describe('a mirror that the PDS redirects to', () => {

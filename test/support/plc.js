@@ -51,3 +51,11 @@ export async function startLog(seed) {
   await log.add()
   return log
 }
+
+/** The entries of a log whose operations name these PDSes in turn. */
+export async function logNaming(...hosts) {
+  const log = await startLog(1)
+  for (const { url: endpoint } of hosts)
+    await log.add({ services: { atproto_pds: { type: 'AtprotoPersonalDataServer', endpoint } } })
+  return log.entries
+}

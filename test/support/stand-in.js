@@ -35,7 +35,7 @@ export function documentOf({ did, signingKey, handle }, pds) {
 
 /**
  * A directory and a PDS in one server, for the faults that the real ones will not produce. An account's `document`,
- * `body` and `repo` can be changed at any time, and `on[method]` answers in place of the usual handler
+ * `log`, `body` and `repo` can be changed at any time, and `on[method]` answers in place of the usual handler
  * (`on.pds` for every method of the PDS). The server's own `on.describeServer` answers that method.
  */
 export async function startStandIn(port) {
@@ -55,6 +55,9 @@ export async function startStandIn(port) {
   const server = await serve((request, response) => {
     const url = new URL(request.url, 'http://stand-in')
     if (url.pathname === '/xrpc/com.atproto.server.describeServer') return on.describeServer(response)
+    const logged = /^\/(.+)\/log\/audit$/.exec(decodeURIComponent(url.pathname))
+    const log = logged && accounts.get(logged[1])?.log
+    if (log) return sendJson(response, 200, log)
     const method = /^\/xrpc\/com\.atproto\.sync\.(\w+)$/.exec(url.pathname)?.[1] ?? 'document'
     const account = accounts.get(url.searchParams.get('did') ?? decodeURIComponent(url.pathname.slice(1)))
     if (!account) return sendJson(response, method === 'document' ? 404 : 400, { error: 'RepoNotFound' })

@@ -5,6 +5,7 @@ import { useFastClock } from '../support/clock.js'
 import { namesIn } from '../support/folder.js'
 import { hostVersions } from '../support/history.js'
 import { serve } from '../support/http.js'
+import { logNaming } from '../support/plc.js'
 import { startReference } from '../support/reference.js'
 import { documentOf, redirectingTo, sendJson, startStandIn } from '../support/stand-in.js'
 import { expectBytes, scoped } from '../support/suite.js'
@@ -13,6 +14,20 @@ import { inactive, nameOf, prepare, refusing, versionOf } from './support.js'
 const [older, repo, newer] = await Promise.all([1, 2, 3].map((time) => versionOf(1, time, time)))
 const { did } = repo
 const notFound = refusing(404, 'NotFound')
+const page = (status) => (response) => response.writeHead(status).end('<html>')
+/** What a host may give that says nothing of an account. */
+const NO_ANSWERS = [
+  ['a 502', page(502)],
+  ['a 530', page(530)],
+  ['a 429', refusing(429, 'RateLimitExceeded')],
+  ['a 408', refusing(408, 'Timeout')],
+  ["a proxy's 403", page(403)],
+  ["a proxy's 404", page(404)],
+  ['NotFound', notFound],
+  ['a 501', refusing(501, 'MethodNotImplemented')],
+  ['a page', page(200)],
+  ['no answer on its connection', (response) => response.destroy()],
+]
 
 /** A folder that holds the account. `expectKept` makes a run that would prune it, and gives the message of its failure. */
 async function holding() {
@@ -50,6 +65,15 @@ describe('the plain name NotFound', () => {
     await expectPruned('deleted')
   })
 
+  test.each([
+    ['says that the account is active', (_, { usual }) => usual(), 'says that it is active'],
+    ['is down', page(502), 'HTTP 502'],
+  ])('is a failure while getRepoStatus %s', async (_name, getRepoStatus, message) => {
+    const { account, expectKept } = await holding()
+    account.on = { pds: notFound, getRepoStatus }
+    expect(await expectKept()).toContain(message)
+  })
+
   test('is no deletion from a proxy whose PDS comes up just in time to describe itself', async () => {
     const { upstream, accounts, sync } = await prepare([repo])
     const { describeServer } = upstream.on
@@ -65,7 +89,7 @@ describe('a directory that is behind, and names the PDS that the account has lef
     const former = await scoped(startStandIn())
     former.host(older, on)
     folder.account.document = documentOf(repo, former.url)
-    return folder
+    return { ...folder, former }
   }
 
   test.each([
@@ -100,14 +124,27 @@ describe('a directory that is behind, and names the PDS that the account has lef
     await expectKept()
   })
 
-  test.each([
-    ['a 503', refusing(503, 'Unavailable')],
-    ['a 429', refusing(429, 'RateLimitExceeded')],
-    ['no answer on its connection', (response) => response.destroy()],
-  ])('is not believed while the host that served the held version gives %s', async (_name, getRepoStatus) => {
-    const { account, expectKept } = await behind()
-    account.on.getRepoStatus = getRepoStatus
+  test('is not believed after a gateway has served a later version', async () => {
+    const { expectKept, sync } = await behind()
+    const gateway = await scoped(startStandIn())
+    gateway.host(newer)
+    expect((await sync({}, { gateway: gateway.url })).results).toMatchObject([{ rev: newer.rev }])
+    expect(await expectKept()).toContain('still calls the account active')
+  })
+
+  test.each(NO_ANSWERS)('is not believed while the source gives %s', async (_name, pds) => {
+    const { account, former, expectKept } = await behind()
+    account.on = { pds }
     expect(await expectKept()).toContain('cannot be asked now')
+    account.log = await logNaming(former)
+    expect(await expectKept()).toContain('does not show a move')
+  })
+
+  test('is not believed while a source with no getRepoStatus names a commit', async () => {
+    const { upstream, account, former, expectKept } = await behind()
+    account.on.getRepoStatus = refusing(501, 'MethodNotImplemented')
+    account.log = await logNaming(upstream, former)
+    expect(await expectKept()).toContain('still calls the account active')
   })
 
   test('costs nothing after a real move between reference PDSes', async () => {
@@ -155,6 +192,96 @@ describe('an account that has really moved, and is taken down at its new PDS,', 
     await world.expectPruned('takendown')
   })
 
+  test.each(NO_ANSWERS)(
+    'has gone if the one that it left gives %s, and the log shows the move',
+    async (_name, pds) => {
+      const { account, first, second, left, takeDown, expectPruned } = await moved()
+      takeDown()
+      left.on = { pds }
+      account.log = await logNaming(first, second)
+      await expectPruned('takendown')
+    },
+  )
+
+  test('has gone if the one that it left says so in getLatestCommit alone', async () => {
+    const { left, takeDown, expectPruned } = await moved()
+    takeDown()
+    left.on = { getRepoStatus: page(404), getLatestCommit: refusing(400, 'RepoNotFound') }
+    await expectPruned('takendown')
+  })
+
+  test('has not gone if the source refuses connections, and the log shows no move from there to here', async () => {
+    const { upstream, account, first, second, takeDown, expectKept } = await moved()
+    takeDown()
+    first.stop()
+    for (const hosts of [[second], [second, first], [first, second, upstream]]) {
+      account.log = await logNaming(...hosts)
+      expect(await expectKept()).toContain('does not show a move')
+    }
+  })
+
+  test('has gone if it is a did:web, whatever keeps the source from answering', async () => {
+    const [site, first, second] = await Promise.all([1, 2, 3].map(() => scoped(startStandIn())))
+    const web = await versionOf(1, 1, 1, 0, { did: 'did:web:alice.example' })
+    const { sync, dir } = await prepare([])
+    const more = { fetch: () => fetch(`${site.url}/${web.did}`) }
+    const left = first.host(web)
+    site.host(web, { pds: first.url })
+    await sync({ accounts: web.did }, more)
+    left.on = { pds: page(502) }
+    second.host(web).on = { pds: refusing(400, 'RepoTakendown') }
+    site.host(web, { pds: second.url })
+    expect([(await sync({ prune: true }, more)).inactive, namesIn(dir)]).toEqual([1, []])
+  })
+
+  test.each(['a gateway', 'a list'])(
+    'is known to have moved after a run that %s has answered',
+    async (via) => {
+      const { account, first, second, left, sync, expectKept } = await moved()
+      second.host(repo)
+      left.on = { pds: refusing(400, 'RepoDeactivated') }
+      const entry = { did, rev: repo.rev, active: true }
+      const list = await scoped(serve((_, response) => sendJson(response, 200, { repos: [entry] })))
+      const gateway = await scoped(startStandIn())
+      gateway.host(repo)
+      await (via === 'a list'
+        ? sync({ list: list.url, identities: true })
+        : sync({}, { gateway: gateway.url }))
+      account.document = documentOf(repo, first.url)
+      expect(await expectKept()).toContain('still calls the account active')
+    },
+  )
+
+  test('costs a source that hangs a few calls, and not one for each account', async () => {
+    const repos = await Promise.all(Array.from({ length: 20 }, (_, seed) => versionOf(seed + 1, 1, 1)))
+    const { upstream, accounts, dids, sync, dir } = await prepare(repos)
+    const first = await scoped(startStandIn())
+    const left = repos.map((each) => first.host(each))
+    for (const account of accounts) account.document = documentOf(account.repo, first.url)
+    await sync({ accounts: dids })
+    const log = await logNaming(first, upstream)
+    for (const each of repos)
+      Object.assign(upstream.host(each), { log, on: { pds: refusing(400, 'RepoTakendown') } })
+    let calls = 0
+    for (const account of left) account.on = { pds: () => calls++ }
+    await sync({ prune: true, concurrency: 2 }, { upstreamIdleTimeout: 2 })
+    expect(namesIn(dir)).toEqual([])
+    expect(calls).toBeLessThanOrEqual(2)
+  })
+
+  test("has gone by a reference directory's log, once a proxy answers for the PDS that it left", async () => {
+    const a = await scoped(startReference())
+    const b = await scoped(startReference({ plcUrl: a.plcUrl }))
+    const mover = await a.createAccount('mover.test')
+    const { sync, dir } = await prepare([], {}, { plcUrl: a.plcUrl })
+    await sync({ accounts: mover.did })
+    const agent = await b.adopt(mover, a)
+    await agent.com.atproto.server.deactivateAccount({})
+    await a.stopPds()
+    await scoped(serve((_, response) => page(502)(response), Number(new URL(a.url).port)))
+    expect([(await sync({ prune: true })).inactive, namesIn(dir)]).toEqual([1, []])
+  })
+
   test.each([
     ['the held version', repo],
     ['a later version', newer],
@@ -175,6 +302,25 @@ describe('a host that the PDS redirects to', () => {
     await expect(withClient((client) => client.download(did, `${cwd}/a.car`))).rejects.toMatchObject(error)
     await expect(withClient((client) => client.records(did).next())).rejects.toMatchObject(error)
     expect((await sync({ accounts: did })).failures).toMatchObject([{ error }])
+  })
+
+  test.each([
+    ['takendown', { pds: refusing(400, 'RepoTakendown'), getRepoStatus: inactive(repo, 'takendown') }],
+    ['deleted', { pds: refusing(400, 'RepoNotFound') }],
+  ])('speaks for a PDS that redirects every call to it: %s', async (status, on) => {
+    const { account, expectPruned } = await holding()
+    const delegate = await scoped(startStandIn())
+    delegate.host(repo).on = on
+    account.on = { pds: redirectingTo(delegate) }
+    await expectPruned(status)
+  })
+
+  test('cannot call missing an account that it also calls active', async () => {
+    const { account, expectKept } = await holding()
+    const delegate = await scoped(startStandIn())
+    delegate.host(repo, { getRepo: refusing(400, 'RepoNotFound') })
+    account.on = { pds: redirectingTo(delegate) }
+    expect(await expectKept()).toContain('PDS says that it is active')
   })
 
   test('cannot end an account through getRepoStatus', async () => {

@@ -161,6 +161,16 @@ export function endsInTombstone(log: LogEntry[]): boolean {
   return log.at(-1)?.operation.type === 'plc_tombstone'
 }
 
+/** The origin of the PDS that the operation names. */
+export function pdsOf({ operation }: LogEntry): string | undefined {
+  const { type, service, services } = operation
+  const pds = isMap(services) && services.atproto_pds
+  const endpoint = type === 'create' ? service : isMap(pds) && pds.endpoint
+  if (!isText(endpoint)) return undefined
+  // The first form of an operation may give a bare host name.
+  return URL.parse(/^https?:\/\//.test(endpoint) ? endpoint : `https://${endpoint}`)?.origin
+}
+
 function signingKeyOf({ operation }: LogEntry): string | undefined {
   const { type, signingKey, verificationMethods: methods } = operation
   const key = type === 'create' ? signingKey : type === 'plc_operation' && isMap(methods) && methods.atproto

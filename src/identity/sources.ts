@@ -1,0 +1,79 @@
+// Finds out what `standing.ts` needs to know of an account's source, the PDS that served its held version.
+import { GatewayError, isAccountError } from '../errors.ts'
+import type { Identity } from '../format/account/did-document.ts'
+import { pdsOf } from '../format/account/plc-log.ts'
+import { unlessAborted } from '../format/bytes/input.ts'
+import { boundedCache } from '../state/local.ts'
+import { upstreamFailure } from '../upstream/response.ts'
+import { inactiveError, type Origin, type Xrpc } from '../upstream/xrpc.ts'
+import type { Logs } from './logs.ts'
+import type { Source, StatusAnswer } from './standing.ts'
+
+/** A host that has timed out is not asked again for this long, as each of its accounts would wait as long. */
+const SILENCE_MEMORY = 5 * 60_000
+
+export class Sources {
+  readonly #xrpc: Xrpc
+  readonly #logs: Logs
+  readonly #silences = boundedCache<GatewayError>(1000)
+
+  constructor(xrpc: Xrpc, logs: Logs) {
+    this.#xrpc = xrpc
+    this.#logs = logs
+  }
+
+  /** Gives the source with its answer, and with what the directory's log shows if that answer is of no use. */
+  async ask(did: string, source: Source, signal?: AbortSignal): Promise<Source> {
+    const status = await this.#statusAt({ did, url: source.url, signal })
+    if (status === 'active' || isAccountError(status) || !did.startsWith('did:plc:'))
+      return { ...source, status }
+    return { ...source, status, log: await unlessAborted(this.#readLog(did, source), signal) }
+  }
+
+  /**
+   * Whether the directory names a new PDS, which calls the account active at this rev, and so is its source from now on.
+   * For a version that has come on the word of a gateway or a list. It costs calls only after a move.
+   */
+  async confirmsMove(
+    { did, pds }: Identity,
+    servedBy: string | undefined,
+    rev: string | undefined,
+    signal?: AbortSignal,
+  ): Promise<boolean> {
+    if (pds === undefined || servedBy === undefined || pds === servedBy) return false
+    const origin = { did, url: pds, signal }
+    if ((await this.#statusAt(origin)) !== 'active') return false
+    const latest = await this.#call(origin, () => this.#xrpc.getLatestCommit(origin))
+    return !(latest instanceof GatewayError) && latest.rev === rev
+  }
+
+  async #statusAt(origin: Origin): Promise<StatusAnswer> {
+    const status = await this.#call(origin, () => this.#xrpc.getRepoStatus(origin))
+    if (!(status instanceof GatewayError)) return status.active ? 'active' : inactiveError(status)
+    if (status.code !== 'MethodNotImplemented') return status
+    const latest = await this.#call(origin, () => this.#xrpc.getLatestCommit(origin))
+    return latest instanceof GatewayError ? latest : 'active'
+  }
+
+  /** A failure is an answer too. An account error is given only if it is the host's own word. */
+  async #call<T>({ url, signal }: Origin, call: () => Promise<T>): Promise<T | GatewayError> {
+    try {
+      return this.#silences.get(url) ?? (await call())
+    } catch (error) {
+      signal?.throwIfAborted()
+      if (!(error instanceof GatewayError)) throw error
+      if (error.upstreamStatus === 504 || error.code === 'UpstreamTimeout')
+        this.#silences.set(url, error, { ttl: SILENCE_MEMORY })
+      return isAccountError(error) && error.witness !== 'pds' ? upstreamFailure(error.message) : error
+    }
+  }
+
+  /** The log is believed as the directory's documents are, with no audit. */
+  async #readLog(did: string, { url, successor }: Source): Promise<Source['log']> {
+    const log = await this.#logs.whole(did).catch(() => undefined)
+    if (!log) return 'unavailable'
+    const hosts = log.map(pdsOf)
+    // A log that ends at another PDS than the document names shows that one of the two is behind.
+    return hosts.at(-1) === successor && hosts.includes(url) ? 'shows the move' : 'lacks the move'
+  }
+}
