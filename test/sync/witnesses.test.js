@@ -63,7 +63,7 @@ describe('a directory that is behind, and names the PDS that the account has lef
   async function behind(on = { pds: refusing(400, 'RepoDeactivated') }) {
     const folder = await holding()
     const former = await scoped(startStandIn())
-    former.host(older, on)
+    former.host(older).on = on
     folder.account.document = documentOf(repo, former.url)
     return folder
   }
