@@ -44,7 +44,7 @@ export function rationWideWindows(): void {
 }
 
 async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Array, void> {
-  for await (const { window, chunks } of zstdFrames(
+  for await (const { window, contentSize, chunks } of zstdFrames(
     input,
     wideWindows === Infinity ? maxWindow : MAX_BODY_WINDOW,
   )) {
@@ -53,7 +53,17 @@ async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Arr
       throw overloaded(`there is no memory just now for a zstd window of ${window} bytes`)
     wideWindows -= wide
     try {
-      yield* decode(chunks, createZstdDecompress(OPTIONS), 'zstd')
+      let size = 0
+      for await (const bytes of decode(chunks, createZstdDecompress(OPTIONS), 'zstd')) {
+        size += bytes.length
+        yield bytes
+      }
+      // libzstd does not check this if the frame's last block is empty.
+      if (contentSize !== undefined && size !== contentSize)
+        throw badCompression(
+          'zstd',
+          new Error(`a frame holds ${size} bytes, and its header says ${contentSize}`),
+        )
     } finally {
       wideWindows += wide
     }

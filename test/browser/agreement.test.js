@@ -1,11 +1,11 @@
 // The page and `star-lite verify` are given the same damaged files, and have to pass the same ones.
-import { writeFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { constants, gzipSync, zstdCompressSync } from 'node:zlib'
 import { expect, test } from 'vitest'
 import { useChromium } from '../support/browser.js'
 import { starLite } from '../support/command.js'
-import { linesOf } from '../support/folder.js'
+import { folderWith, linesOf } from '../support/folder.js'
 import { convert, flipped } from '../support/format.js'
 import { seeded } from '../support/random.js'
 import { makeRepo } from '../support/repo.js'
@@ -104,6 +104,19 @@ describeWith(['chromium'], 'the page and the command', () => {
     const passed = await passedByBoth(repo, files)
     expect(passed).toContain('whole')
     expect(passed.filter((name) => name.includes('cut'))).toEqual([])
+  })
+
+  test('agree on a file that the command wrote, flipped at its end, or with a frame of a false size', async () => {
+    const repo = await makeRepo({ count: 12 })
+    const { command, cwd } = await folderWith({ 'a.car': repo.car() })
+    await command('convert a.car a.star.zst')
+    const bytes = readFileSync(join(cwd, 'a.star.zst'))
+    const flips = Array.from({ length: 13 }, (_, n) => [`flip-${n}`, flipped(bytes, bytes.length - 1 - n, 1)])
+    // An empty frame that claims to hold a byte, whose last block is empty. libzstd's streaming decoder lets it pass.
+    const lying = Buffer.concat([bytes, Buffer.from('28b52ffd240101000099e9d851', 'hex')])
+    const passed = await passedByBoth(repo, new Map([['whole', bytes], ['lying', lying], ...flips]))
+    expect(passed).toContain('whole')
+    expect(passed).not.toContain('lying')
   })
 
   test('agree on files in several parts, or with bytes after their end', async () => {
