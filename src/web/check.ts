@@ -186,12 +186,16 @@ export async function openInAccount(account: string, path: string[], trust: Trus
   const { did, rev } = next.value
   const claim = claimOf(path, records.length, versionOf(next.value), false)
   let outcome = withStaleness(outcomeOf([claim], found, false), headers)
-  if (records.length === 0 && path.length === 1) {
-    const repo = await describeRepo(trust.gateway, did).catch(() => undefined)
-    outcome = withEmpty(outcome, path, Object.keys(repo?.collections ?? {}))
-  } else if (records.length === 0 && outcome.tone === 'good' && isUnconfirmed(headers)) {
+  if (records.length > 0) return { records, did, rev, outcome }
+
+  const [collection] = path
+  const repo = await describeRepo(trust.gateway, did).catch(() => undefined)
+  const present = Object.keys(repo?.collections ?? {})
+  // The proof that a record is absent says nothing of the rest of its collection.
+  const isEmpty = path.length === 1 || (repo !== undefined && !present.includes(collection))
+  if (path.length > 1 && outcome.tone === 'good' && isUnconfirmed(headers))
     outcome = withWarning(outcome, 'Signed, but this copy may be stale', UNCONFIRMED_ABSENCE)
-  }
+  if (isEmpty) outcome = withEmpty(outcome, [collection], present)
   return { records, did, rev, outcome }
 }
 
@@ -210,7 +214,9 @@ export function openInFile(source: ByteSource, path: string[], trust: Trust): Pr
       key,
       partial,
     )
-    const empty = records.length === 0 && path.length === 1 ? path : []
+    // The walk meets the keys on both sides of an absent record. One of them is in its collection, if that has any.
+    const isEmpty = records.length === 0 && (path.length === 1 || (!partial && !others.has(path[0])))
+    const empty = isEmpty ? path.slice(0, 1) : []
     return { records, outcome: withEmpty(outcome, empty, [...others]), did: commit?.did, rev: commit?.rev }
   })
 }

@@ -5,7 +5,7 @@ import { fileStem } from '../format/codecs/formats.ts'
 import { element } from './dom.ts'
 import { repoUrl } from './gateway.ts'
 import { stalenessOf } from './staleness.ts'
-import { newRegion, Status } from './status.ts'
+import { newRegion, Status, type Work } from './status.ts'
 import { GATEWAY } from './verifier.ts'
 
 function command(line: string): HTMLElement {
@@ -30,23 +30,41 @@ function curlLine(url: URL, flags = ''): HTMLElement {
   return command(`curl -fOJ ${flags}'${url.href.replaceAll("'", '%27')}'`)
 }
 
+/** A browser keeps a large blob on its disk. The length of a body with a content coding is not that of what is read. */
+function blobOf({ body, headers }: Response, progress: Work['progress']): Promise<Blob> {
+  const length = headers.has('content-encoding') ? 0 : Number(headers.get('content-length'))
+  let received = 0
+  const counter = new TransformStream<Uint8Array, Uint8Array>({
+    transform(chunk, output) {
+      received += chunk.length
+      if (length > 0) progress(received / length)
+      output.enqueue(chunk)
+    },
+  })
+  return new Response(body?.pipeThrough(counter), { headers }).blob()
+}
+
 /** The page fetches the file itself, since a plain link that fails tells it nothing. */
 function download(url: URL, regions: HTMLElement): Promise<void> {
   const region = newRegion()
   // An earlier download goes on, and so does its report.
   for (const earlier of regions.querySelectorAll(':scope > :not(:has(progress))')) earlier.remove()
   regions.append(region)
-  return new Status(region).run({ doing: 'Downloading…', failed: 'The download failed' }, async () => {
-    const response = await request(url)
-    const blob = await response.blob().catch((cause: unknown) => {
-      throw new FetchError('BrokenOff', 'the download broke off, and nothing was saved', { cause })
-    })
-    const [, name = 'repo'] = /filename="(.+)"/.exec(response.headers.get('content-disposition') ?? '') ?? []
-    const [link, staleness] = [saveBlob(blob, name), stalenessOf(response.headers)]
-    return staleness
-      ? { tone: 'warn', title: 'Downloaded, but this copy is stale', lines: [staleness, link] }
-      : { tone: 'notice', title: 'Downloaded', lines: [link] }
-  })
+  return new Status(region).run(
+    { doing: 'Downloading…', failed: 'The download failed' },
+    async ({ progress }) => {
+      const response = await request(url)
+      const blob = await blobOf(response, progress).catch((cause: unknown) => {
+        throw new FetchError('BrokenOff', 'the download broke off, and nothing was saved', { cause })
+      })
+      const [, name = 'repo'] =
+        /filename="(.+)"/.exec(response.headers.get('content-disposition') ?? '') ?? []
+      const [link, staleness] = [saveBlob(blob, name), stalenessOf(response.headers)]
+      return staleness
+        ? { tone: 'warn', title: 'Downloaded, but this copy is stale', lines: [staleness, link] }
+        : { tone: 'notice', title: 'Downloaded', lines: [link] }
+    },
+  )
 }
 
 function verifyAdvice(did: string, collection: string): HTMLElement[] {

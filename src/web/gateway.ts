@@ -42,7 +42,7 @@ export async function describeRepo(
   signal?: AbortSignal,
 ): Promise<Repo & { headers: Headers }> {
   const response = await request(repoUrl(gateway, account, '.json?sizes=false'), signal)
-  return { ...((await response.json()) as Repo), headers: response.headers }
+  return { ...((await jsonOf(response)) as Repo), headers: response.headers }
 }
 
 /** This costs the gateway a pass over the repo. */

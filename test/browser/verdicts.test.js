@@ -192,6 +192,16 @@ describeWith(['chromium'], 'verdicts in Chromium', () => {
     expect(await outcome('file-status')).toMatch(/^No such collection[^]*did you mean a.b.c\?/)
   })
 
+  test("so is one in a record's address, and not a record that is missing from a real collection", async () => {
+    const { page, repo, lookUp, expectVerdicts } = await open({ records: postsOf(300) })
+    const verdict = (id) => page.locator(`#${id}`).innerText()
+    await lookUp(`at://${repo.did}/${POSTS}s/${tidOf(1.7e15)}`)
+    await expectVerdicts('warn: No such collection')
+    expect(await verdict('browse-status')).toContain(`did you mean ${POSTS}?`)
+    await lookUp(`at://${repo.did}/${POSTS}/absent`)
+    await expect.poll(() => verdict('browse-status'), { timeout: 10_000 }).toMatch(/^Verified/)
+  })
+
   test('a signed slice that is converted to STAR-lite is said to lose its signature', async () => {
     const { repo, choose, saved, expectVerdicts } = await open({ records: postsOf(50) })
     await choose(await convert(repo.car(), 'car', { collections: [POSTS] }))
@@ -211,6 +221,22 @@ describeWith(['chromium'], 'verdicts in Chromium', () => {
     account.on.pds = (response) => sendJson(response, 400, { error: 'RepoDeactivated' })
     await page.click(link)
     expect(await outcome('downloads')).toMatch(/^This account has been deactivated/)
+  })
+
+  test('a download shows how far it has come', async () => {
+    const { page, repo, lookUp, saved } = await open()
+    await lookUp(repo.did)
+    await page.evaluate(() => {
+      const { set } = Object.getOwnPropertyDescriptor(globalThis.HTMLProgressElement.prototype, 'value')
+      Object.defineProperty(globalThis.HTMLProgressElement.prototype, 'value', {
+        set(share) {
+          if (this.closest('#downloads')) globalThis.share = share
+          set.call(this, share)
+        },
+      })
+    })
+    await saved('#downloads a.primary')
+    expect(await page.evaluate(() => globalThis.share)).toBe(1)
   })
 
   test('a dropped folder is called a folder', async () => {
