@@ -199,7 +199,8 @@ describeWith(['chromium'], 'verdicts in Chromium', () => {
     await expectVerdicts('warn: No such collection')
     expect(await verdict('browse-status')).toContain(`did you mean ${POSTS}?`)
     await lookUp(`at://${repo.did}/${POSTS}/absent`)
-    await expect.poll(() => verdict('browse-status'), { timeout: 10_000 }).toMatch(/^Verified/)
+    // The stand-in PDS has no getRecord, so the absence is only the cache's word.
+    await expectVerdicts('warn: Signed, but this copy may be stale')
   })
 
   test('a signed slice that is converted to STAR-lite is said to lose its signature', async () => {
