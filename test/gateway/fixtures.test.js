@@ -16,7 +16,9 @@ describeWithShared('real exports', () => {
     const account = upstream.host(fixture, { body: fixture.bytes })
     // No request for a did:web document leaves this process.
     const fetch = async () => Response.json(account.document)
-    const gateway = await scoped(startGateway(upstream.url, { fetch, memoryBudget: fixture.memoryBudget }))
+    // One download has to serve every request, however slow the machine is.
+    const settings = { fetch, memoryBudget: fixture.memoryBudget, maxStaleness: '1h' }
+    const gateway = await scoped(startGateway(upstream.url, settings))
     const fetched = async (format) =>
       (await gateway.getRepo(fixture.did, `accept=${format}`, { 'accept-encoding': 'zstd' })).decoded()
 
