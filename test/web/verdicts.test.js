@@ -12,7 +12,7 @@ import { startReference } from '../support/reference.js'
 import { makeRepo } from '../support/repo.js'
 import { sendJson } from '../support/stand-in.js'
 import { describeWith, expectBytes, scoped, scratchFolder, setUp } from '../support/suite.js'
-import { run } from '../support/system.js'
+import { run, until } from '../support/system.js'
 
 const POSTS = 'app.bsky.feed.post'
 const keyOf = (n) => `${POSTS}/${tidOf(1.7e15 + n)}`
@@ -92,10 +92,12 @@ describeWith(['chromium'], 'verdicts in Chromium', () => {
   test('with the PDS down, every view says that the copy is stale, and how old', async () => {
     const { page, gateway, account, repo, lookUp, outcome, expectVerdicts } = await open()
     await gateway.getRepo(repo.did)
-    const { store } = gateway.parts
-    store.confirm(
-      Object.assign(await store.snapshot(repo.did), { checkedAt: 0 }),
-      Date.now() - 3.5 * 3_600_000,
+    // A cached file's modification time is when the PDS last confirmed it.
+    const confirmed = new Date(Date.now() - 3.5 * 3_600_000)
+    utimesSync(
+      await until(() => gateway.files().find((path) => path.endsWith('-snapshot'))),
+      confirmed,
+      confirmed,
     )
     account.on.pds = down
     for (const path of [keyOf(7), keyOf(1), POSTS]) {
@@ -190,6 +192,17 @@ describeWith(['chromium'], 'verdicts in Chromium', () => {
     expect(await outcome('file-status')).toMatch(/^No such collection[^]*did you mean a.b.c\?/)
   })
 
+  test("so is one in a record's address, and not a record that is missing from a real collection", async () => {
+    const { page, repo, lookUp, expectVerdicts } = await open({ records: postsOf(300) })
+    const verdict = (id) => page.locator(`#${id}`).innerText()
+    await lookUp(`at://${repo.did}/${POSTS}s/${tidOf(1.7e15)}`)
+    await expectVerdicts('warn: No such collection')
+    expect(await verdict('browse-status')).toContain(`did you mean ${POSTS}?`)
+    await lookUp(`at://${repo.did}/${POSTS}/absent`)
+    // The stand-in PDS has no getRecord, so the absence is only the cache's word.
+    await expectVerdicts('warn: Signed, but this copy may be stale')
+  })
+
   test('a signed slice that is converted to STAR-lite is said to lose its signature', async () => {
     const { repo, choose, saved, expectVerdicts } = await open({ records: postsOf(50) })
     await choose(await convert(repo.car(), 'car', { collections: [POSTS] }))
@@ -209,6 +222,22 @@ describeWith(['chromium'], 'verdicts in Chromium', () => {
     account.on.pds = (response) => sendJson(response, 400, { error: 'RepoDeactivated' })
     await page.click(link)
     expect(await outcome('downloads')).toMatch(/^This account has been deactivated/)
+  })
+
+  test('a download shows how far it has come', async () => {
+    const { page, repo, lookUp, saved } = await open()
+    await lookUp(repo.did)
+    await page.evaluate(() => {
+      const { set } = Object.getOwnPropertyDescriptor(globalThis.HTMLProgressElement.prototype, 'value')
+      Object.defineProperty(globalThis.HTMLProgressElement.prototype, 'value', {
+        set(share) {
+          if (this.closest('#downloads')) globalThis.share = share
+          set.call(this, share)
+        },
+      })
+    })
+    await saved('#downloads a.primary')
+    expect(await page.evaluate(() => globalThis.share)).toBe(1)
   })
 
   test('a dropped folder is called a folder', async () => {

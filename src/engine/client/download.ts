@@ -10,7 +10,7 @@ import { FormatError, messageOf } from '../../format/errors.ts'
 import { parseCommit } from '../../format/repo/commit.ts'
 import { isFutureRev } from '../../format/repo/rev.ts'
 import { type Session, signingKeyOf } from '../../net/identity/session.ts'
-import { askSource, objectionOf, sourceOf } from '../../net/identity/standing.ts'
+import { objectionOf, sourceOf } from '../../net/identity/standing.ts'
 import { discarded } from '../../runtime/memory/tuning.ts'
 import { mayFallBack } from '../../net/upstream/diffs.ts'
 import { rejectionOf } from '../../net/upstream/rejection.ts'
@@ -179,7 +179,7 @@ class Downloader {
     const source = isFutureRev(saved.rev, Date.now())
       ? undefined
       : sourceOf(this.#session.identity, this.#request.servedBy)
-    const objection = source && objectionOf(await askSource(this.#fetcher.xrpc, did, source, signal))
+    const objection = source && objectionOf(await this.#fetcher.sources.ask(did, source, signal))
     if (objection) throw upstreamFailure(`${older}, and ${objection}`)
     if (isFromPds) return
     const latest = await this.#fetcher.xrpc.getLatestCommit(origin).catch(() => undefined)

@@ -5,8 +5,10 @@ import { parseAccount } from '../../format/account/parse.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
 import { DEFAULT_MEMORY_BUDGET } from '../../format/spill/scratch.ts'
 import { handlesThrough } from '../../net/identity/handles.ts'
+import { Logs } from '../../net/identity/logs.ts'
 import { type IdentityOverrides, IdentityResolver } from '../../net/identity/resolver.ts'
 import { originOf, Session, signingKeyOf } from '../../net/identity/session.ts'
+import { Sources } from '../../net/identity/sources.ts'
 import { LocalState, type SharedState } from '../../net/state/local.ts'
 import { HttpClient } from '../../net/upstream/client.ts'
 import { DiffSupport } from '../../net/upstream/diffs.ts'
@@ -32,6 +34,7 @@ export class Fetcher {
   readonly client: HttpClient
   readonly identities: IdentityResolver
   readonly xrpc: Xrpc
+  readonly sources: Sources
   readonly patience: Patience
   readonly diffs = new DiffSupport()
   readonly #options: FetcherOptions
@@ -46,6 +49,7 @@ export class Fetcher {
     this.patience = new Patience(temper, this.#closing.signal)
     this.client = new HttpClient({ ...config, maxQueue: Infinity }, state)
     this.xrpc = new Xrpc(this.client)
+    this.sources = new Sources(this.xrpc, new Logs(config.plcUrl, this.client, this.patience, fetch))
     const resolveHandle =
       options.resolveHandle ??
       (gateway === undefined ? undefined : handlesThrough(gateway, this.client, this.patience))

@@ -2,7 +2,7 @@
 import { GatewayError, hasCode, isAccountError, isInactive } from '../../runtime/errors.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
 import { mayHaveMoved, originOf, type Session } from '../../net/identity/session.ts'
-import { askSource, type Circumstances, judge, sourceOf, type Verdict } from '../../net/identity/standing.ts'
+import { type Circumstances, judge, sourceOf, type Verdict } from '../../net/identity/standing.ts'
 import { inactiveError, type Origin, type RepoStatus } from '../../net/upstream/xrpc.ts'
 import { hostOf } from '../../format/account/did-document.ts'
 import type { Fetcher } from './fetcher.ts'
@@ -93,7 +93,7 @@ async function explain(
       continue
     }
     if (verdict.next === 'ask the source') {
-      source = await askSource(fetcher.xrpc, asked.did, verdict.source, signal)
+      source = await fetcher.sources.ask(asked.did, verdict.source, signal)
       continue
     }
     status = 'unclear'

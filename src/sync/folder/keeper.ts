@@ -17,7 +17,7 @@ import { prepareHandle } from './handles.ts'
 import { endsTheRun, type KeeperParts } from './parts.ts'
 import { erase, retire } from './removal.ts'
 import { rowsOf } from './rows.ts'
-import { servedBy, Update } from './update.ts'
+import { noteMove, servedBy, Update } from './update.ts'
 
 export class FolderKeeper implements Keeper {
   readonly rows: Rows
@@ -79,7 +79,7 @@ export class FolderKeeper implements Keeper {
   }
 
   confirm(identity: Identity, rev: string | undefined): Promise<boolean> {
-    const { did, signingKey, pds = null } = identity
+    const { did, signingKey } = identity
     return this.#locked(did, async () => {
       if (rev !== undefined) await catchUp(this.#parts, did)
       for (const file of rev === undefined ? [] : this.#filesOf(did)) {
@@ -87,9 +87,10 @@ export class FolderKeeper implements Keeper {
         const found = await file.look()
         if (found.is !== 'sound' || found.version.rev !== rev || file.owesChanges) return false
         if (!(await file.isSignedBy(signingKey))) return false
-        file.note({ servedBy: this.servedBy(did) ?? pds })
       }
-      ;(await prepareHandle(this.#parts, identity, true))()
+      if (rev !== undefined) await noteMove(this.#parts, identity, rev, this.#filesOf(did))
+      const tellHandle = await prepareHandle(this.#parts, identity, true)
+      tellHandle()
       return true
     })
   }

@@ -4,7 +4,7 @@ import { download, type DownloadRequest } from '../../engine/client/download.ts'
 import type { Revision } from '../../engine/client/replace.ts'
 import type { Fetched } from '../../engine/keeper.ts'
 import type { Plan } from '../../engine/machine/messages.ts'
-import { hostOf } from '../../format/account/did-document.ts'
+import { hostOf, type Identity } from '../../format/account/did-document.ts'
 import type { Session } from '../../net/identity/session.ts'
 import type { Slot } from '../../runtime/concurrency/scheduler.ts'
 import { GatewayError, isInactive } from '../../runtime/errors.ts'
@@ -20,6 +20,18 @@ const EMPTY_DIFF_SIZE = 1024
 
 export function servedBy(ledger: Ledger, did: string): string | undefined {
   return ledger.files(did).find((row) => row.cid !== null && row.servedBy !== null)?.servedBy ?? undefined
+}
+
+/** For a version that has come on the word of a gateway or a list. A new PDS becomes its source only by confirming it. */
+export async function noteMove(
+  { fetcher, folder, signal }: KeeperParts,
+  identity: Identity,
+  rev: string | undefined,
+  files: AccountFile[],
+): Promise<void> {
+  const source = servedBy(folder.ledger, identity.did)
+  if (source === undefined || (await fetcher.sources.confirmsMove(identity, source, rev, signal)))
+    for (const file of files) file.note({ servedBy: identity.pds ?? null })
 }
 
 /** One visit's work on the files. */
@@ -48,11 +60,13 @@ export class Update {
     for (const file of files) await file.resume()
     for (const file of files) updates.push(await this.#updateFile(file))
     tellHandle()
+    const rev = updates.at(-1)?.rev
+    if (!this.#plan.isDirect) await noteMove(parts, identity, rev, files)
     const { outcome } = updates.find((each) => each.outcome !== 'unchanged') ?? updates[0]
     return {
       outcome,
       received: updates.reduce((sum, each) => sum + each.received, 0),
-      rev: updates.at(-1)?.rev,
+      rev,
     }
   }
 
@@ -108,10 +122,8 @@ export class Update {
     }
   }
 
-  /** What a gateway serves does not show that the directory's PDS has the account, so it changes no known source. */
   #noteSource(file: AccountFile): void {
-    const known = this.#plan.isDirect ? undefined : servedBy(this.#parts.folder.ledger, file.did)
-    file.note({ servedBy: known ?? this.#session.identity.pds ?? null })
+    if (this.#plan.isDirect) file.note({ servedBy: this.#session.identity.pds ?? null })
   }
 
   /** The last version that was saved in any selection, even if its file has been damaged since. */
