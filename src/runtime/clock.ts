@@ -23,8 +23,9 @@ class SystemClock implements Clock {
   #offset = -Infinity
 
   now(): number {
-    const elapsed = performance.now()
-    this.#offset = Math.max(this.#offset, Date.now() - elapsed)
+    // In this order, a stall between the two reads does not pass for a jump forward.
+    const [wall, elapsed] = [Date.now(), performance.now()]
+    this.#offset = Math.max(this.#offset, wall - elapsed)
     return elapsed + this.#offset
   }
 
@@ -58,4 +59,15 @@ export function sleep(delay: number, signal?: AbortSignal, clock = systemClock):
     })
     signal?.addEventListener('abort', abort, { once: true })
   })
+}
+
+/** Calls back at this interval until it is cancelled. It does not keep the process alive. */
+export function every(interval: number, callback: () => void): Cancel {
+  const timer = setInterval(callback, interval).unref()
+  return () => clearInterval(timer)
+}
+
+/** A signal that aborts after so many milliseconds. It does not keep the process alive. */
+export function timeout(delay: number): AbortSignal {
+  return AbortSignal.timeout(delay)
 }
