@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
-import { Gate } from '../runtime/concurrency/gate.ts'
+import { Semaphore } from '../runtime/concurrency/semaphore.ts'
 import { checkCommitEvent, type CommitEvent, readCommitEvent } from '../net/firehose/commit-event.ts'
 import type { Fields } from '../net/firehose/frame.ts'
 import { type Relay, Subscription } from '../net/firehose/subscription.ts'
@@ -14,8 +14,6 @@ import type { Metrics } from './metrics.ts'
 /** What an event that waits costs, beyond its blocks. */
 const EVENT_COST = 1024
 const SWEEP_EVERY = 10 * 60_000
-/** The wait at the gate needs no deadline: only as many events wait as there is room for, and no check waits for anything. */
-const NEVER = new AbortController().signal
 const TYPES = new Map<string, 'commit' | 'sync' | 'identity' | 'account'>([
   ['#commit', 'commit'],
   ['#sync', 'sync'],
@@ -40,7 +38,7 @@ export class Follower {
   readonly #parts: FollowerParts
   readonly #subscription: Subscription
   /** One event is checked for each turn of the event loop. */
-  readonly #gate = new Gate(1)
+  readonly #semaphore = new Semaphore(1)
   readonly #sweeper: NodeJS.Timeout
   #room: number
   #closed = false
@@ -106,14 +104,14 @@ export class Follower {
       // Finding the snapshot may take a listing of its folder, which no other repo's event should wait for.
       const finding = this.#closed ? Promise.resolve(undefined) : this.#parts.store.peek(did)
       await Promise.allSettled([finding])
-      await this.#gate.enter(NEVER)
+      await this.#semaphore.acquire()
       const outcome = await finding
         .then((held) => this.#apply(did, held?.trailer, event))
         .catch(() => 'invalid' as const)
       if (outcome === 'gap' || outcome === 'invalid') this.#parts.journals.doubt(did)
       this.#count(outcome)
       this.#room += cost
-      void setImmediate().then(() => this.#gate.leave())
+      void setImmediate().then(() => this.#semaphore.release())
     })
     return undefined
   }

@@ -65,6 +65,19 @@ describe('the scheduler', () => {
     ])
   })
 
+  it('takes back jobs that wait, and starts more once it is told of a new width', async () => {
+    let width = 1
+    const { clock, scheduler, seen } = schedule({ widthOf: () => width })
+    const jobs = ['running', 'plain', 'urgent', 'kept'].map((name) => ({ name, work: 100 }))
+    for (const job of jobs) scheduler.add('host', job, job.name === 'urgent')
+    for (const job of jobs.slice(0, 3)) scheduler.remove('host', job)
+    expect([scheduler.waiting, scheduler.countsOf('host')]).toEqual([1, { waiting: 1, running: 1 }])
+    width = 2
+    scheduler.widthChanged('host')
+    await clock.run(1000)
+    expect(seen.ended).toEqual(['running', 'kept'].map((name) => ({ name, at: 101 })))
+  })
+
   it('starts nothing while it is held back, and goes on with no event', async () => {
     let isHeldBack = true
     const { clock, scheduler, seen } = schedule({ isHeldBack: () => isHeldBack })

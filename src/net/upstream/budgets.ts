@@ -1,10 +1,10 @@
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { systemClock } from '../../runtime/clock.ts'
+import { HostLimiter, type Release } from '../../runtime/concurrency/host-limiter.ts'
 import { GatewayError, overloaded } from '../../runtime/errors.ts'
 import { boundedCache, type SharedState } from '../state/local.ts'
-import { ExportLine } from './export-line.ts'
-import { Turn } from './turn.ts'
+import { ExportThrottle } from './export-throttle.ts'
 
-/** A download lasts long, so a call goes ahead of it in the host's line. Look-ups have a line of their own. */
+/** A download lasts long, so a call goes ahead of it in the host's queue. Look-ups have a queue of their own. */
 export type Lane = 'download' | 'call' | 'listing' | 'lookup'
 
 /** What a call costs its host. */
@@ -14,18 +14,29 @@ export interface Charge {
   limit?: string
 }
 
-/** Every cold repo needs a look-up, and nearly all of them go to one directory. */
-const LOOKUP_FACTOR = 4
+/** How many calls go to one host at a time, and how many may wait for it. */
+interface HostLimits {
+  width: number
+  lookUpWidth: number
+  maxWaiting: number
+}
+
+/** One call's right to a connection, from joining its host's queue to the end of the answer. */
+export interface Permit {
+  /** Resolves when the call may be sent. */
+  acquire(signal: AbortSignal): Promise<void>
+  /** Notes the answer's status. True if the host had no room for this export, which is then to `acquire` again. */
+  shouldRequeue(status: number): boolean
+  /** Has to be called once, whether or not the permit was acquired. */
+  release(): void
+}
+
+/** Part of the keys in Redis. */
+const LOOKUP_PREFIX = 'lookup:'
 const DEFAULT_PAUSE = 30_000
 const MAX_PAUSE = 3_600_000
-/** For the narrowed widths of hosts that have no call under way. */
+/** For the narrowed widths of hosts that have no export under way. */
 const WIDTHS = { hosts: 2000, ttl: 30_000 }
-
-interface Lines {
-  gate: Gate
-  exports: ExportLine
-  turns: number
-}
 
 type Header = (name: string) => string | undefined
 
@@ -49,45 +60,49 @@ function limited(host: string, retryAt: number): GatewayError {
 
 /** How much each host may be asked: a cap on calls at a time, and a pause when it says that we have had enough. */
 export class HostBudgets {
-  /** Only for hosts with a call under way. */
-  readonly #lines = new Map<string, Lines>()
-  readonly #widths = boundedCache<{ width: number }>(WIDTHS.hosts)
   readonly #state: SharedState
-  readonly #concurrency: number
-  readonly #maxWaiting: number
+  readonly #limits: HostLimits
+  readonly #calls = new HostLimiter((key) =>
+    key.startsWith(LOOKUP_PREFIX) ? this.#limits.lookUpWidth : this.#limits.width,
+  )
+  /** An export passes this before `#calls`, so that while it waits here it is in no other call's way. */
+  readonly #exports = new HostLimiter((host) => this.#throttles.get(host)?.width ?? this.#limits.width)
+  /** Only for hosts with an export under way. */
+  readonly #throttles = new Map<string, ExportThrottle>()
+  readonly #widths = boundedCache<{ width: number }>(WIDTHS.hosts)
 
-  constructor(state: SharedState, concurrency: number, maxWaiting: number) {
+  constructor(state: SharedState, limits: HostLimits) {
     this.#state = state
-    this.#concurrency = concurrency
-    this.#maxWaiting = maxWaiting
+    this.#limits = limits
   }
 
-  /** Throws if the host's line is full. The turn has to be ended, once. */
-  join(host: string, { lane, limit }: Charge): Turn {
+  /** Throws if the host's queue is full. */
+  join(host: string, { lane, limit }: Charge): Permit {
     const key = keyOf(host, lane)
-    const lines = this.#lines.get(key) ?? this.#openLines(key, lane)
-    const { gate, exports } = lines
-    if (gate.waiting + exports.gate.waiting >= this.#maxWaiting) {
-      throw overloaded(`the queue for ${host} is full, at ${this.#maxWaiting} waiting (half of --max-queue)`)
+    const { maxWaiting } = this.#limits
+    if (this.#calls.countsOf(key).waiting + this.#exports.countsOf(key).waiting >= maxWaiting)
+      throw overloaded(`the queue for ${host} is full, at ${maxWaiting} waiting (half of --max-queue)`)
+    if (limit !== undefined) return this.#joinExports(host)
+    let release: Release | undefined
+    return {
+      acquire: async (signal) => void (release = await this.#calls.acquire(key, signal, lane === 'call')),
+      shouldRequeue: () => false,
+      release: () => release?.(),
     }
-    lines.turns++
-    return new Turn(gate, lane === 'call', limit === undefined ? undefined : exports, () => {
-      if (--lines.turns === 0) this.#closeLines(key, lines)
-    })
   }
 
-  /** Throws if the host has asked for a pause that covers the call. */
+  /** Throws if the host has asked for a pause that applies to the call. */
   async requireNoPause(host: string, charge: Charge): Promise<void> {
     const keys = [keyOf(host, charge.lane), limitOf(host, charge)]
     const pausedUntil = Math.max(...(await Promise.all(keys.map((key) => this.#state.pausedUntil(key)))))
-    if (pausedUntil > Date.now()) throw limited(host, pausedUntil)
+    if (pausedUntil > systemClock.wall()) throw limited(host, pausedUntil)
   }
 
   /** A 503 that names a time pauses the whole host, and a spent rate limit only the calls under it. Throws on a 429. */
-  async heed(host: string, charge: Charge, status: number, header: Header): Promise<void> {
+  async pauseIfAsked(host: string, charge: Charge, status: number, header: Header): Promise<void> {
     const unavailable = status === 503 && header('retry-after') !== undefined
     if (!unavailable && status !== 429 && header('ratelimit-remaining') !== '0') return
-    const now = Date.now()
+    const now = systemClock.wall()
     const asked = resumeTime(header, now) ?? (status === 429 ? now + DEFAULT_PAUSE : now)
     const wanted = Math.min(status === 429 ? Math.max(asked, now + 1000) : asked, now + MAX_PAUSE)
     const key = unavailable ? keyOf(host, charge.lane) : limitOf(host, charge)
@@ -99,25 +114,46 @@ export class HostBudgets {
     }
   }
 
-  #openLines(key: string, lane: Lane): Lines {
-    const width = this.#concurrency * (lane === 'lookup' ? LOOKUP_FACTOR : 1)
-    const exports = new ExportLine(width, this.#widths.get(key)?.width)
-    const lines = { gate: new Gate(width), exports, turns: 0 }
-    this.#lines.set(key, lines)
-    return lines
+  #joinExports(host: string): Permit {
+    const throttle =
+      this.#throttles.get(host) ??
+      new ExportThrottle(this.#exports, host, this.#limits.width, this.#widths.get(host)?.width)
+    this.#throttles.set(host, throttle)
+    const call = throttle.join()
+    const held: Release[] = []
+    const releaseHeld = (): void => held.splice(0).forEach((release) => release())
+    let isServed = false
+    return {
+      acquire: async (signal) => {
+        releaseHeld()
+        held.push(await throttle.acquire(call, signal))
+        held.push(await this.#calls.acquire(host, signal))
+      },
+      shouldRequeue: (status) => {
+        isServed = status !== 503
+        if (isServed) throttle.served()
+        return !isServed && throttle.refused(call)
+      },
+      release: () => {
+        if (isServed) throttle.served()
+        releaseHeld()
+        this.#leaveExports(host, throttle)
+      },
+    }
   }
 
-  #closeLines(key: string, { exports }: Lines): void {
-    exports.close()
-    this.#lines.delete(key)
-    const width = exports.gate.capacity
-    if (!exports.isNarrowed) this.#widths.delete(key)
-    else if (width !== this.#widths.get(key)?.width) this.#widths.set(key, { width }, { ttl: WIDTHS.ttl })
+  #leaveExports(host: string, throttle: ExportThrottle): void {
+    throttle.leave()
+    const { calls, width, isNarrowed } = throttle
+    if (calls > 0) return
+    this.#throttles.delete(host)
+    if (!isNarrowed) this.#widths.delete(host)
+    else if (width !== this.#widths.get(host)?.width) this.#widths.set(host, { width }, { ttl: WIDTHS.ttl })
   }
 }
 
 function keyOf(host: string, lane: Lane): string {
-  return lane === 'lookup' ? `lookup:${host}` : host
+  return lane === 'lookup' ? LOOKUP_PREFIX + host : host
 }
 
 function limitOf(host: string, { lane, limit = 'general' }: Charge): string {

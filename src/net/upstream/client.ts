@@ -1,4 +1,5 @@
 import type { Dispatcher } from 'undici'
+import { systemClock } from '../../runtime/clock.ts'
 import type { Config } from '../../runtime/config/settings.ts'
 import { asHttpUrl } from '../../runtime/config/values.ts'
 import { codeOf, GatewayError, shuttingDown } from '../../runtime/errors.ts'
@@ -6,17 +7,18 @@ import { printable } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { PACKAGE_NAME, VERSION } from '../../runtime/manifest.ts'
 import type { SharedState } from '../state/local.ts'
-import { type Charge, HostBudgets, type Lane } from './budgets.ts'
+import { type Charge, HostBudgets, type Lane, type Permit } from './budgets.ts'
 import { Connections } from './connections.ts'
 import { chainHeader } from './loops.ts'
 import type { Patience } from './patience.ts'
 import { type Answer, upstreamFailure, UpstreamResponse } from './response.ts'
-import type { Turn } from './turn.ts'
 import { type Request, requestUpgrade, type Upgraded } from './upgrade.ts'
 
 const MAX_REDIRECTS = 5
 const REDIRECTS = [301, 302, 303, 307, 308]
-/** From joining the host's line to the last byte. A large relay takes its time over a page of accounts. */
+/** Every cold repo needs a look-up, and nearly all of them go to one directory. */
+const LOOKUP_FACTOR = 4
+/** From joining the host's queue to the last byte. A large relay takes its time over a page of accounts. */
 const TIME_LIMITS: Record<Lane, number> = {
   download: Infinity,
   listing: 120_000,
@@ -32,7 +34,10 @@ export type ClientConfig = Pick<
   | 'upstreamConcurrency'
   | 'maxQueue'
   | 'contact'
->
+> & {
+  /** How many look-ups go to one host at a time. By default, four times `upstreamConcurrency`. */
+  lookUpWidth?: number
+}
 
 export interface GetOptions extends Charge {
   accept: string
@@ -40,7 +45,7 @@ export interface GetOptions extends Charge {
   trusted?: boolean
   followRedirects?: boolean
   isMirror?: boolean
-  /** Bears with any other host that the call is redirected to. That host's errors name it in `redirectedTo`. */
+  /** Tracks the failures of any other host that the call is redirected to. That host's errors name it in `redirectedTo`. */
   patience?: Patience
   signal?: AbortSignal
 }
@@ -76,7 +81,11 @@ export class HttpClient {
 
   constructor(config: ClientConfig, state: SharedState, onBytes: (count: number) => void = () => undefined) {
     this.#config = config
-    this.#budgets = new HostBudgets(state, config.upstreamConcurrency, Math.ceil(config.maxQueue / 2))
+    this.#budgets = new HostBudgets(state, {
+      width: config.upstreamConcurrency,
+      lookUpWidth: config.lookUpWidth ?? LOOKUP_FACTOR * config.upstreamConcurrency,
+      maxWaiting: Math.ceil(config.maxQueue / 2),
+    })
     this.#onBytes = onBytes
     this.#userAgent = `${PACKAGE_NAME}/${VERSION}${config.contact ? ` (${config.contact})` : ''}`
     this.#connections = new Connections(config.upstreamIdleTimeout)
@@ -87,7 +96,7 @@ export class HttpClient {
     return this.#follow(url, options, HTTP)
   }
 
-  /** Makes a WebSocket's handshake with a trusted URL, as any other call. The socket then holds no turn at its host. */
+  /** Makes a WebSocket's handshake with a trusted URL, as any other call. The socket then does not count against its host's limit. */
   async upgrade(url: URL, handshake: Request['headers'], signal: AbortSignal): Promise<Upgraded> {
     const first = new URL(asHttpUrl(url.href))
     let upgraded: Upgraded | undefined
@@ -113,7 +122,7 @@ export class HttpClient {
 
   async #follow(first: URL, options: GetOptions, protocol: Protocol): Promise<UpstreamResponse> {
     const limit = Math.min(this.#config.upstreamTimeout, TIME_LIMITS[options.lane])
-    const deadline = Date.now() + limit
+    const deadline = systemClock.now() + limit
     let url = first
     for (let redirects = 0; ; redirects++) {
       const trusted = options.trusted === true && url.origin === first.origin
@@ -160,27 +169,27 @@ export class HttpClient {
     if (this.#closed) throw shuttingDown()
 
     const call = new AbortController()
-    const timer = setTimeout(() => {
+    const cancelTimer = systemClock.after(deadline - systemClock.now(), () => {
       call.abort(
         new GatewayError('UpstreamTimeout', `${host} did not finish its answer within ${limit / 1000} s`, {
           upstream: 'down',
         }),
       )
-    }, deadline - Date.now())
+    })
     this.#calls.add(call)
     const { signal } = call
     // AbortSignal.any would leave a trace of each call in a signal that lasts for a whole run.
     const abort = (): void => call.abort(options.signal?.reason)
     if (options.signal?.aborted) abort()
     options.signal?.addEventListener('abort', abort)
-    let turn: Turn | undefined
+    let permit: Permit | undefined
     let isAnswering = false
     const release = (): void => {
       if (isAnswering) patience?.siteAnswered(host)
-      clearTimeout(timer)
+      cancelTimer()
       this.#calls.delete(call)
       options.signal?.removeEventListener('abort', abort)
-      turn?.end()
+      permit?.release()
     }
     const explain = (cause: unknown): Error => {
       isAnswering = false
@@ -195,17 +204,17 @@ export class HttpClient {
     }
     let data: Answer | undefined
     try {
-      turn = this.#budgets.join(host, options)
+      permit = this.#budgets.join(host, options)
       for (;;) {
-        await turn.wait(signal)
+        await permit.acquire(signal)
         // Checked after the wait, since the pause may have begun during it.
         await this.#budgets.requireNoPause(host, options)
         const path = url.pathname + url.search
         data = await protocol.send(dispatcher, { origin, path, method: 'GET', signal, headers })
         const response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
-        await this.#budgets.heed(host, options, response.status, response.header)
+        await this.#budgets.pauseIfAsked(host, options, response.status, response.header)
         isAnswering = response.status < 500
-        if (!turn.isTurnedAway(response.status)) return response
+        if (!permit.shouldRequeue(response.status)) return response
         data.body.destroy()
       }
     } catch (error) {

@@ -10,7 +10,8 @@ import { FormatError } from '../../format/errors.ts'
 
 export type Answer = Pick<Dispatcher.ResponseData, 'statusCode' | 'headers'> & { body: Readable }
 
-export interface Call {
+/** What a response needs from the client that made its call. */
+export interface CallHooks {
   /** Turns whatever went wrong with the connection into an error that names the host. */
   explain(this: void, error: unknown): Error
   release(this: void): void
@@ -21,15 +22,15 @@ export function upstreamFailure(message: string, passing = false): GatewayError 
   return new GatewayError('UpstreamFailure', message, { passing })
 }
 
-/** An answer whose body has yet to be read. It holds a turn at its host until it is closed. */
+/** An answer whose body has yet to be read. It counts against its host's limit until it is closed. */
 export class UpstreamResponse {
   readonly host: string
   readonly status: number
   readonly #data: Answer
-  readonly #call: Call
+  readonly #call: CallHooks
   #closed = false
 
-  constructor(host: string, data: Answer, call: Call) {
+  constructor(host: string, data: Answer, call: CallHooks) {
     this.host = host
     this.status = data.statusCode
     this.#data = data

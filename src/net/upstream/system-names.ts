@@ -1,11 +1,11 @@
 // The system's own resolver. Each look-up holds a thread of Node's pool until it ends, and cannot be cancelled.
 import dns from 'node:dns/promises'
 import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { codeOf } from '../../runtime/errors.ts'
 
 /** Node runs half of its pool's worth at a time. The rest wait here, where they can give up. */
-const gate = new Gate(Math.ceil((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2))
+const semaphore = new Semaphore(Math.ceil((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2))
 const MAX_WAIT = 8000
 /** The resolver reports a silent name server and a missing network alike, but the second at once. */
 const LEAST_TIME_OUT = 1000
@@ -15,7 +15,7 @@ async function lookUp(host: string): Promise<string[]> {
   const timedOut = (cause: unknown): never => {
     throw Object.assign(new Error(`${host} could not be looked up in time`, { cause }), { code: 'ETIMEOUT' })
   }
-  await gate.enter(AbortSignal.timeout(MAX_WAIT)).catch(timedOut)
+  await semaphore.acquire(AbortSignal.timeout(MAX_WAIT)).catch(timedOut)
   const start = Date.now()
   try {
     return (await dns.lookup(host, { all: true })).map(({ address }) => address)
@@ -23,7 +23,7 @@ async function lookUp(host: string): Promise<string[]> {
     if (codeOf(error) === 'EAI_AGAIN' && Date.now() - start >= LEAST_TIME_OUT) timedOut(error)
     throw error
   } finally {
-    gate.leave()
+    semaphore.release()
   }
 }
 

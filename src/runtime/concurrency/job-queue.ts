@@ -7,6 +7,8 @@ export interface JobQueue<Job> {
   push(job: Job): void
   /** The queue must not be empty. */
   shift(): Job
+  /** Returns whether the job was there. A queue on disk lacks this. */
+  delete?(job: Job): boolean
 }
 
 export class Fifo<Job> implements JobQueue<Job> {
@@ -26,6 +28,11 @@ export class Fifo<Job> implements JobQueue<Job> {
     if (this.#outgoing.length === 0)
       [this.#incoming, this.#outgoing] = [this.#outgoing, this.#incoming.reverse()]
     return this.#outgoing.pop() as Job
+  }
+
+  delete(job: Job): boolean {
+    const jobs = [this.#outgoing, this.#incoming].find((each) => each.includes(job))
+    return jobs?.splice(jobs.indexOf(job), 1) !== undefined
   }
 }
 

@@ -87,6 +87,24 @@ export class Scheduler<Job> {
     this.#fill()
   }
 
+  /** Takes back a job that has yet to start, if its queue is in memory. */
+  remove(name: string, job: Job): void {
+    const host = this.#hostOf(name)
+    if (host.urgent.delete(job) || host.queue.delete?.(job)) this.waiting--
+    this.#rank(host)
+  }
+
+  countsOf(name: string): { waiting: number; running: number } {
+    const host = this.#hosts.get(name)
+    return { waiting: host ? host.urgent.size + host.queue.size : 0, running: host?.running ?? 0 }
+  }
+
+  /** Asks `widthOf` again, for a width that has changed while no job was added or ended. */
+  widthChanged(name: string): void {
+    this.#rank(this.#hostOf(name))
+    this.#fill()
+  }
+
   /** Starts none of the host's jobs before that time. */
   pause(name: string, until: number): void {
     const { clock } = this.#options
@@ -95,8 +113,7 @@ export class Scheduler<Job> {
     earlier?.cancel()
     const cancel = clock.after(until - clock.now(), () => {
       this.#pauses.delete(name)
-      this.#rank(this.#hostOf(name))
-      this.#fill()
+      this.widthChanged(name)
     })
     this.#pauses.set(name, { until, cancel })
     this.#rank(this.#hostOf(name))

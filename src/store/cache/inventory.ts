@@ -1,6 +1,6 @@
 import { existsSync, type Stats, statSync } from 'node:fs'
 import { LRUCache } from 'lru-cache'
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { overloaded } from '../../runtime/errors.ts'
 import { type Catalog, type Entry, entryOf } from './catalog.ts'
 import type { Folder } from './folder.ts'
@@ -22,8 +22,8 @@ const STAMP_LIFETIME = 1000
 export class Inventory {
   readonly #catalog: Catalog
   readonly #folder: Folder
-  readonly #repoSearches = new Gate(LISTINGS_AT_ONCE)
-  readonly #commitSearches = new Gate(1)
+  readonly #repoSearches = new Semaphore(LISTINGS_AT_ONCE)
+  readonly #commitSearches = new Semaphore(1)
   /** For each repo, the catalog's losses when its files were added. */
   readonly #listed = new LRUCache<string, number>(RECENT_LISTINGS)
   /** Each shard's stamp when it was last read. */
@@ -153,15 +153,15 @@ export class Inventory {
     return files.flatMap((file) => this.#adopt(file) ?? [])
   }
 
-  async #search<T>(gate: Gate, search: (deadline: AbortSignal) => Promise<T>): Promise<T> {
+  async #search<T>(semaphore: Semaphore, search: (deadline: AbortSignal) => Promise<T>): Promise<T> {
     const deadline = new AbortController()
     const timer = setTimeout(
       () => deadline.abort(overloaded("the cache's catalog is being built")),
       SEARCH_TIMEOUT,
     )
     try {
-      await gate.enter(deadline.signal)
-      return await search(deadline.signal).finally(() => gate.leave())
+      await semaphore.acquire(deadline.signal)
+      return await search(deadline.signal).finally(() => semaphore.release())
     } finally {
       clearTimeout(timer)
     }

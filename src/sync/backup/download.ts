@@ -2,7 +2,7 @@
 import { renameSync, rmSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { decodeBody } from '../../runtime/compression/decompress.ts'
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { HostLimiter } from '../../runtime/concurrency/host-limiter.ts'
 import { GatewayError, hasCode } from '../../runtime/errors.ts'
 import { formatSize } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
@@ -21,7 +21,9 @@ const SLACK = 8 << 20
 const MAX_STREAK = 2 * WIDTH
 
 interface Host {
-  gate: Gate
+  name: string
+  /** How many of its blobs are fetched at a time. */
+  width: number
   users: number
   /** The blobs that have failed in a row, by who failed: this host, or one that it redirected to. */
   streaks: Map<string, number>
@@ -33,6 +35,7 @@ export class Downloads {
   /** Blobs count against another rate limit than repos do, so a pause for them need not hold up the repos. */
   readonly #patience: Patience
   readonly #hosts = new Map<string, Host>()
+  readonly #limiter = new HostLimiter((name) => this.#hosts.get(name)?.width ?? 1)
 
   constructor(context: Context, maxSize: number) {
     this.#context = context
@@ -52,24 +55,20 @@ export class Downloads {
   ): Promise<T> {
     const name = new URL(origin.url).host
     // One call goes first, to learn how much is left of the rate limit.
-    const host = this.#hosts.get(name) ?? { gate: new Gate(1), users: 0, streaks: new Map<string, number>() }
+    const host = this.#hosts.get(name) ?? { name, width: 1, users: 0, streaks: new Map<string, number>() }
     this.#hosts.set(name, host)
     host.users++
     try {
       return await use((blob, path) =>
-        this.#persist(name, host, blob, () => this.#try(origin, host, blob, path, onBytes)),
+        this.#persist(host, blob, () => this.#try(origin, host, blob, path, onBytes)),
       )
     } finally {
       if (--host.users === 0) this.#hosts.delete(name)
     }
   }
 
-  async #persist(
-    name: string,
-    host: Host,
-    { cid }: Wanted,
-    attempt: () => Promise<number>,
-  ): Promise<number | undefined> {
+  async #persist(host: Host, { cid }: Wanted, attempt: () => Promise<number>): Promise<number | undefined> {
+    const { name } = host
     let isPause = false
     let failing = name
     const streak = (): number => host.streaks.get(failing) ?? 0
@@ -78,7 +77,7 @@ export class Downloads {
       const size = await this.#patience.persist(
         { host: name, subject: cid, kind: 'download', mayRepeat },
         async () => {
-          await host.gate.enter(this.#context.signal)
+          const release = await this.#limiter.acquire(name, this.#context.signal)
           try {
             this.#patience.requireAlive(name)
             return await attempt()
@@ -87,7 +86,7 @@ export class Downloads {
             failing = (error instanceof GatewayError ? error.redirectedTo : undefined) ?? name
             throw error
           } finally {
-            host.gate.leave()
+            release()
           }
         },
       )
@@ -101,9 +100,14 @@ export class Downloads {
     }
   }
 
+  #resize(host: Host, width: number): void {
+    host.width = Math.max(1, Math.min(width, WIDTH))
+    this.#limiter.widthChanged(host.name)
+  }
+
   async #try(
     origin: Origin,
-    { gate }: Host,
+    host: Host,
     blob: Wanted,
     path: string,
     onBytes: (count: number) => void,
@@ -111,15 +115,15 @@ export class Downloads {
     const { fetcher, folder, signal } = this.#context
     const from = { ...origin, patience: this.#patience, signal }
     const response = await fetcher.xrpc.getBlob(from, blob.cid).catch((error: unknown) => {
-      if (hasCode(error, 'NotFound') && gate.capacity < WIDTH) gate.resize(gate.capacity + 1)
+      if (hasCode(error, 'NotFound')) this.#resize(host, host.width + 1)
       // The PDS has answered, and its other blobs must not wait in single file behind a silent site.
       if (error instanceof GatewayError && error.redirectedTo !== undefined && error.retryAt === undefined)
-        gate.resize(WIDTH)
+        this.#resize(host, WIDTH)
       throw error
     })
     // Calls that are under way may not have been counted yet, so the last of a limit is spent one call at a time.
     const remaining = parseInt(response.header('ratelimit-remaining') ?? '')
-    gate.resize(Number.isNaN(remaining) ? WIDTH : Math.max(1, Math.min(remaining - WIDTH, WIDTH)))
+    this.#resize(host, Number.isNaN(remaining) ? WIDTH : remaining - WIDTH)
     const temporary = folder.temporaryFile()
     try {
       const size = await this.#receive(response, blob, temporary, onBytes)

@@ -1,5 +1,5 @@
 // Deals with the firehose's events. None is trusted: one that proves nothing costs a call to the account's PDS.
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import {
   type CommitEvent,
   isOld,
@@ -56,7 +56,7 @@ export class Follower {
   readonly commits: Commits
   readonly #parts: FollowerParts
   #waitingForLookUps = 0
-  readonly #lookUps = new Map<string, Gate>()
+  readonly #lookUps = new Map<string, Semaphore>()
 
   constructor(parts: FollowerParts) {
     const { context, doubts, tasks } = parts
@@ -174,14 +174,14 @@ export class Follower {
     const { context, doubts, coverage } = this.#parts
     const { fetcher, signal } = context
     const source = fetcher.identities.sourceOf(did)
-    const gate = this.#lookUps.get(source) ?? new Gate(LOOK_UPS)
-    this.#lookUps.set(source, gate)
+    const semaphore = this.#lookUps.get(source) ?? new Semaphore(LOOK_UPS)
+    this.#lookUps.set(source, semaphore)
     this.#waitingForLookUps++
-    await gate.enter(signal).finally(() => this.#waitingForLookUps--)
+    await semaphore.acquire(signal).finally(() => this.#waitingForLookUps--)
     const startedAt = Date.now()
     const found = await unlessAborted(fetcher.identities.resolve(did, true), signal).catch(() => undefined)
-    gate.leave()
-    if (gate.inside === 0) this.#lookUps.delete(source)
+    semaphore.release()
+    if (semaphore.held === 0) this.#lookUps.delete(source)
     signal.throwIfAborted()
     const row = this.#rowOf(did)
     if (!row) return

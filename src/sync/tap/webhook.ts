@@ -1,7 +1,7 @@
 // Posts each event to a URL until it is answered with a 2xx.
 import { setTimeout } from 'node:timers/promises'
 import { Pool } from 'undici'
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { printable } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { PACKAGE_NAME, VERSION } from '../../runtime/manifest.ts'
@@ -27,7 +27,7 @@ export interface WebhookParts {
 export class Webhook {
   readonly #parts: WebhookParts
   readonly #pool: Pool
-  readonly #gate = new Gate(CONNECTIONS)
+  readonly #semaphore = new Semaphore(CONNECTIONS)
   #warnedAt = 0
 
   constructor(parts: WebhookParts) {
@@ -47,7 +47,7 @@ export class Webhook {
   /** An event that waits for its next try holds no connection, so it keeps no other account waiting. */
   #fill(): void {
     const { dispatcher, signal } = this.#parts
-    while (!signal.aborted && this.#gate.inside < CONNECTIONS) {
+    while (!signal.aborted && this.#semaphore.held < CONNECTIONS) {
       const event = dispatcher.next()
       if (!event) return
       // It fails only when the run is stopped, and the event then stays in the outbox.
@@ -58,9 +58,9 @@ export class Webhook {
   async #deliver({ id, body }: TapEvent): Promise<void> {
     const { dispatcher, signal, guard } = this.#parts
     for (let wait = RETRY.first; ; wait = Math.min(2 * wait, RETRY.last)) {
-      await this.#gate.enter(signal)
+      await this.#semaphore.acquire(signal)
       const fault = await this.#post(body).catch((error: unknown) => `failed: ${messageOf(error)}`)
-      this.#gate.leave()
+      this.#semaphore.release()
       signal.throwIfAborted()
       if (fault === undefined) return guard(() => dispatcher.ack(id))
       guard(() => this.#warn(fault))

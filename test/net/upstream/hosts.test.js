@@ -1,4 +1,4 @@
-// A host's line and its pauses, through the one client.
+// A host's queue and its pauses, through the one client.
 import { readFileSync } from 'node:fs'
 import { setTimeout } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
@@ -143,6 +143,22 @@ test('an export that is always refused gives up, while the host serves others', 
   expect(status).toBe(503)
   expect(refusals).toBeGreaterThan(1)
   expect(refusals).toBeLessThanOrEqual(13)
+})
+
+test.each([
+  [undefined, 8],
+  [256, 256],
+])('with a lookUpWidth of %s, %i look-ups go to a host at a time', async (lookUpWidth, expected) => {
+  const held = []
+  const host = await scoped(serve((_request, response) => held.push(response)))
+  const config = { ...resolveConfig({ upstreamConcurrency: 2 }), lookUpWidth }
+  const client = new HttpClient(config, new LocalState())
+  onTestFinished(() => client.close())
+  for (let n = 0; n < 300; n++)
+    client.get(new URL(host.url), { lane: 'lookup', trusted: true }).catch(() => {})
+  await until(() => held.length >= expected)
+  await setTimeout(100)
+  expect(held).toHaveLength(expected)
 })
 
 /** Two calls are under way. The first is told to wait 600 s, and then the second 1 s. */
