@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net'
 import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify'
+import { systemClock } from '../src/runtime/clock.ts'
 import { codeOf, GatewayError } from '../src/runtime/errors.ts'
 import { quote } from '../src/format/bytes/text.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
@@ -24,7 +25,10 @@ function refuse(error: Error, socket: Socket): void {
   socket.end(
     `HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: ${body.length}\r\n\r\n${body}`,
   )
-  setTimeout(() => socket.destroy(), 1000).unref()
+  socket.once(
+    'close',
+    systemClock.after(1000, () => socket.destroy()),
+  )
 }
 
 /** The gateway as a server of its own, not yet listening. */

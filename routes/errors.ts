@@ -1,4 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { systemClock } from '../src/runtime/clock.ts'
 import { GatewayError, type GatewayErrorCode, isAccountError } from '../src/runtime/errors.ts'
 import { printable } from '../src/format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../src/format/errors.ts'
@@ -64,7 +65,7 @@ export function sendError(thrown: unknown, request: FastifyRequest, reply: Fasti
     }
   }
   if (retryAt !== undefined)
-    reply.header('retry-after', Math.max(1, Math.ceil((retryAt - Date.now()) / 1000)))
+    reply.header('retry-after', Math.max(1, Math.ceil((retryAt - systemClock.wall()) / 1000)))
   if (retryAt !== undefined && code === 'RateLimitExceeded') {
     reply.header('ratelimit-limit', reply.getHeader('ratelimit-limit') ?? 0)
     reply.header('ratelimit-remaining', 0).header('ratelimit-reset', Math.ceil(retryAt / 1000))

@@ -1,4 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { systemClock } from '../src/runtime/clock.ts'
 import { GatewayError } from '../src/runtime/errors.ts'
 import type { Metrics } from '../src/gateway/metrics.ts'
 import { type LogFields, logFieldsOf } from './log-fields.ts'
@@ -11,7 +12,7 @@ function outcomeOf({ error }: LogFields, finished: boolean): string {
 /** Logs and counts the request when it ends, however it does: Fastify's own hook misses a broken transfer. */
 export function observe(metrics: Metrics, request: FastifyRequest, reply: FastifyReply): void {
   const { socket, ip: client } = request
-  const startedAt = performance.now()
+  const startedAt = systemClock.now()
   const bytesBefore = socket.bytesWritten ?? 0
   reply.raw.once('close', () => {
     const logged = logFieldsOf(request)
@@ -25,7 +26,7 @@ export function observe(metrics: Metrics, request: FastifyRequest, reply: Fastif
       outcome,
     })
     metrics.bytesOut.inc(bytes)
-    const ms = Math.round(performance.now() - startedAt)
+    const ms = Math.round(systemClock.now() - startedAt)
     request.log.info(
       {
         method,

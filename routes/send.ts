@@ -1,6 +1,7 @@
 import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { parse as parseRange } from 'range-parser'
+import { systemClock } from '../src/runtime/clock.ts'
 import type { Coding } from '../src/runtime/compression/compress.ts'
 import { WHOLE_SIZE } from '../src/runtime/compression/packer.ts'
 import { GatewayError } from '../src/runtime/errors.ts'
@@ -58,7 +59,8 @@ export function describeSnapshot(
   etag: string,
 ): void {
   const { version, result, source, checkedAt } = snapshot
-  const freshFor = Math.max(Math.floor((checkedAt + gateway.config.maxStaleness - Date.now()) / 1000), 0)
+  const age = Math.max(systemClock.wall() - checkedAt, 0)
+  const freshFor = Math.max(Math.floor((gateway.config.maxStaleness - age) / 1000), 0)
   reply.headers({
     etag,
     vary: VARY,
@@ -67,7 +69,7 @@ export function describeSnapshot(
     'cache-control': `public, max-age=${freshFor}`,
   })
   // A fresh answer has its age taken off `max-age` already, and a cache would count it twice.
-  if (result === 'stale') reply.header('age', Math.max(Math.floor((Date.now() - checkedAt) / 1000), 0))
+  if (result === 'stale') reply.header('age', Math.floor(age / 1000))
   if (version.rev !== undefined) reply.header('atproto-repo-rev', version.rev)
   logFieldsOf(reply.request).cache = result
   gateway.metrics.cache.inc({ result })

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto'
+import { systemClock } from '../runtime/clock.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
 import { GatewayError, isAccountError, isOutage } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
@@ -67,7 +68,11 @@ export class Accounts {
 
   async known(did: string): Promise<Known> {
     const [identity, mark] = await Promise.all([this.#identities.peek(did), this.#state.get('inactive', did)])
-    const statusDue = isStatusDue(this.#statuses.peek(did)?.askedAt, STATUS_LIFETIME.gateway, Date.now())
+    const statusDue = isStatusDue(
+      this.#statuses.peek(did)?.askedAt,
+      STATUS_LIFETIME.gateway,
+      systemClock.now(),
+    )
     return { identity, inactive: mark !== undefined, statusDue }
   }
 
@@ -181,7 +186,7 @@ export class Accounts {
 
   /** Puts off the next routine getRepoStatus. This never lets an inactive account be served again. */
   spareStatusCall(did: string, time = STATUS_LIFETIME.gateway): void {
-    this.#statuses.set(did, { askedAt: Date.now() + time - STATUS_LIFETIME.gateway })
+    this.#statuses.set(did, { askedAt: systemClock.now() + time - STATUS_LIFETIME.gateway })
   }
 
   /** Makes a call whose answer may show that the account is active. Word against it that comes meanwhile stands. */

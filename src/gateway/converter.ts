@@ -1,3 +1,4 @@
+import { type Cancel, systemClock } from '../runtime/clock.ts'
 import type { Coding } from '../runtime/compression/compress.ts'
 import { WHOLE_TIME } from '../runtime/compression/packer.ts'
 import type { Config } from '../runtime/config/settings.ts'
@@ -110,13 +111,13 @@ export class Converter {
     hold: number,
   ): Promise<Answer> {
     const { did, url: pds } = originOf(session.identity)
-    const calledAt = Date.now()
+    const calledAt = systemClock.now()
     const response = await call().finally(this.#metrics.upstreamSeconds.startTimer({ call: work.kind }))
     const conversion = await this.#start(
       work,
       this.#sourceOf(response, did),
       coding,
-      hold - (Date.now() - calledAt),
+      hold - (systemClock.now() - calledAt),
     )
     try {
       const commit = await conversion.commit()
@@ -181,11 +182,11 @@ export class Converter {
       base * COMPRESSION + size * (source.coding === 'identity' ? 1 : COMPRESSION)
     const stopTimer = this.#metrics.transcodeSeconds.startTimer({ task: work.kind })
     let leave: (() => void) | undefined
-    let deadline: NodeJS.Timeout | undefined
+    let cancelDeadline: Cancel | undefined
     let isOverdue = false
     const end = (failure: unknown): unknown => {
       stopTimer()
-      clearTimeout(deadline)
+      cancelDeadline?.()
       leave?.()
       source.close?.()
       if (failure && isOverdue) return overloaded(`the work on ${source.subject} took too long`)
@@ -207,10 +208,10 @@ export class Converter {
       }
       const run =
         'path' in content ? this.#pool.start({ ...task, from: content }) : this.#pool.start(task, content)
-      deadline = setTimeout(() => {
+      cancelDeadline = systemClock.after(2 * this.#longestWait, () => {
         isOverdue = true
         run.close()
-      }, 2 * this.#longestWait)
+      })
       return new Conversion(run, this.#store, end)
     } catch (error) {
       throw end(error)

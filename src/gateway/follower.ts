@@ -1,4 +1,5 @@
 import { setImmediate } from 'node:timers/promises'
+import { type Cancel, every, systemClock } from '../runtime/clock.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Semaphore } from '../runtime/concurrency/semaphore.ts'
 import { checkCommitEvent, type CommitEvent, readCommitEvent } from '../net/firehose/commit-event.ts'
@@ -39,7 +40,7 @@ export class Follower {
   readonly #subscription: Subscription
   /** One event is checked for each turn of the event loop. */
   readonly #semaphore = new Semaphore(1)
-  readonly #sweeper: NodeJS.Timeout
+  readonly #stopSweeping: Cancel
   #room: number
   #closed = false
 
@@ -49,7 +50,7 @@ export class Follower {
     this.#parts = parts
     this.#room = memory
     this.#subscription = new Subscription(relay, (type, body) => this.#count(this.#receive(type, body)), log)
-    this.#sweeper = setInterval(() => journals.dropOld(), SWEEP_EVERY).unref()
+    this.#stopSweeping = every(SWEEP_EVERY, () => journals.dropOld())
     journals.feedFrom(this.#subscription)
     metrics.watchFirehose(this.#subscription)
   }
@@ -61,7 +62,7 @@ export class Follower {
 
   close(): void {
     this.#closed = true
-    clearInterval(this.#sweeper)
+    this.#stopSweeping()
     this.#subscription.close()
   }
 
@@ -81,7 +82,7 @@ export class Follower {
     if (type === 'commit') return this.#enqueue(did, readCommitEvent(body))
     const active = type === 'account' ? body.get('active') : undefined
     if (active === false) accounts.drop(did).catch(() => undefined)
-    if (active === true && this.#subscription.coversSince(Date.now())) accounts.spareStatusCall(did)
+    if (active === true && this.#subscription.coversSince(systemClock.wall())) accounts.spareStatusCall(did)
     this.#doubt(did)
     return type
   }

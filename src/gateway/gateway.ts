@@ -1,4 +1,5 @@
-import { setTimeout } from 'node:timers/promises'
+import { once } from 'node:events'
+import { systemClock, timeout } from '../runtime/clock.ts'
 import { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Queue } from '../runtime/concurrency/queue.ts'
 import type { Config } from '../runtime/config/settings.ts'
@@ -94,14 +95,21 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
       })
     : undefined
   const downloads = new Downloads(xrpc, converter, metrics.diffs, config.mirrorUrl)
-  const policy = { ...config, startedAt: Date.now() }
+  const openedAt = systemClock.now()
+  const policy = {
+    ...config,
+    // Worked out at each use, so that it moves with the wall clock if that is set back.
+    get startedAt() {
+      return systemClock.wall() - (systemClock.now() - openedAt)
+    },
+  }
   const parts = { policy, accounts, xrpc, patience, downloads, store, journals }
   const snapshots = new Snapshots(parts, queue, agenda, log)
   // A download that begins before the stream does has to be asked about once more.
   const following = follower
     ?.start()
     .catch((err: unknown) => log.error({ err }, 'the firehose is not followed'))
-  if (!store.isScanning) await Promise.race([following, setTimeout(FIRST_CONNECTION, 0, { ref: false })])
+  if (!store.isScanning) await Promise.race([following, once(timeout(FIRST_CONNECTION), 'abort')])
   if (config.publicUrl !== undefined && config.defaultFormat !== 'car')
     log.warn('/directory needs --default-format car')
   return {

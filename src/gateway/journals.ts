@@ -1,3 +1,4 @@
+import { systemClock } from '../runtime/clock.ts'
 import type { Coding } from '../runtime/compression/compress.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
 import { GatewayError } from '../runtime/errors.ts'
@@ -172,7 +173,7 @@ export class Journals {
 
   dropOld(): void {
     for (const [did, { startedAt }] of this.#journals)
-      if (Date.now() - startedAt > LIFETIME) this.#dropInOrder(did)
+      if (systemClock.now() - startedAt > LIFETIME) this.#dropInOrder(did)
   }
 
   /** The journal that follows this version, unless the cache has evicted it. */

@@ -1,3 +1,4 @@
+import { systemClock } from '../runtime/clock.ts'
 import type { Publish } from '../runtime/concurrency/jobs.ts'
 import { GatewayError } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
@@ -47,7 +48,7 @@ export class Refresh {
   readonly #parts: RefreshParts
   readonly #did: string
   readonly #publish: Publish<Snapshot>
-  readonly #startedAt = Date.now()
+  readonly #startedAt = systemClock.wall()
   #stored: { file: StoredFile; source: Provenance } | undefined
   #mirror: Facts['mirror']
   #directory: Facts['directory']
@@ -84,7 +85,7 @@ export class Refresh {
       ...known,
       ...this.#heard.answers,
       identity: this.#directory instanceof Session ? this.#directory.identity : known.identity,
-      now: Date.now(),
+      now: systemClock.wall(),
       stored,
       followed: stored && this.#parts.journals.factsOf(stored),
       mirror: this.#mirror,
@@ -228,6 +229,8 @@ export class Refresh {
 class BrokenStream extends Error {
   constructor(failure: GatewayError) {
     const { code, message, passing } = failure
-    super(message, { cause: passing ? new GatewayError(code, message, { retryAt: Date.now() }) : failure })
+    super(message, {
+      cause: passing ? new GatewayError(code, message, { retryAt: systemClock.wall() }) : failure,
+    })
   }
 }

@@ -1,3 +1,4 @@
+import { systemClock } from '../runtime/clock.ts'
 import type { Coding } from '../runtime/compression/compress.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Jobs, type Publish } from '../runtime/concurrency/jobs.ts'
@@ -47,7 +48,7 @@ export class Snapshots {
     const stored = await store.snapshot(did)
     const followed = stored && journals.factsOf(stored)
     const lately = this.#failures.get(did)
-    const step = nextStep({ ...known, stored, followed, lately, now: Date.now() }, policy)
+    const step = nextStep({ ...known, stored, followed, lately, now: systemClock.wall() }, policy)
     if (step.do === 'fail') throw step.error
     if (step.do === 'serve') return snapshotOf(step.held, step.as)
 

@@ -1,3 +1,4 @@
+import { systemClock } from '../runtime/clock.ts'
 import type { Coding } from '../runtime/compression/compress.ts'
 import { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Jobs, type Publish } from '../runtime/concurrency/jobs.ts'
@@ -70,7 +71,7 @@ export class Variants {
       (await this.#byIndex(snapshot, variant)) ??
       (await this.#converter.derive(version.did, body, variant.view, variant.coding))
     publish(await conversion.streaming())
-    return conversion.finish((output) => this.#store.put(version, name, output, Date.now()))
+    return conversion.finish((output) => this.#store.put(version, name, output, systemClock.wall()))
   }
 
   /** Undefined if the index is of no use. The full pass then does the job, or finds that the file is damaged or gone. */

@@ -1,3 +1,5 @@
+import { systemClock } from './clock.ts'
+
 const ACCOUNT_ERRORS = ['RepoNotFound', 'RepoTakendown', 'RepoSuspended', 'RepoDeactivated'] as const
 const OUTAGES = ['UpstreamFailure', 'UpstreamTimeout', 'RateLimitExceeded'] as const
 const BAD_DATA = ['InvalidRepo', 'InvalidSignature', 'RepoTooLarge'] as const
@@ -102,7 +104,7 @@ export function isBadData(error: unknown): boolean {
 }
 
 export function overloaded(reason: string, cause?: unknown): GatewayError {
-  return new GatewayError('NotEnoughResources', reason, { retryAt: Date.now() + 5000, cause })
+  return new GatewayError('NotEnoughResources', reason, { retryAt: systemClock.wall() + 5000, cause })
 }
 
 export function shuttingDown(): GatewayError {

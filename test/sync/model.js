@@ -27,7 +27,7 @@ export const FAULTS = [
   'the gateway is behind',
 ]
 export const DAY = 25 * 3_600_000
-const QUICK = { threads: 0, temper: { ...BATCH, waits: { lookup: [], download: [] } } }
+const QUICK = { threads: 0, temper: { ...BATCH, retries: { lookup: 0, download: 0 } } }
 
 export const world = await startWorld()
 afterAll(() => world.stop())

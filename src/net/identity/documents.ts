@@ -1,3 +1,4 @@
+import { timeout } from '../../runtime/clock.ts'
 import { GatewayError } from '../../runtime/errors.ts'
 import { type DidDocument, documentOf, documentUrl } from '../../format/account/did-document.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
@@ -31,7 +32,7 @@ export async function fetchAnswer(fetch: Fetch, url: URL, did: string, limit: nu
   const response = await fetch(url, {
     redirect: 'error',
     headers: { accept: 'application/did+ld+json,application/json' },
-    signal: AbortSignal.timeout(TIMEOUT),
+    signal: timeout(TIMEOUT),
   })
   const { ok, status } = response
   const body = await bodyOf(response, limit)

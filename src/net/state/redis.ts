@@ -1,19 +1,23 @@
 import { once } from 'node:events'
 import { Redis } from 'ioredis'
+import { systemClock, timeout } from '../../runtime/clock.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { Log } from '../../runtime/log.ts'
-import { LocalState, type SharedState, type Table, timeLeft, type Window } from './local.ts'
+import { LocalState, MAX_SKEW, type SharedState, type Table, timeLeft, type Window } from './local.ts'
 
 const CONNECT_TIMEOUT = 2000
 const COUNT = `
   local count = redis.call('INCR', KEYS[1])
   if redis.call('PTTL', KEYS[1]) < 0 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
   return {count, redis.call('PTTL', KEYS[1])}`
+/** Takes the time now, and to lengthen the pause, its new end and time to live. The key's expiry bounds its stored end. */
 const PAUSE = `
-  local standing = redis.call('GET', KEYS[1])
-  if (tonumber(standing) or 0) >= tonumber(ARGV[1]) then return standing end
-  redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
-  return ARGV[1]`
+  local standing = tonumber(redis.call('GET', KEYS[1])) or 0
+  local expiry = ARGV[1] + redis.call('PTTL', KEYS[1])
+  if standing > expiry + ${MAX_SKEW} then standing = expiry end
+  if not ARGV[2] or standing >= tonumber(ARGV[2]) then return standing end
+  redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
+  return ARGV[2]`
 
 /** State in Redis, with a copy of this process's own part to serve on from while Redis is away. */
 export class RedisState implements SharedState {
@@ -47,7 +51,7 @@ export class RedisState implements SharedState {
 
   /** Waits for the first connection, or for its failure. A server that accepts it and says nothing gets a moment. */
   async connected(): Promise<void> {
-    const signal = AbortSignal.timeout(CONNECT_TIMEOUT)
+    const signal = timeout(CONNECT_TIMEOUT)
     await Promise.race(['ready', 'close'].map((event) => once(this.#redis, event, { signal }))).catch(() =>
       this.#lost('it does not answer'),
     )
@@ -69,13 +73,15 @@ export class RedisState implements SharedState {
 
   /** Redis may have been away when this process was asked for a longer pause than the one that it holds. */
   async pausedUntil(key: string): Promise<number> {
-    const shared = await this.#try(() => this.#redis.get(`pause:${key}`))
+    const shared = await this.#try(() => this.#redis.eval(PAUSE, 1, `pause:${key}`, systemClock.wall()))
     return Math.max(Number(shared) || 0, await this.#local.pausedUntil(key))
   }
 
   async pause(key: string, asked: number): Promise<number> {
     const own = await this.#local.pause(key, asked)
-    const shared = await this.#try(() => this.#redis.eval(PAUSE, 1, `pause:${key}`, own, timeLeft(own)))
+    const shared = await this.#try(() =>
+      this.#redis.eval(PAUSE, 1, `pause:${key}`, systemClock.wall(), own, timeLeft(own)),
+    )
     return this.#local.pause(key, Number(shared) || own)
   }
 
@@ -84,7 +90,7 @@ export class RedisState implements SharedState {
     const shared = await this.#try(
       () => this.#redis.eval(COUNT, 1, `rate:${client}`, window) as Promise<number[]>,
     )
-    return shared ? { count: shared[0], resetAt: Date.now() + shared[1] } : own
+    return shared ? { count: shared[0], resetAt: systemClock.wall() + shared[1] } : own
   }
 
   close(): void {

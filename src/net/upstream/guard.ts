@@ -1,7 +1,8 @@
 import type { LookupAddress } from 'node:dns'
+import { once } from 'node:events'
 import { isIP, type LookupFunction } from 'node:net'
-import { setTimeout } from 'node:timers/promises'
 import ipaddr from 'ipaddr.js'
+import { timeout } from '../../runtime/clock.ts'
 import { GatewayError } from '../../runtime/errors.ts'
 import { addressesOf } from './names.ts'
 
@@ -40,7 +41,7 @@ export async function guardProxiedName(hostname: string): Promise<void> {
   const addresses = addressesOf(hostname.replace(/^\[|\]$/g, ''), false).catch(() => [])
   requirePublic(
     hostname,
-    await Promise.race([addresses, setTimeout(PROXIED_LOOKUP_TIME, [], { ref: false })]),
+    await Promise.race([addresses, once(timeout(PROXIED_LOOKUP_TIME), 'abort').then(() => [])]),
   )
 }
 

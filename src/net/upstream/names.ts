@@ -4,12 +4,13 @@ import type { LookupAddress } from 'node:dns'
 import dns, { Resolver } from 'node:dns/promises'
 import { readFileSync, statSync } from 'node:fs'
 import { isIP } from 'node:net'
+import { systemClock, timeout } from '../../runtime/clock.ts'
 import { codeOf } from '../../runtime/errors.ts'
 import { inSystemResolver } from './system-names.ts'
 
 const HOSTS_FILE =
   process.platform === 'win32' ? `${process.env.SystemRoot}\\System32\\drivers\\etc\\hosts` : '/etc/hosts'
-const PATIENCE = { timeout: 2000, tries: 2 }
+const QUERY_LIMITS = { timeout: 2000, tries: 2 }
 /** Some name servers drop the queries of one family. This is how long its answer is awaited once the other has come. */
 const WAIT_FOR = { 4: 2500, 6: 100 }
 /** These say that no name server would take the query. They say nothing of the name, and no name can bring them about. */
@@ -22,7 +23,7 @@ const NO_NAME_SERVER = [
   'EADDRGETNETWORKPARAMS',
 ]
 /** After this long with no answer the name server itself is tested, and it gets as long again. */
-const DOUBT_AFTER = 1000
+const PROBE_AFTER = 1000
 
 function addressOf(address: string): LookupAddress {
   return { address, family: isIP(address) }
@@ -61,7 +62,7 @@ let probe: Promise<boolean> | undefined
 
 /** Tells a dead name from a name server that is out of reach, by asking about the root, which any of them knows. */
 function isNameServerSilent(): Promise<boolean> {
-  probe ??= new Resolver({ timeout: DOUBT_AFTER, tries: 1 })
+  probe ??= new Resolver({ timeout: PROBE_AFTER, tries: 1 })
     .resolveNs('.')
     .then(
       () => false,
@@ -74,24 +75,24 @@ function isNameServerSilent(): Promise<boolean> {
 /** Undefined if no name server can be reached. */
 async function inDns(name: string): Promise<string[] | undefined> {
   // A resolver for each look-up reads the system's settings as they are now, and shares no fate with another.
-  const resolver = new Resolver(PATIENCE)
+  const resolver = new Resolver(QUERY_LIMITS)
   const ask = async (query: Promise<string[]>, wait: number): Promise<string[]> => {
     const addresses = await query
-    if (addresses.length > 0) setTimeout(() => resolver.cancel(), wait).unref()
+    if (addresses.length > 0) timeout(wait).addEventListener('abort', () => resolver.cancel())
     return addresses
   }
   let isSilent = false
-  const doubt = setTimeout(() => {
+  const cancelProbe = systemClock.after(PROBE_AFTER, () => {
     void isNameServerSilent().then((silent) => {
       isSilent = silent
       if (silent) resolver.cancel()
     })
-  }, DOUBT_AFTER)
+  })
   const answers = await Promise.allSettled([
     ask(resolver.resolve4(name), WAIT_FOR[6]),
     ask(resolver.resolve6(name), WAIT_FOR[4]),
   ])
-  clearTimeout(doubt)
+  cancelProbe()
   const addresses = answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []))
   if (addresses.length > 0) return addresses
   const [v4] = answers
@@ -122,7 +123,7 @@ export async function addressesOf(host: string, local: boolean): Promise<LookupA
 
 /** The system's resolver gives only addresses, so this has nothing to fall back on. */
 export function textRecordsOf(name: string): Promise<string[][]> {
-  const resolver = new Resolver(PATIENCE)
+  const resolver = new Resolver(QUERY_LIMITS)
   // A program that embeds us may have chosen its name servers with `dns.setServers`.
   resolver.setServers(dns.getServers())
   return resolver.resolveTxt(name).catch((cause: unknown) => {

@@ -1,5 +1,7 @@
-// How long a host that is failing, slow or silent is borne with. A directory is a host like any other.
-import { setTimeout } from 'node:timers/promises'
+// When to retry a call, and when to give up on a host that is failing, slow or silent. A directory is a host too.
+import type { LRUCache } from 'lru-cache'
+import { type Backoff, backoff } from '../../runtime/backoff.ts'
+import { type Clock, sleep, systemClock } from '../../runtime/clock.ts'
 import { GatewayError } from '../../runtime/errors.ts'
 import { boundedCache } from '../state/local.ts'
 
@@ -12,9 +14,11 @@ export interface Call {
   mayRepeat?(this: void): boolean
 }
 
+/** A retry policy. */
 export interface Temper {
-  /** About how long to wait before each further try, in milliseconds. */
-  waits: Record<Call['kind'], number[]>
+  /** How often a failed call is tried again, and how long to wait before that. */
+  retries: Record<Call['kind'], number>
+  backoff: Record<Call['kind'], Backoff>
   /** How long the pauses that a host asks for are waited out: each one, and all of one call's. */
   pause: { each: number; total: number }
   /** Whether a time-out is tried again, and a host that keeps failing is given up. */
@@ -23,21 +27,26 @@ export interface Temper {
   forgivesAfter?: number
 }
 
+const QUICK: Backoff = { first: 100, factor: 6, last: 1400 }
+
 /** The gateway's clients are waiting, and can try again for themselves. */
 export const SERVING: Temper = {
-  waits: { lookup: [100], download: [100] },
+  retries: { lookup: 1, download: 1 },
+  backoff: { lookup: QUICK, download: QUICK },
   pause: { each: 0, total: 0 },
   isBatch: false,
 }
 /** A person is waiting for one repo. */
 export const SINGLE: Temper = {
-  waits: { lookup: [100, 600, 1400], download: [100] },
+  retries: { lookup: 3, download: 1 },
+  backoff: { lookup: QUICK, download: QUICK },
   pause: { each: 30_000, total: 60_000 },
   isBatch: false,
 }
 /** No one is waiting, and many accounts depend on each host. */
 export const BATCH: Temper = {
-  waits: { lookup: [250, 750, 2000, 3000], download: [600, 1800] },
+  retries: { lookup: 4, download: 2 },
+  backoff: { lookup: { first: 250, factor: 3, last: 3000 }, download: { first: 600, factor: 3, last: 1800 } },
   pause: { each: Infinity, total: Infinity },
   isBatch: true,
 }
@@ -54,6 +63,7 @@ const OUTAGE = 60_000
 /** After this, a host that was given up gets another chance. */
 const MEMORY = 10 * 60_000
 
+/** A host's failures since it last answered. */
 interface Trouble {
   since: number
   pauses: number
@@ -69,38 +79,44 @@ interface Trouble {
 /** One try of a call. `failures` are the tries before it that failed, pauses apart. */
 export interface Try extends Call {
   failures: number
+  /** By the clock's `now`. */
   startedAt: number
 }
 
 /** When to try again. A pause is the whole host's, and does not count as a failure. */
 export interface Retry {
+  /** By the clock's `now`. */
   at: number
   isPause: boolean
 }
 
-/** A redirect's target is borne with under a name of its own, so no redirect can get another PDS given up. */
+/** A redirect's target is tracked under a name of its own, so no redirect can get another PDS given up. */
 function siteOf(host: string): string {
   return `the site ${host}`
 }
 
+/** Retries with backoff, and a circuit breaker for each host. */
 export class Patience {
   readonly #temper: Temper
   readonly #signal: AbortSignal | undefined
-  readonly #troubles = boundedCache<Trouble>(10_000)
+  readonly #clock: Clock
+  readonly #troubles: LRUCache<string, Trouble>
   readonly #answering = boundedCache<string>(1000)
 
   /** The signal ends every wait. */
-  constructor(temper: Temper, signal?: AbortSignal) {
+  constructor(temper: Temper, signal?: AbortSignal, clock = systemClock) {
     this.#temper = temper
     this.#signal = signal
+    this.#clock = clock
+    this.#troubles = boundedCache(10_000, clock)
   }
 
   /** Makes the call until it works, or is not worth another try. */
   async persist<T>(call: Call, attempt: () => Promise<T>, signal = this.#signal): Promise<T> {
-    const deadline = Date.now() + this.#temper.pause.total
+    const deadline = this.#clock.now() + this.#temper.pause.total
     for (let failures = 0; ;) {
       this.requireAlive(call.host)
-      const startedAt = Date.now()
+      const startedAt = this.#clock.now()
       try {
         const result = await attempt()
         this.answered(call.host)
@@ -110,9 +126,7 @@ export class Patience {
         const retry = this.failed({ ...call, failures, startedAt }, error)
         if (!retry || (retry.isPause && retry.at > deadline) || call.mayRepeat?.() === false) throw error
         if (!retry.isPause) failures++
-        await setTimeout(Math.max(retry.at - Date.now(), 0), 0, { signal }).catch(() =>
-          signal?.throwIfAborted(),
-        )
+        await sleep(retry.at - this.#clock.now(), signal, this.#clock)
       }
     }
   }
@@ -136,7 +150,7 @@ export class Patience {
   widthOf(host: string): number {
     const trouble = this.#troubles.get(host)
     if (!trouble || trouble.givenUp) return Infinity
-    if (trouble.pausedUntil > Date.now()) return 0
+    if (trouble.pausedUntil > this.#clock.now()) return 0
     return trouble.timedOutAt === undefined ? Infinity : 1
   }
 
@@ -146,13 +160,13 @@ export class Patience {
     if (pausedUntil === undefined) return
     this.#troubles.delete(host)
     // A call that began before a pause does not end it.
-    if (pausedUntil > Date.now()) this.#troubleOf(host).pausedUntil = pausedUntil
+    if (pausedUntil > this.#clock.now()) this.#troubleOf(host).pausedUntil = pausedUntil
   }
 
   /** Takes note of a failure. Undefined if it is final. */
   failed(attempt: Try, error: unknown): Retry | undefined {
     if (!(error instanceof GatewayError) || this.#troubles.get(attempt.host)?.givenUp) return undefined
-    if (error.retryAt !== undefined) return this.#paused(attempt.host, error.retryAt)
+    if (error.retryAt !== undefined) return this.#paused(attempt.host, error.retryAt - this.#clock.wall())
     if (error.redirectedTo === undefined) return this.#retryAfter(attempt, error)
     // The host has done its part, and its other accounts may never be sent to that site.
     this.answered(attempt.host)
@@ -164,55 +178,58 @@ export class Patience {
     // A gateway says with a 504 that the PDS behind it is silent.
     const timedOut = error.code === 'UpstreamTimeout' || error.upstreamStatus === 504
     if (!timedOut && !error.passing) return void this.answered(attempt.host)
-    const { waits, isBatch } = this.#temper
-    const wait = isBatch ? this.#waitInBatch(attempt, error, timedOut) : waits[attempt.kind][attempt.failures]
-    if (wait === undefined || (error.code === 'UpstreamTimeout' && !isBatch)) return undefined
-    return { at: Date.now() + wait * (0.8 + 0.4 * Math.random()), isPause: false }
+    const { kind, failures } = attempt
+    const isWorthIt = this.#temper.isBatch
+      ? this.#shouldRetryInBatch(attempt, error, timedOut)
+      : failures < this.#temper.retries[kind] && error.code !== 'UpstreamTimeout'
+    if (!isWorthIt) return undefined
+    const wait = backoff(this.#temper.backoff[kind], failures + 1, this.#clock.random())
+    return { at: this.#clock.now() + wait, isPause: false }
   }
 
-  #paused(host: string, until: number): Retry | undefined {
-    const now = Date.now()
-    if (until - now >= this.#temper.pause.each || this.#temper.pause.each === 0) return undefined
+  #paused(host: string, length: number): Retry | undefined {
+    const now = this.#clock.now()
+    if (length >= this.#temper.pause.each || this.#temper.pause.each === 0) return undefined
     const trouble = this.#troubleOf(host)
     if (now >= trouble.pausedUntil) trouble.pauses++
     if (trouble.pauses > MAX_PAUSES) return undefined
-    trouble.pausedUntil = Math.max(trouble.pausedUntil, until + 20, now + 20)
-    this.#troubles.set(host, trouble, { ttl: trouble.pausedUntil - now + MEMORY })
-    return { at: trouble.pausedUntil + 50 * Math.random(), isPause: true }
+    trouble.pausedUntil = Math.max(trouble.pausedUntil, now + Math.max(length, 0) + 20)
+    this.#troubles.set(host, trouble, { ttl: Math.ceil(trouble.pausedUntil - now) + MEMORY })
+    return { at: trouble.pausedUntil + 50 * this.#clock.random(), isPause: true }
   }
 
-  #waitInBatch(attempt: Try, error: GatewayError, timedOut: boolean): number | undefined {
+  #shouldRetryInBatch(attempt: Try, error: GatewayError, timedOut: boolean): boolean {
     const { host, subject, kind, failures, startedAt } = attempt
-    const waits = this.#temper.waits[kind]
+    const retries = this.#temper.retries[kind]
     const isDown = timedOut || error.upstream === 'down' || error.upstreamStatus === 502
     // Any other fault may well be this subject's alone.
     const isHostsFault = kind === 'download' ? timedOut : isDown || !this.#answering.has(host)
     if (!isHostsFault) {
       if (!isDown) this.answered(host)
-      return waits[failures]
+      return failures < retries
     }
-    const now = Date.now()
+    const now = this.#clock.now()
     const trouble = this.#troubleOf(host)
     if (trouble.failing.size < MAX_STRIKES) trouble.failing.add(subject)
     const isOutage = trouble.failing.size === MAX_STRIKES && this.#answering.has(host)
-    if (kind === 'lookup' && isOutage && now - trouble.since < OUTAGE) return waits[failures] ?? waits.at(-1)
+    if (kind === 'lookup' && isOutage && now - trouble.since < OUTAGE) return retries > 0
 
     // Calls that were under way together, and so timed out together, are one strike.
     const isNewSilence = timedOut && startedAt >= (trouble.timedOutAt ?? 0)
     if (isNewSilence) trouble.timedOutAt = now
-    if (isNewSilence || (kind === 'lookup' && failures >= waits.length)) trouble.strikes.add(subject)
-    if (trouble.strikes.size < MAX_STRIKES) return waits[failures]
+    if (isNewSilence || (kind === 'lookup' && failures >= retries)) trouble.strikes.add(subject)
+    if (trouble.strikes.size < MAX_STRIKES) return failures < retries
     const message = `${host} is given up for now, as it keeps failing: ${error.message}`
     trouble.givenUp = new GatewayError(error.code, message, { cause: error, upstream: 'down' })
     this.#troubles.set(host, trouble, { ttl: this.#temper.forgivesAfter ?? MEMORY })
-    return undefined
+    return false
   }
 
   #troubleOf(host: string): Trouble {
     let trouble = this.#troubles.get(host)
     if (!trouble) {
       trouble = {
-        since: Date.now(),
+        since: this.#clock.now(),
         pauses: 0,
         pausedUntil: 0,
         failing: new Set(),

@@ -1,5 +1,6 @@
 // The system's own resolver. Each look-up holds a thread of Node's pool until it ends, and cannot be cancelled.
 import dns from 'node:dns/promises'
+import { systemClock, timeout } from '../../runtime/clock.ts'
 import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
 import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { codeOf } from '../../runtime/errors.ts'
@@ -15,12 +16,12 @@ async function lookUp(host: string): Promise<string[]> {
   const timedOut = (cause: unknown): never => {
     throw Object.assign(new Error(`${host} could not be looked up in time`, { cause }), { code: 'ETIMEOUT' })
   }
-  await semaphore.acquire(AbortSignal.timeout(MAX_WAIT)).catch(timedOut)
-  const start = Date.now()
+  await semaphore.acquire(timeout(MAX_WAIT)).catch(timedOut)
+  const start = systemClock.now()
   try {
     return (await dns.lookup(host, { all: true })).map(({ address }) => address)
   } catch (error) {
-    if (codeOf(error) === 'EAI_AGAIN' && Date.now() - start >= LEAST_TIME_OUT) timedOut(error)
+    if (codeOf(error) === 'EAI_AGAIN' && systemClock.now() - start >= LEAST_TIME_OUT) timedOut(error)
     throw error
   } finally {
     semaphore.release()

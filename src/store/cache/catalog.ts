@@ -1,3 +1,4 @@
+import { systemClock } from '../../runtime/clock.ts'
 import type { Log } from '../../runtime/log.ts'
 import { Database } from './database.ts'
 import { type FileName, isShard, parseName, shardOf, SNAPSHOT } from './names.ts'
@@ -139,7 +140,7 @@ export class Catalog {
     const losses = this.losses
     this.remove(entry)
     if (this.losses !== losses) return
-    const used = usedAt === undefined ? this.#now() : Math.round(1000 * Math.min(usedAt, Date.now()))
+    const used = usedAt === undefined ? this.#now() : Math.round(1000 * Math.min(usedAt, systemClock.wall()))
     const place = entry.size > this.#capacity ? 0 : used
     if (this.#database.write(SQL.add, ...columnsOf(entry), entry.size, place))
       this.#count(entry, 1, entry.size)
@@ -177,7 +178,7 @@ export class Catalog {
 
   /** In microseconds, and never the same twice. */
   #now(): number {
-    return (this.#lastUse = Math.max(1000 * Date.now(), this.#lastUse + 1))
+    return (this.#lastUse = Math.max(1000 * systemClock.wall(), this.#lastUse + 1))
   }
 
   #sizeOf(file: FileName): number | undefined {

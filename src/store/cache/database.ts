@@ -1,6 +1,7 @@
 import { existsSync, mkdirSync, rmSync } from 'node:fs'
 import { dirname } from 'node:path'
 import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
+import { type Cancel, systemClock } from '../../runtime/clock.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { Log } from '../../runtime/log.ts'
 import { CATALOG_PAGES } from '../../runtime/memory/plan.ts'
@@ -49,7 +50,8 @@ export class Database {
   readonly #tables: Tables
   readonly #statements = new Map<string, StatementSync>()
   #connection: DatabaseSync | undefined
-  #committer: NodeJS.Timeout | undefined
+  /** Set while a transaction is open. */
+  #cancelCommit: Cancel | undefined
   #log: Log | undefined
   #warnedAt = -Infinity
   #reloading = false
@@ -97,13 +99,13 @@ export class Database {
 
   /** Starts a transaction if there is none. Returns whether there is one now. */
   begin(): boolean {
-    if (this.#committer) return true
+    if (this.#cancelCommit) return true
     if (!this.#connection) this.losses++
     this.#attempt((connection) => {
       connection.exec('BEGIN')
-      this.#committer = setTimeout(() => this.#commit(), COMMIT_AFTER).unref()
+      this.#cancelCommit = systemClock.after(COMMIT_AFTER, () => this.#commit())
     })
-    return this.#committer !== undefined
+    return this.#cancelCommit !== undefined
   }
 
   #open(): void {
@@ -121,17 +123,17 @@ export class Database {
   }
 
   #commit(): void {
-    if (!this.#committer) return
+    if (!this.#cancelCommit) return
     this.#tables.save()
     // A failure to save has ended the transaction.
-    if (!this.#committer) return
+    if (!this.#cancelCommit) return
     this.#endTransaction()
     this.#attempt((connection) => connection.exec('COMMIT'))
   }
 
   #endTransaction(): void {
-    clearTimeout(this.#committer)
-    this.#committer = undefined
+    this.#cancelCommit?.()
+    this.#cancelCommit = undefined
   }
 
   #prepared(connection: DatabaseSync, sql: string): StatementSync {
@@ -189,8 +191,8 @@ export class Database {
   }
 
   #warn(error: unknown): void {
-    if (Date.now() - this.#warnedAt < WARN_EVERY) return
-    this.#warnedAt = Date.now()
+    if (systemClock.now() - this.#warnedAt < WARN_EVERY) return
+    this.#warnedAt = systemClock.now()
     this.#log?.warn(
       { reason: messageOf(error) },
       "the cache's catalog cannot be written, as when the disk is full or another gateway uses the same folder. Until it can, files are looked up in their folders, nothing new is evicted, and --follow does not begin",

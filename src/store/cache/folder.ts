@@ -10,6 +10,7 @@ import {
 } from 'node:fs'
 import { type FileHandle, mkdir, open, opendir, unlink, writeFile } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
+import { systemClock } from '../../runtime/clock.ts'
 import { codeOf } from '../../runtime/errors.ts'
 import { isTemporaryName, temporaryName } from '../../runtime/files/spill.ts'
 import type { Entry } from './catalog.ts'
@@ -145,7 +146,7 @@ export class Folder {
   /** Gives a finished temporary file its name. */
   moveIn(path: string, file: FileName, modifiedAt: number): void {
     const target = this.pathOf(file)
-    utimesSync(path, Date.now() / 1000, modifiedAt / 1000)
+    utimesSync(path, systemClock.wall() / 1000, modifiedAt / 1000)
     try {
       renameSync(path, target)
     } catch (error) {

@@ -1,5 +1,6 @@
 import { existsSync, type Stats, statSync } from 'node:fs'
 import { LRUCache } from 'lru-cache'
+import { systemClock } from '../../runtime/clock.ts'
 import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { overloaded } from '../../runtime/errors.ts'
 import { type Catalog, type Entry, entryOf } from './catalog.ts'
@@ -38,14 +39,14 @@ export class Inventory {
 
   isCurrent(shard: string): boolean {
     const stamp = this.#folder.stampOf(shard)
-    this.#seen.set(shard, { stamp, at: performance.now() })
+    this.#seen.set(shard, { stamp, at: systemClock.now() })
     return this.#catalog.shard(shard).stamp === stamp
   }
 
   /** For a caller that asks thousands of times a second. It may miss for a moment what someone else has just added. */
   wasJustCurrent(shard: string): boolean {
     const seen = this.#seen.get(shard)
-    const isRecent = seen !== undefined && performance.now() - seen.at < STAMP_LIFETIME
+    const isRecent = seen !== undefined && systemClock.now() - seen.at < STAMP_LIFETIME
     return (isRecent && seen.stamp === this.#catalog.shard(shard).stamp) || this.isCurrent(shard)
   }
 
@@ -155,15 +156,14 @@ export class Inventory {
 
   async #search<T>(semaphore: Semaphore, search: (deadline: AbortSignal) => Promise<T>): Promise<T> {
     const deadline = new AbortController()
-    const timer = setTimeout(
-      () => deadline.abort(overloaded("the cache's catalog is being built")),
-      SEARCH_TIMEOUT,
+    const cancelTimer = systemClock.after(SEARCH_TIMEOUT, () =>
+      deadline.abort(overloaded("the cache's catalog is being built")),
     )
     try {
       await semaphore.acquire(deadline.signal)
       return await search(deadline.signal).finally(() => semaphore.release())
     } finally {
-      clearTimeout(timer)
+      cancelTimer()
     }
   }
 

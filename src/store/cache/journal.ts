@@ -1,4 +1,5 @@
 import { closeSync, createReadStream, openSync, writeSync } from 'node:fs'
+import { systemClock } from '../../runtime/clock.ts'
 import { compareRevs } from '../../format/repo/rev.ts'
 import { Vanished } from './body.ts'
 import type { Entry } from './catalog.ts'
@@ -16,7 +17,7 @@ export interface Head {
  * Its index is in memory alone, so the file is of no use after a restart, and is deleted then.
  */
 export class Journal {
-  readonly startedAt = Date.now()
+  readonly startedAt = systemClock.now()
   /** The last commit in it. */
   head: Head
   /** The last commit that has been folded into the snapshot, and where its blocks end. */

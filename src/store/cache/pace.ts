@@ -1,4 +1,5 @@
-import { setImmediate, setTimeout } from 'node:timers/promises'
+import { setImmediate } from 'node:timers/promises'
+import { sleep, systemClock } from '../../runtime/clock.ts'
 
 const SLICE = 2
 /** While requests are in hand, background work gets a third of the event loop. */
@@ -15,11 +16,11 @@ export class Pace {
 
   /** A promise to wait for, if the slice has run out. */
   step(): Promise<void> | undefined {
-    return performance.now() < this.#sliceEnd ? undefined : this.#rest()
+    return systemClock.now() < this.#sliceEnd ? undefined : this.#rest()
   }
 
   async #rest(): Promise<void> {
-    await (this.#isBusy() ? setTimeout(REST) : setImmediate())
-    this.#sliceEnd = performance.now() + SLICE
+    await (this.#isBusy() ? sleep(REST) : setImmediate())
+    this.#sliceEnd = systemClock.now() + SLICE
   }
 }

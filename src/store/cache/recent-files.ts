@@ -1,5 +1,6 @@
 import { type Stats, utimesSync } from 'node:fs'
 import { LRUCache } from 'lru-cache'
+import { systemClock } from '../../runtime/clock.ts'
 import { asDiskError } from '../../runtime/errors.ts'
 import { RECENT_FILES } from '../../runtime/memory/plan.ts'
 import type { Entry } from './catalog.ts'
@@ -51,7 +52,7 @@ export class RecentFiles {
   /** Takes in a file that has just been written. */
   add(entry: Entry, trailer: Trailer, stats: Stats, body: Uint8Array | undefined): StoredFile {
     const file = new StoredFile(entry, this.#folder.pathOf(entry), trailer, stats, this.#keeper)
-    file.notedAt = Date.now()
+    file.notedAt = systemClock.now()
     this.#files.set(slotOf(entry), file)
     if (body) this.#keeper.hot.set(file, body)
     return file
@@ -81,7 +82,7 @@ export class RecentFiles {
   }
 
   noteUse(file: StoredFile): void {
-    if (Date.now() - file.notedAt > NOTE_USE_EVERY) this.#writeTimes(file)
+    if (systemClock.now() - file.notedAt > NOTE_USE_EVERY) this.#writeTimes(file)
   }
 
   confirm(snapshot: StoredFile, checkedAt: number): void {
@@ -106,10 +107,10 @@ export class RecentFiles {
   }
 
   #writeTimes(file: StoredFile): void {
-    file.notedAt = Date.now()
+    file.notedAt = systemClock.now()
     try {
       if (!file.isUnchanged()) return
-      utimesSync(file.path, file.notedAt / 1000, file.checkedAt / 1000)
+      utimesSync(file.path, systemClock.wall() / 1000, file.checkedAt / 1000)
       file.restat()
     } catch {
       // The times only spare some work after a restart.

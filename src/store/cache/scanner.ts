@@ -1,3 +1,4 @@
+import { type Cancel, every } from '../../runtime/clock.ts'
 import type { Log } from '../../runtime/log.ts'
 import type { Catalog } from './catalog.ts'
 import type { Inventory } from './inventory.ts'
@@ -19,7 +20,7 @@ export class Scanner {
   readonly #unchecked = new Set(SHARDS)
   readonly #reported = new Set<string>()
   #stale = new Set<string>()
-  #timer: NodeJS.Timeout | undefined
+  #stopLooking: Cancel | undefined
   #running = false
 
   constructor(catalog: Catalog, inventory: Inventory, pace: Pace, onProgress: () => void) {
@@ -40,13 +41,13 @@ export class Scanner {
 
   start(log: Log): void {
     // The other shards are left for a later look, so that the first requests have the machine to themselves.
-    this.#timer = setInterval(() => void this.#look(log, this.#unchecked), LOOK_EVERY).unref()
+    this.#stopLooking = every(LOOK_EVERY, () => void this.#look(log, this.#unchecked))
     void this.#look(log, new Set())
   }
 
   close(): void {
-    clearInterval(this.#timer)
-    this.#timer = undefined
+    this.#stopLooking?.()
+    this.#stopLooking = undefined
   }
 
   async #look(log: Log, others: Set<string>): Promise<void> {
@@ -56,7 +57,7 @@ export class Scanner {
     this.#onProgress()
     if (this.#running) return
     this.#running = true
-    while (this.#timer) {
+    while (this.#stopLooking) {
       if (!this.isBehind) this.#caughtUp.resolve()
       const [shard] = this.isBehind ? this.#stale : others
       // If the catalog cannot be written, the next look tries again.
