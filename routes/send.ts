@@ -32,7 +32,7 @@ const VARY = 'Accept, Accept-Encoding'
 /** A client that takes nothing for this long is gone, and is only holding a file open. */
 const CLIENT_IDLE_TIMEOUT = 5 * 60_000
 
-export interface RepoFile extends Omit<RepoRequest, 'finished'> {
+export interface RepoFile extends Omit<RepoRequest, 'finished' | 'requester'> {
   mediaType: string
   /** The end of the file name, from the dot. */
   suffix: string
@@ -157,7 +157,8 @@ export async function sendRepo(
     format: view.kind === 'archive' ? view.format : view.kind,
   })
   const finished = request.headers.range !== undefined || request.method === 'HEAD' || crossesHttp10(request)
-  const content = await gateway.repos.open({ ...download, finished }, async (snapshot, body) => {
+  const wanted = { ...download, finished, requester: reply.raw }
+  const content = await gateway.repos.open(wanted, async (snapshot, body) => {
     const unchanged = isNotModified(request, body.etag, body.draftEtag)
     const range = unchanged ? undefined : rangeOf(request, reply, body)
     const bytes = unchanged || request.method === 'HEAD' ? undefined : await read(gateway, reply, body, range)

@@ -22,7 +22,7 @@ async function sendDescription(
 ): Promise<FastifyReply> {
   if (askToRehash(reply, did)) return reply
   Object.assign(logFieldsOf(reply.request), { did, format: 'json' })
-  const { snapshot, description } = await gateway.repos.describe(did, withSizes)
+  const { snapshot, description } = await gateway.repos.describe(did, withSizes, reply.raw)
   const body = encodeText(JSON.stringify(description))
   const etag = etagOf(body)
   describeSnapshot(gateway, reply, snapshot, etag)

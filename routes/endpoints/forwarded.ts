@@ -15,7 +15,7 @@ export const getLatestCommit = endpoint<{ did: string }>({
     querystring: object({ did: DID }, ['did']),
     response: jsonResponse('The commit', { cid: text('Its CID'), rev: text('Its rev') }),
   },
-  handler: async ({ forwarder }, { query }) => forwarder.getLatestCommit(parseDid(query.did)),
+  handler: async ({ forwarder }, { query }, { raw }) => forwarder.getLatestCommit(parseDid(query.did), raw),
 })
 
 export const getRepoStatus = endpoint<{ did: string }>({
@@ -30,7 +30,7 @@ export const getRepoStatus = endpoint<{ did: string }>({
       rev: text('Its current rev'),
     }),
   },
-  handler: async ({ forwarder }, { query }) => forwarder.getRepoStatus(parseDid(query.did)),
+  handler: async ({ forwarder }, { query }, { raw }) => forwarder.getRepoStatus(parseDid(query.did), raw),
 })
 
 export const getRecord = endpoint<{ did: string; collection: string; rkey: string }>({
@@ -50,7 +50,7 @@ export const getRecord = endpoint<{ did: string; collection: string; rkey: strin
     const did = parseDid(query.did)
     const [collection, rkey] = repoPath(query.collection, query.rkey)
     return sendForwarded(reply, did, ['record', collection, rkey], (coding) =>
-      forwarder.getRecord(did, collection, rkey, coding),
+      forwarder.getRecord(did, [collection, rkey], coding, reply.raw),
     )
   },
 })
@@ -68,7 +68,9 @@ export const getBlocks = endpoint<{ did: string; cids: string[] }>({
   async handler({ forwarder }, { query }, reply) {
     const did = parseDid(query.did)
     const cids = [...new Set(query.cids.map(cidParam))]
-    return sendForwarded(reply, did, ['blocks', ...cids], (coding) => forwarder.getBlocks(did, cids, coding))
+    return sendForwarded(reply, did, ['blocks', ...cids], (coding) =>
+      forwarder.getBlocks(did, cids, coding, reply.raw),
+    )
   },
 })
 

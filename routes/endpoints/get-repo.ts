@@ -46,8 +46,8 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
       // Only the repo's home has its journal.
       if (gateway.config.follow && askToRehash(reply, did)) return reply
       return sendForwarded(reply, did, ['since', since], async (coding) => {
-        const made = await gateway.snapshots.diffSince(did, since, coding)
-        const diff = made ?? (await gateway.forwarder.getDiff(did, since, coding))
+        const made = await gateway.snapshots.diffSince(did, since, coding, reply.raw)
+        const diff = made ?? (await gateway.forwarder.getDiff(did, since, coding, reply.raw))
         gateway.metrics.answers.inc({ source: made ? 'journal' : 'pds' })
         return diff
       })

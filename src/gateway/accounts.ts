@@ -1,16 +1,16 @@
 import { randomUUID } from 'node:crypto'
+import type { Ticket } from '../runtime/concurrency/queue.ts'
 import { systemClock } from '../runtime/clock.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
 import { GatewayError, isAccountError, isOutage } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from '../net/identity/resolver.ts'
-import { originOf, Session } from '../net/identity/session.ts'
+import { Session } from '../net/identity/session.ts'
 import {
   askSource,
   isStatusDue,
   judge,
   type Source,
-  sourceOf,
   STATUS_LIFETIME,
   type StatusAnswer,
   type Verdict,
@@ -63,7 +63,7 @@ export class Accounts {
     this.#xrpc = xrpc
     this.#agenda = agenda
     identities.onResolved = (identity) => this.#revokeUnlessUnder(identity).catch(() => undefined)
-    identities.onUnresolved = (did, error) => this.conclude(did, error)
+    identities.onUnresolved = (did, error) => this.lookUpFailed(did, error)
   }
 
   async known(did: string): Promise<Known> {
@@ -76,8 +76,9 @@ export class Accounts {
     return { identity, inactive: mark !== undefined, statusDue }
   }
 
-  async isHeld(did: string): Promise<boolean> {
-    return (await this.#store.peek(did)) !== undefined
+  /** The version in the cache, if there is one. */
+  async held(did: string): Promise<Version | undefined> {
+    return (await this.#store.peek(did))?.trailer
   }
 
   /** Whether nothing has been learnt against the version. */
@@ -112,21 +113,11 @@ export class Accounts {
     await (isBusy ? marked : purged)
   }
 
-  /** The error to answer a failed call with, once all that could be asked has been. It drops the account if it should. */
-  async conclude(did: string, failure: unknown, session?: Session): Promise<unknown> {
+  /** The error to answer with when the DID cannot be resolved. It drops the account if it should. */
+  async lookUpFailed(did: string, failure: unknown): Promise<unknown> {
     if (!(failure instanceof GatewayError && isAccountError(failure))) return failure
-    const held = await this.#store.peek(did)
-    const known = {
-      held: held !== undefined,
-      lookUp: session?.lookUp ?? 'failed',
-      status: 'unclear',
-    } as const
-    let verdict = judge(failure, {
-      ...known,
-      source: session && sourceOf(session.identity, held?.trailer.pds),
-    })
-    if (verdict.is === 'open' && verdict.next === 'ask the source')
-      verdict = judge(failure, { ...known, source: await this.askSource(did, verdict.source) })
+    const held = (await this.#store.peek(did)) !== undefined
+    const verdict = judge(failure, { held, lookUp: 'failed', status: 'unclear' })
     if (isGroundsToDrop(failure, verdict)) await this.drop(did)
     return verdict.is === 'open' ? failure : verdict.error
   }
@@ -139,8 +130,10 @@ export class Accounts {
     return this.#identities.forget(did)
   }
 
-  resolve(did: string): Promise<Session> {
-    return Session.open(this.#identities, did)
+  async resolve(did: string, ticket: Ticket): Promise<Session> {
+    const session = await Session.open(this.#identities, did)
+    session.ticket = ticket
+    return session
   }
 
   /** For a request that needs only the DID's document. */
@@ -148,7 +141,7 @@ export class Accounts {
     try {
       return (await this.#identities.resolve(did)).identity
     } catch (error) {
-      throw await this.conclude(did, error)
+      throw await this.lookUpFailed(did, error)
     }
   }
 
@@ -163,8 +156,9 @@ export class Accounts {
   }
 
   /** Asks the PDS. If it says that the account is active, it may be served again. */
-  async status({ identity }: Session): Promise<RepoStatus> {
-    const call = async (): Promise<RepoStatus> => this.#xrpc.getRepoStatus(originOf(identity))
+  async status(session: Session): Promise<RepoStatus> {
+    const { identity } = session
+    const call = async (): Promise<RepoStatus> => this.#xrpc.getRepoStatus(session.origin)
     const status = await this.reinstating(identity.did, call, ({ active }) => active)
     if (status.active) this.spareStatusCall(identity.did)
     return status

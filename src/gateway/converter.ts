@@ -8,7 +8,7 @@ import { verifyCommit } from '../format/account/signature.ts'
 import { FormatError } from '../format/errors.ts'
 import { parseCommit } from '../format/repo/commit.ts'
 import { type Limits, withinRepoSize } from '../format/repo/limits.ts'
-import { originOf, type Session, signingKeyOf } from '../net/identity/session.ts'
+import { type Session, signingKeyOf } from '../net/identity/session.ts'
 import type { Admission } from '../runtime/memory/admission.ts'
 import { Backlog } from '../runtime/memory/backlog.ts'
 import { type Body, chunksOfBody, type Version } from '../store/cache/body.ts'
@@ -110,7 +110,7 @@ export class Converter {
     coding: Coding,
     hold: number,
   ): Promise<Answer> {
-    const { did, url: pds } = originOf(session.identity)
+    const { did, url: pds } = session.origin
     const calledAt = systemClock.now()
     const response = await call().finally(this.#metrics.upstreamSeconds.startTimer({ call: work.kind }))
     const conversion = await this.#start(

@@ -1,7 +1,7 @@
 import { WHOLE_TIME } from '../runtime/compression/packer.ts'
 import { GatewayError } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import { originOf, type Session, signingKeyOf } from '../net/identity/session.ts'
+import { type Session, signingKeyOf } from '../net/identity/session.ts'
 import type { Version } from '../store/cache/body.ts'
 import type { StoredFile } from '../store/cache/stored-file.ts'
 import { DiffSupport, mayFallBack } from '../net/upstream/diffs.ts'
@@ -64,7 +64,7 @@ export class Downloads {
 
   /** `base` is the held snapshot, if a diff from it could do. */
   async begin(session: Session, base: StoredFile | undefined): Promise<Export | Unchanged> {
-    const { url } = originOf(session.identity)
+    const { url } = session.origin
     if (base?.trailer.rev === undefined || !this.#support.isWorthAsking(url)) return this.#fetch(session)
     try {
       const download = await this.#fetch(session, base)
@@ -88,7 +88,14 @@ export class Downloads {
   async fromMirror<T>(session: Session, keep: (copy: Download) => Promise<T>): Promise<T> {
     const { did, pds } = session.identity
     const call = (): Promise<UpstreamResponse> =>
-      this.#xrpc.getRepo({ did, url: String(this.#mirrorUrl), trusted: true, behind: pds, isMirror: true })
+      this.#xrpc.getRepo({
+        did,
+        url: String(this.#mirrorUrl),
+        trusted: true,
+        behind: pds,
+        isMirror: true,
+        ...session.ticket,
+      })
     this.#borrowing.add(did)
     try {
       return await keep(await this.#open(session, undefined, call, Infinity))
@@ -99,7 +106,7 @@ export class Downloads {
 
   #fetch(session: Session, base?: StoredFile): Promise<Export> {
     const call = (): Promise<UpstreamResponse> =>
-      this.#xrpc.getRepo(originOf(session.identity), { since: base?.trailer.rev })
+      this.#xrpc.getRepo(session.origin, { since: base?.trailer.rev })
     return this.#open(session, base, call, WHOLE_TIME)
   }
 

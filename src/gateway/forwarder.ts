@@ -1,8 +1,9 @@
 import type { Coding } from '../runtime/compression/compress.ts'
-import type { Queue } from '../runtime/concurrency/queue.ts'
+import type { Queue, Requester, Ticket } from '../runtime/concurrency/queue.ts'
 import { GatewayError, isAccountError } from '../runtime/errors.ts'
-import { originOf, type Session, signingKeyOf } from '../net/identity/session.ts'
-import { judge } from '../net/identity/standing.ts'
+import { followMoves } from '../net/identity/moves.ts'
+import { type Session, signingKeyOf } from '../net/identity/session.ts'
+import type { StatusAnswer } from '../net/identity/standing.ts'
 import type { Version } from '../store/cache/body.ts'
 import type { Patience } from '../net/upstream/patience.ts'
 import type { UpstreamResponse } from '../net/upstream/response.ts'
@@ -15,9 +16,17 @@ import {
   type Xrpc,
 } from '../net/upstream/xrpc.ts'
 import type { Author, Check } from '../runtime/workers/task.ts'
-import type { Accounts } from './accounts.ts'
+import { type Accounts, isGroundsToDrop } from './accounts.ts'
 import { type CheckedCar, checkedCar } from './checked-car.ts'
 import type { Converter } from './converter.ts'
+
+/** One try of an operation, at one PDS. */
+interface Attempt {
+  session: Session
+  held: boolean
+  /** Calls `getRepoStatus`, at most once. */
+  askStatus(this: void): Promise<StatusAnswer>
+}
 
 /** The calls of `com.atproto.sync` that are passed on to the account's PDS, or to the relay. */
 export class Forwarder {
@@ -44,49 +53,47 @@ export class Forwarder {
     this.#relayUrl = relayUrl
   }
 
-  getLatestCommit(did: string): Promise<LatestCommit> {
-    return this.#whileActive(did, ({ identity }) => this.#xrpc.getLatestCommit(originOf(identity)))
+  getLatestCommit(did: string, requester: Requester): Promise<LatestCommit> {
+    return this.#whileActive(did, requester, ({ origin }) => this.#xrpc.getLatestCommit(origin))
   }
 
-  getRepoStatus(did: string): Promise<RepoStatus> {
-    return this.#call(did, async (session) => {
-      let status = await this.#accounts.status(session)
-      // The PDS that an account has left calls it inactive.
-      if (!status.active && session.identity.pds !== (await this.#accounts.resolveAfresh(session)).pds)
-        status = await this.#accounts.status(session)
+  /** That the account is inactive is an answer here, once it has been judged like any such error. */
+  async getRepoStatus(did: string, requester: Requester): Promise<RepoStatus> {
+    let inactive: { status: RepoStatus; error: GatewayError } | undefined
+    const operation = async ({ session }: Attempt): Promise<RepoStatus> => {
+      const status = await this.#accounts.status(session)
       if (status.active) return status
-      const error = await this.#accounts.conclude(did, inactiveError(status), session)
-      if (!isAccountError(error)) throw error
-      return status
-    })
+      // The PDS that an account has left calls it inactive.
+      await this.#accounts.resolveAfresh(session)
+      inactive = { status, error: inactiveError(status) }
+      throw inactive.error
+    }
+    try {
+      return await this.#call(did, requester, operation, true)
+    } catch (error) {
+      if (!inactive || error !== inactive.error) throw error
+      return inactive.status
+    }
   }
 
-  getDiff(did: string, since: string, coding: Coding): Promise<CheckedCar> {
-    return this.#car(
-      did,
-      coding,
-      (origin) => this.#xrpc.getRepo(origin, { since }),
-      (author) => ({ kind: 'diff', author }),
-    )
+  getDiff(did: string, since: string, coding: Coding, requester: Requester): Promise<CheckedCar> {
+    const check = (author: Author): Check => ({ kind: 'diff', author })
+    return this.#car(did, coding, requester, (origin) => this.#xrpc.getRepo(origin, { since }), check)
   }
 
-  getRecord(did: string, collection: string, rkey: string, coding: Coding): Promise<CheckedCar> {
-    const check = (author: Author): Check => ({ kind: 'proof', author, path: [collection, rkey] })
-    return this.#car(did, coding, (origin) => this.#xrpc.getRecord(origin, collection, rkey), check)
+  getRecord(did: string, path: [string, string], coding: Coding, requester: Requester): Promise<CheckedCar> {
+    const check = (author: Author): Check => ({ kind: 'proof', author, path })
+    return this.#car(did, coding, requester, (origin) => this.#xrpc.getRecord(origin, ...path), check)
   }
 
-  getBlocks(did: string, cids: string[], coding: Coding): Promise<CheckedCar> {
-    return this.#car(
-      did,
-      coding,
-      (origin) => this.#xrpc.getBlocks(origin, cids),
-      () => ({ kind: 'blocks', cids }),
-    )
+  getBlocks(did: string, cids: string[], coding: Coding, requester: Requester): Promise<CheckedCar> {
+    const check = (): Check => ({ kind: 'blocks', cids })
+    return this.#car(did, coding, requester, (origin) => this.#xrpc.getBlocks(origin, cids), check)
   }
 
   list(method: ListMethod, params: Record<string, string | undefined>): Promise<Record<string, unknown>> {
     const relayUrl = this.#relayUrl
-    if (relayUrl !== undefined) return this.#queue.admit(() => this.#xrpc.list(relayUrl, method, params))
+    if (relayUrl !== undefined) return this.#queue.admit(() => this.#xrpc.list(relayUrl, method, params), [])
     throw new GatewayError(
       'MethodNotImplemented',
       `${method} needs a gateway that was started with --relay-url`,
@@ -96,17 +103,18 @@ export class Forwarder {
   #car(
     did: string,
     coding: Coding,
+    requester: Requester,
     call: (origin: Origin) => Promise<UpstreamResponse>,
     check: (author: Author) => Check,
   ): Promise<CheckedCar> {
     const attempt = async (session: Session): Promise<CheckedCar> => {
       const work = check({ did, signingKey: signingKeyOf(session.identity) })
-      const begin = (): Promise<UpstreamResponse> => call(originOf(session.identity))
+      const begin = (): Promise<UpstreamResponse> => call(session.origin)
       const { conversion, version } = await this.#converter.download(session, work, begin, coding, Infinity)
       if (version) await this.#requireCurrentKey(version).catch((error: unknown) => conversion.fail(error))
       return checkedCar(conversion, version?.rev)
     }
-    return this.#whileActive(did, (session) => {
+    return this.#whileActive(did, requester, (session) => {
       const host = session.identity.pds ?? did
       return this.#patience.persist({ host, subject: did, kind: 'download' }, () => attempt(session))
     })
@@ -124,43 +132,45 @@ export class Forwarder {
    * Nothing of an account that was inactive is passed on until its PDS says otherwise, if it has a way to. A held
    * account's status is also asked for when that is due, or when the call fails in a way that may hide a takedown.
    */
-  #whileActive<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
-    return this.#call(did, async (session) => {
+  #whileActive<T>(
+    did: string,
+    requester: Requester,
+    operation: (session: Session) => Promise<T>,
+  ): Promise<T> {
+    return this.#call(did, requester, async ({ session, held, askStatus }) => {
       const { inactive, statusDue } = await this.#accounts.known(did)
-      const held = await this.#accounts.isHeld(did)
-      const statusAsked = inactive || (held && statusDue)
-      if (statusAsked) await this.#requireActive(session, inactive)
-      try {
-        return await operation(session)
-      } catch (error) {
-        if (!(error instanceof GatewayError)) throw error
-        const verdict = judge(error, {
-          held,
-          status: statusAsked ? 'unclear' : 'not asked',
-          lookUp: session.lookUp,
-        })
-        if (verdict.is === 'open' && verdict.next === 'getRepoStatus')
-          await this.#requireActive(session, false)
-        throw error
-      }
+      const status = inactive || (held && statusDue) ? await askStatus() : 'active'
+      if (status !== 'active' && (inactive ? status.code !== 'MethodNotImplemented' : isAccountError(status)))
+        throw status
+      return operation(session)
     })
   }
 
-  async #requireActive(session: Session, wasInactive: boolean): Promise<void> {
-    const status = await this.#accounts.askIfActive(session)
-    if (status === 'active') return
-    if (wasInactive ? status.code !== 'MethodNotImplemented' : isAccountError(status)) throw status
-  }
-
-  #call<T>(did: string, operation: (session: Session) => Promise<T>): Promise<T> {
-    return this.#queue.admit(async () => {
-      let session: Session | undefined
-      try {
-        session = await this.#accounts.resolve(did)
-        return await session.run(operation)
-      } catch (error) {
-        throw await this.#accounts.conclude(did, error, session)
-      }
-    })
+  /** Runs the operation as a job of the queue, following the account if it has moved and dropping it if it has gone. */
+  #call<T>(
+    did: string,
+    requester: Requester,
+    operation: (attempt: Attempt) => Promise<T>,
+    isStatusCall = false,
+  ): Promise<T> {
+    const accounts = this.#accounts
+    const job = async (ticket: Ticket): Promise<T> => {
+      const session = await accounts.resolve(did, ticket).catch(async (error: unknown) => {
+        throw await accounts.lookUpFailed(did, error)
+      })
+      const version = await accounts.held(did)
+      const held = version !== undefined
+      let status: Promise<StatusAnswer> | undefined
+      const askStatus = (): Promise<StatusAnswer> => (status ??= accounts.askIfActive(session))
+      const inquiry = { xrpc: this.#xrpc, held, servedBy: version?.pds, askStatus, isStatusCall }
+      const outcome = await followMoves(session, inquiry, () => {
+        status = undefined
+        return operation({ session, held, askStatus })
+      })
+      if ('value' in outcome) return outcome.value
+      if (isGroundsToDrop(outcome.cause, outcome.verdict)) await accounts.drop(did)
+      throw outcome.verdict.error
+    }
+    return this.#queue.admit(job, [requester])
   }
 }

@@ -1,8 +1,9 @@
+import type { Ticket } from '../runtime/concurrency/queue.ts'
 import { systemClock } from '../runtime/clock.ts'
 import type { Publish } from '../runtime/concurrency/jobs.ts'
 import { GatewayError } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import { originOf, Session } from '../net/identity/session.ts'
+import { hasMoved, Session } from '../net/identity/session.ts'
 import { Vanished } from '../store/cache/body.ts'
 import type { Store } from '../store/cache/store.ts'
 import type { StoredFile } from '../store/cache/stored-file.ts'
@@ -48,6 +49,7 @@ export class Refresh {
   readonly #parts: RefreshParts
   readonly #did: string
   readonly #publish: Publish<Snapshot>
+  readonly #ticket: Ticket
   readonly #startedAt = systemClock.wall()
   #stored: { file: StoredFile; source: Provenance } | undefined
   #mirror: Facts['mirror']
@@ -57,10 +59,11 @@ export class Refresh {
   #diffTried = false
 
   /** A snapshot that streams is published while it grows. */
-  constructor(parts: RefreshParts, did: string, publish: Publish<Snapshot>) {
+  constructor(parts: RefreshParts, did: string, publish: Publish<Snapshot>, ticket: Ticket) {
     this.#parts = parts
     this.#did = did
     this.#publish = publish
+    this.#ticket = ticket
     if (parts.downloads.hasMirror) this.#mirror = 'unasked'
   }
 
@@ -97,9 +100,7 @@ export class Refresh {
   #forgetIfMoved(): void {
     if (!(this.#directory instanceof Session)) return
     const { identity } = this.#directory
-    const { from } = this.#heard
-    if (identity.pds !== from?.pds || identity.signingKey !== from?.signingKey)
-      this.#heard = { from: identity, answers: {} }
+    if (hasMoved(this.#heard.from, identity)) this.#heard = { from: identity, answers: {} }
   }
 
   /** Resolves to the round's result, or to undefined if the step has only added to the facts. */
@@ -118,7 +119,7 @@ export class Refresh {
         return undefined
       }
       case 'resolve':
-        this.#directory = await accounts.resolve(this.#did).catch(asAnswer)
+        this.#directory = await accounts.resolve(this.#did, this.#ticket).catch(asAnswer)
         return undefined
       case 'resolve afresh':
         await accounts.resolveAfresh(step.session).catch((error) => (this.#directory = asAnswer(error)))
@@ -149,8 +150,8 @@ export class Refresh {
     return snapshotOf(held, source === 'mirror' && as !== 'stale' ? 'miss' : as, source)
   }
 
-  async #latest({ identity }: Session): Promise<Offer> {
-    const { cid, rev } = await this.#parts.xrpc.getLatestCommit(originOf(identity))
+  async #latest(session: Session): Promise<Offer> {
+    const { cid, rev } = await this.#parts.xrpc.getLatestCommit(session.origin)
     return { commit: cid, rev }
   }
 

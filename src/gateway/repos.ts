@@ -1,3 +1,4 @@
+import type { Requester } from '../runtime/concurrency/queue.ts'
 import { GatewayError, overloaded } from '../runtime/errors.ts'
 import { concat } from '../format/bytes/buffers.ts'
 import { parseJson } from '../format/bytes/text.ts'
@@ -20,6 +21,7 @@ export interface RepoRequest {
   finished: boolean
   /** Serve this commit or nothing. */
   commit?: string
+  requester: Requester
 }
 
 export interface RepoDescription extends Summary {
@@ -55,12 +57,16 @@ export class Repos {
 
   /** Hands the body to `use`, which has to begin any read before it resolves. If that read finds damage, it is called again. */
   open<T>(request: RepoRequest, use: (snapshot: Snapshot, body: Body) => Promise<T>): Promise<T> {
-    const { did, variant, finished, commit } = request
+    const { did, variant, finished, commit, requester } = request
     return this.#store.pinned(did, async () => {
       for (let look = 1; ; look++) {
         try {
           // Every other format begins with a hash over the whole repo, so it has nothing to send before the end.
-          const snapshot = await this.#snapshots.current(did, finished || !isWholeStarLite(variant))
+          const snapshot = await this.#snapshots.current(
+            did,
+            finished || !isWholeStarLite(variant),
+            requester,
+          )
           if (commit !== undefined && commit !== snapshot.version.commit) throw notHeld(commit, did)
           return await use(snapshot, await this.#variants.get(snapshot, variant, finished))
         } catch (error) {
@@ -79,9 +85,13 @@ export class Repos {
     return did
   }
 
-  describe(did: string, withSizes: boolean): Promise<{ snapshot: Snapshot; description: RepoDescription }> {
+  describe(
+    did: string,
+    withSizes: boolean,
+    requester: Requester,
+  ): Promise<{ snapshot: Snapshot; description: RepoDescription }> {
     const variant: Variant = { view: { kind: 'summary', withSizes }, coding: 'identity' }
-    return this.open({ did, variant, finished: true }, async (snapshot, body) => {
+    return this.open({ did, variant, finished: true, requester }, async (snapshot, body) => {
       const summary = parseJson(concat(await Array.fromAsync(chunksOfBody(body)))) as Summary
       const own = summary.sizes?.['star-lite']
       if (own) own.zstd = snapshot.body.length ?? own.zstd

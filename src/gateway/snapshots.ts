@@ -1,8 +1,8 @@
 import { systemClock } from '../runtime/clock.ts'
 import type { Coding } from '../runtime/compression/compress.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
-import { Jobs, type Publish } from '../runtime/concurrency/jobs.ts'
-import type { Queue } from '../runtime/concurrency/queue.ts'
+import { Jobs } from '../runtime/concurrency/jobs.ts'
+import type { Queue, Requester } from '../runtime/concurrency/queue.ts'
 import { GatewayError, isAccountError, isBadData } from '../runtime/errors.ts'
 import type { Log } from '../runtime/log.ts'
 import { Vanished } from '../store/cache/body.ts'
@@ -33,12 +33,13 @@ export class Snapshots {
   }
 
   /** The account's current snapshot. Unless `finished` is asked for, its body may still be growing. */
-  async current(did: string, finished: boolean): Promise<Snapshot> {
+  async current(did: string, finished: boolean, requester: Requester): Promise<Snapshot> {
     const { accounts, downloads, journals, policy, store } = this.#parts
     // Two gateways that are each other's mirror would otherwise each wait for the other's download.
     if (downloads.isBorrowing(did) && isAskedAsMirror()) throw loopDetected()
     // An indexer that has seen a commit takes the next answer to have it, which a refresh that began earlier may not.
-    if (policy.publicUrl !== undefined && policy.maxStaleness === 0) await this.#refreshes.get(did)?.finished
+    if (policy.publicUrl !== undefined && policy.maxStaleness === 0)
+      await this.#refreshes.get(did)?.addRequester(requester).finished
     const news = this.#agenda.caughtUp(did)
     const growing = news && !finished ? await this.#growingBefore(news, did) : undefined
     if (growing) return growing
@@ -53,7 +54,10 @@ export class Snapshots {
     if (step.do === 'serve') return snapshotOf(step.held, step.as)
 
     const isKnown = stored !== undefined || known.inactive
-    const job = this.#refreshes.join(did, (publish) => this.#refresh(did, isKnown, publish))
+    const job = this.#refreshes.join(did, (publish, ticket) =>
+      this.#refresh(did, isKnown, new Refresh(this.#parts, did, publish, ticket)),
+    )
+    job.addRequester(requester)
     if (finished) return job.finished
     const early = await job.first()
     // While a download runs, another route may learn that its key is retired or its account inactive.
@@ -61,7 +65,12 @@ export class Snapshots {
   }
 
   /** The diff from a rev, if the repo is followed and its journal reaches back that far. */
-  async diffSince(did: string, since: string, coding: Coding): Promise<CheckedCar | undefined> {
+  async diffSince(
+    did: string,
+    since: string,
+    coding: Coding,
+    requester: Requester,
+  ): Promise<CheckedCar | undefined> {
     const { journals, store } = this.#parts
     if (!journals.isFed) return undefined
     return store.pinned(did, async () => {
@@ -69,7 +78,7 @@ export class Snapshots {
       const held = await store.peek(did)
       if (!held || !journals.reachesBack(held.trailer, since)) return undefined
       try {
-        const { version, result } = await this.current(did, true)
+        const { version, result } = await this.current(did, true, requester)
         return result === 'stale' ? undefined : await journals.diff(version, since, coding)
       } catch (error) {
         if (error instanceof Vanished) return undefined
@@ -92,13 +101,13 @@ export class Snapshots {
   }
 
   /** A bad end is remembered. If it says something of an account that we know, that may be no older than any other answer. */
-  async #refresh(did: string, isKnown: boolean, publish: Publish<Snapshot>): Promise<Snapshot> {
+  async #refresh(did: string, isKnown: boolean, refresh: Refresh): Promise<Snapshot> {
     const { accounts, policy } = this.#parts
     const asAnswer = Math.min(policy.maxStaleness, OUTAGE_MEMORY)
     const remember = (outcome: 'stale' | GatewayError, ttl: number): unknown =>
       ttl > 0 && this.#failures.set(did, outcome, { ttl })
     try {
-      const snapshot = await new Refresh(this.#parts, did, publish).run()
+      const snapshot = await refresh.run()
       if (!(await accounts.allows(snapshot.version)))
         throw new Vanished(`${did} changed while it was fetched`)
       if (snapshot.result === 'stale') {

@@ -1,8 +1,8 @@
-// Makes the calls that the rule for an account that has gone asks for, around one operation.
-import { GatewayError, hasCode, isAccountError, isInactive } from '../../runtime/errors.ts'
-import { unlessAborted } from '../../format/bytes/input.ts'
-import { mayHaveMoved, originOf, type Session } from '../../net/identity/session.ts'
-import { askSource, type Circumstances, judge, sourceOf, type Verdict } from '../../net/identity/standing.ts'
+// One operation on an account, with the calls that tell whether the account is active, has moved or has gone.
+import { GatewayError, isInactive } from '../../runtime/errors.ts'
+import { followMoves, type Inquiry } from '../../net/identity/moves.ts'
+import { originOf, type Session } from '../../net/identity/session.ts'
+import { askStatus, judge, type Verdict } from '../../net/identity/standing.ts'
 import { inactiveError, type Origin, type RepoStatus } from '../../net/upstream/xrpc.ts'
 import { type Fetcher, hostOf } from './fetcher.ts'
 
@@ -39,11 +39,7 @@ export function judgeLookUp(error: unknown, held: boolean): Gone {
   throw verdict.is === 'failed' ? verdict.error : error
 }
 
-/** Throws if the host says that the account is not active. */
-function requireActive(status: RepoStatus): void {
-  if (!status.active) throw inactiveError(status)
-}
-
+/** Throws if the account is not active. Resolves to whether the question has been settled. */
 async function checkStatus(
   fetcher: Fetcher,
   origin: Origin,
@@ -61,51 +57,8 @@ async function checkStatus(
       throw error
     return false
   }
-  requireActive(status)
+  if (!status.active) throw inactiveError(status)
   return true
-}
-
-/** What the failure means, or undefined if the account turns out to have another PDS or key. */
-async function explain(
-  fetcher: Fetcher,
-  session: Session,
-  failure: GatewayError,
-  { held, servedBy, signal }: VisitOptions,
-  asked: Session['identity'],
-): Promise<Exclude<Verdict, { is: 'open' }> | undefined> {
-  let error = failure
-  let status: Circumstances['status'] = 'not asked'
-  let source = sourceOf(asked, servedBy)
-  const lookUpAfresh = (): Promise<unknown> =>
-    unlessAborted(session.refresh(), signal).catch((fault: unknown) => {
-      if (!isAccountError(fault)) throw fault
-      error = fault as GatewayError
-    })
-  if (mayHaveMoved(error, session.recency)) await lookUpAfresh()
-  for (;;) {
-    if (session.identity.pds !== asked.pds || session.identity.signingKey !== asked.signingKey)
-      return undefined
-    const verdict = judge(error, { held, lookUp: session.lookUp, status, source })
-    if (verdict.is !== 'open') return verdict
-    if (verdict.next === 'look up afresh') {
-      await lookUpAfresh()
-      continue
-    }
-    if (verdict.next === 'ask the source') {
-      source = await askSource(fetcher.xrpc, asked.did, verdict.source, signal)
-      continue
-    }
-    status = 'unclear'
-    try {
-      requireActive(await fetcher.xrpc.getRepoStatus({ ...originOf(session.identity), signal }))
-      status = 'active'
-    } catch (fault) {
-      signal?.throwIfAborted()
-      if (isAccountError(fault)) error = fault as GatewayError
-      // The PDS has yet to be heard, so the account is worth another try.
-      else if (isAccountError(error) && hasCode(fault, 'RateLimitExceeded')) throw fault
-    }
-  }
 }
 
 /** Runs an operation on an account, and once more if it has moved. A failure that is thrown never means that it has gone. */
@@ -115,24 +68,23 @@ export async function visit<T>(
   options: VisitOptions,
   operation: () => Promise<T>,
 ): Promise<Active<T> | Gone> {
-  const { signal } = options
-  for (;;) {
-    const asked = session.identity
-    try {
-      const statusChecked = await checkStatus(
-        fetcher,
-        fetcher.originOf(asked, signal, options.direct),
-        options,
-      )
-      return { is: 'active', value: await operation(), statusChecked }
-    } catch (error) {
-      signal?.throwIfAborted()
-      if (!(error instanceof GatewayError)) throw error
-      const verdict = await explain(fetcher, session, error, options, asked)
-      if (verdict?.is === 'gone') return verdict
-      if (verdict) throw verdict.error
-    }
+  const { xrpc } = fetcher
+  const { held, servedBy, direct, signal } = options
+  const inquiry: Inquiry = {
+    xrpc,
+    held,
+    servedBy,
+    signal,
+    askStatus: async () => askStatus(xrpc, { ...originOf(session.identity), signal }),
   }
+  const outcome = await followMoves(session, inquiry, async () => {
+    const origin = fetcher.originOf(session.identity, signal, direct)
+    const statusChecked = await checkStatus(fetcher, origin, options)
+    return { is: 'active', value: await operation(), statusChecked } as const
+  })
+  if ('value' in outcome) return outcome.value
+  if (outcome.verdict.is === 'gone') return outcome.verdict
+  throw outcome.verdict.error
 }
 
 /** Runs an operation on one account, with the patience of a person who is waiting. An account that has gone is an error. */

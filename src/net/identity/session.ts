@@ -1,3 +1,4 @@
+import type { Ticket } from '../../runtime/concurrency/queue.ts'
 import { GatewayError, hasCode, isAccountError } from '../../runtime/errors.ts'
 import type { Identity } from '../../format/account/did-document.ts'
 import type { Origin } from '../upstream/xrpc.ts'
@@ -14,6 +15,8 @@ export class Session {
   recency: Recency
   /** How the one fresh look-up went, if it has been made. */
   lookUp: FreshLookUp = 'not made'
+  /** In the gateway, that of the job which the operation belongs to. */
+  ticket: Ticket | undefined
   readonly #resolver: IdentityResolver
 
   private constructor(resolver: IdentityResolver, identity: Identity, recency: Recency) {
@@ -32,6 +35,11 @@ export class Session {
     return new Session(resolver, identity, 'cached')
   }
 
+  /** The account's PDS, for a call that belongs to this operation. */
+  get origin(): Origin {
+    return { ...originOf(this.identity), ...this.ticket }
+  }
+
   /** Updates `identity`. If the directory is down it stays as it was. */
   async refresh(): Promise<Identity> {
     if (this.recency === 'refreshed') return this.identity
@@ -45,18 +53,11 @@ export class Session {
     }
     return this.identity
   }
+}
 
-  /** Runs an operation against the account's PDS, and once more if it fails and the account turns out to have moved. */
-  async run<T>(operation: (session: Session) => Promise<T>): Promise<T> {
-    const first = this.identity
-    try {
-      return await operation(this)
-    } catch (error) {
-      const { pds, signingKey } = mayHaveMoved(error, this.recency) ? await this.refresh() : this.identity
-      if (pds === first.pds && (first.signingKey !== undefined || signingKey === undefined)) throw error
-      return operation(this)
-    }
-  }
+/** Whether the account has another PDS or key than before. */
+export function hasMoved(before: Identity | undefined, now: Identity): boolean {
+  return now.pds !== before?.pds || now.signingKey !== before?.signingKey
 }
 
 /** Whether a move or a new key would explain the failure, and a look-up could still show one. */

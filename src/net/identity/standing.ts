@@ -1,7 +1,7 @@
 // Whether an account has gone. The gateway, `get` and `sync` all ask here, and docs/promises.md has the same rows.
 import { codeOf, GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Identity } from '../../format/account/did-document.ts'
-import { inactiveError, statusOf, type Xrpc } from '../upstream/xrpc.ts'
+import { inactiveError, type Origin, statusOf, type Xrpc } from '../upstream/xrpc.ts'
 import type { FreshLookUp } from './session.ts'
 
 /** How long a PDS's word that an account is active stands. Some say otherwise only in `getRepoStatus`. */
@@ -50,6 +50,18 @@ export function sourceOf({ pds }: Identity, servedBy: string | undefined): Sourc
   return servedBy === undefined || servedBy === pds ? undefined : { url: servedBy }
 }
 
+/** Calls `getRepoStatus`. A failure of the call is an answer too. */
+export async function askStatus(xrpc: Xrpc, origin: Origin): Promise<StatusAnswer> {
+  try {
+    const status = await xrpc.getRepoStatus(origin)
+    return status.active ? 'active' : inactiveError(status)
+  } catch (error) {
+    origin.signal?.throwIfAborted()
+    if (!(error instanceof GatewayError)) throw error
+    return error
+  }
+}
+
 /** Gives the source with its answer. */
 export async function askSource(
   xrpc: Xrpc,
@@ -57,14 +69,7 @@ export async function askSource(
   { url }: Source,
   signal?: AbortSignal,
 ): Promise<Source> {
-  try {
-    const status = await xrpc.getRepoStatus({ did, url, signal })
-    return { url, status: status.active ? 'active' : inactiveError(status) }
-  } catch (error) {
-    signal?.throwIfAborted()
-    if (!(error instanceof GatewayError)) throw error
-    return { url, status: error }
-  }
+  return { url, status: await askStatus(xrpc, { did, url, signal }) }
 }
 
 /** Why the word of the directory's PDS does not count against the source's, if it does not. */

@@ -1,4 +1,5 @@
 import type { Dispatcher } from 'undici'
+import type { Ticket } from '../../runtime/concurrency/queue.ts'
 import { systemClock } from '../../runtime/clock.ts'
 import type { Config } from '../../runtime/config/settings.ts'
 import { asHttpUrl } from '../../runtime/config/values.ts'
@@ -39,7 +40,7 @@ export type ClientConfig = Pick<
   lookUpWidth?: number
 }
 
-export interface GetOptions extends Charge {
+export interface GetOptions extends Charge, Partial<Ticket> {
   accept: string
   /** The operator gave this URL, so the guard does not apply to it. It still does to where it redirects. */
   trusted?: boolean
@@ -47,7 +48,6 @@ export interface GetOptions extends Charge {
   isMirror?: boolean
   /** Tracks the failures of any other host that the call is redirected to. That host's errors name it in `redirectedTo`. */
   patience?: Patience
-  signal?: AbortSignal
 }
 
 /** How a call is put on the wire, and the address that a `Location` stands for. */
@@ -203,6 +203,7 @@ export class HttpClient {
       'cdn-loop': this.gatewayName && chainHeader(this.gatewayName, options.isMirror),
     }
     let data: Answer | undefined
+    const endWait = options.onWait?.(host)
     try {
       permit = this.#budgets.join(host, options)
       for (;;) {
@@ -221,6 +222,8 @@ export class HttpClient {
       data?.body.destroy()
       release()
       throw explain(error)
+    } finally {
+      endWait?.(data !== undefined)
     }
   }
 

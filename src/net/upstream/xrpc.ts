@@ -22,7 +22,7 @@ const CAR = FORMATS.car.mediaType
 const SMALLEST_FIRST = `${FORMATS['star-lite'].mediaType}, ${CAR};q=0.5`
 
 /** A host that holds an account's repo. */
-export interface Origin {
+export interface Origin extends Pick<GetOptions, 'patience' | 'signal' | 'onWait'> {
   did: string
   url: string
   /** The operator or the user named it, not a DID document. */
@@ -31,9 +31,6 @@ export interface Origin {
   behind?: string
   /** It is the operator's mirror. */
   isMirror?: boolean
-  /** Bears with the hosts that it redirects to, apart from the origin itself. */
-  patience?: Patience
-  signal?: AbortSignal
 }
 
 export interface LatestCommit {
@@ -277,8 +274,8 @@ export class Xrpc {
   }
 }
 
-function optionsOf({ trusted, patience, signal }: Origin): Partial<GetOptions> {
-  return { trusted, patience, signal }
+function optionsOf({ trusted, patience, signal, onWait }: Origin): Partial<GetOptions> {
+  return { trusted, patience, signal, onWait }
 }
 
 /** Whose word the answer of `host` is, to a call that was sent to `base`. */

@@ -1,24 +1,32 @@
 import type { Agenda } from './agenda.ts'
-import type { Queue } from './queue.ts'
+import type { Queue, Requester, Ticket } from './queue.ts'
 
 /** Offers an output that can be followed while it grows, or withdraws it. */
 export type Publish<T> = (growing: T | undefined) => void
 
-export type Work<T> = (publish: Publish<T>) => Promise<T>
+export type Work<T> = (publish: Publish<T>, ticket: Ticket) => Promise<T>
 
-/** A piece of work that any number of requests wait on. It goes on if all of them hang up. */
+/** A piece of work that any number of requests wait on. It goes on if all of them hang up, unless the queue sheds it. */
 export class Job<T> {
   readonly finished: Promise<T>
+  readonly #requesters: Requester[] = []
   #growing: T | undefined
   #published = Promise.withResolvers<T>()
 
-  constructor(work: Work<T>) {
-    this.finished = work((growing) => {
+  constructor(start: (publish: Publish<T>, requesters: Requester[]) => Promise<T>) {
+    const publish: Publish<T> = (growing) => {
       this.#growing = growing
       if (growing === undefined) return
       this.#published.resolve(growing)
       this.#published = Promise.withResolvers()
-    })
+    }
+    this.finished = start(publish, this.#requesters)
+  }
+
+  /** Notes a client that waits for the job. A job that has output is never shed, so it need not know. */
+  addRequester(requester: Requester): this {
+    if (this.#growing === undefined) this.#requesters.push(requester)
+    return this
   }
 
   /** The growing output as soon as there is one, or else the result. */
@@ -50,8 +58,11 @@ export class Jobs<T> {
       if (this.#running.get(key) === job) this.#running.delete(key)
     }
     // It is forgotten before the agenda moves on, so that no one who has waited for later news can join it.
-    const job: Job<T> = new Job((publish) =>
-      this.#queue.admit(() => this.#agenda.run(key, () => work(publish).finally(forget))),
+    const job: Job<T> = new Job((publish, requesters) =>
+      this.#queue.admit(
+        (ticket) => this.#agenda.run(key, () => work(publish, ticket).finally(forget)),
+        requesters,
+      ),
     )
     this.#running.set(key, job)
     job.finished.catch(forget)
