@@ -43,7 +43,7 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
       throw new ArgumentError(`since must be a rev, such as 3l7xbq2vyls2k, and ${quote(since, 100)} is a CID`)
     if (since && format === 'car' && collections.length === 0) {
       if (!isRev(since)) throw new ArgumentError(`since must be a rev, not ${quote(since, 100)}`)
-      // Only the repo's home has its journal.
+      // In a fleet, only the replica that caches the repo has its journal.
       if (gateway.config.follow && askToRehash(reply, did)) return reply
       return sendForwarded(reply, did, ['since', since], async (coding) => {
         const made = await gateway.snapshots.diffSince(did, since, coding, reply.raw)

@@ -23,7 +23,7 @@ import { inactiveError, type RepoStatus, type Xrpc } from '../net/upstream/xrpc.
 /** The `checkedAt` of a snapshot that no longer counts as confirmed. It can still be revalidated. */
 export const REVOKED = 0
 const INACTIVE_TTL = 30 * 86_400_000
-/** An account that falls out of this many costs one more getRepoStatus. */
+/** How many accounts' last status checks are remembered. A forgotten one costs one more getRepoStatus. */
 const STATUSES_KEPT = 5000
 /** How long after a failed getRepoStatus the routine call is due again. */
 const STATUS_RETRY = 60_000
@@ -39,8 +39,8 @@ export interface Known {
 }
 
 /**
- * A cache can be fetched again, so it is dropped on any PDS's word, even before that shows that the account has gone,
- * unless the PDS that served it says otherwise.
+ * Whether to delete the account's cached files. They can be fetched again, so any PDS's account error is enough, even
+ * before it is confirmed, unless the PDS that served them still calls the account active.
  */
 export function isGroundsToDrop(error: GatewayError, verdict?: Verdict): boolean {
   if (verdict?.is === 'failed' && verdict.isContradicted) return false
@@ -62,7 +62,7 @@ export class Accounts {
     this.#identities = identities
     this.#xrpc = xrpc
     this.#agenda = agenda
-    identities.onResolved = (identity) => this.#revokeUnlessUnder(identity).catch(() => undefined)
+    identities.onResolved = (identity) => this.#revokeIfKeyChanged(identity).catch(() => undefined)
     identities.onUnresolved = (did, error) => this.lookUpFailed(did, error)
   }
 
@@ -81,7 +81,7 @@ export class Accounts {
     return (await this.#store.peek(did))?.trailer
   }
 
-  /** Whether nothing has been learnt against the version. */
+  /** False if the account is known to be inactive, or to have another key than this version's. */
   async allows({ did, signingKey }: Version): Promise<boolean> {
     const { identity, inactive } = await this.known(did)
     return !inactive && (!identity || identity.signingKey === signingKey)
@@ -92,20 +92,20 @@ export class Accounts {
     return (await this.#identities.resolve(did)).identity.signingKey === signingKey
   }
 
-  /** Applies what is known to files that were stored after it was learnt. For a task on the account's agenda. */
+  /** Applies what is known to files that were stored after it was learnt. The caller holds the account's lock. */
   async enforce(did: string): Promise<void> {
     const { identity, inactive } = await this.known(did)
     if (inactive) await this.#store.purge(did)
-    else if (identity) await this.#revokeUnlessUnder(identity)
+    else if (identity) await this.#revokeIfKeyChanged(identity)
   }
 
-  /** Deletes the files of an account that is missing or inactive, and remembers why. For a task on its agenda. */
+  /** Deletes the files of an account that is missing or inactive, and remembers why. The caller holds its lock. */
   async dropNow(did: string): Promise<void> {
     await this.#markInactive(did)
     await this.#store.purge(did)
   }
 
-  /** The same from outside. It stops being served at once. If work on it is under way, its files go after that. */
+  /** Like `dropNow`, for a caller without the account's lock. Serving stops at once, and the files go once the lock is free. */
   async drop(did: string): Promise<void> {
     const isBusy = this.#agenda.isBusy(did)
     const marked = this.#markInactive(did)
@@ -160,7 +160,7 @@ export class Accounts {
     const { identity } = session
     const call = async (): Promise<RepoStatus> => this.#xrpc.getRepoStatus(session.origin)
     const status = await this.reinstating(identity.did, call, ({ active }) => active)
-    if (status.active) this.spareStatusCall(identity.did)
+    if (status.active) this.postponeStatusCall(identity.did)
     return status
   }
 
@@ -173,17 +173,17 @@ export class Accounts {
       if (!(error instanceof GatewayError)) throw error
       // A PDS that lacks the method, or refuses it, will do the same next time. Clients wait for one that is silent.
       if (!isAccountError(error) && error.retryAt === undefined)
-        this.spareStatusCall(session.identity.did, isOutage(error) ? STATUS_RETRY : undefined)
+        this.postponeStatusCall(session.identity.did, isOutage(error) ? STATUS_RETRY : undefined)
       return error
     }
   }
 
   /** Puts off the next routine getRepoStatus. This never lets an inactive account be served again. */
-  spareStatusCall(did: string, time = STATUS_LIFETIME.gateway): void {
+  postponeStatusCall(did: string, time = STATUS_LIFETIME.gateway): void {
     this.#statuses.set(did, { askedAt: systemClock.now() + time - STATUS_LIFETIME.gateway })
   }
 
-  /** Makes a call whose answer may show that the account is active. Word against it that comes meanwhile stands. */
+  /** Makes a call, and clears the inactive mark if the answer shows an active account. A mark set meanwhile stays. */
   async reinstating<T>(
     did: string,
     call: () => Promise<T>,
@@ -201,8 +201,8 @@ export class Accounts {
     return this.#state.set('inactive', did, randomUUID(), INACTIVE_TTL)
   }
 
-  /** This is written to the file, so it outlasts the cached DID and a restart. */
-  async #revokeUnlessUnder({ did, signingKey }: Identity): Promise<void> {
+  /** Revokes a snapshot that another key signed. That is written to its file, so it outlasts a restart. */
+  async #revokeIfKeyChanged({ did, signingKey }: Identity): Promise<void> {
     const held = await this.#store.peek(did)
     if (held && held.trailer.signingKey !== signingKey) this.#store.confirm(held, REVOKED)
   }

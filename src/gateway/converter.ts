@@ -23,7 +23,7 @@ import type { Metrics } from './metrics.ts'
 
 /** About how much a repo shrinks under any coding. */
 const COMPRESSION = 4
-/** However short `--upstream-timeout` is, a job may wait this long for its turn. */
+/** However short `--upstream-timeout` is, a job may wait this long for a memory permit. */
 const LEAST_WAIT = 10 * 60_000
 /** Timers cannot be set for longer. */
 const LONGEST_TIMER = 2 ** 31 - 1
@@ -35,7 +35,7 @@ export interface Download {
 }
 
 /** A PDS's answer, read as far as its commit, whose signature has held. */
-interface Answer {
+interface CheckedAnswer {
   conversion: Conversion
   /** Undefined for an answer that has no commit. */
   version: Version | undefined
@@ -43,25 +43,25 @@ interface Answer {
   patched: boolean
 }
 
-interface Source {
+interface TaskInput {
   coding: Coding
   /** Its size as it is coded, once all of it is there. */
   size: number | Promise<number>
   /** Its bytes, or the file that the worker reads by its index. */
   content: AsyncIterable<Uint8Array> | SnapshotFile
-  /** What it is, for an error. */
+  /** Its name in an error message. */
   subject: string
   close?(): void
 }
 
-/** Starts tasks in the workers, each when the memory budget has a turn for it. */
+/** Starts tasks in the workers, each once it has a permit from the memory budget. */
 export class Converter {
   readonly #config: Limits & Pick<Config, 'zstdLevel'>
   readonly #admission: Admission
   readonly #pool: Pool
   readonly #store: Store
   readonly #metrics: Metrics
-  /** How long a job may wait for its turn. Its task may then take twice that, as it may be waiting for its download. */
+  /** How long a job may wait for its permit. Its task may then take twice that, as it may be waiting for its download. */
   readonly #longestWait: number
 
   constructor(config: Config, admission: Admission, pool: Pool, store: Store, metrics: Metrics) {
@@ -76,13 +76,13 @@ export class Converter {
   /** Makes a view of a snapshot. One that is still growing has used up the time for which output is held back. */
   derive(did: string, snapshot: Body, view: View, coding: Coding): Promise<Conversion> {
     const size = snapshot instanceof Draft ? snapshot.finalLength : (snapshot.length ?? 0)
-    const source: Source = {
+    const input: TaskInput = {
       coding: 'zstd',
       size,
       content: chunksOfBody(snapshot),
       subject: `the repo of ${did}`,
     }
-    return this.#start(view, source, coding, snapshot.length === undefined ? 0 : WHOLE_TIME)
+    return this.#start(view, input, coding, snapshot.length === undefined ? 0 : WHOLE_TIME)
   }
 
   /** Makes a view from those segments of a snapshot that it needs. A record or the counts take one at most. */
@@ -93,13 +93,13 @@ export class Converter {
     coding: Coding,
   ): Promise<Conversion> {
     const isBrief = view.kind === 'summary' || (view.kind === 'stargate' && view.path.length > 1)
-    const source: Source = {
+    const input: TaskInput = {
       coding: 'zstd',
       size: isBrief ? 0 : length,
       content: { path, length, indexEnd },
       subject: `the repo of ${did}`,
     }
-    return this.#start(view, source, coding, WHOLE_TIME)
+    return this.#start(view, input, coding, WHOLE_TIME)
   }
 
   /** Makes a call to the account's PDS, and has its answer checked. `hold` is how long output is held back. */
@@ -109,13 +109,13 @@ export class Converter {
     call: () => Promise<UpstreamResponse>,
     coding: Coding,
     hold: number,
-  ): Promise<Answer> {
+  ): Promise<CheckedAnswer> {
     const { did, url: pds } = session.origin
     const calledAt = systemClock.now()
     const response = await call().finally(this.#metrics.upstreamSeconds.startTimer({ call: work.kind }))
     const conversion = await this.#start(
       work,
-      this.#sourceOf(response, did),
+      this.#inputOf(response, did),
       coding,
       hold - (systemClock.now() - calledAt),
     )
@@ -145,20 +145,20 @@ export class Converter {
     size: number,
     coding: Coding,
   ): Promise<Conversion> {
-    const source: Source = {
+    const input: TaskInput = {
       coding: 'identity',
       size,
       content: chunks,
       subject: `the journal of ${version.did}`,
     }
-    const conversion = await this.#start(work, source, coding, Infinity)
+    const conversion = await this.#start(work, input, coding, Infinity)
     const commit = await conversion.commit()
     if (commit?.unproven)
       await conversion.fail(new FormatError('InvalidSignature', 'its commit is under another key'))
     return conversion
   }
 
-  #sourceOf(response: UpstreamResponse, did: string): Source {
+  #inputOf(response: UpstreamResponse, did: string): TaskInput {
     const { coding } = response
     const body = withinRepoSize(response.body(), 'the input', this.#config)
     const backlog = new Backlog(body, () => openSpillFile(this.#store.temporaryDirectory))
@@ -175,34 +175,34 @@ export class Converter {
     }
   }
 
-  async #start(work: Task['work'], source: Source, coding: Coding, hold: number): Promise<Conversion> {
+  async #start(work: Task['work'], input: TaskInput, coding: Coding, hold: number): Promise<Conversion> {
     const { zstdLevel, maxRepoSize, maxRecordSize } = this.#config
     const base = work.kind === 'snapshot' ? (work.base?.length ?? 0) : 0
     const decoded = (size: number): number =>
-      base * COMPRESSION + size * (source.coding === 'identity' ? 1 : COMPRESSION)
+      base * COMPRESSION + size * (input.coding === 'identity' ? 1 : COMPRESSION)
     const stopTimer = this.#metrics.transcodeSeconds.startTimer({ task: work.kind })
-    let leave: (() => void) | undefined
+    let releasePermit: (() => void) | undefined
     let cancelDeadline: Cancel | undefined
     let isOverdue = false
     const end = (failure: unknown): unknown => {
       stopTimer()
       cancelDeadline?.()
-      leave?.()
-      source.close?.()
-      if (failure && isOverdue) return overloaded(`the work on ${source.subject} took too long`)
+      releasePermit?.()
+      input.close?.()
+      if (failure && isOverdue) return overloaded(`the work on ${input.subject} took too long`)
       if (!(failure instanceof FormatError)) return asDiskError(failure)
-      if (source.close) this.#metrics.verificationFailures.inc({ reason: failure.code })
-      return rejectionOf(failure, source.subject)
+      if (input.close) this.#metrics.verificationFailures.inc({ reason: failure.code })
+      return rejectionOf(failure, input.subject)
     }
     try {
-      leave = await this.#admission.enter(
-        typeof source.size === 'number' ? decoded(source.size) : source.size.then(decoded),
+      releasePermit = await this.#admission.enter(
+        typeof input.size === 'number' ? decoded(input.size) : input.size.then(decoded),
         this.#longestWait,
       )
-      const { content } = source
+      const { content } = input
       const task = {
         work,
-        inputCoding: source.coding,
+        inputCoding: input.coding,
         output: { coding, zstdLevel, hold },
         limits: { maxRepoSize, maxRecordSize },
       }

@@ -129,7 +129,7 @@ export class Forwarder {
   }
 
   /**
-   * Nothing of an account that was inactive is passed on until its PDS says otherwise, if it has a way to. A held
+   * Nothing of an account that was inactive is passed on until its PDS says otherwise, if it has getRepoStatus. A held
    * account's status is also asked for when that is due, or when the call fails in a way that may hide a takedown.
    */
   #whileActive<T>(

@@ -5,10 +5,10 @@ import { compareRevs, isFutureRev } from '../format/repo/rev.ts'
 import { TTL as KEY_LIFETIME } from '../net/identity/resolver.ts'
 import { mayHaveMoved, type Session } from '../net/identity/session.ts'
 import { judge, type Source, sourceOf, type StatusAnswer, type Verdict } from '../net/identity/standing.ts'
-import type { Journal } from '../store/cache/journal.ts'
+import type { CacheJournal } from '../store/cache/journal.ts'
 import type { StoredFile } from '../store/cache/stored-file.ts'
 import { isGroundsToDrop, type Known, REVOKED } from './accounts.ts'
-import type { Export, Unchanged } from './downloads.ts'
+import type { Export, Unchanged } from './downloader.ts'
 import { isEmpty } from './snapshot.ts'
 
 export interface Policy {
@@ -27,11 +27,11 @@ export interface Offer {
   rev?: string
 }
 
-/** What the PDS has said in this round. A call that has not been made has no answer. */
+/** What the PDS has said in this refresh. A call that has not been made has no answer. */
 export interface Answers {
   getRepoStatus?: StatusAnswer
   getLatestCommit?: Offer | GatewayError
-  /** A download that works is never an answer to keep: `weighDownload` disposes of it while it is open. */
+  /** Only a failure is kept here. A download that works goes to `weighDownload` while it is open. */
   getRepo?: GatewayError
   /** The other PDS that served the snapshot, once it has been asked about what this one says. */
   source?: Source
@@ -40,8 +40,8 @@ export interface Answers {
 /** What the firehose has shown of a held repo. */
 export interface Followed {
   /** Its journal, if that has commits which the snapshot lacks. */
-  unfolded: Journal | undefined
-  /** An event has left it open what the repo now holds. */
+  unfolded: CacheJournal | undefined
+  /** An event could not be applied, so only the PDS can say what the repo now holds. */
   doubted: boolean
   /** The stream is live and caught up, and has had no break since the PDS confirmed the snapshot. */
   unbroken: boolean
@@ -49,14 +49,14 @@ export interface Followed {
 
 export interface Facts extends Known, Answers {
   now: number
-  /** The snapshot in the cache, whether or not it counts. */
+  /** The snapshot in the cache, even if it is empty or signed by a retired key. */
   stored: StoredFile | undefined
   followed: Followed | undefined
-  /** There is a mirror that has not been asked in this round, or what is stored has just come from it. */
+  /** There is a mirror that has not been asked in this refresh, or what is stored has just come from it. */
   mirror?: 'unasked' | 'stored'
-  /** How a round ended a moment ago, if it ended badly. */
-  lately?: 'stale' | GatewayError
-  /** What came of resolving the DID in this round. */
+  /** How a refresh ended a moment ago, if it failed or served a stale copy. */
+  recentFailure?: 'stale' | GatewayError
+  /** What came of resolving the DID in this refresh. */
   directory?: Session | GatewayError
 }
 
@@ -67,21 +67,21 @@ type ResolveAfresh = { do: 'resolve afresh'; session: Session }
 export type Step =
   | Serve
   | { do: 'fail'; error: GatewayError; drop: boolean }
-  | { do: 'fold'; held: StoredFile; journal: Journal }
+  | { do: 'fold'; held: StoredFile; journal: CacheJournal }
   | { do: 'resolve' }
   | ResolveAfresh
   | { do: 'ask the source'; source: Source }
   | { do: 'getRepoStatus' | 'getLatestCommit' | 'mirror'; session: Session }
   | { do: 'getRepo'; session: Session; base: StoredFile | undefined }
 
-/** What can be done with an open download. That holds a turn in the workers and one at its PDS, so none of these needs either. */
+/** What can be done with an open download. It holds a memory permit and a host permit, so no step here may wait for either. */
 export type DownloadStep =
   Serve | ResolveAfresh | { do: 'store'; download: Export; stale: boolean } | { do: 'discard' }
 
-/** The stored snapshot, if it counts. */
+/** The stored snapshot, unless it is empty or signed by a retired key. */
 interface Holding {
   held: StoredFile | undefined
-  /** Since its PDS confirmed it. */
+  /** Milliseconds since its PDS confirmed it. */
   age: number
   /** The same file, if it may be served in an outage. */
   inGrace: StoredFile | undefined
@@ -108,17 +108,17 @@ function holdingOf({ stored, identity, inactive, now }: Facts, policy: Policy): 
 
 /** What is held, what the directory and the PDS have said, and the time → what to do next. */
 export function nextStep(facts: Facts, policy: Policy): Step {
-  const { stored, lately, directory } = facts
+  const { stored, recentFailure, directory } = facts
   const holding = holdingOf(facts, policy)
   const { inGrace } = holding
-  const atHand = withoutAsking(facts, holding, policy)
-  if (atHand) return atHand
-  if (failed(lately)) return staleOr(lately, holding)
-  if (lately && inGrace) return { do: 'serve', held: inGrace, as: 'stale' }
+  const fromCache = withoutAsking(facts, holding, policy)
+  if (fromCache) return fromCache
+  if (failed(recentFailure)) return staleOr(recentFailure, holding)
+  if (recentFailure && inGrace) return { do: 'serve', held: inGrace, as: 'stale' }
 
   if (!directory) return { do: 'resolve' }
   if (failed(directory)) return conclude(directory, verdictOn(directory, facts), holding)
-  // What was cached during a grace that has run out is not relied on.
+  // Once `--stale-if-error` has run out, the cached DID document is not relied on either.
   if (directory.recency === 'cached' && stored && !inGrace && policy.staleIfError > 0)
     return { do: 'resolve afresh', session: directory }
   return askingPds(facts, holding, directory)
@@ -146,8 +146,8 @@ function askingPds(facts: Facts, holding: Holding, session: Session): Step {
     return giveUp(status)
 
   // The cheap calls.
-  const mayBorrow = mirror === 'unasked' && !inactive && !inGrace
-  if ((held || mayBorrow) && !inactive && !latest && !repo) return { do: 'getLatestCommit', session }
+  const mayUseMirror = mirror === 'unasked' && !inactive && !inGrace
+  if ((held || mayUseMirror) && !inactive && !latest && !repo) return { do: 'getLatestCommit', session }
   const isDown = failed(latest) && latest.upstream === 'down'
   if (failed(latest) && (isInactive(latest) || (inGrace && isDown))) return giveUp(latest)
   const isSuspect = failed(latest) && !isAccountError(latest) && verdictOn(latest, facts).is === 'open'
@@ -156,7 +156,7 @@ function askingPds(facts: Facts, holding: Holding, session: Session): Step {
 
   // The mirror if nothing is held that could be served, then the download.
   const isBarred = hasCode(latest, 'RepoNotFound', 'ForbiddenUpstream')
-  if (mayBorrow && !isBarred && (held ? isOutage(repo) : !repo)) return { do: 'mirror', session }
+  if (mayUseMirror && !isBarred && (held ? isOutage(repo) : !repo)) return { do: 'mirror', session }
   if (repo) return giveUp(repo)
   if (!latest || failed(latest)) return { do: 'getRepo', session, base: held }
   // No diff leads to a lower rev.

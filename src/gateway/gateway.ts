@@ -17,7 +17,7 @@ import { Xrpc } from '../net/upstream/xrpc.ts'
 import { Pool } from '../runtime/workers/pool.ts'
 import { Accounts } from './accounts.ts'
 import { Converter } from './converter.ts'
-import { Downloads } from './downloads.ts'
+import { Downloader } from './downloader.ts'
 import { Forwarder } from './forwarder.ts'
 import { Journals } from './journals.ts'
 import { Metrics } from './metrics.ts'
@@ -40,7 +40,7 @@ export interface Gateway {
   forwarder: Forwarder
   pool: Pool
   queue: Queue
-  /** Puts each repo's events, refreshes and drops in order. */
+  /** A lock for each repo, which its events, refreshes and drops take in order. */
   agenda: Agenda
   admission: Admission
   /** Bytes that responses may yet hold in memory. */
@@ -84,17 +84,21 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const converter = new Converter(config, admission, pool, store, metrics)
   const journals = new Journals(store, converter, agenda, plan.follower)
   const name = (client.gatewayName = newGatewayName())
-  const follower = config.follow
-    ? new (await import('./follower.ts')).Follower({ url: String(config.relayUrl), client }, plan.follower, {
-        store,
-        accounts,
-        journals,
-        agenda,
-        metrics,
-        log,
-      })
+  const consumer = config.follow
+    ? new (await import('./firehose-consumer.ts')).FirehoseConsumer(
+        { url: String(config.relayUrl), client },
+        plan.follower,
+        {
+          store,
+          accounts,
+          journals,
+          agenda,
+          metrics,
+          log,
+        },
+      )
     : undefined
-  const downloads = new Downloads(xrpc, converter, metrics.diffs, config.mirrorUrl)
+  const downloader = new Downloader(xrpc, converter, metrics.diffs, config.mirrorUrl)
   const openedAt = systemClock.now()
   const policy = {
     ...config,
@@ -103,10 +107,10 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
       return systemClock.wall() - (systemClock.now() - openedAt)
     },
   }
-  const parts = { policy, accounts, xrpc, patience, downloads, store, journals }
+  const parts = { policy, accounts, xrpc, patience, downloader, store, journals }
   const snapshots = new Snapshots(parts, queue, agenda, log)
-  // A download that begins before the stream does has to be asked about once more.
-  const following = follower
+  // A repo that is downloaded before the stream connects needs one more check at its PDS, so wait a moment.
+  const following = consumer
     ?.start()
     .catch((err: unknown) => log.error({ err }, 'the firehose is not followed'))
   if (!store.isScanning) await Promise.race([following, once(timeout(FIRST_CONNECTION), 'abort')])
@@ -128,7 +132,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     forwarder: new Forwarder(accounts, xrpc, patience, converter, queue, config.relayUrl),
     responseMemory: { free: plan.hotCache },
     async close() {
-      follower?.close()
+      consumer?.close()
       store.close()
       await Promise.all([client.close(), pool.close()])
       await queue.drained()

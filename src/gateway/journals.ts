@@ -6,18 +6,18 @@ import { digestOfLink, parseCid } from '../format/bytes/cid.ts'
 import { carHeader } from '../format/codecs/car/header.ts'
 import { compareRevs } from '../format/repo/rev.ts'
 import type { Version } from '../store/cache/body.ts'
-import type { Head, Journal } from '../store/cache/journal.ts'
+import type { Head, CacheJournal } from '../store/cache/journal.ts'
 import type { Store } from '../store/cache/store.ts'
 import type { StoredFile } from '../store/cache/stored-file.ts'
 import { type CheckedCar, checkedCar } from './checked-car.ts'
 import type { Converter } from './converter.ts'
-import { snapshotCheck } from './downloads.ts'
+import { snapshotCheck } from './downloader.ts'
 import type { Followed } from './freshness.ts'
 import { storeSnapshot } from './snapshot.ts'
 
 /** A journal holds records that have since been deleted, so none is kept for long. */
 const LIFETIME = 12 * 3_600_000
-/** For the indexes, in bytes. */
+/** Bytes of memory for each journal, commit and doubt. */
 const COSTS = { journal: 1000, commit: 120, doubt: 200 }
 
 /** The stream that the journals are written from. */
@@ -27,7 +27,7 @@ export interface Feed {
   broke(reason: string): void
 }
 
-function costOf({ commits }: Journal): number {
+function costOf({ commits }: CacheJournal): number {
   return COSTS.journal + COSTS.commit * commits
 }
 
@@ -40,8 +40,8 @@ async function* carOf(commit: string, blocks?: AsyncIterable<Uint8Array>): Async
 }
 
 /**
- * What the firehose has told of held repos: the commits that follow their snapshots, and whom to ask about again.
- * `append`, `fold`, `doubt` and `confirmedFor` are for tasks on the repo's agenda.
+ * For each held repo, the firehose's commits since its snapshot, and whether it is in doubt, so that its PDS has to be
+ * asked. Callers of `append`, `fold`, `doubt` and `confirmedFor` hold the repo's lock in the agenda.
  */
 export class Journals {
   readonly #store: Store
@@ -50,7 +50,7 @@ export class Journals {
   /** The memory for the journals' indexes, and as much again for the doubts. */
   readonly #share: number
   /** The one that has gone longest without a commit is first. */
-  readonly #journals = new Map<string, Journal>()
+  readonly #journals = new Map<string, CacheJournal>()
   readonly #doubts = new Set<string>()
   #cost = 0
   #feed: Feed | undefined
@@ -75,26 +75,26 @@ export class Journals {
     if (!this.#feed) return undefined
     const head = this.#journals.get(trailer.did)?.head ?? trailer
     const isBehind = head.commit !== trailer.commit
-    const unfolded = isBehind ? this.#following(trailer) : undefined
+    const unfolded = isBehind ? this.#journalOf(trailer) : undefined
     return {
       unfolded,
-      // Commits that are known of and cannot be folded in, as after an eviction, leave it to the PDS.
+      // Known commits that cannot be folded in, as after an eviction, have to come from the PDS.
       doubted: this.#doubts.has(trailer.did) || (isBehind && !unfolded),
       unbroken: this.#feed.coversSince(checkedAt),
     }
   }
 
   headOf(held: Version): Head {
-    return this.#following(held)?.head ?? held
+    return this.#journalOf(held)?.head ?? held
   }
 
   /** Whether a diff from the rev could be made here, once the journal is folded in. */
   reachesBack(held: Version, since: string): boolean {
     const order = compareRevs(since, this.headOf(held).rev)
-    return order === 0 || (order < 0 && this.#following(held)?.startAfter(since) !== undefined)
+    return order === 0 || (order < 0 && this.#journalOf(held)?.startAfter(since) !== undefined)
   }
 
-  /** The next request asks the PDS. */
+  /** Marks the repo, so that the next request asks its PDS. */
   doubt(did: string): void {
     if (!this.#feed) return
     if ((this.#doubts.size + 1) * COSTS.doubt > this.#share) {
@@ -106,14 +106,14 @@ export class Journals {
 
   /** The PDS has answered with this version, after every event that has been applied. */
   confirmedFor(held: Version): void {
-    if (!this.#following(held)) this.#drop(held.did)
+    if (!this.#journalOf(held)) this.#drop(held.did)
     this.#doubts.delete(held.did)
   }
 
   /** Adds the commit that follows `headOf(held)`. False if the journal was full, and has been dropped. */
   async append(held: Version, head: Head, blocks: Uint8Array): Promise<boolean> {
     const { did } = held
-    let journal = this.#following(held)
+    let journal = this.#journalOf(held)
     if (!journal?.hasRoomFor(blocks.length)) {
       const isAhead = journal !== undefined && journal.head.commit !== held.commit
       this.#drop(did)
@@ -135,8 +135,8 @@ export class Journals {
     return true
   }
 
-  /** The snapshot with its journal folded in, and proven up to the signed root. If that fails the PDS is left to say. */
-  async fold(held: StoredFile, journal: Journal): Promise<StoredFile | undefined> {
+  /** The snapshot with its journal folded in, and proven up to the signed root. If that fails, the repo is in doubt. */
+  async fold(held: StoredFile, journal: CacheJournal): Promise<StoredFile | undefined> {
     const { did, signingKey, pds } = held.trailer
     const { head, folded, size: end } = journal
     const version = { did, signingKey, pds, ...head }
@@ -156,7 +156,7 @@ export class Journals {
   /** The blocks that came after the rev and that the snapshot's tree still reaches, if they are all here. */
   async diff(held: Version, since: string, coding: Coding): Promise<CheckedCar | undefined> {
     const { did, signingKey } = held
-    const journal = this.#following(held)
+    const journal = this.#journalOf(held)
     const order = compareRevs(since, held.rev)
     const [start, end] = order === 0 ? [0, 0] : [journal?.startAfter(since), journal?.folded.end]
     if (order > 0 || start === undefined || end === undefined) return undefined
@@ -166,23 +166,23 @@ export class Journals {
       const conversion = await this.#converter.check(check, held, car, end - start, coding)
       return { ...(await checkedCar(conversion, held.rev)), fromJournal: true }
     } catch {
-      this.#dropInOrder(did)
+      this.#dropUnderLock(did)
       return undefined
     }
   }
 
   dropOld(): void {
     for (const [did, { startedAt }] of this.#journals)
-      if (systemClock.now() - startedAt > LIFETIME) this.#dropInOrder(did)
+      if (systemClock.now() - startedAt > LIFETIME) this.#dropUnderLock(did)
   }
 
   /** The journal that follows this version, unless the cache has evicted it. */
-  #following({ did, commit }: Version): Journal | undefined {
+  #journalOf({ did, commit }: Version): CacheJournal | undefined {
     const journal = this.#journals.get(did)
     return journal?.folded.commit === commit && this.#store.has(journal) ? journal : undefined
   }
 
-  #dropInOrder(did: string): void {
+  #dropUnderLock(did: string): void {
     void this.#agenda.reportOnce(did, 'drop journal', () => this.#drop(did))
   }
 
@@ -193,7 +193,7 @@ export class Journals {
     void this.#store.discard(journal)
   }
 
-  #unlist(did: string): Journal | undefined {
+  #unlist(did: string): CacheJournal | undefined {
     const journal = this.#journals.get(did)
     if (journal) this.#cost -= costOf(journal)
     this.#journals.delete(did)

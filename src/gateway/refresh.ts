@@ -10,7 +10,7 @@ import type { StoredFile } from '../store/cache/stored-file.ts'
 import type { Patience } from '../net/upstream/patience.ts'
 import type { Xrpc } from '../net/upstream/xrpc.ts'
 import { type Accounts, REVOKED } from './accounts.ts'
-import type { Downloads, Export } from './downloads.ts'
+import type { Downloader, Export } from './downloader.ts'
 import {
   type Answers,
   type Facts,
@@ -29,21 +29,21 @@ export interface RefreshParts {
   accounts: Accounts
   xrpc: Xrpc
   patience: Patience
-  downloads: Downloads
+  downloader: Downloader
   store: Store
   /** Empty unless the firehose is followed. */
   journals: Journals
 }
 
-/** A failure of the upstream is a fact to decide on. Any other is not. */
+/** An upstream failure becomes an input of the freshness rule. Any other error is rethrown. */
 function asAnswer(error: unknown): GatewayError {
   if (error instanceof GatewayError) return error
   throw error
 }
 
 /**
- * One round of bringing a repo's snapshot up to date, by doing whatever the freshness rule says next. It runs on the
- * repo's agenda, so no event is applied and no drop is made meanwhile.
+ * Brings a repo's snapshot up to date, by doing whatever the freshness rule says next. It holds the repo's lock in the
+ * agenda, so no event is applied and no file is dropped meanwhile.
  */
 export class Refresh {
   readonly #parts: RefreshParts
@@ -54,8 +54,8 @@ export class Refresh {
   #stored: { file: StoredFile; source: Provenance } | undefined
   #mirror: Facts['mirror']
   #directory: Facts['directory']
-  /** What has been said, and by which PDS under which key. */
-  #heard: { from?: Identity; answers: Answers } = { answers: {} }
+  /** The PDS's answers so far, and the identity under which it was asked. */
+  #asked: { from?: Identity; answers: Answers } = { answers: {} }
   #diffTried = false
 
   /** A snapshot that streams is published while it grows. */
@@ -64,7 +64,7 @@ export class Refresh {
     this.#did = did
     this.#publish = publish
     this.#ticket = ticket
-    if (parts.downloads.hasMirror) this.#mirror = 'unasked'
+    if (parts.downloader.hasMirror) this.#mirror = 'unasked'
   }
 
   /** Each step settles one fact that no later step unsettles, and the DID is resolved afresh only once. So this ends. */
@@ -86,7 +86,7 @@ export class Refresh {
     const stored = this.#stored?.file
     return {
       ...known,
-      ...this.#heard.answers,
+      ...this.#asked.answers,
       identity: this.#directory instanceof Session ? this.#directory.identity : known.identity,
       now: systemClock.wall(),
       stored,
@@ -100,13 +100,13 @@ export class Refresh {
   #forgetIfMoved(): void {
     if (!(this.#directory instanceof Session)) return
     const { identity } = this.#directory
-    if (hasMoved(this.#heard.from, identity)) this.#heard = { from: identity, answers: {} }
+    if (hasMoved(this.#asked.from, identity)) this.#asked = { from: identity, answers: {} }
   }
 
-  /** Resolves to the round's result, or to undefined if the step has only added to the facts. */
+  /** Resolves to the refresh's result, or to undefined if the step has only added to the facts. */
   async #take(step: Step): Promise<Snapshot | undefined> {
     const { accounts, journals } = this.#parts
-    const { answers } = this.#heard
+    const { answers } = this.#asked
     switch (step.do) {
       case 'serve':
         return this.#serve(step)
@@ -134,7 +134,7 @@ export class Refresh {
         answers.getLatestCommit = await this.#latest(step.session).catch(asAnswer)
         return undefined
       case 'mirror':
-        await this.#borrow(step.session)
+        await this.#fetchFromMirror(step.session)
         return undefined
       case 'getRepo':
         return this.#getRepo(step.session, step.base)
@@ -156,9 +156,9 @@ export class Refresh {
   }
 
   /** Stores the mirror's copy, for the PDS to judge. If the mirror fails in any way, there is none. */
-  async #borrow(session: Session): Promise<void> {
-    const { downloads, store, journals } = this.#parts
-    const file = await downloads
+  async #fetchFromMirror(session: Session): Promise<void> {
+    const { downloader, store, journals } = this.#parts
+    const file = await downloader
       .fromMirror(session, (copy) => storeSnapshot(store, copy, this.#unconfirmedTime()))
       .catch((error) => void asAnswer(error))
     this.#mirror = file && 'stored'
@@ -167,24 +167,24 @@ export class Refresh {
     journals.doubt(this.#did)
   }
 
-  /** A failure is left to the rule, unless a client has begun to read. Then nothing can hide it, and that client has to try again. */
+  /** A failure goes to the rule, unless a client has begun to read the body. That client's response then has to fail. */
   async #getRepo(session: Session, base: StoredFile | undefined): Promise<Snapshot | undefined> {
     const call = { host: session.identity.pds ?? this.#did, subject: this.#did, kind: 'download' } as const
     try {
       return await this.#parts.patience.persist(call, () => this.#download(session, base))
     } catch (error) {
       if (error instanceof BrokenStream) throw error.cause
-      this.#heard.answers.getRepo = asAnswer(error)
+      this.#asked.answers.getRepo = asAnswer(error)
       return undefined
     }
   }
 
   /** No download outlives this method, and no other step is taken inside it. */
   async #download(session: Session, base: StoredFile | undefined): Promise<Snapshot | undefined> {
-    const { accounts, downloads, policy } = this.#parts
+    const { accounts, downloader, policy } = this.#parts
     const diffBase = this.#diffTried ? undefined : base
     this.#diffTried = true
-    const download = await accounts.reinstating(this.#did, () => downloads.begin(session, diffBase))
+    const download = await accounts.reinstating(this.#did, () => downloader.begin(session, diffBase))
     try {
       const isUnderKey = await accounts.isUnderCurrentKey(download.version)
       for (;;) {
@@ -220,13 +220,13 @@ export class Refresh {
     }
   }
 
-  /** The `checkedAt` of a copy that the PDS has not confirmed: its grace starts at once. */
+  /** The `checkedAt` of a copy that the PDS has not confirmed: it is stale at once. */
   #unconfirmedTime(): number {
     return Math.max(this.#startedAt - Math.max(this.#parts.policy.maxStaleness, 1), REVOKED)
   }
 }
 
-/** Carries a failure past the retry and the rule. If it is of a passing kind, clients are told to come back at once. */
+/** Wraps a failure so that it is neither retried nor given to the rule. If it is transient, clients may retry at once. */
 class BrokenStream extends Error {
   constructor(failure: GatewayError) {
     const { code, message, passing } = failure

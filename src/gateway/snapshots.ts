@@ -13,7 +13,7 @@ import { nextStep } from './freshness.ts'
 import { Refresh, type RefreshParts } from './refresh.ts'
 import { type Snapshot, snapshotOf } from './snapshot.ts'
 
-/** How long a failure answers for the PDS, so that clients' retries do not reach it. */
+/** How long a failure is cached, so that clients' retries do not reach the PDS. */
 const BAD_DATA_MEMORY = 5000
 const OUTAGE_MEMORY = 2000
 
@@ -34,22 +34,22 @@ export class Snapshots {
 
   /** The account's current snapshot. Unless `finished` is asked for, its body may still be growing. */
   async current(did: string, finished: boolean, requester: Requester): Promise<Snapshot> {
-    const { accounts, downloads, journals, policy, store } = this.#parts
+    const { accounts, downloader, journals, policy, store } = this.#parts
     // Two gateways that are each other's mirror would otherwise each wait for the other's download.
-    if (downloads.isBorrowing(did) && isAskedAsMirror()) throw loopDetected()
-    // An indexer that has seen a commit takes the next answer to have it, which a refresh that began earlier may not.
+    if (downloader.isFetchingFromMirror(did) && isAskedAsMirror()) throw loopDetected()
+    // An indexer that has seen a commit expects it in the next answer, and a refresh that began earlier may lack it.
     if (policy.publicUrl !== undefined && policy.maxStaleness === 0)
       await this.#refreshes.get(did)?.addRequester(requester).finished
-    const news = this.#agenda.caughtUp(did)
-    const growing = news && !finished ? await this.#growingBefore(news, did) : undefined
+    const pendingEvents = this.#agenda.caughtUp(did)
+    const growing = pendingEvents && !finished ? await this.#growingBefore(pendingEvents, did) : undefined
     if (growing) return growing
     // After this, any refresh that there is to join began after the repo's last event.
-    await news
+    await pendingEvents
     const known = await accounts.known(did)
     const stored = await store.snapshot(did)
     const followed = stored && journals.factsOf(stored)
-    const lately = this.#failures.get(did)
-    const step = nextStep({ ...known, stored, followed, lately, now: systemClock.wall() }, policy)
+    const recentFailure = this.#failures.get(did)
+    const step = nextStep({ ...known, stored, followed, recentFailure, now: systemClock.wall() }, policy)
     if (step.do === 'fail') throw step.error
     if (step.do === 'serve') return snapshotOf(step.held, step.as)
 
@@ -88,22 +88,22 @@ export class Snapshots {
   }
 
   /** Events wait behind a download, which may take many minutes. A request that could follow it does not. */
-  async #growingBefore(news: Promise<void>, did: string): Promise<Snapshot | undefined> {
+  async #growingBefore(pendingEvents: Promise<void>, did: string): Promise<Snapshot | undefined> {
     const { accounts } = this.#parts
     const first = this.#refreshes
       .get(did)
       ?.first()
       .catch(() => undefined)
-    const early = await Promise.race([news, first])
+    const early = await Promise.race([pendingEvents, first])
     if (!early || early.body.length !== undefined) return undefined
     const isUnderKey = await accounts.isUnderCurrentKey(early.version).catch(() => false)
     return isUnderKey && (await accounts.allows(early.version)) ? early : undefined
   }
 
-  /** A bad end is remembered. If it says something of an account that we know, that may be no older than any other answer. */
+  /** Caches a failure briefly. One about a known account is cached no longer than `--max-staleness`. */
   async #refresh(did: string, isKnown: boolean, refresh: Refresh): Promise<Snapshot> {
     const { accounts, policy } = this.#parts
-    const asAnswer = Math.min(policy.maxStaleness, OUTAGE_MEMORY)
+    const knownTtl = Math.min(policy.maxStaleness, OUTAGE_MEMORY)
     const remember = (outcome: 'stale' | GatewayError, ttl: number): unknown =>
       ttl > 0 && this.#failures.set(did, outcome, { ttl })
     try {
@@ -112,17 +112,17 @@ export class Snapshots {
         throw new Vanished(`${did} changed while it was fetched`)
       if (snapshot.result === 'stale') {
         this.#log.warn({ did }, 'the PDS has not confirmed the snapshot, which is served as stale')
-        remember('stale', asAnswer)
+        remember('stale', knownTtl)
       }
       return snapshot
     } catch (error) {
       await accounts.enforce(did)
       if (!(error instanceof GatewayError)) throw error
       if (!isAccountError(error)) this.#log.warn({ did, error: error.code }, error.message)
-      // An error that says when to try again answers for itself.
+      // An error with a retry time is not cached: the host's pause, or the full queue, repeats it.
       if (error.retryAt !== undefined) throw error
       if (isBadData(error)) remember(error, BAD_DATA_MEMORY)
-      else if (isAccountError(error) || isKnown) remember(error, asAnswer)
+      else if (isAccountError(error) || isKnown) remember(error, knownTtl)
       else if (error.code.startsWith('Upstream')) remember(error, OUTAGE_MEMORY)
       throw error
     }

@@ -50,7 +50,7 @@ export class Variants {
   constructor(store: Store, converter: Converter, queue: Queue) {
     this.#store = store
     this.#converter = converter
-    // A variant only reads its snapshot, and may follow one that is growing, so it is not on the repo's agenda.
+    // A variant only reads its snapshot, and may follow one that is growing, so it does not take the repo's lock.
     this.#jobs = new Jobs(queue, new Agenda())
   }
 

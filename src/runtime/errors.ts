@@ -24,9 +24,9 @@ export type GatewayErrorCode =
   | 'InternalServerError'
 
 interface Details extends ErrorOptions {
-  /** When to try again, in epoch milliseconds. */
+  /** When to try again, in the wall clock's epoch milliseconds. */
   retryAt?: number
-  /** The fault may well be gone at a second try. */
+  /** The fault is transient, so a second try may well work. */
   passing?: boolean
   upstream?: UpstreamState
   /** The upstream's HTTP status. */

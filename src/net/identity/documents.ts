@@ -7,7 +7,7 @@ import { parseJson } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import type { Patience } from '../upstream/patience.ts'
-import { type Answer, lookUp, MAX_DOCUMENT_SIZE } from './look-up.ts'
+import { type LookUpAnswer, lookUp, MAX_DOCUMENT_SIZE } from './look-up.ts'
 
 export type Fetch = (url: URL, init?: RequestInit) => Promise<Response>
 
@@ -17,7 +17,7 @@ const TIMEOUT = 10_000
 /** Why there is no document. Any stopped proxy can make a DID `unknown`, so only a `tombstone` says that it has gone. */
 export type Absence = 'tombstone' | 'unknown'
 
-function isTombstone({ status, body }: Answer): boolean {
+function isTombstone({ status, body }: LookUpAnswer): boolean {
   if (status === 410) return true
   try {
     const json = parseJson(body)
@@ -28,7 +28,7 @@ function isTombstone({ status, body }: Answer): boolean {
 }
 
 /** A look-up through an injected `fetch`. */
-export async function fetchAnswer(fetch: Fetch, url: URL, did: string, limit: number): Promise<Answer> {
+export async function fetchAnswer(fetch: Fetch, url: URL, did: string, limit: number): Promise<LookUpAnswer> {
   const response = await fetch(url, {
     redirect: 'error',
     headers: { accept: 'application/did+ld+json,application/json' },
@@ -79,7 +79,7 @@ export class Documents {
     }
   }
 
-  #ask(did: string): Promise<Answer> {
+  #ask(did: string): Promise<LookUpAnswer> {
     const url = documentUrl(did, this.#directory)
     if (!this.#fetch)
       return lookUp(this.#client, url, { trusted: did.startsWith('did:plc:'), followRedirects: false })

@@ -5,7 +5,7 @@ export const MAX_DOCUMENT_SIZE = 512 << 10
 const MAX_ERROR_SIZE = 4 << 10
 const ACCEPT = 'application/did+ld+json, application/json, text/plain'
 
-export interface Answer {
+export interface LookUpAnswer {
   status: 200 | 404 | 410
   body: Uint8Array
 }
@@ -15,7 +15,7 @@ export async function lookUp(
   client: HttpClient,
   url: URL,
   options: Pick<GetOptions, 'trusted' | 'followRedirects'>,
-): Promise<Answer> {
+): Promise<LookUpAnswer> {
   const response = await client.get(url, { lane: 'lookup', accept: ACCEPT, ...options })
   const { status } = response
   if (status === 200) return { status, body: await response.bytes(MAX_DOCUMENT_SIZE) }

@@ -125,7 +125,7 @@ export class IdentityResolver {
     return did
   }
 
-  /** While the directory is down, the last word stands. */
+  /** While the directory is down, the cached answer is kept. */
   #stillClaims(did: string, handle: string): Promise<boolean> {
     return this.resolve(did).then(
       ({ identity }) => identity.handle === handle,

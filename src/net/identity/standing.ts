@@ -28,7 +28,7 @@ export interface Circumstances {
   /** There is a copy of the repo, which a wrong verdict would cost. */
   held: boolean
   lookUp: FreshLookUp
-  /** Whether the PDS's `getRepoStatus` has been called in this round, and has said that the account is active. */
+  /** Whether the PDS's `getRepoStatus` has been called during this operation, and has said that the account is active. */
   status: 'not asked' | 'active' | 'unclear'
   source?: Source
 }

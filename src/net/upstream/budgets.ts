@@ -22,7 +22,7 @@ interface HostLimits {
 }
 
 /** One call's right to a connection, from joining its host's queue to the end of the answer. */
-export interface Permit {
+export interface HostPermit {
   /** Resolves when the call may be sent. */
   acquire(signal: AbortSignal): Promise<void>
   /** Notes the answer's status. True if the host had no room for this export, which is then to `acquire` again. */
@@ -77,7 +77,7 @@ export class HostBudgets {
   }
 
   /** Throws if the host's queue is full. */
-  join(host: string, { lane, limit }: Charge): Permit {
+  join(host: string, { lane, limit }: Charge): HostPermit {
     const key = keyOf(host, lane)
     const { maxWaiting } = this.#limits
     if (this.#calls.countsOf(key).waiting + this.#exports.countsOf(key).waiting >= maxWaiting)
@@ -114,7 +114,7 @@ export class HostBudgets {
     }
   }
 
-  #joinExports(host: string): Permit {
+  #joinExports(host: string): HostPermit {
     const throttle =
       this.#throttles.get(host) ??
       new ExportThrottle(this.#exports, host, this.#limits.width, this.#widths.get(host)?.width)

@@ -8,7 +8,7 @@ import { printable } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { PACKAGE_NAME, VERSION } from '../../runtime/manifest.ts'
 import type { SharedState } from '../state/local.ts'
-import { type Charge, HostBudgets, type Lane, type Permit } from './budgets.ts'
+import { type Charge, HostBudgets, type Lane, type HostPermit } from './budgets.ts'
 import { Connections } from './connections.ts'
 import { chainHeader } from './loops.ts'
 import type { Patience } from './patience.ts'
@@ -67,7 +67,7 @@ export function redirected<Failure>(error: Failure, host: string): Failure {
   return error
 }
 
-/** The one way out to the network. */
+/** Every call to the network goes through this client. */
 export class HttpClient {
   /** A gateway's name for itself, by which it knows a call of its own that comes back. */
   gatewayName: string | undefined
@@ -182,7 +182,7 @@ export class HttpClient {
     const abort = (): void => call.abort(options.signal?.reason)
     if (options.signal?.aborted) abort()
     options.signal?.addEventListener('abort', abort)
-    let permit: Permit | undefined
+    let permit: HostPermit | undefined
     let isAnswering = false
     const release = (): void => {
       if (isAnswering) patience?.siteAnswered(host)

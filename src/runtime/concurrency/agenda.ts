@@ -1,57 +1,58 @@
 type Task<T> = () => T | Promise<T>
 
-interface Page {
+/** One subject's tasks, each chained to the one before. */
+interface Chain {
   /** Resolves when the last task has ended, either way. */
   end: Promise<void>
-  /** The same for the last task that brings news, while that has yet to end. */
-  news?: Promise<void>
+  /** The same for the last task that was added by `report`, while that has yet to end. */
+  lastReport?: Promise<void>
   /** The tasks that were added by name, until they begin. */
   named: Map<string, Promise<void>>
 }
 
 /**
- * Puts all the work on one subject in order: its tasks run one at a time, oldest first. Subjects do not wait for each
- * other. A task must never wait for another task of its own subject.
+ * A lock for each subject, such as an account: its tasks run one at a time, oldest first. Subjects do not wait for each
+ * other. A task that waits for another task of its own subject deadlocks.
  */
 export class Agenda {
-  readonly #pages = new Map<string, Page>()
+  readonly #chains = new Map<string, Chain>()
 
   /** How many subjects have work running or waiting. */
   get size(): number {
-    return this.#pages.size
+    return this.#chains.size
   }
 
   isBusy(subject: string): boolean {
-    return this.#pages.has(subject)
+    return this.#chains.has(subject)
   }
 
-  /** Resolves once the news so far has been dealt with. Undefined if it has been already. */
+  /** Resolves once every task that `report` has added so far has ended. Undefined if they have already. */
   caughtUp(subject: string): Promise<void> | undefined {
-    return this.#pages.get(subject)?.news
+    return this.#chains.get(subject)?.lastReport
   }
 
   run<T>(subject: string, task: Task<T>): Promise<T> {
-    const page = this.#pageOf(subject)
-    const result = page.end.then(task)
-    const turn = (): void => {
-      if (page.news === end) page.news = undefined
-      if (page.end === end) this.#pages.delete(subject)
+    const chain = this.#chainOf(subject)
+    const result = chain.end.then(task)
+    const onEnd = (): void => {
+      if (chain.lastReport === end) chain.lastReport = undefined
+      if (chain.end === end) this.#chains.delete(subject)
     }
-    const end = (page.end = result.then(turn, turn))
+    const end = (chain.end = result.then(onEnd, onEnd))
     return result
   }
 
-  /** Runs a task that deals with news, which `caughtUp` then waits for. */
+  /** Runs a task that applies an event, which `caughtUp` then waits for. */
   report(subject: string, task: Task<void>): Promise<void> {
     const result = this.run(subject, task)
-    const page = this.#pageOf(subject)
-    page.news = page.end
+    const chain = this.#chainOf(subject)
+    chain.lastReport = chain.end
     return result
   }
 
-  /** Like `report`, but a task of this name that has yet to begin does for both. So a flood takes no memory. */
+  /** Like `report`, but joins a task of this name that has yet to begin, so a flood of events takes no memory. */
   reportOnce(subject: string, name: string, task: Task<void>): Promise<void> {
-    const { named } = this.#pageOf(subject)
+    const { named } = this.#chainOf(subject)
     const result =
       named.get(name) ??
       this.report(subject, () => {
@@ -62,9 +63,9 @@ export class Agenda {
     return result
   }
 
-  #pageOf(subject: string): Page {
-    let page = this.#pages.get(subject)
-    if (!page) this.#pages.set(subject, (page = { end: Promise.resolve(), named: new Map() }))
-    return page
+  #chainOf(subject: string): Chain {
+    let chain = this.#chains.get(subject)
+    if (!chain) this.#chains.set(subject, (chain = { end: Promise.resolve(), named: new Map() }))
+    return chain
   }
 }

@@ -35,7 +35,7 @@ export class Job<T> {
   }
 }
 
-/** At most one job for each key. Each takes a place in the queue, and runs when the agenda comes to it. */
+/** At most one job for each key. Each takes a place in the queue, and runs under its key's lock in the agenda. */
 export class Jobs<T> {
   readonly #running = new Map<string, Job<T>>()
   readonly #queue: Queue
@@ -57,7 +57,7 @@ export class Jobs<T> {
     const forget = (): void => {
       if (this.#running.get(key) === job) this.#running.delete(key)
     }
-    // It is forgotten before the agenda moves on, so that no one who has waited for later news can join it.
+    // It is forgotten before the key's next task runs, so a request that waited for a later event cannot join it.
     const job: Job<T> = new Job((publish, requesters) =>
       this.#queue.admit(
         (ticket) => this.#agenda.run(key, () => work(publish, ticket).finally(forget)),

@@ -40,7 +40,7 @@ export async function* chunksOfBody(body: Body): AsyncGenerator<Uint8Array, void
   yield* chunksOf(await body.read())
 }
 
-/** The file has been evicted or replaced, or was damaged and has been deleted. Looking again will mend it. */
+/** The file has been evicted or replaced, or was damaged and has been deleted. The caller should look it up again. */
 export class Vanished extends Error {}
 
 /** A stream over `next`, which gives null at the end. `release` is called once, however the stream ends. */

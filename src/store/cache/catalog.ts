@@ -1,6 +1,6 @@
 import { systemClock } from '../../runtime/clock.ts'
 import type { Log } from '../../runtime/log.ts'
-import { Database } from './database.ts'
+import { CatalogDatabase } from './catalog-database.ts'
 import { type FileName, isShard, parseName, shardOf, SNAPSHOT } from './names.ts'
 
 /** What a file costs on a usual disk, however small it is. */
@@ -68,7 +68,7 @@ function columnsOf({ repo, commit, name, isSnapshot }: FileName): string[] {
 /** An index of the cache's files, on disk: their names, their sizes, and the order in which they were last used. */
 export class Catalog {
   readonly usage: Usage = { files: 0, bytes: 0 }
-  readonly #database: Database
+  readonly #database: CatalogDatabase
   readonly #capacity: number
   readonly #shards = new Map<string, Shard>()
   readonly #unsaved = new Set<string>()
@@ -77,7 +77,7 @@ export class Catalog {
 
   constructor(path: string, capacity: number) {
     this.#capacity = capacity
-    this.#database = new Database(path, {
+    this.#database = new CatalogDatabase(path, {
       schema: SCHEMA,
       load: () => this.#load(),
       save: () => this.#save(),

@@ -64,7 +64,7 @@ export class Evictor {
 
   #sizeWithDerived(entry: Entry): number {
     const derived = entry.isSnapshot ? this.#catalog.ofRepo(entry.repo) : []
-    // Those that are too large themselves are counted in their own turn.
+    // Those that are too large themselves are counted when the scan reaches them.
     const small = derived.filter(({ size }) => size <= this.#capacity)
     return small.reduce((total, { size }) => total + size, entry.size)
   }

@@ -66,7 +66,7 @@ export interface TemporaryFile {
 }
 
 /** Where the cache's files lie, and how they get there. */
-export class Folder {
+export class CacheFolder {
   readonly temporaryDirectory: string
   readonly catalogPath: string
   readonly #journalDirectory: string

@@ -4,7 +4,7 @@ import { systemClock } from '../../runtime/clock.ts'
 import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { overloaded } from '../../runtime/errors.ts'
 import { type Catalog, type Entry, entryOf } from './catalog.ts'
-import type { Folder } from './folder.ts'
+import type { CacheFolder } from './folder.ts'
 import { type FileName, isJournal, parseName, shardOf, SHARDS, SNAPSHOT } from './names.ts'
 
 /** Low, so that listings leave most of the I/O threads to files. */
@@ -22,17 +22,17 @@ const STAMP_LIFETIME = 1000
  */
 export class Inventory {
   readonly #catalog: Catalog
-  readonly #folder: Folder
+  readonly #folder: CacheFolder
   readonly #repoSearches = new Semaphore(LISTINGS_AT_ONCE)
   readonly #commitSearches = new Semaphore(1)
-  /** For each repo, the catalog's losses when its files were added. */
+  /** For each repo, the catalog's `losses` when its files were listed. The listing holds until that count changes. */
   readonly #listed = new LRUCache<string, number>(RECENT_LISTINGS)
   /** Each shard's stamp when it was last read. */
   readonly #seen = new Map<string, { stamp: number; at: number }>()
   /** The shard under scan, and the stamp that it has if nobody else has changed it since the scan began. */
   #scanning: { shard: string; stamp: number } | undefined
 
-  constructor(catalog: Catalog, folder: Folder) {
+  constructor(catalog: Catalog, folder: CacheFolder) {
     this.#catalog = catalog
     this.#folder = folder
   }

@@ -1,13 +1,13 @@
 import { type Entry, entryOf, type Usage } from './catalog.ts'
-import type { Folder } from './folder.ts'
+import type { CacheFolder } from './folder.ts'
 
 /** The journals' files. They do not outlive the process, and their indexes bound their number, so no catalog has them. */
 export class JournalFiles {
   readonly usage: Usage = { files: 0, bytes: 0 }
-  readonly #folder: Folder
+  readonly #folder: CacheFolder
   readonly #byRepo = new Map<string, Entry[]>()
 
-  constructor(folder: Folder) {
+  constructor(folder: CacheFolder) {
     this.#folder = folder
   }
 

@@ -16,7 +16,7 @@ export interface Head {
  * The blocks of the commits that followed a snapshot, as the body of a CAR. Whoever reads them checks their hashes.
  * Its index is in memory alone, so the file is of no use after a restart, and is deleted then.
  */
-export class Journal {
+export class CacheJournal {
   readonly startedAt = systemClock.now()
   /** The last commit in it. */
   head: Head

@@ -4,9 +4,9 @@ import { systemClock } from '../../runtime/clock.ts'
 import { asDiskError } from '../../runtime/errors.ts'
 import { RECENT_FILES } from '../../runtime/memory/plan.ts'
 import type { Entry } from './catalog.ts'
-import type { Folder } from './folder.ts'
+import type { CacheFolder } from './folder.ts'
 import type { FileName } from './names.ts'
-import { isLost, type Keeper, readTrailer, StoredFile } from './stored-file.ts'
+import { isLost, type FileOwner, readTrailer, StoredFile } from './stored-file.ts'
 import type { Trailer } from './trailer.ts'
 
 /** Uses are written to the files only so that their order outlives the catalog, so once in a while is enough. */
@@ -19,17 +19,17 @@ function slotOf({ repo, name, isSnapshot }: FileName): string {
 
 /** The files whose trailers, and perhaps bodies, are in memory. A hit on one of them does not touch the catalog. */
 export class RecentFiles {
-  readonly #folder: Folder
-  readonly #keeper: Keeper
+  readonly #folder: CacheFolder
+  readonly #owner: FileOwner
   readonly #files = new LRUCache<string, StoredFile>({
     max: RECENT_FILES,
-    dispose: (file) => this.#keeper.hot.delete(file),
+    dispose: (file) => this.#owner.hot.delete(file),
   })
 
   /** `remove` deletes a file that is damaged or gone. */
-  constructor(folder: Folder, hotBytes: number, remove: (entry: Entry) => void) {
+  constructor(folder: CacheFolder, hotBytes: number, remove: (entry: Entry) => void) {
     this.#folder = folder
-    this.#keeper = {
+    this.#owner = {
       hot: new LRUCache({ maxSize: hotBytes, sizeCalculation: (bytes) => bytes.length + 1024 }),
       discard: (entry) => {
         // The same name may have been stored again since.
@@ -51,10 +51,10 @@ export class RecentFiles {
 
   /** Takes in a file that has just been written. */
   add(entry: Entry, trailer: Trailer, stats: Stats, body: Uint8Array | undefined): StoredFile {
-    const file = new StoredFile(entry, this.#folder.pathOf(entry), trailer, stats, this.#keeper)
+    const file = new StoredFile(entry, this.#folder.pathOf(entry), trailer, stats, this.#owner)
     file.notedAt = systemClock.now()
     this.#files.set(slotOf(entry), file)
-    if (body) this.#keeper.hot.set(file, body)
+    if (body) this.#owner.hot.set(file, body)
     return file
   }
 
@@ -66,13 +66,13 @@ export class RecentFiles {
       if (known) return known
       const { trailer, stats } = await readTrailer(path, entry.name)
       // Requests that came together share the file that the first of them read.
-      const file = this.get(entry) ?? new StoredFile(entry, path, trailer, stats, this.#keeper)
+      const file = this.get(entry) ?? new StoredFile(entry, path, trailer, stats, this.#owner)
       if (!file.isUnchanged()) return undefined
       this.#files.set(slotOf(entry), file)
       return file
     } catch (error) {
       if (!isLost(error)) throw asDiskError(error)
-      await this.#keeper.discard(entry)
+      await this.#owner.discard(entry)
       return this.get(entry)
     }
   }

@@ -7,9 +7,9 @@ import { etagOf, Vanished, type Version } from './body.ts'
 import { Catalog, type Entry, entryOf, type Usage } from './catalog.ts'
 import { Draft } from './draft.ts'
 import { Evictor } from './evictor.ts'
-import { Folder, removeFile } from './folder.ts'
+import { CacheFolder, removeFile } from './folder.ts'
 import { Inventory } from './inventory.ts'
-import { Journal } from './journal.ts'
+import { CacheJournal } from './journal.ts'
 import { JournalFiles } from './journal-files.ts'
 import { type FileName, keyOf, nameOf, newJournalName, shardOf, SNAPSHOT } from './names.ts'
 import { Pace } from './pace.ts'
@@ -21,7 +21,7 @@ import { Checksums, encodeTrailer } from './trailer.ts'
 /** The disk cache: a snapshot for each repo, and beside it what was derived from it. */
 export class Store {
   readonly #capacity: number
-  readonly #folder: Folder
+  readonly #folder: CacheFolder
   readonly #catalog: Catalog
   readonly #inventory: Inventory
   readonly #scanner: Scanner
@@ -33,7 +33,7 @@ export class Store {
   constructor(directory: string, capacity: number, hotBytes: number) {
     const isBusy = (): boolean => this.#pins.size > 0
     this.#capacity = capacity
-    this.#folder = new Folder(directory)
+    this.#folder = new CacheFolder(directory)
     this.#catalog = new Catalog(this.#folder.catalogPath, capacity)
     this.#inventory = new Inventory(this.#catalog, this.#folder)
     this.#recent = new RecentFiles(this.#folder, hotBytes, (entry) => this.#remove(entry))
@@ -148,7 +148,7 @@ export class Store {
     return this.#scanner.isBehind
   }
 
-  /** From then on `holds` is worth asking. */
+  /** Resolves once every shard has been scanned. Before that, `holds` is true for many repos that are not held. */
   allListed(): Promise<void> {
     return this.#scanner.caughtUp
   }
@@ -159,24 +159,24 @@ export class Store {
     return this.#catalog.holds(repo) || !this.#inventory.wasJustCurrent(shardOf(repo))
   }
 
-  startJournal(base: Version): Journal {
+  startJournal(base: Version): CacheJournal {
     const entry = entryOf(newJournalName(base.did), 0)
-    return new Journal(entry, this.#journals.add(entry), base)
+    return new CacheJournal(entry, this.#journals.add(entry), base)
   }
 
   /** Counts a journal's size towards the capacity. It goes when its snapshot does. */
-  journalGrew({ entry, size }: Journal): Promise<void> {
+  journalGrew({ entry, size }: CacheJournal): Promise<void> {
     if (size > this.#capacity) this.#journals.remove(entry)
     else this.#journals.resize(entry, size)
     this.#evictor.run()
     return Promise.resolve()
   }
 
-  has({ entry }: Journal): boolean {
+  has({ entry }: CacheJournal): boolean {
     return this.#journals.has(entry)
   }
 
-  discard({ entry }: Journal): Promise<void> {
+  discard({ entry }: CacheJournal): Promise<void> {
     this.#journals.remove(entry)
     return Promise.resolve()
   }

@@ -13,7 +13,7 @@ import { decodeTrailer, STRETCH_SIZE, type Trailer, trailerSize } from './traile
 const CHECK_AHEAD = 64 << 20
 const TAIL_SIZE = 4096
 
-export interface Keeper {
+export interface FileOwner {
   /** Small bodies that have passed their checksums. */
   hot: LRUCache<StoredFile, Uint8Array>
   /** Deletes a file that is damaged or gone. */
@@ -63,18 +63,18 @@ export class StoredFile implements Body {
   checkedAt: number
   /** When its use was last written down, as the access time. */
   notedAt: number
-  readonly #keeper: Keeper
+  readonly #owner: FileOwner
   #stats: Stats
   #loading: Promise<Uint8Array> | undefined
 
-  constructor(entry: Entry, path: string, trailer: Trailer, stats: Stats, keeper: Keeper) {
+  constructor(entry: Entry, path: string, trailer: Trailer, stats: Stats, owner: FileOwner) {
     this.entry = entry
     this.path = path
     this.trailer = trailer
     this.checkedAt = stats.mtimeMs
     this.notedAt = 0
     this.#stats = stats
-    this.#keeper = keeper
+    this.#owner = owner
   }
 
   get etag(): string {
@@ -113,7 +113,7 @@ export class StoredFile implements Body {
   ): Promise<Uint8Array | Readable> {
     if (asStream || this.length > WHOLE_SIZE) return this.#guarded(() => this.#stream(start, end + 1))
     const whole =
-      this.#keeper.hot.get(this) ??
+      this.#owner.hot.get(this) ??
       (await (this.#loading ??= this.#guarded(() => this.#load()).finally(() => (this.#loading = undefined))))
     return whole.subarray(start, end + 1)
   }
@@ -122,7 +122,7 @@ export class StoredFile implements Body {
     const handle = await open(this.path)
     try {
       const whole = await this.#stretches(handle, 0, Buffer.allocUnsafeSlow(this.length))
-      this.#keeper.hot.set(this, whole)
+      this.#owner.hot.set(this, whole)
       return whole
     } finally {
       await handle.close()
@@ -172,7 +172,7 @@ export class StoredFile implements Body {
       return await step()
     } catch (error) {
       if (!isLost(error)) throw asDiskError(error)
-      await this.#keeper.discard(this.entry)
+      await this.#owner.discard(this.entry)
       throw new Vanished(`a cached file of ${this.trailer.did} is damaged or gone`, { cause: error })
     }
   }

@@ -5,7 +5,7 @@ import { basename } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import { setTimeout } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { Folder } from '../../../src/store/cache/folder.ts'
+import { CacheFolder } from '../../../src/store/cache/folder.ts'
 import { Store } from '../../../src/store/cache/store.ts'
 import { keyOf, writeFillers, writeSnapshot } from '../../support/cache-files.js'
 import { BIN, repoPath, ROOT, spawnGateway } from '../../support/command.js'
@@ -67,7 +67,7 @@ async function expectHeld(store, index) {
 
 test('after a restart, hits, misses, owners and the size are known without listing a folder', async () => {
   const cacheDir = await filled(300)
-  const list = vi.spyOn(Folder.prototype, 'list')
+  const list = vi.spyOn(CacheFolder.prototype, 'list')
   onTestFinished(() => list.mockRestore())
   const store = await openStore(cacheDir)
   expect(store.usage).toEqual({ files: 300, bytes: 300 * BLOCK })
@@ -101,8 +101,8 @@ test('a folder with no catalog is served whole while it is scanned, and evicted 
   utimesSync(fillers.last, 1, 1)
   // The scan cannot end before the requests have.
   const answered = Promise.withResolvers()
-  const { list } = Folder.prototype
-  const stall = vi.spyOn(Folder.prototype, 'list').mockImplementationOnce(async function (...args) {
+  const { list } = CacheFolder.prototype
+  const stall = vi.spyOn(CacheFolder.prototype, 'list').mockImplementationOnce(async function (...args) {
     await answered.promise
     return list.apply(this, args)
   })

@@ -12,7 +12,7 @@ import type { Accounts } from './accounts.ts'
 import type { Journals } from './journals.ts'
 import type { Metrics } from './metrics.ts'
 
-/** What an event that waits costs, beyond its blocks. */
+/** The bytes of memory that a queued event takes, beyond its blocks. */
 const EVENT_COST = 1024
 const SWEEP_EVERY = 10 * 60_000
 const TYPES = new Map<string, 'commit' | 'sync' | 'identity' | 'account'>([
@@ -25,7 +25,7 @@ const TYPES = new Map<string, 'commit' | 'sync' | 'identity' | 'account'>([
 type Outcome =
   'journaled' | 'unheld' | 'old' | 'gap' | 'invalid' | 'overflow' | 'identity' | 'account' | 'sync' | 'other'
 
-export interface FollowerParts {
+export interface FirehoseConsumerParts {
   store: Store
   accounts: Accounts
   journals: Journals
@@ -35,20 +35,20 @@ export interface FollowerParts {
 }
 
 /** Applies the firehose to the repos that are held. No event is trusted: at worst one costs a call to a PDS. */
-export class Follower {
-  readonly #parts: FollowerParts
+export class FirehoseConsumer {
+  readonly #parts: FirehoseConsumerParts
   readonly #subscription: Subscription
-  /** One event is checked for each turn of the event loop. */
+  /** Lets one event be checked in each iteration of the event loop, so that requests are served in between. */
   readonly #semaphore = new Semaphore(1)
   readonly #stopSweeping: Cancel
-  #room: number
+  #freeMemory: number
   #closed = false
 
-  /** `memory` is for the events that wait. */
-  constructor(relay: Relay, memory: number, parts: FollowerParts) {
+  /** `memory` is how many bytes the queued events may take. */
+  constructor(relay: Relay, memory: number, parts: FirehoseConsumerParts) {
     const { journals, metrics, log } = parts
     this.#parts = parts
-    this.#room = memory
+    this.#freeMemory = memory
     this.#subscription = new Subscription(relay, (type, body) => this.#count(this.#receive(type, body)), log)
     this.#stopSweeping = every(SWEEP_EVERY, () => journals.dropOld())
     journals.feedFrom(this.#subscription)
@@ -70,7 +70,7 @@ export class Follower {
     if (outcome) this.#parts.metrics.events.inc({ outcome })
   }
 
-  /** Undefined for a commit that has been put on its repo's agenda. */
+  /** Undefined for a commit that has been queued, whose outcome is counted later. */
   #receive(name: string, body: Fields): Outcome | undefined {
     const { store, accounts, agenda } = this.#parts
     const type = TYPES.get(name)
@@ -82,7 +82,8 @@ export class Follower {
     if (type === 'commit') return this.#enqueue(did, readCommitEvent(body))
     const active = type === 'account' ? body.get('active') : undefined
     if (active === false) accounts.drop(did).catch(() => undefined)
-    if (active === true && this.#subscription.coversSince(systemClock.wall())) accounts.spareStatusCall(did)
+    if (active === true && this.#subscription.coversSince(systemClock.wall()))
+      accounts.postponeStatusCall(did)
     this.#doubt(did)
     return type
   }
@@ -95,12 +96,12 @@ export class Follower {
   /** An event that comes during a download is judged against what that download brings. */
   #enqueue(did: string, event: CommitEvent): Outcome | undefined {
     const cost = EVENT_COST + (event.blocks?.length ?? 0)
-    if (cost > this.#room) {
+    if (cost > this.#freeMemory) {
       this.#doubt(did)
       this.#subscription.warn('events for held repos come faster than they are checked')
       return 'overflow'
     }
-    this.#room -= cost
+    this.#freeMemory -= cost
     void this.#parts.agenda.report(did, async () => {
       // Finding the snapshot may take a listing of its folder, which no other repo's event should wait for.
       const finding = this.#closed ? Promise.resolve(undefined) : this.#parts.store.peek(did)
@@ -111,13 +112,13 @@ export class Follower {
         .catch(() => 'invalid' as const)
       if (outcome === 'gap' || outcome === 'invalid') this.#parts.journals.doubt(did)
       this.#count(outcome)
-      this.#room += cost
+      this.#freeMemory += cost
       void setImmediate().then(() => this.#semaphore.release())
     })
     return undefined
   }
 
-  /** The key is the snapshot's. That the DID still has it is asked before the journal is folded in. */
+  /** Checks the commit under the snapshot's key. Whether the DID still has that key is checked before the fold. */
   async #apply(did: string, held: Version | undefined, event: CommitEvent): Promise<Outcome> {
     const { store, journals } = this.#parts
     if (!held || this.#closed) return 'unheld'

@@ -38,13 +38,13 @@ export function snapshotCheck(identity: Identity, base?: StoredFile): Check {
 }
 
 /** Begins the download of an account's repo from its PDS: as a diff where that works, and else whole. */
-export class Downloads {
+export class Downloader {
   readonly #mirrorUrl: string | undefined
   readonly #xrpc: Xrpc
   readonly #converter: Converter
   readonly #outcomes: Metrics['diffs']
   readonly #support = new DiffSupport()
-  readonly #borrowing = new Set<string>()
+  readonly #fromMirror = new Set<string>()
 
   constructor(xrpc: Xrpc, converter: Converter, outcomes: Metrics['diffs'], mirrorUrl: string | undefined) {
     this.#mirrorUrl = mirrorUrl
@@ -58,8 +58,8 @@ export class Downloads {
   }
 
   /** Whether the account's download from the mirror is under way. */
-  isBorrowing(did: string): boolean {
-    return this.#borrowing.has(did)
+  isFetchingFromMirror(did: string): boolean {
+    return this.#fromMirror.has(did)
   }
 
   /** `base` is the held snapshot, if a diff from it could do. */
@@ -96,11 +96,11 @@ export class Downloads {
         isMirror: true,
         ...session.ticket,
       })
-    this.#borrowing.add(did)
+    this.#fromMirror.add(did)
     try {
       return await keep(await this.#open(session, undefined, call, Infinity))
     } finally {
-      this.#borrowing.delete(did)
+      this.#fromMirror.delete(did)
     }
   }
 

@@ -20,7 +20,7 @@ const SETTINGS = `
   PRAGMA cell_size_check = ON;
   PRAGMA cache_size = -${CATALOG_PAGES / 1024}`
 
-/** SQLite's result codes that say nothing against the file's content. */
+/** SQLite's result codes that do not mean that the file is damaged. */
 const OBSTACLES = { PERM: 3, BUSY: 5, NOMEM: 7, READONLY: 8, IOERR: 10, FULL: 13, CANTOPEN: 14 }
 const IOERR_READ = 266
 
@@ -40,10 +40,10 @@ export interface Tables {
 }
 
 /**
- * A SQLite file whose content can be made again, so no method fails. A write that meets an obstacle is lost along
- * with those since the last commit. A damaged file is deleted. While none is open, it reads as empty.
+ * A SQLite file whose content can be made again, so no method fails. A write that fails, as on a full disk,
+ * is lost along with those since the last commit. A damaged file is deleted. While none is open, it reads as empty.
  */
-export class Database {
+export class CatalogDatabase {
   /** Goes up whenever writes may have been lost. */
   losses = 0
   readonly #path: string
@@ -162,7 +162,7 @@ export class Database {
     } catch {
       return false
     }
-    // Were this to fail in its turn, it would come back here without end.
+    // A reload that fails comes back here, and must not recurse.
     if (this.#reloading) return false
     this.#reloading = true
     this.#tables.load()
