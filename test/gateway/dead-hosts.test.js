@@ -116,8 +116,8 @@ test('a host that keeps answering loses no job to a newcomer', async () => {
   const clock = useFastClock()
   const { upstream, gateway } = await setUp({ maxQueue: 3 })
   const held = []
-  const hold = { getRepo: (_response, { usual }) => held.push(usual) }
-  const ask = (repo) => gateway.getRepo(upstream.host(repo, hold).repo.did)
+  const hold = { getLatestCommit: (_response, { usual }) => held.push(usual) }
+  const ask = (repo) => gateway.get(latestCommitPath(upstream.host(repo, hold).repo.did))
   const responses = repos.slice(0, 3).map(ask)
   await until(() => held.length === 3)
   clock.skip(5000)
@@ -127,5 +127,6 @@ test('a host that keeps answering loses no job to a newcomer', async () => {
   await until(() => held.length === 3)
   expectError(await ask(repos[4]), 503, 'NotEnoughResources', '--max-queue')
   for (const answer of held) answer()
-  for (const [n, response] of responses.entries()) expectRepo(await response, repos[n].starLite())
+  for (const [n, response] of responses.entries())
+    expect((await response).json.cid).toBe(String(repos[n].cid))
 })
