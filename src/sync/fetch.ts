@@ -1,5 +1,6 @@
 // The second stage: gives each account its turn at its host, and another after a fault that may pass.
 import { setTimeout } from 'node:timers/promises'
+import { systemClock } from '../runtime/clock.ts'
 import { hostOf } from '../engine/client/fetcher.ts'
 import { judgeLookUp } from '../engine/client/visit.ts'
 import type { Identity } from '../format/account/did-document.ts'
@@ -140,8 +141,8 @@ export class FetchStage {
     const states = this.#states
     const isOld = Date.now() - job.resolvedAt > IDENTITY_LIFETIME || (doubts & DOUBT.identity) !== 0
     let session: Session | undefined
-    const startedAt = Date.now()
-    const resolvedAt = isOld ? startedAt : job.resolvedAt
+    const startedAt = systemClock.now()
+    const resolvedAt = isOld ? Date.now() : job.resolvedAt
     // Events go on from the PDS's own version, and a gateway's may be older.
     const direct = watch !== undefined && states.isHeld(did)
     try {
@@ -185,7 +186,10 @@ export class FetchStage {
       // During a pause the host's queue stands still, so the account waits there.
       return retry.isPause
         ? { job: { ...job, identity, host, resolvedAt }, wait: 0 }
-        : { job: { ...job, identity, host, resolvedAt, failures: failures + 1 }, wait: retry.at - Date.now() }
+        : {
+            job: { ...job, identity, host, resolvedAt, failures: failures + 1 },
+            wait: retry.at - systemClock.now(),
+          }
     }
   }
 }
