@@ -26,6 +26,12 @@ const layers = Object.entries(LAYERS).map(([path, allowed]) => {
   return { files: [`${path}/**/*.ts`], rules: { 'no-restricted-imports': ['error', { patterns }] } }
 })
 
+const DIRECT_TIME = [
+  'MemberExpression[object.name=/^(Date|performance)$/][property.name="now"]',
+  'NewExpression[callee.name="Date"][arguments.length=0]',
+  'CallExpression[callee.name=/^set(Timeout|Interval)$/]',
+]
+
 /** A project that installs us may hold two copies of a package, and then each has classes of its own. */
 const noForeignInstanceof = {
   create: (context) => ({
@@ -62,4 +68,14 @@ export default defineConfig(
     },
   },
   ...layers,
+  {
+    files: ['{src,routes}/**/*.ts'],
+    ignores: ['src/runtime/clock.ts', ...IN_BROWSER.map((path) => `${path}/**`)],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        ...DIRECT_TIME.map((selector) => ({ selector, message: 'Time comes from runtime/clock.ts.' })),
+      ],
+    },
+  },
 )

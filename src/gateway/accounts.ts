@@ -1,15 +1,16 @@
 import { randomUUID } from 'node:crypto'
+import type { Ticket } from '../runtime/concurrency/queue.ts'
+import { systemClock } from '../runtime/clock.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
 import { GatewayError, isAccountError, isOutage } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import type { IdentityResolver } from '../net/identity/resolver.ts'
-import { originOf, Session } from '../net/identity/session.ts'
 import type { Sources } from '../net/identity/sources.ts'
+import { Session } from '../net/identity/session.ts'
 import {
   isStatusDue,
   judge,
   type Source,
-  sourceOf,
   STATUS_LIFETIME,
   type StatusAnswer,
   type Verdict,
@@ -22,7 +23,7 @@ import { inactiveError, type RepoStatus, type Xrpc } from '../net/upstream/xrpc.
 /** The `checkedAt` of a snapshot that no longer counts as confirmed. It can still be revalidated. */
 export const REVOKED = 0
 const INACTIVE_TTL = 30 * 86_400_000
-/** An account that falls out of this many costs one more getRepoStatus. */
+/** How many accounts' last status checks are remembered. A forgotten one costs one more getRepoStatus. */
 const STATUSES_KEPT = 5000
 /** How long after a failed getRepoStatus the routine call is due again. */
 const STATUS_RETRY = 60_000
@@ -42,8 +43,8 @@ export function isDisputed(verdict: Verdict | undefined): boolean {
 }
 
 /**
- * A cache can be fetched again, so it is dropped on any PDS's word, even before that shows that the account has gone.
- * A disputed snapshot stays, as it is the only note of its source.
+ * Whether to delete the account's cached files. They can be fetched again, so any PDS's account error is enough, even
+ * before it is confirmed, unless the PDS that served them disputes it. Such a snapshot is the only note of its source.
  */
 export function isGroundsToDrop(error: GatewayError, verdict?: Verdict): boolean {
   if (isDisputed(verdict)) return false
@@ -74,21 +75,22 @@ export class Accounts {
     this.#sources = sources
     this.#xrpc = xrpc
     this.#agenda = agenda
-    identities.onResolved = (identity) => this.#revokeUnlessUnder(identity).catch(() => undefined)
-    identities.onUnresolved = (did, error) => this.conclude(did, error)
+    identities.onResolved = (identity) => this.#revokeIfKeyChanged(identity).catch(() => undefined)
+    identities.onUnresolved = (did, error) => this.lookUpFailed(did, error)
   }
 
   async known(did: string): Promise<Known> {
     const [identity, mark] = await Promise.all([this.#identities.peek(did), this.#state.get('inactive', did)])
-    const statusDue = isStatusDue(this.#statuses.peek(did)?.askedAt, STATUS_LIFETIME.gateway, Date.now())
+    const statusDue = isStatusDue(this.#statuses.peek(did)?.askedAt, STATUS_LIFETIME, systemClock.now())
     return { identity, inactive: mark !== undefined, statusDue }
   }
 
-  async isHeld(did: string): Promise<boolean> {
-    return (await this.#store.peek(did)) !== undefined
+  /** The version in the cache, if there is one. */
+  async held(did: string): Promise<Version | undefined> {
+    return (await this.#store.peek(did))?.trailer
   }
 
-  /** Whether nothing has been learnt against the version. */
+  /** False if the account is known to be inactive, or to have another key than this version's. */
   async allows({ did, signingKey }: Version): Promise<boolean> {
     const { identity, inactive } = await this.known(did)
     return !inactive && (!identity || identity.signingKey === signingKey)
@@ -99,20 +101,20 @@ export class Accounts {
     return (await this.#identities.resolve(did)).identity.signingKey === signingKey
   }
 
-  /** Applies what is known to files that were stored after it was learnt. For a task on the account's agenda. */
+  /** Applies what is known to files that were stored after it was learnt. The caller holds the account's lock. */
   async enforce(did: string): Promise<void> {
     const { identity, inactive } = await this.known(did)
     if (inactive) await this.#store.purge(did)
-    else if (identity) await this.#revokeUnlessUnder(identity)
+    else if (identity) await this.#revokeIfKeyChanged(identity)
   }
 
-  /** Deletes the files of an account that is missing or inactive, and remembers why. For a task on its agenda. */
+  /** Deletes the files of an account that is missing or inactive, and remembers why. The caller holds its lock. */
   async dropNow(did: string): Promise<void> {
     await this.#markInactive(did)
     await this.#store.purge(did)
   }
 
-  /** The same from outside. It stops being served at once. If work on it is under way, its files go after that. */
+  /** Like `dropNow`, for a caller without the account's lock. Serving stops at once, and the files go once the lock is free. */
   async drop(did: string): Promise<void> {
     const isBusy = this.#agenda.isBusy(did)
     const marked = this.#markInactive(did)
@@ -127,23 +129,12 @@ export class Accounts {
     if (held) this.#store.confirm(held, REVOKED)
   }
 
-  /** The error to answer a failed call with, once all that could be asked has been. It drops the account if it should. */
-  async conclude(did: string, failure: unknown, session?: Session): Promise<unknown> {
+  /** The error to answer with when the DID cannot be resolved. It drops the account if it should. */
+  async lookUpFailed(did: string, failure: unknown): Promise<unknown> {
     if (!(failure instanceof GatewayError && isAccountError(failure))) return failure
-    const held = await this.#store.peek(did)
-    const known = {
-      held: held !== undefined,
-      lookUp: session?.lookUp ?? 'failed',
-      status: 'unclear',
-    } as const
-    let verdict = judge(failure, {
-      ...known,
-      source: session && sourceOf(session.identity, held?.trailer.pds),
-    })
-    if (verdict.is === 'open' && verdict.next === 'ask the source')
-      verdict = judge(failure, { ...known, source: await this.askSource(did, verdict.source) })
+    const held = (await this.#store.peek(did)) !== undefined
+    const verdict = judge(failure, { held, lookUp: 'failed', status: 'unclear' })
     if (isGroundsToDrop(failure, verdict)) await this.drop(did)
-    else if (isDisputed(verdict)) await this.withhold(did)
     return verdict.is === 'open' ? failure : verdict.error
   }
 
@@ -155,8 +146,10 @@ export class Accounts {
     return this.#identities.forget(did)
   }
 
-  resolve(did: string): Promise<Session> {
-    return Session.open(this.#identities, did)
+  async resolve(did: string, ticket: Ticket): Promise<Session> {
+    const session = await Session.open(this.#identities, did)
+    session.ticket = ticket
+    return session
   }
 
   /** For a request that needs only the DID's document. */
@@ -164,7 +157,7 @@ export class Accounts {
     try {
       return (await this.#identities.resolve(did)).identity
     } catch (error) {
-      throw await this.conclude(did, error)
+      throw await this.lookUpFailed(did, error)
     }
   }
 
@@ -179,10 +172,11 @@ export class Accounts {
   }
 
   /** Asks the PDS. If it says that the account is active, it may be served again. */
-  async status({ identity }: Session): Promise<RepoStatus> {
-    const call = async (): Promise<RepoStatus> => this.#xrpc.getRepoStatus(originOf(identity))
+  async status(session: Session): Promise<RepoStatus> {
+    const { identity } = session
+    const call = async (): Promise<RepoStatus> => this.#xrpc.getRepoStatus(session.origin)
     const status = await this.reinstating(identity.did, call, ({ active }) => active)
-    if (status.active) this.spareStatusCall(identity.did)
+    if (status.active) this.postponeStatusCall(identity.did)
     return status
   }
 
@@ -195,17 +189,17 @@ export class Accounts {
       if (!(error instanceof GatewayError)) throw error
       // A PDS that lacks the method, or refuses it, will do the same next time. Clients wait for one that is silent.
       if (!isAccountError(error) && error.retryAt === undefined)
-        this.spareStatusCall(session.identity.did, isOutage(error) ? STATUS_RETRY : undefined)
+        this.postponeStatusCall(session.identity.did, isOutage(error) ? STATUS_RETRY : undefined)
       return error
     }
   }
 
   /** Puts off the next routine getRepoStatus. This never lets an inactive account be served again. */
-  spareStatusCall(did: string, time = STATUS_LIFETIME.gateway): void {
-    this.#statuses.set(did, { askedAt: Date.now() + time - STATUS_LIFETIME.gateway })
+  postponeStatusCall(did: string, time = STATUS_LIFETIME): void {
+    this.#statuses.set(did, { askedAt: systemClock.now() + time - STATUS_LIFETIME })
   }
 
-  /** Makes a call whose answer may show that the account is active. Word against it that comes meanwhile stands. */
+  /** Makes a call, and clears the inactive mark if the answer shows an active account. A mark set meanwhile stays. */
   async reinstating<T>(
     did: string,
     call: () => Promise<T>,
@@ -223,8 +217,8 @@ export class Accounts {
     return this.#state.set('inactive', did, randomUUID(), INACTIVE_TTL)
   }
 
-  /** This is written to the file, so it outlasts the cached DID and a restart. */
-  async #revokeUnlessUnder({ did, signingKey }: Identity): Promise<void> {
+  /** Revokes a snapshot that another key signed. That is written to its file, so it outlasts a restart. */
+  async #revokeIfKeyChanged({ did, signingKey }: Identity): Promise<void> {
     const held = await this.#store.peek(did)
     if (held && held.trailer.signingKey !== signingKey) this.#store.confirm(held, REVOKED)
   }

@@ -1,4 +1,5 @@
-import { setTimeout } from 'node:timers/promises'
+import { once } from 'node:events'
+import { systemClock, timeout } from '../runtime/clock.ts'
 import { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Queue } from '../runtime/concurrency/queue.ts'
 import type { Config } from '../runtime/config/settings.ts'
@@ -18,7 +19,7 @@ import { Xrpc } from '../net/upstream/xrpc.ts'
 import { Pool } from '../runtime/workers/pool.ts'
 import { Accounts } from './accounts.ts'
 import { Converter } from './converter.ts'
-import { Downloads } from './downloads.ts'
+import { Downloader } from './downloader.ts'
 import { Forwarder } from './forwarder.ts'
 import { Journals } from './journals.ts'
 import { Metrics } from './metrics.ts'
@@ -41,7 +42,7 @@ export interface Gateway {
   forwarder: Forwarder
   pool: Pool
   queue: Queue
-  /** Puts each repo's events, refreshes and drops in order. */
+  /** A lock for each repo, which its events, refreshes and drops take in order. */
   agenda: Agenda
   admission: Admission
   /** Bytes that responses may yet hold in memory. */
@@ -86,25 +87,36 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const converter = new Converter(config, admission, pool, store, metrics)
   const journals = new Journals(store, converter, agenda, plan.follower)
   const name = (client.gatewayName = newGatewayName())
-  const follower = config.follow
-    ? new (await import('./follower.ts')).Follower({ url: String(config.relayUrl), client }, plan.follower, {
-        store,
-        accounts,
-        journals,
-        agenda,
-        metrics,
-        log,
-      })
+  const consumer = config.follow
+    ? new (await import('./firehose-consumer.ts')).FirehoseConsumer(
+        { url: String(config.relayUrl), client },
+        plan.follower,
+        {
+          store,
+          accounts,
+          journals,
+          agenda,
+          metrics,
+          log,
+        },
+      )
     : undefined
-  const downloads = new Downloads(xrpc, converter, metrics.diffs, config.mirrorUrl)
-  const policy = { ...config, startedAt: Date.now() }
-  const parts = { policy, accounts, xrpc, patience, downloads, store, journals }
+  const downloader = new Downloader(xrpc, converter, metrics.diffs, config.mirrorUrl)
+  const openedAt = systemClock.now()
+  const policy = {
+    ...config,
+    // Worked out at each use, so that it moves with the wall clock if that is set back.
+    get startedAt() {
+      return systemClock.wall() - (systemClock.now() - openedAt)
+    },
+  }
+  const parts = { policy, accounts, xrpc, patience, downloader, store, journals }
   const snapshots = new Snapshots(parts, queue, agenda, log)
-  // A download that begins before the stream does has to be asked about once more.
-  const following = follower
+  // A repo that is downloaded before the stream connects needs one more check at its PDS, so wait a moment.
+  const following = consumer
     ?.start()
     .catch((err: unknown) => log.error({ err }, 'the firehose is not followed'))
-  if (!store.isScanning) await Promise.race([following, setTimeout(FIRST_CONNECTION, 0, { ref: false })])
+  if (!store.isScanning) await Promise.race([following, once(timeout(FIRST_CONNECTION), 'abort')])
   if (config.publicUrl !== undefined && config.defaultFormat !== 'car')
     log.warn('/directory needs --default-format car')
   return {
@@ -123,7 +135,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     forwarder: new Forwarder(accounts, xrpc, patience, converter, queue, config.relayUrl),
     responseMemory: { free: plan.hotCache },
     async close() {
-      follower?.close()
+      consumer?.close()
       store.close()
       await Promise.all([client.close(), pool.close()])
       await queue.drained()

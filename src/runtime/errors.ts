@@ -1,3 +1,5 @@
+import { systemClock } from './clock.ts'
+
 const ACCOUNT_ERRORS = ['RepoNotFound', 'RepoTakendown', 'RepoSuspended', 'RepoDeactivated'] as const
 const OUTAGES = ['UpstreamFailure', 'UpstreamTimeout', 'RateLimitExceeded'] as const
 const BAD_DATA = ['InvalidRepo', 'InvalidSignature', 'RepoTooLarge'] as const
@@ -22,9 +24,9 @@ export type GatewayErrorCode =
   | 'InternalServerError'
 
 interface Details extends ErrorOptions {
-  /** When to try again, in epoch milliseconds. */
+  /** When to try again, in the wall clock's epoch milliseconds. */
   retryAt?: number
-  /** The fault may well be gone at a second try. */
+  /** The fault is transient, so a second try may well work. */
   passing?: boolean
   upstream?: UpstreamState
   /** The upstream's HTTP status. */
@@ -102,7 +104,7 @@ export function isBadData(error: unknown): boolean {
 }
 
 export function overloaded(reason: string, cause?: unknown): GatewayError {
-  return new GatewayError('NotEnoughResources', reason, { retryAt: Date.now() + 5000, cause })
+  return new GatewayError('NotEnoughResources', reason, { retryAt: systemClock.wall() + 5000, cause })
 }
 
 export function shuttingDown(): GatewayError {

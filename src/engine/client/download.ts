@@ -1,5 +1,6 @@
 // Fetches the version of a repo that is to take a saved one's place.
 import type { Slot } from '../../runtime/concurrency/scheduler.ts'
+import { systemClock } from '../../runtime/clock.ts'
 import type { Send } from '../../runtime/compression/packer.ts'
 import { GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Target } from '../../runtime/files/output-file.ts'
@@ -176,7 +177,7 @@ class Downloader {
     if (this.#session.lookUp !== 'made' || pds !== url)
       throw upstreamFailure(`${older}, and no look-up shows that it is still the account's PDS`)
     // A source that has dated its rev in the future could otherwise keep the account from ever moving on.
-    const source = isFutureRev(saved.rev, Date.now())
+    const source = isFutureRev(saved.rev, systemClock.wall())
       ? undefined
       : sourceOf(this.#session.identity, this.#request.servedBy)
     const objection = source && objectionOf(await this.#fetcher.sources.ask(did, source, signal))

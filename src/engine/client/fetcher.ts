@@ -47,7 +47,7 @@ export class Fetcher {
     this.gateway = gateway
     this.#options = { ...options, state }
     this.patience = new Patience(temper, this.#closing.signal)
-    this.client = new HttpClient({ ...config, maxQueue: Infinity }, state)
+    this.client = new HttpClient({ ...config, maxQueue: Infinity, lookUpWidth: options.lookUpWidth }, state)
     this.xrpc = new Xrpc(this.client)
     this.sources = new Sources(this.xrpc, new Logs(config.plcUrl, this.client, this.patience, fetch))
     const resolveHandle =

@@ -96,7 +96,7 @@ export class Subscription {
   }
 
   /** Whether the stream is live and caught up, and has had no break since that wall-clock time. */
-  coversSince(time: number): boolean {
+  isUnbrokenSince(time: number): boolean {
     return this.#socket.isCurrent && time > this.#unbrokenSince && this.#clock.now() > this.#behindUntil
   }
 

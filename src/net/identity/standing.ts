@@ -2,11 +2,11 @@
 import { codeOf, GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Identity } from '../../format/account/did-document.ts'
 import { isNoSuchName } from '../upstream/names.ts'
-import { statusOf } from '../upstream/xrpc.ts'
+import { inactiveError, type Origin, statusOf, type Xrpc } from '../upstream/xrpc.ts'
 import type { FreshLookUp } from './session.ts'
 
-/** How long a PDS's word that an account is active stands. Some say otherwise only in `getRepoStatus`. */
-export const STATUS_LIFETIME = { gateway: 5 * 60_000, folder: 24 * 3_600_000 }
+/** How long a PDS's word that an account is active stands at the gateway. Some say otherwise only in `getRepoStatus`. */
+export const STATUS_LIFETIME = 5 * 60_000
 
 /** What came of `getRepoStatus`. A status that is not active is its `inactiveError`. */
 export type StatusAnswer = 'active' | GatewayError
@@ -30,7 +30,7 @@ export interface Circumstances {
   /** There is a copy of the repo, which a wrong verdict would cost. */
   held: boolean
   lookUp: FreshLookUp
-  /** Whether the PDS's `getRepoStatus` has been called in this round, and has said that the account is active. */
+  /** Whether the PDS's `getRepoStatus` has been called during this operation, and has said that the account is active. */
   status: 'not asked' | 'active' | 'unclear'
   source?: Source
 }
@@ -50,6 +50,18 @@ export type Verdict =
 /** `servedBy` is the URL of the PDS that served the held version, if that is known. */
 export function sourceOf({ pds }: Identity, servedBy: string | undefined): Source | undefined {
   return servedBy === undefined || servedBy === pds ? undefined : { url: servedBy, successor: pds }
+}
+
+/** Calls `getRepoStatus`. A failure of the call is an answer too. */
+export async function askStatus(xrpc: Xrpc, origin: Origin): Promise<StatusAnswer> {
+  try {
+    const status = await xrpc.getRepoStatus(origin)
+    return status.active ? 'active' : inactiveError(status)
+  } catch (error) {
+    origin.signal?.throwIfAborted()
+    if (!(error instanceof GatewayError)) throw error
+    return error
+  }
 }
 
 /** Why the word of the directory's PDS does not count against the source's, if it does not. */

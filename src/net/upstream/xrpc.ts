@@ -26,7 +26,7 @@ const SMALLEST_FIRST = `${FORMATS['star-lite'].mediaType}, ${CAR};q=0.5`
 const ACCOUNT_METHODS = ['getRepoStatus', 'getLatestCommit', 'getRepo']
 
 /** A host that holds an account's repo. */
-export interface Origin {
+export interface Origin extends Pick<GetOptions, 'patience' | 'signal' | 'onWait'> {
   did: string
   url: string
   /** The operator or the user named it, not a DID document. */
@@ -35,9 +35,6 @@ export interface Origin {
   behind?: string
   /** It is the operator's mirror. */
   isMirror?: boolean
-  /** Bears with the hosts that it redirects to, apart from the origin itself. */
-  patience?: Patience
-  signal?: AbortSignal
 }
 
 export interface LatestCommit {
@@ -326,8 +323,8 @@ export class Xrpc {
   }
 }
 
-function optionsOf({ trusted, patience, signal }: Origin): Partial<GetOptions> {
-  return { trusted, patience, signal }
+function optionsOf({ trusted, patience, signal, onWait }: Origin): Partial<GetOptions> {
+  return { trusted, patience, signal, onWait }
 }
 
 function urlOf(base: string, method: string, params: Params): URL {

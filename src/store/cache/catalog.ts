@@ -1,5 +1,6 @@
+import { systemClock } from '../../runtime/clock.ts'
 import type { Log } from '../../runtime/log.ts'
-import { Database } from './database.ts'
+import { CatalogDatabase } from './catalog-database.ts'
 import { type FileName, isShard, parseName, shardOf, SNAPSHOT } from './names.ts'
 
 /** What a file costs on a usual disk, however small it is. */
@@ -67,7 +68,7 @@ function columnsOf({ repo, commit, name, isSnapshot }: FileName): string[] {
 /** An index of the cache's files, on disk: their names, their sizes, and the order in which they were last used. */
 export class Catalog {
   readonly usage: Usage = { files: 0, bytes: 0 }
-  readonly #database: Database
+  readonly #database: CatalogDatabase
   readonly #capacity: number
   readonly #shards = new Map<string, Shard>()
   readonly #unsaved = new Set<string>()
@@ -76,7 +77,7 @@ export class Catalog {
 
   constructor(path: string, capacity: number) {
     this.#capacity = capacity
-    this.#database = new Database(path, {
+    this.#database = new CatalogDatabase(path, {
       schema: SCHEMA,
       load: () => this.#load(),
       save: () => this.#save(),
@@ -139,7 +140,7 @@ export class Catalog {
     const losses = this.losses
     this.remove(entry)
     if (this.losses !== losses) return
-    const used = usedAt === undefined ? this.#now() : Math.round(1000 * Math.min(usedAt, Date.now()))
+    const used = usedAt === undefined ? this.#now() : Math.round(1000 * Math.min(usedAt, systemClock.wall()))
     const place = entry.size > this.#capacity ? 0 : used
     if (this.#database.write(SQL.add, ...columnsOf(entry), entry.size, place))
       this.#count(entry, 1, entry.size)
@@ -177,7 +178,7 @@ export class Catalog {
 
   /** In microseconds, and never the same twice. */
   #now(): number {
-    return (this.#lastUse = Math.max(1000 * Date.now(), this.#lastUse + 1))
+    return (this.#lastUse = Math.max(1000 * systemClock.wall(), this.#lastUse + 1))
   }
 
   #sizeOf(file: FileName): number | undefined {

@@ -20,6 +20,7 @@ import {
   writeFile,
 } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
+import { systemClock } from '../../runtime/clock.ts'
 import { codeOf } from '../../runtime/errors.ts'
 import { isTemporaryName, temporaryName } from '../../runtime/files/spill.ts'
 import type { Entry } from './catalog.ts'
@@ -75,7 +76,7 @@ export interface TemporaryFile {
 }
 
 /** Where the cache's files lie, and how they get there. */
-export class Folder {
+export class CacheFolder {
   readonly temporaryDirectory: string
   readonly catalogPath: string
   readonly #journalDirectory: string
@@ -169,7 +170,7 @@ export class Folder {
   /** Gives a finished temporary file its name. */
   moveIn(path: string, file: FileName, modifiedAt: number): void {
     const target = this.pathOf(file)
-    utimesSync(path, Date.now() / 1000, modifiedAt / 1000)
+    utimesSync(path, systemClock.wall() / 1000, modifiedAt / 1000)
     try {
       renameSync(path, target)
     } catch (error) {

@@ -1,9 +1,10 @@
 import { existsSync, type Stats, statSync } from 'node:fs'
 import { LRUCache } from 'lru-cache'
-import { Gate } from '../../runtime/concurrency/gate.ts'
+import { systemClock } from '../../runtime/clock.ts'
+import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { overloaded } from '../../runtime/errors.ts'
 import { type Catalog, type Entry, entryOf } from './catalog.ts'
-import type { Folder } from './folder.ts'
+import type { CacheFolder } from './folder.ts'
 import { type FileName, isJournal, parseName, shardOf, SHARDS, SNAPSHOT } from './names.ts'
 
 /** Low, so that listings leave most of the I/O threads to files. */
@@ -21,31 +22,31 @@ const STAMP_LIFETIME = 1000
  */
 export class Inventory {
   readonly #catalog: Catalog
-  readonly #folder: Folder
-  readonly #repoSearches = new Gate(LISTINGS_AT_ONCE)
-  readonly #commitSearches = new Gate(1)
-  /** For each repo, the catalog's losses when its files were added. */
+  readonly #folder: CacheFolder
+  readonly #repoSearches = new Semaphore(LISTINGS_AT_ONCE)
+  readonly #commitSearches = new Semaphore(1)
+  /** For each repo, the catalog's `losses` when its files were listed. The listing holds until that count changes. */
   readonly #listed = new LRUCache<string, number>(RECENT_LISTINGS)
   /** Each shard's stamp when it was last read. */
   readonly #seen = new Map<string, { stamp: number; at: number }>()
   /** The shard under scan, and the stamp that it has if nobody else has changed it since the scan began. */
   #scanning: { shard: string; stamp: number } | undefined
 
-  constructor(catalog: Catalog, folder: Folder) {
+  constructor(catalog: Catalog, folder: CacheFolder) {
     this.#catalog = catalog
     this.#folder = folder
   }
 
   isCurrent(shard: string): boolean {
     const stamp = this.#folder.stampOf(shard)
-    this.#seen.set(shard, { stamp, at: performance.now() })
+    this.#seen.set(shard, { stamp, at: systemClock.now() })
     return this.#catalog.shard(shard).stamp === stamp
   }
 
   /** For a caller that asks thousands of times a second. It may miss for a moment what someone else has just added. */
   wasJustCurrent(shard: string): boolean {
     const seen = this.#seen.get(shard)
-    const isRecent = seen !== undefined && performance.now() - seen.at < STAMP_LIFETIME
+    const isRecent = seen !== undefined && systemClock.now() - seen.at < STAMP_LIFETIME
     return (isRecent && seen.stamp === this.#catalog.shard(shard).stamp) || this.isCurrent(shard)
   }
 
@@ -153,17 +154,16 @@ export class Inventory {
     return files.flatMap((file) => this.#adopt(file) ?? [])
   }
 
-  async #search<T>(gate: Gate, search: (deadline: AbortSignal) => Promise<T>): Promise<T> {
+  async #search<T>(semaphore: Semaphore, search: (deadline: AbortSignal) => Promise<T>): Promise<T> {
     const deadline = new AbortController()
-    const timer = setTimeout(
-      () => deadline.abort(overloaded("the cache's catalog is being built")),
-      SEARCH_TIMEOUT,
+    const cancelTimer = systemClock.after(SEARCH_TIMEOUT, () =>
+      deadline.abort(overloaded("the cache's catalog is being built")),
     )
     try {
-      await gate.enter(deadline.signal)
-      return await search(deadline.signal).finally(() => gate.leave())
+      await semaphore.acquire(deadline.signal)
+      return await search(deadline.signal).finally(() => semaphore.release())
     } finally {
-      clearTimeout(timer)
+      cancelTimer()
     }
   }
 

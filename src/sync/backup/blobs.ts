@@ -1,6 +1,7 @@
 // Brings one account's folder of blobs up to date.
 import { statSync } from 'node:fs'
 import { setImmediate } from 'node:timers/promises'
+import { systemClock } from '../../runtime/clock.ts'
 import { GatewayError, hasCode, isAccountError } from '../../runtime/errors.ts'
 import { makeDirectory } from '../../runtime/files/durable.ts'
 import { stampOf } from '../../runtime/files/saved-repo.ts'
@@ -161,7 +162,7 @@ export class BlobPass {
         `its file is damaged, and the PDS no longer has it. Put a good copy at ${quote(path)}, or delete that file to accept the loss`,
       )
     }
-    const since = this.#losses.get(cid)?.since ?? new Date().toISOString()
+    const since = this.#losses.get(cid)?.since ?? new Date(systemClock.wall()).toISOString()
     this.#losses.set(cid, { record: `at://${this.#did}/${blob.key}`, since })
     // A warning would leave a nightly run silent while another copy of the folder may still have the file.
     if (blob.stamp !== null) {

@@ -1,6 +1,7 @@
 // Deletes the earlier versions whose time is up, and the blobs that only they link to.
 import { existsSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
+import { systemClock } from '../../runtime/clock.ts'
 import { makeDirectory, renameDurably } from '../../runtime/files/durable.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
@@ -54,7 +55,7 @@ export async function expire(parts: Parts, current: SavedVersion, keep: number):
   const { did } = current
   const waiting = layout.expiredOf(did)
   for (const { name, path, replacedAt } of await folder.kept.of(did)) {
-    if (replacedAt === undefined || Date.now() - replacedAt < keep) continue
+    if (replacedAt === undefined || systemClock.wall() - replacedAt < keep) continue
     await makeDirectory(waiting)
     await renameDurably(path, join(waiting, name))
     await folder.kept.delete(did, name)

@@ -111,7 +111,7 @@ test('once such a clock is put right, the stream vouches for what is checked fro
   await reconnect()
   clock.jump(-DAY)
   await pass(3)
-  expect([stream.coversSince(before), stream.coversSince(clock.wall())]).toEqual([false, true])
+  expect([stream.isUnbrokenSince(before), stream.isUnbrokenSince(clock.wall())]).toEqual([false, true])
 })
 
 test('a PDS that calls the cursor outdated has lost events only if it has old ones after the last', async () => {

@@ -46,7 +46,7 @@ async function follow({ url }, settings = {}) {
   onTestFinished(() => (stream.close(), client.close()))
   await stream.connect()
   const start = Date.now()
-  return { stream, client, events, warnings, isCovering: () => stream.coversSince(start) }
+  return { stream, client, events, warnings, isCovering: () => stream.isUnbrokenSince(start) }
 }
 
 test('a relay that answers no ping is kept, and is relied on only while its events come', async () => {

@@ -1,7 +1,7 @@
 import { WHOLE_TIME } from '../runtime/compression/packer.ts'
 import { GatewayError } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
-import { originOf, type Session, signingKeyOf } from '../net/identity/session.ts'
+import { type Session, signingKeyOf } from '../net/identity/session.ts'
 import type { Version } from '../store/cache/body.ts'
 import type { StoredFile } from '../store/cache/stored-file.ts'
 import { DiffSupport, mayFallBack } from '../net/upstream/diffs.ts'
@@ -38,13 +38,13 @@ export function snapshotCheck(identity: Identity, base?: StoredFile): Check {
 }
 
 /** Begins the download of an account's repo from its PDS: as a diff where that works, and else whole. */
-export class Downloads {
+export class Downloader {
   readonly #mirrorUrl: string | undefined
   readonly #xrpc: Xrpc
   readonly #converter: Converter
   readonly #outcomes: Metrics['diffs']
   readonly #support = new DiffSupport()
-  readonly #borrowing = new Set<string>()
+  readonly #fromMirror = new Set<string>()
 
   constructor(xrpc: Xrpc, converter: Converter, outcomes: Metrics['diffs'], mirrorUrl: string | undefined) {
     this.#mirrorUrl = mirrorUrl
@@ -58,13 +58,13 @@ export class Downloads {
   }
 
   /** Whether the account's download from the mirror is under way. */
-  isBorrowing(did: string): boolean {
-    return this.#borrowing.has(did)
+  isFetchingFromMirror(did: string): boolean {
+    return this.#fromMirror.has(did)
   }
 
   /** `base` is the held snapshot, if a diff from it could do. */
   async begin(session: Session, base: StoredFile | undefined): Promise<Export | Unchanged> {
-    const { url } = originOf(session.identity)
+    const { url } = session.origin
     if (base?.trailer.rev === undefined || !this.#support.isWorthAsking(url)) return this.#fetch(session)
     try {
       const download = await this.#fetch(session, base)
@@ -88,18 +88,25 @@ export class Downloads {
   async fromMirror<T>(session: Session, keep: (copy: Download) => Promise<T>): Promise<T> {
     const { did, pds } = session.identity
     const call = (): Promise<UpstreamResponse> =>
-      this.#xrpc.getRepo({ did, url: String(this.#mirrorUrl), trusted: true, behind: pds, isMirror: true })
-    this.#borrowing.add(did)
+      this.#xrpc.getRepo({
+        did,
+        url: String(this.#mirrorUrl),
+        trusted: true,
+        behind: pds,
+        isMirror: true,
+        ...session.ticket,
+      })
+    this.#fromMirror.add(did)
     try {
       return await keep(await this.#open(session, undefined, call, Infinity))
     } finally {
-      this.#borrowing.delete(did)
+      this.#fromMirror.delete(did)
     }
   }
 
   #fetch(session: Session, base?: StoredFile): Promise<Export> {
     const call = (): Promise<UpstreamResponse> =>
-      this.#xrpc.getRepo(originOf(session.identity), { since: base?.trailer.rev })
+      this.#xrpc.getRepo(session.origin, { since: base?.trailer.rev })
     return this.#open(session, base, call, WHOLE_TIME)
   }
 
