@@ -1,18 +1,69 @@
 // Builds dist/: the Node code with tsc, and the page and its worker as bundles.
+// It does nothing if neither the sources nor dist/ have changed since the last build, so any script can ask for one.
 import { execFileSync } from 'node:child_process'
-import { copyFileSync, rmSync } from 'node:fs'
+import { createHash } from 'node:crypto'
+import {
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs'
 import { createRequire } from 'node:module'
+import { dirname, join } from 'node:path'
 import { build } from 'esbuild'
 
-rmSync('dist', { recursive: true, force: true })
-const tsc = createRequire(import.meta.url).resolve('typescript/lib/tsc.js')
-execFileSync(process.execPath, [tsc, '--project', 'tsconfig.build.json'], { stdio: 'inherit' })
-await build({
-  entryPoints: ['src/web/page/app.ts', 'src/web/page/worker.ts', 'src/web/page/app.css'],
-  outdir: 'dist/web',
-  bundle: true,
-  minify: true,
-  format: 'esm',
-  target: 'es2022',
-})
-for (const name of ['index.html', 'icon.svg']) copyFileSync(`src/web/page/${name}`, `dist/web/${name}`)
+const SOURCES = [
+  'src',
+  'routes',
+  'scripts/build.js',
+  'package.json',
+  'package-lock.json',
+  'tsconfig.json',
+  'tsconfig.build.json',
+]
+/** Outside dist/, so that it is not published. `npm ci` deletes it. */
+const STAMP = 'node_modules/.cache/star-lite/build'
+
+function filesAt(path) {
+  if (!existsSync(path)) return []
+  if (!statSync(path).isDirectory()) return [path]
+  return readdirSync(path)
+    .sort()
+    .flatMap((name) => filesAt(join(path, name)))
+}
+
+function digestOf(paths) {
+  const digest = createHash('sha256')
+  for (const file of paths.flatMap(filesAt))
+    digest.update(`${file} ${statSync(file).size}\n`).update(readFileSync(file))
+  return digest.digest('hex')
+}
+
+async function buildAll() {
+  rmSync('dist', { recursive: true, force: true })
+  const tsc = createRequire(import.meta.url).resolve('typescript/lib/tsc.js')
+  execFileSync(process.execPath, [tsc, '--project', 'tsconfig.build.json'], { stdio: 'inherit' })
+  await build({
+    entryPoints: ['src/web/page/app.ts', 'src/web/page/worker.ts', 'src/web/page/app.css'],
+    outdir: 'dist/web',
+    bundle: true,
+    minify: true,
+    format: 'esm',
+    target: 'es2022',
+  })
+  for (const name of ['index.html', 'icon.svg']) copyFileSync(`src/web/page/${name}`, `dist/web/${name}`)
+}
+
+// Read before the build, so that an edit during it leaves dist/ out of date.
+const sources = digestOf(SOURCES)
+const stamp = () => `${sources} ${digestOf(['dist'])}`
+if (!existsSync(STAMP) || readFileSync(STAMP, 'utf8') !== stamp()) {
+  rmSync(STAMP, { force: true })
+  await buildAll()
+  mkdirSync(dirname(STAMP), { recursive: true })
+  writeFileSync(STAMP, stamp())
+}
