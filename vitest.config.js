@@ -1,3 +1,4 @@
+import { join } from 'node:path'
 import { defineConfig } from 'vitest/config'
 
 /** `npm run test:long` runs these, so that `npm test` stays quick. */
@@ -21,6 +22,9 @@ const SUITES = {
   // These install from the npm registry and rebuild dist/, so they run apart from the rest.
   package: { include: ['test/package/*.test.js'], testTimeout: 1_200_000, fileParallelism: false },
 }
+
+// Most of a short test is the start of a thread or a process, which Node's cache of compiled code shortens.
+process.env.NODE_COMPILE_CACHE ??= join(import.meta.dirname, 'node_modules/.cache/star-lite/compiled')
 
 export default defineConfig(({ mode }) => ({
   test: {
