@@ -34,10 +34,23 @@ function rebuildFailure({ code, system, message, stack }: Failure): Error {
   return code ? new FormatError(code, message) : Object.assign(new Error(message), { stack }, system)
 }
 
+/** A thread costs more to start than a small repo does to convert, so another is started only when all are busy. */
+function growingTo(count: number): ConstructorParameters<typeof Piscina>[0] {
+  return {
+    minThreads: 1,
+    idleTimeout: Infinity,
+    loadBalancer(_task, workers) {
+      const leastBusy = workers.toSorted((a, b) => a.currentUsage - b.currentUsage).at(0)
+      // For null, Piscina starts a thread, and holds the task until one is ready.
+      return leastBusy && (leastBusy.currentUsage === 0 || workers.length === count) ? leastBusy : null
+    },
+  }
+}
+
 function startThreads(count: number, settings: WorkerSettings): Piscina {
   return new Piscina({
     filename: new URL(`./worker${extname(import.meta.url)}`, import.meta.url).href,
-    minThreads: count,
+    ...(settings.forCommand ? growingTo(count) : { minThreads: count }),
     maxThreads: count,
     concurrentTasksPerWorker: 2 ** 16,
     // A worker that slept in Atomics.wait would not hear its jobs' ports.

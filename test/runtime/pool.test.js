@@ -1,0 +1,35 @@
+import { tmpdir } from 'node:os'
+import { expect, test } from 'vitest'
+import { DEFAULT_LIMITS } from '../../src/format/repo/limits.ts'
+import { Pool } from '../../src/runtime/workers/pool.ts'
+import { makeRepo } from '../support/repo.js'
+import { expectBytes, scoped } from '../support/suite.js'
+import { until } from '../support/system.js'
+
+const repo = await makeRepo()
+const TASK = {
+  work: { kind: 'archive', format: 'car', collections: [] },
+  inputCoding: 'identity',
+  limits: DEFAULT_LIMITS,
+  output: { coding: 'identity', hold: Infinity },
+}
+
+test("a command's pool starts a thread only when all are busy, and no more than it may have", async () => {
+  const pool = new Pool(3, { spillDirectory: tmpdir(), pages: 1 << 20, forCommand: true })
+  await scoped({ stop: () => pool.close() })
+  const mayEnd = Promise.withResolvers()
+  async function* stalled() {
+    await mayEnd.promise
+    yield new Uint8Array(repo.starLite())
+  }
+  const runs = []
+  const threads = []
+  while (runs.length < 5) {
+    runs.push(pool.start(TASK, stalled()))
+    await until(() => pool.threads.length >= Math.min(runs.length, 3))
+    threads.push(pool.threads.length)
+  }
+  expect(threads).toEqual([1, 2, 3, 3, 3])
+  mayEnd.resolve()
+  for (const run of runs) expectBytes((await run.next()).whole, repo.car())
+})
