@@ -143,8 +143,12 @@ test('a stream that is behind, or a flood, is not relied on', async () => {
   publish(3)
   const junk = frameOf('#commit', { repo: 'did:plc:other', blocks: Buffer.alloc(1 << 20) })
   await emit('#identity', { did: 'did:plc:other' })
-  for (let sent = 0; sent < 120; sent++) relay.send(junk)
-  await until(() => warnings(gateway).length === 1)
+  // A busy machine reads too slowly to use up each slice, so the flood lasts until it has been noticed.
+  const [socket] = relay.clients
+  await until(() => {
+    while (socket.bufferedAmount < 120 * junk.length) socket.send(junk)
+    return warnings(gateway).length === 1
+  })
   expectRepo(await gateway.getRepo(did), third.starLite())
 })
 

@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:net'
 import { setTimeout } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
+import { useFastClock } from '../support/clock.js'
 import { startGateway } from '../support/gateway.js'
 import { serve } from '../support/http.js'
 import { tidOf } from '../support/records.js'
@@ -50,10 +51,11 @@ describe('20: a lower rev', () => {
   })
 
   test('from a restored PDS is refused for as long as the grace lasts', async () => {
-    const { upstream, gateway } = await holding(newer, { staleIfError: 2 })
+    const clock = useFastClock()
+    const { upstream, gateway } = await holding(newer, { staleIfError: 20 })
     upstream.host(repo)
     await expectServed(gateway, newer, 'stale')
-    await setTimeout(2000)
+    clock.skip(20_000)
     await expectServed(gateway, repo, 'miss')
   })
 })
@@ -88,11 +90,12 @@ test.each([
 })
 
 test('21: a plain outage of getLatestCommit costs no download, until the grace is over', async () => {
-  const { upstream, gateway, account } = await holding(repo, { staleIfError: 2 })
+  const clock = useFastClock()
+  const { upstream, gateway, account } = await holding(repo, { staleIfError: 20 })
   upstream.host(newer, { getLatestCommit: say(503) })
   await expectServed(gateway, repo, 'stale')
   expect(account.calls.getRepo).toBe(1)
-  await setTimeout(2000)
+  clock.skip(20_000)
   await expectServed(gateway, newer, 'miss')
 })
 

@@ -7,9 +7,12 @@ import { hostVersions } from '../support/history.js'
 import { serve } from '../support/http.js'
 import { startReference } from '../support/reference.js'
 import { replay, tableOf } from '../support/replay.js'
+import { useQuickRetries } from '../support/retries.js'
 import { redirectingTo, sendJson, startStandIn } from '../support/stand-in.js'
 import { expectBytes, scoped } from '../support/suite.js'
 import { inactive, nameOf, prepare, refusing, versionOf } from './support.js'
+
+useQuickRetries()
 
 const repos = await Promise.all([1, 2].map((seed) => versionOf(seed, 1, 3)))
 const [repo, other] = repos

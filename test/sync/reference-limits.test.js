@@ -1,6 +1,6 @@
 // Field cases 25 and 34, which need reference PDSes of their own.
-import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
+import { useFastClock } from '../support/clock.js'
 import { starLite } from '../support/command.js'
 import { startGateway } from '../support/gateway.js'
 import { accountRecords } from '../support/records.js'
@@ -23,6 +23,7 @@ test('25: a client that spends the general limit leaves getRepo open, for cold a
 })
 
 test('34: an account that has just moved is refused with the cause, until its next write', async () => {
+  const clock = useFastClock()
   const old = await scoped(startReference())
   const home = await scoped(startReference({ plcUrl: old.plcUrl }))
   const account = await old.createAccount('moving-account.test', accountRecords(1, 20))
@@ -41,6 +42,6 @@ test('34: an account that has just moved is refused with the cause, until its ne
   ])
   expect(stderr).toMatch(/just moved.*next write/)
   await agent.com.atproto.repo.createRecord({ repo: account.did, collection: 'a.b.c', record: {} })
-  await setTimeout(5000)
+  clock.skip(5000)
   expect((await gateway.get(`/repos/${account.did}.json`)).json).toMatchObject({ records: 21, pds: home.url })
 })

@@ -7,9 +7,12 @@ import { hostVersions } from '../support/history.js'
 import { serve } from '../support/http.js'
 import { logNaming } from '../support/plc.js'
 import { startReference } from '../support/reference.js'
+import { useQuickRetries } from '../support/retries.js'
 import { documentOf, redirectingTo, sendJson, startStandIn } from '../support/stand-in.js'
 import { expectBytes, scoped } from '../support/suite.js'
 import { inactive, nameOf, prepare, refusing, versionOf } from './support.js'
+
+useQuickRetries()
 
 const [older, repo, newer] = await Promise.all([1, 2, 3].map((time) => versionOf(1, time, time)))
 const { did } = repo

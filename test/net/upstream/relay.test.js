@@ -53,27 +53,29 @@ test('a relay that answers no ping is kept, and is relied on only while its even
   const clock = useFastClock()
   const relay = await relayWith({ autoPong: false })
   const { stream, events, isCovering } = await follow(relay)
-  clock.skip(60_000)
-  await setTimeout(2500)
+  await clock.pass(60_000)
+  await clock.pass(2500)
   expect([relay.dials.length, stream.connected, isCovering()]).toEqual([1, true, false])
   relay.dials[0].socket.send(frameOf('#identity', { seq: 7 }))
   await until(() => events.length === 1)
   expect(isCovering()).toBe(true)
-  clock.skip(120_000)
+  await clock.pass(120_000)
   await until(() => relay.dials.length === 2)
   expect(relay.dials[1].url).toBe(`${PATH}?cursor=7`)
 })
 
 test('a relay that stops answering pings is dialled again', async () => {
+  const clock = useFastClock()
   const relay = await relayWith()
   const { warnings } = await follow(relay)
   await once(relay.dials[0].socket, 'ping')
   relay.dials[0].socket.pause()
-  await until(() => relay.dials.length === 2)
+  await until(() => clock.pass(100).then(() => relay.dials.length === 2))
   expect(warnings).toEqual([`${relay.host} has gone quiet, and answers no ping`])
 })
 
 test('a 1.9 MB commit at 250 KB/s arrives, and nothing is vouched for while it holds up the stream', async () => {
+  const clock = useFastClock()
   const relay = await relayWith()
   const { events, isCovering } = await follow(relay)
   const [{ socket, wire }] = relay.dials
@@ -83,7 +85,7 @@ test('a 1.9 MB commit at 250 KB/s arrives, and nothing is vouched for while it h
   const commit = frameOf('#commit', { seq: 1, blocks: Buffer.alloc(1_900_000) })
   const frame = Buffer.concat(Sender.frame(commit, { fin: true, opcode: 2 }))
   for (let at = 0; at < frame.length; at += 25_000) {
-    await setTimeout(100)
+    await clock.pass(100)
     if (at > 1_500_000) expect(isCovering()).toBe(false)
     wire.write(frame.subarray(at, at + 25_000))
   }

@@ -11,6 +11,7 @@ import {
 import { dirname, join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
+import { useFastClock } from '../../support/clock.js'
 import { ROOT } from '../../support/command.js'
 import { flipped } from '../../support/format.js'
 import { startGateway } from '../../support/gateway.js'
@@ -29,7 +30,8 @@ const statusOf = async (gateway, account = did) =>
 
 describe('freshness', () => {
   test('within --max-staleness the PDS is not asked, and after it once for all who wait', async () => {
-    const { upstream, gateway } = await setUp({ maxStaleness: 2 })
+    const clock = useFastClock()
+    const { upstream, gateway } = await setUp({ maxStaleness: 20 })
     const account = upstream.host(repo, {
       getLatestCommit: (_response, { usual }) => setTimeout(300).then(usual),
     })
@@ -38,7 +40,7 @@ describe('freshness', () => {
       'star-lite; hit',
     ])
     expect(account.calls).toMatchObject({ getRepo: 1, getLatestCommit: 0 })
-    await setTimeout(2000)
+    clock.skip(20_000)
     expect(await Promise.all(Array.from({ length: 10 }, () => statusOf(gateway)))).toContain(
       'star-lite; hit; detail=revalidated',
     )
@@ -63,7 +65,8 @@ describe('freshness', () => {
     ['answers 429', (response) => sendJson(response, 429, {})],
     ['drops connections', (response) => response.destroy()],
   ])('while the PDS %s the snapshot is served as stale, until --stale-if-error', async (_name, pds) => {
-    const { upstream, gateway } = await setUp({ maxStaleness: 0, staleIfError: 3 })
+    const clock = useFastClock()
+    const { upstream, gateway } = await setUp({ maxStaleness: 0, staleIfError: 20 })
     const account = upstream.host(repo)
     await gateway.getRepo(did)
     account.on.pds = pds
@@ -73,7 +76,7 @@ describe('freshness', () => {
       'cache-status': 'star-lite; hit; detail=stale',
       'cache-control': 'public, max-age=0',
     })
-    await setTimeout(3000)
+    clock.skip(20_000)
     expect([429, 502]).toContain((await gateway.getRepo(did)).status)
   })
 

@@ -13,9 +13,12 @@ import { SyncRun } from '../../../src/sync/run.ts'
 import { Xrpc } from '../../../src/net/upstream/xrpc.ts'
 import { blobOf } from '../../support/blobs.js'
 import { serve } from '../../support/http.js'
+import { useQuickRetries } from '../../support/retries.js'
 import { sendJson } from '../../support/stand-in.js'
 import { expectBytes, scoped } from '../../support/suite.js'
 import { cidsOf, flipByte, notFound, postsOf, prepare, sound } from './support.js'
+
+useQuickRetries()
 
 const [a, b, c, d] = [1, 2, 3, 4].map((seed) => blobOf(seed))
 const matching = (pattern) => expect.stringMatching(pattern)
