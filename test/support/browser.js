@@ -1,7 +1,7 @@
+import { join } from 'node:path'
 import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, expect } from 'vitest'
 import { scoped } from './suite.js'
-import { findProgram } from './system.js'
 
 const FLAGS = [
   '--disable-background-networking',
@@ -16,7 +16,8 @@ export const SCREENS = [
   { width: 375, height: 667 },
 ]
 
-export const launchChromium = () => chromium.launch({ executablePath: findProgram('chromium'), args: FLAGS })
+export const launchChromium = () =>
+  chromium.launch({ executablePath: join(import.meta.dirname, 'chromium.sh'), args: FLAGS })
 
 /** Keeps a browser for the suite, and gives a function that opens a page in it. An error on that page fails the test. */
 export function useChromium() {
