@@ -181,7 +181,8 @@ describe('a run that is stopped says why, and the next loses no change', () => {
   test('a full disk', async () => {
     const folder = await prepare()
     // A limit on file size makes a write fail part-way, as a full disk does, and needs no privilege.
-    expect(await shell(folder, 'ulimit -f 100; "$0" "$1" sync dir --from list --changes log')).toMatchObject({
+    // It is in KiB: an empty database takes 100, and the changes 240.
+    expect(await shell(folder, 'ulimit -f 200; "$0" "$1" sync dir --from list --changes log')).toMatchObject({
       code: 1,
       stderr: expect.stringContaining('the disk is full'),
     })
