@@ -1,11 +1,11 @@
-// The driver: gives each input to `next`, saves the account, and carries out the effects. It decides nothing itself.
+// The driver: gives each input to `next`, saves the account, and carries out the effects.
 import type { JobQueue } from '../runtime/concurrency/job-queue.ts'
 import { Scheduler, type Slot } from '../runtime/concurrency/scheduler.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import { Accounts } from './accounts.ts'
 import type { Commit } from './commit.ts'
 import { DueAccounts } from './due.ts'
-import type { Keeper } from './keeper.ts'
+import { failureOf, type Keeper } from './keeper.ts'
 import { LookUps } from './look-ups.ts'
 import { type Account, isHeld, type Job, newAccount } from './machine/account.ts'
 import { isOld } from './machine/commits.ts'
@@ -13,8 +13,10 @@ import type { CommitOutcome, Effect, Hint, Input, Plan, Report, Wanted } from '.
 import { next } from './machine/next.ts'
 import type { Network } from './network.ts'
 
-/** No more of a backfill is taken on while so many look-ups wait, or so many visits wait and no place is free. */
+/** No more of a backfill is taken on while so many look-ups wait, or so many visits wait and are being worked off. */
 const READ_AHEAD = { lookUps: 16, visits: 1000 }
+/** A host with this long a queue counts as working it off for so many milliseconds after each visit that succeeds. */
+const LONG_QUEUE = { visits: 100, time: 5000 }
 /** Held accounts that are due are taken on until so many look-ups are open. */
 const MAX_LOOK_UPS = 1000
 /** The scheduler's name for the work that needs no PDS. No host has a space in its name. */
@@ -51,6 +53,7 @@ export class Engine {
   readonly #verifying = new Set<string>()
   /** No list or name brings these back while the run lasts. */
   readonly #removed = new Set<string>()
+  #workingOffUntil = 0
 
   constructor(options: EngineOptions) {
     const { keeper, network, tasks, places, newQueue, cacheSize = 2000 } = options
@@ -106,12 +109,14 @@ export class Engine {
   async want(did: string, wanted: Wanted): Promise<boolean> {
     const { keeper, stream } = this.#options
     const before = this.#accounts.get(did)
-    const mayBeSpared = before?.status === 'active' && (wanted.rev !== undefined || stream !== undefined)
-    const isIntact = mayBeSpared && before.state.is !== 'visiting' && (await keeper.isIntact(did))
+    // The copy is looked at only if that could spare a visit.
+    const mayBeSpared = before && isHeld(before) && (wanted.rev !== undefined || stream !== undefined)
+    const isIntact =
+      !mayBeSpared || (before.state.is !== 'visiting' && (await keeper.isIntact(did, before.status)))
     if (this.#removed.has(did)) return false
     const account = this.#accounts.get(did) ?? newAccount(did)
-    const tip = !mayBeSpared ? account.tip : isIntact ? keeper.tipOf(did) : undefined
-    this.#step(account, { is: 'wanted', wanted, tip })
+    const tip = isIntact && account.status === 'active' ? keeper.tipOf(did) : undefined
+    this.#step(account, { is: 'wanted', wanted, isIntact, tip })
     return true
   }
 
@@ -161,7 +166,9 @@ export class Engine {
 
   #hasBackfillRoom(scale: number): boolean {
     if (this.lookUps.waiting >= scale * READ_AHEAD.lookUps) return false
-    return this.#visits.waiting < scale * READ_AHEAD.visits || !this.#visits.isBusy
+    if (this.#visits.waiting < scale * READ_AHEAD.visits) return true
+    // Those that wait are for hosts that are paused or silent, and the next accounts may not be.
+    return !this.#visits.isBusy && this.#options.tasks.clock.now() > this.#workingOffUntil
   }
 
   #takeDue(did: string): void {
@@ -192,9 +199,10 @@ export class Engine {
     const { did, state } = account
     // A name that may be a typo leaves no trace in a run that ends, until the directory has answered for it.
     const mayBeTypo = !stream && input.is === 'wanted' && input.wanted.name !== undefined && !isHeld(account)
+    const isBeingErased = before.state.is === 'removed' && state.is === 'removed'
     this.#accounts.put(account, {
       isBusy: this.lookUps.has(did),
-      isSaved: before.state.is !== 'removed' && !mayBeTypo,
+      isSaved: !isBeingErased && !mayBeTypo,
     })
     if (state.is === 'due') this.#due.expect(state.at)
     for (const effect of effects) this.#perform(account, effect)
@@ -218,9 +226,7 @@ export class Engine {
       case 'append':
         return keeper.append(did, effect.proof)
       case 'retire':
-        return void tasks.start(
-          keeper.retire(did, account.status).then(() => this.#options.report(effect.report)),
-        )
+        return void tasks.start(this.#retire(account, effect.report))
       case 'forget':
         keeper.rows.forget(did)
         return this.#accounts.drop(did)
@@ -269,9 +275,14 @@ export class Engine {
   }
 
   async #visit(plan: Plan, slot: Slot): Promise<void> {
-    const { keeper, network } = this.#options
+    const { keeper, network, tasks } = this.#options
     const { did } = plan.job
     const { result, refreshed } = await network.visit(this.#accounts.get(did) as Account, plan, slot)
+    if (
+      result.is === 'updated' &&
+      this.#visits.countsOf(plan.job.host ?? NO_HOST).waiting >= LONG_QUEUE.visits
+    )
+      this.#workingOffUntil = tasks.clock.now() + LONG_QUEUE.time
     const tip = keeper.tipOf(did)
     this.#visiting.delete(did)
     this.#send(did, {
@@ -283,16 +294,27 @@ export class Engine {
     })
   }
 
+  #retire({ did, status }: Account, report: Report): Promise<void> {
+    return this.#options.keeper.retire(did, status).then(
+      () => this.#options.report(report),
+      (error: unknown) => this.#fault(did, report.account, error),
+    )
+  }
+
   #erase(did: string): void {
     const { keeper, tasks } = this.#options
     const erase = async (): Promise<void> => {
       await this.#visiting.get(did)
-      await keeper.erase(did)
-      this.#erasing.delete(did)
+      await keeper.erase(did).finally(() => this.#erasing.delete(did))
       this.#accounts.drop(did)
     }
     const erasing = erase()
     this.#erasing.set(did, erasing)
-    void tasks.start(erasing)
+    void tasks.start(erasing.catch((error: unknown) => this.#fault(did, did, error)))
+  }
+
+  #fault(did: string, name: string, error: unknown): void {
+    const { keeper, tasks } = this.#options
+    this.#send(did, { is: 'faulted', name, fault: failureOf(error, keeper, tasks.signal) })
   }
 }

@@ -3,12 +3,12 @@ import { setImmediate } from 'node:timers/promises'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { abortable } from '../format/bytes/input.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
-import { hasCode, isAccountError } from '../runtime/errors.ts'
+import { isAccountError } from '../runtime/errors.ts'
 import type { Fetcher } from './client/fetcher.ts'
 import type { Engine } from './engine.ts'
 import type { Keeper } from './keeper.ts'
 import { type List, readPage } from './listing.ts'
-import { hasGone } from './machine/account.ts'
+import { hasGone } from '../format/account/status.ts'
 import type { Report, Wanted } from './machine/messages.ts'
 import { isWithin } from './machine/step.ts'
 import type { Seen } from './seen.ts'
@@ -123,21 +123,21 @@ export class Finder {
     await this.#allAdmitted()
   }
 
-  async #readList(list: List): Promise<void> {
+  async #readList(list: List, mayResume = true): Promise<void> {
     const { fetcher, keeper, tasks, reporter, scope } = this.#parts
     const note = `list ${list.url} ${list.collection ?? ''}` as const
     const which = `the list at ${new URL(list.url).host}`
-    const bookmark = this.#bookmarkIn(keeper.notes.get(note))
+    const bookmark = mayResume ? this.#bookmarkIn(keeper.notes.get(note)) : undefined
     const startedAt = bookmark?.startedAt ?? Math.floor(tasks.clock.now())
     const cursors = new Set<string>()
     let isEmpty = !bookmark
     for (let cursor = bookmark?.cursor; ;) {
       const page = await readPage(fetcher, list, cursor, tasks.signal).catch((error: unknown) => {
-        // The host may no longer know the stored cursor.
-        if (hasCode(error, 'InvalidRequest')) keeper.notes.set(note, undefined)
-        if (!hasCode(error, 'InvalidRequest') || !bookmark || cursors.size > 0) throw error
+        // The host may no longer know the stored cursor, or that page may be one that always fails.
+        if (!bookmark || cursors.size > 0) throw error
+        this.#rethrowIfFatal(error)
       })
-      if (!page) return this.#readList(list)
+      if (!page) return this.#readList(list, false)
       for (const { account, ...wanted } of page.rows) await this.#admit(account, wanted)
       await this.#allAdmitted()
       isEmpty &&= page.rows.length === 0

@@ -1,10 +1,12 @@
 // What the engine needs of whatever stores the accounts. It is the engine's only way to a disk.
 import type { Identity } from '../format/account/did-document.ts'
+import { messageOf } from '../format/errors.ts'
 import type { Session } from '../net/identity/session.ts'
 import type { Slot } from '../runtime/concurrency/scheduler.ts'
+import { GatewayError } from '../runtime/errors.ts'
 import type { Proof } from './commit.ts'
 import type { Tip } from './machine/account.ts'
-import type { Plan, Updated } from './machine/messages.ts'
+import type { Failed, Plan, Updated } from './machine/messages.ts'
 import type { SavedAccount } from './machine/saved.ts'
 
 /** The single values that the engine stores. */
@@ -51,8 +53,8 @@ export interface Keeper {
 
   /** Stores a commit that follows the tip, and lists its changes. */
   append(did: string, proof: Proof): void
-  /** Whether the copy is as it was left, and the consumer is owed nothing of it. It makes no call. */
-  isIntact(did: string): Promise<boolean>
+  /** Whether the copy is as it was left, and nothing is left to be done for an account with this status. It makes no call. */
+  isIntact(did: string, status: string): Promise<boolean>
   /** Whether the copy has that rev, if one is given, signed by that identity. If so, the consumer is told the handle. */
   confirm(identity: Identity, rev: string | undefined): Promise<boolean>
   /** Brings the copy up to its host's version. */
@@ -63,4 +65,13 @@ export interface Keeper {
   retire(did: string, status: string): Promise<void>
   /** Deletes the copy and the row. */
   erase(did: string): Promise<void>
+}
+
+/** Throws a fault that is not one account's alone. */
+export function failureOf(error: unknown, keeper: Keeper, signal: AbortSignal): Failed {
+  signal.throwIfAborted()
+  if (keeper.isFatal(error)) throw error
+  const isOurs = error instanceof GatewayError
+  const message = isOurs ? `${error.code}: ${error.message}` : messageOf(error)
+  return { is: 'failed', error: error as Error, message, isUnknown: isOurs && error.witness === 'directory' }
 }

@@ -1,17 +1,15 @@
 // The engine's way to directories and PDSes, and to proofs. A simulation puts its own in the place of this.
 import { hostOf, type Identity } from '../format/account/did-document.ts'
 import { formatCid } from '../format/bytes/cid.ts'
-import { messageOf } from '../format/errors.ts'
 import { proveCommitEvent } from '../net/firehose/commit-event.ts'
 import type { Claim } from '../net/firehose/operations.ts'
 import { Session } from '../net/identity/session.ts'
 import type { Slot } from '../runtime/concurrency/scheduler.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
-import { GatewayError } from '../runtime/errors.ts'
 import type { Fetcher } from './client/fetcher.ts'
 import { judgeLookUp, visit } from './client/visit.ts'
 import type { Commit, Proof } from './commit.ts'
-import type { Keeper } from './keeper.ts'
+import { failureOf, type Keeper } from './keeper.ts'
 import { type Account, isHeld } from './machine/account.ts'
 import type { Failed, LookUpResult, Plan, Updated, VisitResult } from './machine/messages.ts'
 
@@ -135,17 +133,7 @@ export class HttpNetwork implements Network {
     )
   }
 
-  /** Throws a fault that is not this account's alone. */
   #failed(error: unknown): Failed {
-    this.#tasks.signal.throwIfAborted()
-    if (this.#keeper.isFatal(error)) throw error
-    const isOurs = error instanceof GatewayError
-    const message = isOurs ? `${error.code}: ${error.message}` : messageOf(error)
-    return {
-      is: 'failed',
-      error: error as Error,
-      message,
-      isUnknown: isOurs && error.witness === 'directory',
-    }
+    return failureOf(error, this.#keeper, this.#tasks.signal)
   }
 }

@@ -2,7 +2,7 @@
 import { GatewayError, hasCode, isAccountError, isInactive, isOutage } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { compareRevs, isFutureRev } from '../format/repo/rev.ts'
-import { TTL as KEY_LIFETIME } from '../net/identity/resolver.ts'
+import { KEY_LIFETIME } from '../format/account/did-document.ts'
 import { mayHaveMoved, type Session } from '../net/identity/session.ts'
 import { judge, type Source, sourceOf, type StatusAnswer, type Verdict } from '../net/identity/standing.ts'
 import type { CacheJournal } from '../store/cache/journal.ts'

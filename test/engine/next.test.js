@@ -31,7 +31,12 @@ function commit(rev, { key = 'key', hasRoom = true, isProven = true, ...more } =
   return { is: 'commit', hasRoom, commit: { cid: `cid${rev}`, rev: String(rev), size: 1, key, proof } }
 }
 const hint = (about, more) => ({ is: 'hint', hint: { about, ...more } })
-const wanted = (facts = {}, tip = tipAt(1)) => ({ is: 'wanted', wanted: facts, tip: tip ?? undefined })
+const wanted = (facts = {}, tip = tipAt(1)) => ({
+  is: 'wanted',
+  wanted: facts,
+  isIntact: tip !== null,
+  tip: tip ?? undefined,
+})
 const DUE = (run) => ((run.now = Math.max(run.now, run.account.state.at)), { is: 'due' })
 const resolved = (result) => (run) => ({ is: 'resolved', result, startedAt: ++run.now })
 const found = (changes) => resolved({ is: 'found', identity: { ...identity, ...changes } })
@@ -145,6 +150,7 @@ describe('a failure', () => {
     ['and after twice as long each time, up to an hour', CURRENT, [commit(3), times(15, FAIL)], 'due in 3600000, report failed'],
     ['has its wait cut by news', CURRENT, [commit(3), times(15, FAIL), commit(4)], 'due in 8000, gap'],
     ['that may pass goes back into the queue', CURRENT, [commit(3), BEGIN, visited({ is: 'retry', at: START })], 'queued, enqueue'],
+    ['to get the status in a routine check is left to the next', CURRENT, [18 * HOUR, wanted(), found(), STARTED, updated(1, false)], 'current, report patched'],
     ['to get the status asks again', CURRENT, [hint('status'), BEGIN, updated(1, false)], 'due in 1000, report patched'],
     ['to find a new DID is tried again', newAccount(did), [times(4, DUE, unknown)], 'due in 16000, report failed'],
     ['five times', newAccount(did), [times(5, DUE, unknown)], 'removed, forget, report failed'],

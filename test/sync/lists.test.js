@@ -71,3 +71,9 @@ test('a stored cursor that the host refuses is given up', async () => {
   )
   expect(await scene.sync({ list: scene.list })).toMatchObject({ downloaded: 2, unchanged: 2 })
 })
+
+test('a page that keeps failing does not keep the pages before it from being read again', async () => {
+  const { sync, list, pages } = await listed((page, response) => page === 2 && !sendJson(response, 403, {}))
+  for (let run = 0; run < 2; run++) await expect(sync({ list })).rejects.toThrow('403')
+  expect(pages).toEqual([0, 1, 2, 2, 0, 1, 2])
+})

@@ -182,9 +182,10 @@ class Downloader {
       : sourceOf(this.#session.identity, this.#request.servedBy)
     const objection = source && objectionOf(await this.#fetcher.sources.ask(did, source, signal))
     if (objection) throw upstreamFailure(`${older}, and ${objection}`)
-    if (isFromPds) return
     const latest = await this.#fetcher.xrpc.getLatestCommit(origin).catch(() => undefined)
-    if (latest?.cid !== commit.cid)
+    if (isFromPds && latest && isLater(latest, commit))
+      throw upstreamFailure(`${older}, although its latest is rev ${latest.rev}`)
+    if (!isFromPds && latest?.cid !== commit.cid)
       throw upstreamFailure(`${older}, by way of another host that may be behind`)
   }
 

@@ -12,8 +12,8 @@ export const ASK = {
   handle: 4,
   /** A routine check that the copy is current. A list's rev can answer it, with no call to the PDS. */
   check: 8,
-  /** Its copy has to be read through, as only that shows a disk's decay. */
-  scrub: 16,
+  /** A check that also asks for the status, if the PDS will give it, and reads the copy through for a disk's decay. */
+  audit: 16,
 }
 
 /** The version that the copy and its journal lead to, and that the next commit has to follow. */
@@ -115,8 +115,4 @@ export function newAccount(did: string): Account {
 /** Whether it has been fetched or has gone, so that a wrong word on it would cost something. */
 export function isHeld({ status }: Pick<Account, 'status'>): boolean {
   return status !== 'pending'
-}
-
-export function hasGone({ status }: Pick<Account, 'status'>): boolean {
-  return status !== 'pending' && status !== 'active'
 }

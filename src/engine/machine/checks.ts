@@ -1,14 +1,15 @@
 // Routine checks: whether an account that has been named needs one, and what that has to ask.
-import { type Account, ASK, hasGone, isHeld, type Tip } from './account.ts'
+import { hasGone } from '../../format/account/status.ts'
+import { type Account, ASK, isHeld } from './account.ts'
 import { resolve } from './identity.ts'
-import type { Wanted } from './messages.ts'
+import type { Input, Wanted } from './messages.ts'
 import { ask, follows, isWithin, laterRev, markChecked, reportOn, rest, type Step } from './step.ts'
 
 const HOUR = 3_600_000
 /** A sweep passes over what was checked within this time. With the time between sweeps it is under a day. */
 const CHECK_LIFETIME = 11 * HOUR
 /** How long a PDS's word that an account is active stands. A run that follows asks early, as its next sweep is far off. */
-const STATUS_LIFETIME = { ending: 24 * HOUR, following: 18 * HOUR }
+const AUDIT_EVERY = { ending: 24 * HOUR, following: 18 * HOUR }
 
 /** Whether events of the account may have been missed since its last check. */
 function hasBreak(step: Step): boolean {
@@ -20,19 +21,21 @@ export function asksAfterBreak(step: Step): number {
   return hasBreak(step) ? ASK.check | (isHeld(step.account) ? ASK.status : 0) : 0
 }
 
+/** What a check has to ask. Only a list that calls the account active spares the question of its status. */
 function asksFor(step: Step, { listed }: Wanted): number {
-  const { status, activeAt = 0 } = step.account
-  const lifetime = follows(step) ? STATUS_LIFETIME.following : STATUS_LIFETIME.ending
-  if (listed === 'active' && !hasGone(step.account)) return ASK.check
-  if (asksAfterBreak(step) & ASK.status) return ASK.check | ASK.status
-  const isStatusDue = status === 'active' ? !isWithin(activeAt, lifetime, step.now) : status !== 'pending'
-  return listed !== undefined || isStatusDue ? ASK.check | ASK.status | ASK.scrub : ASK.check
+  const { account, now } = step
+  if (hasGone(account)) return ASK.check | ASK.status | ASK.audit
+  if (listed === 'active') return ASK.check
+  if (hasBreak(step) && isHeld(account)) return ASK.check | ASK.status
+  const lifetime = follows(step) ? AUDIT_EVERY.following : AUDIT_EVERY.ending
+  const isAuditDue = isHeld(account) && !isWithin(account.activeAt ?? 0, lifetime, now)
+  return listed !== undefined || isAuditDue ? ASK.check | ASK.audit : ASK.check
 }
 
 /** Whether an unbroken stream has kept the account current since a recent check. */
-function isKeptByStream(step: Step): boolean {
+function isKeptByStream(step: Step, isIntact: boolean): boolean {
   const { account, now } = step
-  if (!follows(step) || hasBreak(step) || account.error !== undefined) return false
+  if (!follows(step) || hasBreak(step) || !isIntact || account.error !== undefined) return false
   return (
     isWithin(account.checked?.at ?? 0, CHECK_LIFETIME, now) && (hasGone(account) || account.tip !== undefined)
   )
@@ -50,7 +53,7 @@ function mayHaveRev({ status, tip }: Account, rev: string | undefined): boolean 
   return status === 'active' && rev !== undefined && (!tip || tip.rev === rev)
 }
 
-export function onWanted(step: Step, wanted: Wanted, tip: Tip | undefined): void {
+export function onWanted(step: Step, { wanted, tip, isIntact }: Extract<Input, { is: 'wanted' }>): void {
   const { account } = step
   const { state, did } = account
   const asks = asksFor(step, wanted)
@@ -59,7 +62,7 @@ export function onWanted(step: Step, wanted: Wanted, tip: Tip | undefined): void
     return
   }
   account.tip = tip
-  if (isKeptByStream(step)) return wanted.isRepeat ? undefined : reportAsIs(step, wanted)
+  if (isKeptByStream(step, isIntact)) return wanted.isRepeat ? undefined : reportAsIs(step, wanted)
 
   account.asks |= asks
   // A list's rev is a claim like any other, and the host's export may be behind it.

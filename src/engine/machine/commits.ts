@@ -2,15 +2,9 @@
 import { compareRevs, isFutureRev } from '../../format/repo/rev.ts'
 import type { Commit, Proof } from '../commit.ts'
 import type { Tip } from './account.ts'
-import type { CommitOutcome, Effect } from './messages.ts'
-import { claimRev, isWithin, type Step } from './step.ts'
-
-/** A change of key need not come as an event, so a look-up is believed for only this long. */
-const KEY_LIFETIME = 5 * 60_000
-
-export function believesKey({ account, now }: Step): boolean {
-  return isWithin(account.keyAt, KEY_LIFETIME, now)
-}
+import { believesKey } from './identity.ts'
+import type { Effect } from './messages.ts'
+import { claimRev, giveUp, type Step } from './step.ts'
 
 /** Whether the copy already has what the commit brings. A tip that is dated in the future shows nothing. */
 export function isOld({ cid, rev }: Commit, tip: Tip | undefined, now: number): boolean {
@@ -43,12 +37,6 @@ export function settleWaiting(step: Step): void {
   if (settled > 0) account.waiting = account.waiting.slice(settled)
 }
 
-/** For when no key is to be had. */
-export function dropWaiting(step: Step): void {
-  for (const commit of step.account.waiting) giveUp(step, commit, 'gap')
-  step.account.waiting = []
-}
-
 /** What has to happen before the commit can be settled, if anything. */
 function obstacleTo(step: Step, commit: Commit): Effect | 'visit' | undefined {
   const { state, tip, identity } = step.account
@@ -76,10 +64,4 @@ function settle(step: Step, commit: Commit): void {
 
 function continues(proof: Proof, tip: Tip): boolean {
   return proof.previousRoot === tip.root && compareRevs(proof.rev, tip.rev) > 0 && proof.hasRecords
-}
-
-/** Keeps only the commit's word that there is such a rev. */
-function giveUp(step: Step, { rev }: Commit, outcome: CommitOutcome): void {
-  claimRev(step, rev, false)
-  step.effects.push({ is: 'count', outcome })
 }

@@ -1,10 +1,28 @@
 // An account's key, PDS and handle: how long they are believed, and what a change of them means.
-import type { Identity } from '../../format/account/did-document.ts'
-import { type Account, ASK, isHeld, type Job } from './account.ts'
-import { dropWaiting } from './commits.ts'
+import { type Identity, KEY_LIFETIME } from '../../format/account/did-document.ts'
+import { ASK, isHeld, type Job } from './account.ts'
 import type { LookUpResult } from './messages.ts'
-import { ask, enqueue, fail, follows, hostFor, isUrgent, laterRev, markChecked } from './step.ts'
-import { RECHECKS, rest, retire, type Step } from './step.ts'
+import {
+  ask,
+  enqueue,
+  fail,
+  follows,
+  giveUp,
+  hostFor,
+  isUrgent,
+  isWithin,
+  laterRev,
+  markChecked,
+  RECHECKS,
+  rest,
+  retire,
+  type Step,
+} from './step.ts'
+
+/** A change of key need not come as an event, so a look-up is believed for only so long. */
+export function believesKey({ account, now }: Step): boolean {
+  return isWithin(account.keyAt, KEY_LIFETIME, now)
+}
 
 /** Every visit begins with a look-up. */
 export function resolve(step: Step, job: Job, hasQueued = false): void {
@@ -22,8 +40,9 @@ export function doubtIdentity(step: Step): void {
 }
 
 /** Takes in what a look-up that began at that time has found, unless something later is known. */
-export function adopt(account: Account, identity: Identity, startedAt: number): void {
-  if (startedAt <= account.keyVoidedAt) return
+export function adopt(step: Step, identity: Identity, startedAt: number): void {
+  const { account } = step
+  if (startedAt <= account.keyVoidedAt || (startedAt < account.keyAt && believesKey(step))) return
   if (identity.signingKey !== account.identity.signingKey) {
     // Whoever had the old key may have signed a rev that the PDS will never reach.
     account.hintedRev = laterRev(account.hintedRev, account.signedRev)
@@ -43,7 +62,8 @@ export function onResolved(step: Step, result: LookUpResult, startedAt: number):
 
   // A look-up that was only for a commit's key decides nothing. It leaves the account to a visit.
   if (result.is === 'gone') account.keyAt = 0
-  dropWaiting(step)
+  for (const commit of account.waiting) giveUp(step, commit, 'gap')
+  account.waiting = []
   const { state } = account
   if (state.is !== 'resolving') return ask(step, ASK.repo)
   if (result.is === 'failed') return fail(step, state.job, result)
@@ -54,7 +74,7 @@ export function onResolved(step: Step, result: LookUpResult, startedAt: number):
 function onFound(step: Step, identity: Identity, startedAt: number): void {
   const { account } = step
   const { identity: before, tip } = account
-  adopt(account, identity, startedAt)
+  adopt(step, identity, startedAt)
   // In a run that ends, every account is asked about anyway, unless a list has given its rev.
   const hasMoved = follows(step) && before.pds !== undefined && before.pds !== identity.pds
   if (isHeld(account) && (hasMoved || (tip && tip.key !== identity.signingKey))) ask(step, ASK.repo)

@@ -69,8 +69,8 @@ export type VisitResult =
   | { is: 'retry'; at: number; isPause: boolean }
 
 export type Input =
-  /** `tip` is undefined if the copy has turned out not to be intact. */
-  | { is: 'wanted'; wanted: Wanted; tip: Tip | undefined }
+  /** A copy that is not intact has no tip. */
+  | { is: 'wanted'; wanted: Wanted; isIntact: boolean; tip: Tip | undefined }
   | { is: 'hint'; hint: Hint }
   /** Without `hasRoom`, a commit that would have to wait counts only as a hint. */
   | { is: 'commit'; commit: Commit; hasRoom: boolean }
@@ -85,6 +85,8 @@ export type Input =
   /** The keeper has changed the copy outside a visit, or has lost it. */
   | { is: 'stored'; tip: Tip | undefined }
   | { is: 'removed' }
+  /** The keeper could not carry out `retire` or `erase`. */
+  | { is: 'faulted'; name: string; fault: Failed }
 
 /** What a visit is to do. */
 export interface Plan {
@@ -93,7 +95,8 @@ export interface Plan {
   status: 'spared' | 'due' | 'needed'
   /** Passes over the gateway. */
   isDirect: boolean
-  scrubs: boolean
+  /** Whether the copy is read through, even if it seems untouched. */
+  readsThrough: boolean
   /** Whether the handle is verified even if the consumer has the one that is claimed. */
   checksHandle: boolean
 }

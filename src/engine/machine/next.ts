@@ -4,13 +4,13 @@ import { asksAfterBreak, onWanted } from './checks.ts'
 import { onCommit, onVerified, settleWaiting } from './commits.ts'
 import { doubtIdentity, onResolved, resolve } from './identity.ts'
 import type { Circumstances, Effect, Hint, Input } from './messages.ts'
-import { ask, claimRev, type Step } from './step.ts'
+import { ask, claimRev, fail, type Step } from './step.ts'
 import { onStarted, onVisited } from './visits.ts'
 
 /** Gives the account as the input leaves it, and what has to be done. Its arguments stay as they are. */
 export function next(account: Account, input: Input, circumstances: Circumstances): [Account, Effect[]] {
   const step: Step = { ...circumstances, account: { ...account }, effects: [] }
-  if (account.state.is !== 'removed') take(step, input)
+  if (account.state.is !== 'removed' || input.is === 'faulted') take(step, input)
   if (step.account.state.is === 'removed') step.account.waiting = []
   else settleWaiting(step)
   return [step.account, step.effects]
@@ -20,7 +20,7 @@ function take(step: Step, input: Input): void {
   const { account } = step
   switch (input.is) {
     case 'wanted':
-      return onWanted(step, input.wanted, input.tip)
+      return onWanted(step, input)
     case 'hint':
       return onHint(step, input.hint)
     case 'commit':
@@ -47,6 +47,11 @@ function take(step: Step, input: Input): void {
       account.asks |= ASK.repo | ASK.status | ASK.handle
       account.state = { is: 'removed' }
       step.effects.push({ is: 'erase' })
+      return
+    case 'faulted':
+      // Work that has begun since will meet the same fault.
+      if (['resolving', 'queued', 'visiting'].includes(account.state.is)) return
+      return fail(step, { did: account.did, name: input.name, tries: 0 }, input.fault)
   }
 }
 

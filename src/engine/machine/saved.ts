@@ -1,5 +1,6 @@
 // An account as one flat row. What only lives in memory is saved as a reason to ask again, so a kill loses nothing.
-import { type Account, ASK, hasGone, newAccount, type State, type Tip } from './account.ts'
+import { hasGone } from '../../format/account/status.ts'
+import { type Account, ASK, newAccount, type State, type Tip } from './account.ts'
 import { laterRev } from './step.ts'
 
 /** The `dueAt` of an account that a run is working on. A keeper makes all of these due when it is opened. */

@@ -2,8 +2,10 @@
 import { hostOf } from '../../format/account/did-document.ts'
 import { compareRevs } from '../../format/repo/rev.ts'
 import { backoff } from '../../runtime/backoff.ts'
-import { type Account, ASK, hasGone, isHeld, type Job } from './account.ts'
-import type { Circumstances, Effect, Failed, Report } from './messages.ts'
+import type { Commit } from '../commit.ts'
+import { hasGone } from '../../format/account/status.ts'
+import { type Account, ASK, isHeld, type Job } from './account.ts'
+import type { Circumstances, CommitOutcome, Effect, Failed, Report } from './messages.ts'
 
 /** An account's visits are at least this far apart, whatever the relay sends. */
 const SPACING = 500
@@ -74,6 +76,12 @@ export function claimRev(step: Step, rev: string | undefined, isSigned: boolean)
   ask(step, hasGone(account) ? ASK.status : ASK.repo)
 }
 
+/** Drops a commit, and keeps only its word that there is such a rev. */
+export function giveUp(step: Step, { rev }: Commit, outcome: CommitOutcome): void {
+  claimRev(step, rev, false)
+  step.effects.push({ is: 'count', outcome })
+}
+
 /** An account whose live changes are held up goes ahead of the backfill. */
 export function isUrgent(step: Step): boolean {
   const { asks } = step.account
@@ -82,8 +90,10 @@ export function isUrgent(step: Step): boolean {
 
 /** The PDS that the job has to wait for. Undefined if the copy alone may answer the asks. */
 export function hostFor({ status, asks, tip, identity }: Account, { listedRev }: Job): string | undefined {
+  if (status !== 'active' || asks & (ASK.repo | ASK.status | ASK.audit)) return hostOf(identity)
+  // What is left is a routine check, which a list's rev may answer, or else only the handle.
   const hasAnswer = asks & ASK.check ? listedRev !== undefined : tip !== undefined
-  return status === 'active' && hasAnswer && !(asks & (ASK.repo | ASK.status)) ? undefined : hostOf(identity)
+  return hasAnswer ? undefined : hostOf(identity)
 }
 
 export function enqueue(step: Step, job: Job, more: Partial<Extract<Effect, { is: 'enqueue' }>> = {}): void {

@@ -1,11 +1,22 @@
 // A visit: what it is to do when its job starts, and what its result means.
 import { compareRevs } from '../../format/repo/rev.ts'
 import { backoff } from '../../runtime/backoff.ts'
-import { type Account, ASK, hasGone, isHeld, type Job, type State } from './account.ts'
-import { believesKey } from './commits.ts'
-import { adopt, resolve } from './identity.ts'
+import { hasGone } from '../../format/account/status.ts'
+import { type Account, ASK, isHeld, type Job, type State } from './account.ts'
+import { adopt, believesKey, resolve } from './identity.ts'
 import type { Input, Updated } from './messages.ts'
-import { enqueue, fail, follows, hostFor, markChecked, reportOn, rest, retire, type Step } from './step.ts'
+import {
+  enqueue,
+  fail,
+  follows,
+  hostFor,
+  laterRev,
+  markChecked,
+  reportOn,
+  rest,
+  retire,
+  type Step,
+} from './step.ts'
 
 /** The wait after a visit that has worked, but has not reached a claimed rev or has had no word on the status. */
 const UNANSWERED = { first: 1000, last: 3_600_000 }
@@ -31,9 +42,10 @@ export function onStarted(step: Step, job: Job): void {
     is: 'visit',
     plan: {
       job,
-      status: hasGone(account) ? 'needed' : asks & ASK.status ? 'due' : 'spared',
+      status: hasGone(account) ? 'needed' : asks & (ASK.status | ASK.audit) ? 'due' : 'spared',
       isDirect: isDirect(step),
-      scrubs: (asks & ASK.scrub) !== 0,
+      readsThrough: (asks & ASK.audit) !== 0,
+      // A visit that only closes a gap may come often.
       checksHandle: asks !== ASK.repo,
     },
   })
@@ -50,8 +62,10 @@ export function onVisited(step: Step, input: Extract<Input, { is: 'visited' }>):
   const again = visit.again | (isRenamed ? ASK.handle : 0)
   // Its commits have to go on from the PDS's own version.
   const afterGateway = follows(step) && !isDirect(step) && input.hasCopy ? ASK.repo : 0
-  if (refreshed) adopt(account, refreshed, visit.startedAt)
+  if (refreshed) adopt(step, refreshed, visit.startedAt)
   if (!isHeld(account) && input.hasCopy) account.status = 'active'
+  // An export that is older than a delivered commit may only be behind, so it is not taken for a rollback at once.
+  if (follows(step)) account.hintedRev = laterRev(account.tip?.rev, account.hintedRev)
   account.tip = input.tip
   account.visitedAt = step.now
 

@@ -15,6 +15,9 @@ export interface Identity {
   signingKey?: string
 }
 
+/** How long a DID's document, and so its key, is believed. */
+export const KEY_LIFETIME = 5 * 60_000
+
 /** The name under which an account's PDS is queued for and retried, whether or not a gateway stands before it. */
 export function hostOf({ pds }: Identity): string {
   return URL.parse(pds ?? '')?.host ?? ''

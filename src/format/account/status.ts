@@ -7,3 +7,8 @@ export function isInactiveStatus(word: string): boolean {
 export function isPassingStatus(status: string): boolean {
   return status === 'throttled' || status === 'desynchronized'
 }
+
+/** `pending` is our own word, for an account that has yet to be fetched. */
+export function hasGone({ status }: { status: string }): boolean {
+  return status !== 'pending' && status !== 'active'
+}

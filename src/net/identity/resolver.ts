@@ -1,7 +1,12 @@
 import { isValidTld } from '@atproto/syntax'
 import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
 import { GatewayError, isOutage } from '../../runtime/errors.ts'
-import { type DidDocument, type Identity, readDocument } from '../../format/account/did-document.ts'
+import {
+  type DidDocument,
+  type Identity,
+  KEY_LIFETIME,
+  readDocument,
+} from '../../format/account/did-document.ts'
 import { isDid, parseDid } from '../../format/account/parse.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { SharedState } from '../state/local.ts'
@@ -11,8 +16,6 @@ import { Patience, SERVING } from '../upstream/patience.ts'
 import { type Absence, Documents, type Fetch } from './documents.ts'
 import { type ResolveHandle, resolveHandle } from './handles.ts'
 
-/** How long a DID's document, and so its key, is believed. */
-export const TTL = 5 * 60_000
 /** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
 const NOT_FOUND_TTL = 2000
 const NOT_FOUND = '-'
@@ -149,7 +152,7 @@ export class IdentityResolver {
       if (resolved.identity.handle !== handle && resolved.cached) resolved = await this.resolve(pointed, true)
       if (resolved.identity.handle === handle) did = pointed
     }
-    await this.#state.set('handle', handle, did, did === NOT_FOUND ? NOT_FOUND_TTL : TTL)
+    await this.#state.set('handle', handle, did, did === NOT_FOUND ? NOT_FOUND_TTL : KEY_LIFETIME)
     return did
   }
 
@@ -160,7 +163,7 @@ export class IdentityResolver {
     }
     const identity = document === 'tombstone' ? undefined : readDocument(document)
     const entry = identity ? JSON.stringify(identity) : TOMBSTONE
-    await this.#state.set('identity', did, entry, identity ? TTL : NOT_FOUND_TTL)
+    await this.#state.set('identity', did, entry, identity ? KEY_LIFETIME : NOT_FOUND_TTL)
     await this.onResolved?.(identity ?? { did })
     return entry
   }

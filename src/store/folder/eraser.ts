@@ -12,6 +12,8 @@ const MAX_REWRITE = { bytes: 16 << 20, rows: 50_000 }
 /** After a pass the thread is left alone for so many times as long as that took. */
 const SPACING = 4
 const RETRY_DELAY = 1000
+/** Finding that a table is too large takes a scan of it. */
+const AFTER_TOO_LARGE = 15_000
 
 /** An account has a row in `marks` until it has been erased, so the next run finishes what a killed one began. */
 const MARKED = "FROM marks WHERE name GLOB 'erase *'"
@@ -57,16 +59,18 @@ export class Eraser {
   #pass(): void {
     const database = this.#database
     const start = this.#clock.now()
+    let delay = RETRY_DELAY
     try {
       // A log that a reader keeps from being emptied would grow with each rewrite.
       this.#hasOldLog &&= !database.emptyLog()
       if (!this.#hasOldLog && database.get(`SELECT 1 ${DELIVERED}`)) {
         if (this.#rewriteTables()) database.write(`DELETE ${DELIVERED}`)
+        else delay = AFTER_TOO_LARGE
         this.#hasOldLog = !database.emptyLog()
       }
       const end = this.#clock.now()
       this.#notBefore = end + Math.min(SPACING * (end - start), RETRY_DELAY)
-      if (this.#hasOldLog || database.get(`SELECT 1 ${MARKED}`)) this.#passAfter(RETRY_DELAY)
+      if (this.#hasOldLog || database.get(`SELECT 1 ${MARKED}`)) this.#passAfter(delay)
       if (this.#hasOldLog && this.#nextPass && !this.#hasWarned)
         this.#warn(
           "another program is reading the folder's database, so deleted records stay in its files until that ends",

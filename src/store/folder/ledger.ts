@@ -1,4 +1,5 @@
 // What a synced folder knows of its selections, accounts and files.
+import { hasGone } from '../../format/account/status.ts'
 import type { Database } from './database.ts'
 
 /** The engine decides what is in these rows, and `engine/machine/account.ts` explains the columns. */
@@ -66,10 +67,6 @@ export type Mark = 'takenIn' | 'fed' | 'unlisted'
 
 const PAGE = 500
 const TABLES_BY_ACCOUNT = ['files', 'accounts', 'told', 'heads', 'commits', 'strays']
-
-export function hasGone({ status }: Pick<AccountRow, 'status'>): boolean {
-  return status !== 'pending' && status !== 'active'
-}
 
 /** For an account that is known only from a file. */
 export function foundAccount(did: string): AccountRow {
@@ -182,9 +179,14 @@ export class Ledger {
 
   /** Makes all that an earlier run left due at once. Its clock may have been wrong, and its hosts may be back. */
   makeAllDue(): void {
-    for (const table of ['accounts', 'heads']) {
+    // A new account has only a few tries, which a series of restarts must not use up.
+    const columns = {
+      accounts: "dueAt = 0, failures = iif(status = 'pending', 0, failures)",
+      heads: 'dueAt = 0',
+    }
+    for (const [table, values] of Object.entries(columns)) {
       if (this.#database.get(`SELECT 1 FROM ${table} WHERE dueAt != 0 LIMIT 1`))
-        this.#database.write(`UPDATE ${table} SET dueAt = 0 WHERE dueAt != 0`)
+        this.#database.write(`UPDATE ${table} SET ${values} WHERE dueAt != 0`)
     }
   }
 

@@ -59,7 +59,7 @@ const STEPS = [
   ) WITHOUT ROWID;
   INSERT INTO accounts SELECT
     did, state, activeAt, iif(isDue, 0, NULL), iif(isDue, coalesce(about, 0) | 1, 0), coalesce(failures, 0), error,
-    handle, pds, key, coalesce(keyAt, 0), 0, NULL, NULL, nullif(checkedAt, 0), nullif(era, -1)
+    handle, pds, key, iif(about & 4, 0, coalesce(keyAt, 0)), 0, NULL, NULL, nullif(checkedAt, 0), nullif(era, -1)
     FROM (SELECT *, about IS NOT NULL OR error IS NOT NULL OR state = 'pending' AS isDue
       FROM accounts3 LEFT JOIN doubts USING (did) LEFT JOIN checks USING (did));
   DROP TABLE accounts3; DROP TABLE handles; DROP TABLE checks; DROP TABLE doubts;

@@ -1,5 +1,5 @@
 // The one pass over a folder, for `verify DIR` and for the library.
-import { hasGone } from '../../store/folder/ledger.ts'
+import { hasGone } from '../../format/account/status.ts'
 import { WHOLE_ENDING } from '../../store/folder/names.ts'
 import { FolderView } from '../../store/folder/view.ts'
 import type { Commit } from '../../format/repo/commit.ts'

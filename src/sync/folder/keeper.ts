@@ -15,7 +15,7 @@ import { catchUp } from './catch-up.ts'
 import { Commits } from './commits.ts'
 import { prepareHandle } from './handles.ts'
 import { endsTheRun, type KeeperParts } from './parts.ts'
-import { erase, retire } from './removal.ts'
+import { erase, isPruned, retire } from './removal.ts'
 import { rowsOf } from './rows.ts'
 import { noteMove, servedBy, Update } from './update.ts'
 
@@ -62,8 +62,9 @@ export class FolderKeeper implements Keeper {
   }
 
   /** Only a file that has been touched is read. */
-  async isIntact(did: string): Promise<boolean> {
+  async isIntact(did: string, status: string): Promise<boolean> {
     const { folder, tellsHandles } = this.#parts
+    if (status !== 'active') return !(isPruned(this.#parts, status) && this.hasCopy(did))
     if (tellsHandles && folder.told.of(did).owesHandle) return false
     const files = this.#filesOf(did)
     const isUntouched = (): boolean =>

@@ -8,12 +8,16 @@ import { headingOf } from '../../runtime/files/saved-repo.ts'
 import { newFile } from '../../store/folder/ledger.ts'
 import type { KeeperParts } from './parts.ts'
 
+export function isPruned({ prunes }: KeeperParts, status: string): boolean {
+  return prunes && !isPassingStatus(status)
+}
+
 /** Posts the news at once, so that it is saved with the account's row. Returns the rest, which needs the account's lock. */
 export function retire(parts: KeeperParts, did: string, status: string): () => Promise<void> {
   const { folder, courier, isFed } = parts
   const { ledger, outbox, journal, told, paths } = folder
   const parcel = outbox.begin(did, 'account')
-  const prunes = parts.prunes && !isPassingStatus(status)
+  const prunes = isPruned(parts, status)
   // Once its files are deleted, what it deletes before it returns cannot be listed, so its rows have to be dropped now.
   const losesFiles = prunes && ledger.files(did).some(({ ending }) => existsSync(paths.fileOf(did, ending)))
   if (isFed && (losesFiles || told.of(did).status !== status))

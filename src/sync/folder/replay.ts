@@ -1,6 +1,6 @@
 // Lists every held record as created, with no network. It leaves the outbox alone, as that may be another consumer's.
 import { headingOf } from '../../runtime/files/saved-repo.ts'
-import { hasGone } from '../../store/folder/ledger.ts'
+import { hasGone } from '../../format/account/status.ts'
 import { entriesOf } from '../../store/folder/read.ts'
 import { type HeldPart, Holdings } from '../../store/folder/view.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'

@@ -78,7 +78,7 @@ export class Update {
     const earlier = found.is === 'sound' ? { ...found.version, path: file.path, isVerified: true } : undefined
     const isUsable = async (): Promise<boolean> => {
       await slot.work()
-      if (this.#plan.scrubs) found = await file.look(true)
+      if (this.#plan.readsThrough) found = await file.look(true)
       return found.is === 'sound' && found.version.cid === earlier?.cid
     }
     const unchanged = async (received: number): Promise<Fetched> => {

@@ -14,9 +14,9 @@ export const GUARDS = {
   ],
   'an identity event voids the key': ['machine/identity.ts', 'account.keyAt = 0\n', '\n', /never made/],
   'a key is believed for five minutes': [
-    'machine/commits.ts',
-    'KEY_LIFETIME = 5 * 60_000',
-    'KEY_LIFETIME = 5e9',
+    'machine/identity.ts',
+    'account.keyAt, KEY_LIFETIME',
+    'account.keyAt, 5e9',
     /never made/,
   ],
   'an identity event is looked up again': [
@@ -41,6 +41,12 @@ export const GUARDS = {
     'machine/saved.ts',
     '&& waiting.length === 0',
     '',
+    /not reached/,
+  ],
+  'an export below the tip is asked for again': [
+    'machine/visits.ts',
+    'laterRev(account.tip?.rev, account.hintedRev)',
+    'account.hintedRev',
     /not reached/,
   ],
   'a removed account stays removed': [

@@ -88,25 +88,36 @@ class History {
     }
     world.heal()
     await clock.run(kind.bound)
-    const { calls } = this.process
-    if (!kind.losesEvents) await clock.run(2 * HOUR)
-    this.process.kill()
     if (this.fault) throw this.fault
-    assert.equal(this.process.calls, calls, 'calls go on after all is current')
     for (const account of world.accounts.values()) this.#expectCurrent(account)
     assert.equal(this.process.engine.waitingCommits, 0, 'commits still wait')
+    if (!kind.losesEvents) await this.#expectCalm()
+    this.process.kill()
+  }
+
+  /** Until the next sweep there are no calls, and a commit costs no download. */
+  async #expectCalm() {
+    const { calls, downloads } = this.process
+    await this.clock.run(2 * HOUR)
+    assert.equal(this.process.calls, calls, 'calls go on after all is current')
+    for (const account of this.world.accounts.values()) this.write(account)
+    await this.clock.run(MINUTE)
+    if (this.fault) throw this.fault
+    for (const account of this.world.accounts.values()) this.#expectCurrent(account)
+    assert.equal(this.process.downloads, downloads, 'a commit that follows on has cost a download')
   }
 
   #expectCurrent(account) {
     const { did, status } = account
-    const { rows, copies, handles } = this.process.state
+    const { rows, copies, handles, told } = this.process.state
     this.log?.(did, status, headOf(account).rev, copies[did]?.rev, handles[did], JSON.stringify(rows[did]))
     if (this.process.removing.has(did))
       return assert(!rows[did] && !copies[did], 'a removed account is still there')
     // A kill may have cut a removal short, and a new account's only event may have been lost.
     if (!rows[did] && (account.joins ? this.kind.losesEvents : !this.named.has(did))) return
     assert.equal(rows[did]?.status, status, 'an account does not have the status that its host gives')
-    if (status !== 'active') return
+    if (status !== 'active')
+      return assert.equal(told[did], status, 'the consumer was not told that an account has gone')
     assert.equal(copies[did]?.rev, headOf(account).rev, "an account has not reached its host's rev")
     if (this.tellsHandles) assert.equal(handles[did], identityOf(account).handle, 'a handle was never told')
   }

@@ -8,13 +8,14 @@ import { headOf, identityOf } from './world.js'
 const KILLED = new Error('killed')
 const TIME_OUT = 10_000
 
-export const emptyDisk = () => ({ rows: {}, notes: {}, copies: {}, handles: {}, cursor: 0 })
+export const emptyDisk = () => ({ rows: {}, notes: {}, copies: {}, handles: {}, told: {}, cursor: 0 })
 
-const copyOf = ({ rows, notes, copies, handles, cursor }) => ({
+const copyOf = ({ rows, notes, copies, handles, told, cursor }) => ({
   rows: { ...rows },
   notes: { ...notes },
   copies: { ...copies },
   handles: { ...handles },
+  told: { ...told },
   cursor,
 })
 
@@ -25,6 +26,7 @@ export class Process {
   removing = new Set()
   removed = new Set()
   calls = 0
+  downloads = 0
   #history
   #stop = new AbortController()
   #tasks
@@ -37,7 +39,9 @@ export class Process {
     this.#history = history
     this.state = copyOf(disk)
     const { rows } = this.state
-    for (const did in rows) if (rows[did].dueAt !== null) rows[did] = { ...rows[did], dueAt: 0 }
+    for (const did in rows)
+      if (rows[did].dueAt !== null)
+        rows[did] = { ...rows[did], dueAt: 0, ...(rows[did].status === 'pending' && { failures: 0 }) }
     const tasks = (this.#tasks = new Tasks(clock, this.#stop.signal, (error) => {
       if (error !== KILLED) history.fault ??= error
     }))
@@ -55,7 +59,7 @@ export class Process {
       report: () => {},
     })
     const named = [...history.named]
-    tasks.start(this.sweeps.run((isFirst) => this.#sweep(named, isFirst)))
+    tasks.start(this.sweeps.run((isFirst) => this.#sweep(named, !isFirst)))
     this.engine.startRetrying()
     this.read()
   }
@@ -160,20 +164,21 @@ export class Process {
     const { world, clock } = this.#history
     const account = world.accounts.get(did)
     const [version, word] = [world.export(did, identity.pds), account.status]
+    const { lag } = world.hosts.get(job.host)
     const fault = await this.#call(world.hosts.get(job.host))
     if (fault === 'pauses') return { result: { is: 'retry', at: clock.now() + 5000, isPause: true } }
     if (fault && job.tries < 2) return { result: { is: 'retry', at: clock.now() + 600, isPause: false } }
     if (fault) return { result: failed('the host is down') }
     if (status !== 'spared' && word !== 'active') return { result: { is: 'gone', status: word } }
     await slot.work()
+    // A host that is a little behind is so on every route, and passes for one that has gone back.
+    const isRefused =
+      version?.rev < this.state.copies[did]?.rev && !(identity.pds === identityOf(account).pds && lag < 5000)
     const refreshed = version?.key === identity.signingKey ? undefined : world.resolve(did)
-    if (
-      !version ||
-      version.key !== (refreshed ?? identity).signingKey ||
-      version.rev < this.state.copies[did]?.rev
-    )
+    if (!version || version.key !== (refreshed ?? identity).signingKey || isRefused)
       return { result: failed('the host has no version that can be taken'), refreshed }
     this.state.copies[did] = version
+    this.downloads++
     this.state.handles[did] = identity.handle
     await this.#wait()
     const result = {
@@ -186,7 +191,7 @@ export class Process {
   }
 
   #keeper() {
-    const { rows, notes, copies, handles } = this.state
+    const { rows, notes, copies, handles, told } = this.state
     const { world, tellsHandles } = this.#history
     return {
       notes: { get: (name) => notes[name], set: (name, value) => (notes[name] = value) },
@@ -209,7 +214,8 @@ export class Process {
       tipOf: (did) => copies[did],
       hasCopy: (did) => did in copies,
       isBackedUp: () => false,
-      isIntact: async (did) => !tellsHandles || handles[did] === rows[did].handle,
+      isIntact: async (did, status) =>
+        status !== 'active' || !tellsHandles || handles[did] === rows[did].handle,
       append: (did, proof) => {
         assert(
           proof.isTrue,
@@ -223,8 +229,10 @@ export class Process {
         assert(rows[did].status === 'active', 'a commit was delivered for an account that has gone')
         copies[did] = proof
       },
-      retire: async (did, status) =>
-        assert(rows[did].status === status, 'the news was not saved with the row'),
+      retire: async (did, status) => {
+        assert(rows[did].status === status, 'the news was not saved with the row')
+        told[did] = status
+      },
       erase: async (did) => {
         assert(this.removing.has(did), 'a copy was deleted that no one had removed')
         assert(!this.#visiting.has(did), 'a copy was deleted during a visit')

@@ -1,5 +1,5 @@
 // A followed account has to arrive in the end, though its host, the directory or this machine's clock is behind.
-import { rmSync } from 'node:fs'
+import { existsSync, mkdirSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
@@ -164,4 +164,57 @@ test('an account that is removed before its name is read stays removed', async (
   await until(() => changes.some(({ did }) => did === dids[2]))
   await run.stop()
   expect((await inspectFolder(dir)).accounts.map(({ did }) => did)).toEqual([dids[2]])
+})
+
+test.each([
+  ['getLatestCommit shows that', false],
+  ['all of its routes are behind', true],
+])('an export that is behind a delivered commit is not the last word when %s', async (_name, isAllBehind) => {
+  const { account, relay, isCurrent, run, changes } = await following(1)
+  relay.emit('#commit', await account.write({ [NEW]: {} }))
+  await isCurrent()
+  const [{ cid, rev }] = account.versions
+  if (isAllBehind)
+    account.host.on.getLatestCommit = (response) => sendJson(response, 200, { cid: String(cid), rev })
+  const usual = account.host.on.getRepo
+  account.host.on.getRepo = (response) => startCar(response).end(account.versions[0].shuffledCar())
+  relay.emit('#account', { did: account.did, active: false })
+  await run.hasResults(2)
+  account.host.on = { getRepo: usual }
+  await run.hasResults(3)
+  await isCurrent()
+  expect(changes.some(({ action }) => action === 'delete')).toBe(isAllBehind)
+})
+
+test('a prune that a stop has cut short is finished by the next run', async () => {
+  const isTold = Promise.withResolvers()
+  const onChange = ({ action }) => action === 'account' && new Promise(() => isTold.resolve())
+  const { account, relay, run, follow, dir } = await following(1, { prune: true, onChange })
+  account.host.on = { pds: refusing(400, 'RepoTakendown') }
+  relay.emit('#account', { did: account.did, active: false })
+  await isTold.promise
+  await run.stop()
+  await follow({ prune: true }).hasResults(1)
+  expect(existsSync(join(dir, nameOf(account)))).toBe(false)
+})
+
+test("a file that cannot be deleted fails its own account's prune or removal, and no other", async () => {
+  const port = await freePort()
+  const { accounts, relay, run, dir, isCurrent } = await following(3, { prune: true, tap: port })
+  const [pruned, removed, other] = accounts
+  for (const path of [pruned, removed].map((account) => join(dir, nameOf(account)))) {
+    rmSync(path)
+    mkdirSync(path)
+  }
+  const request = {
+    method: 'POST',
+    headers: { 'content-type': 'application/json' },
+    body: JSON.stringify({ dids: [removed.did] }),
+  }
+  expect((await fetch(`http://127.0.0.1:${port}/repos/remove`, request)).status).toBe(500)
+  pruned.host.on = { pds: refusing(400, 'RepoTakendown') }
+  relay.emit('#account', { did: pruned.did, active: false })
+  await until(() => run.results.some(({ did, outcome }) => did === pruned.did && outcome === 'failed'))
+  relay.emit('#commit', await other.write({ [NEW]: {} }))
+  await isCurrent([removed, other])
 })
