@@ -202,7 +202,7 @@ export class HttpClient {
         await this.#budgets.requireNoPause(host, options)
         const path = url.pathname + url.search
         data = await protocol.send(dispatcher, { origin, path, method: 'GET', signal, headers })
-        const response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
+        const response = new UpstreamResponse(url, data, { explain, release, onBytes: this.#onBytes })
         await this.#budgets.heed(host, options, response.status, response.header)
         isAnswering = response.status < 500
         if (!turn.isTurnedAway(response.status)) return response

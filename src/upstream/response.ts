@@ -23,14 +23,17 @@ export function upstreamFailure(message: string, passing = false): GatewayError 
 
 /** An answer whose body has yet to be read. It holds a turn at its host until it is closed. */
 export class UpstreamResponse {
+  /** What was asked for, after any redirects. */
+  readonly url: URL
   readonly host: string
   readonly status: number
   readonly #data: Answer
   readonly #call: Call
   #closed = false
 
-  constructor(host: string, data: Answer, call: Call) {
-    this.host = host
+  constructor(url: URL, data: Answer, call: Call) {
+    this.url = url
+    this.host = url.host
     this.status = data.statusCode
     this.#data = data
     this.#call = call

@@ -237,7 +237,8 @@ export class Xrpc {
     })
   }
 
-  async #query(query: Query, isKnownPds = false): Promise<UpstreamResponse> {
+  /** `knownPds` is a host that has just answered `describeServer`. */
+  async #query(query: Query, knownPds?: string): Promise<UpstreamResponse> {
     const { base, method, params, options, refusal, notFound } = query
     const url = urlOf(base, method, params)
     const response = await this.#client.get(url, options)
@@ -261,14 +262,15 @@ export class Xrpc {
       throw options.patience && host !== url.host ? redirected(error, host) : error
     }
 
-    if (witness === 'pds' && isKnownPds) {
+    if (witness === 'pds' && host === knownPds) {
       if (isOfAccount && (await this.#saysActive(origin)))
         throw upstreamFailure(`${answer}, but its getRepoStatus says that it is active`)
       throw new GatewayError(notFound, answer, { witness })
     }
     // The PDS may have come up only just now, so the call is made again.
-    if (witness === 'pds' && (await this.#describesItself(base, options.signal)))
-      return this.#query(query, true)
+    const speaker = host === url.host ? base : baseOf(response.url)
+    if (witness === 'pds' && !knownPds && (await this.#describesItself(speaker, options.signal)))
+      return this.#query(query, host)
     // With no witness, this is only a reason to ask the PDS.
     if (witness !== 'pds' && notFound === 'RepoNotFound') throw new GatewayError(notFound, answer)
     const doubt = witness === 'pds' ? 'it does not answer describeServer as a PDS would' : 'it is not the PDS'
@@ -336,6 +338,11 @@ function urlOf(base: string, method: string, params: Params): URL {
     for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
   }
   return url
+}
+
+/** The base URL of the service that a call was redirected to. */
+function baseOf({ origin, pathname }: URL): string {
+  return origin + (/^(.*)\/xrpc\/[^/]+$/.exec(pathname)?.[1] ?? '')
 }
 
 /** Whose word the answer of `host` is, if it is the host that the call was sent to. */
