@@ -250,7 +250,7 @@ export class Xrpc {
     const message = typeof body?.message === 'string' ? body.message : undefined
     const said = message === undefined ? name : `${name}: ${message}`
     const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
-    const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
+    const final = 'did' in params && isAccountRefusal(status, name)
     const code = final ? name : refusal?.(name, status, message ?? '')
     const origin = { did: String(params.did), url: base, trusted: options.trusted, signal: options.signal }
     const isOfAccount = final || (name === 'NotFound' && notFound === 'RepoNotFound')
@@ -296,7 +296,7 @@ export class Xrpc {
     return 'pds'
   }
 
-  /** Whether the call is redirected to that host too, and that does not then call the account active. */
+  /** Whether the call is redirected to that host too, and that says in `getRepoStatus` that the account has gone. */
   async #isDelegated({ did, url, signal }: Origin, method: string, host: string): Promise<boolean> {
     const limit = method === 'getRepo' ? method : undefined
     let response: UpstreamResponse | undefined
@@ -308,7 +308,10 @@ export class Xrpc {
         signal,
       })
       if (response.host !== host) return false
-      return method !== 'getRepoStatus' || (await response.json(MAX_ERROR_SIZE))?.active !== true
+      if (method !== 'getRepoStatus') return true
+      const body = await response.json(MAX_ERROR_SIZE)
+      if (response.status === 200) return body?.did === did && body.active === false
+      return isAccountRefusal(response.status, body?.error)
     } catch (error) {
       if (error instanceof GatewayError) return false
       throw error
@@ -326,6 +329,12 @@ export class Xrpc {
       response.status === 200 && (typeof body?.did === 'string' || Array.isArray(body?.availableUserDomains))
     )
   }
+}
+
+/** An outage says nothing of an account, whatever name it comes with. */
+function isAccountRefusal(status: number, name: unknown): name is AccountErrorCode {
+  const isRefusal = status >= 400 && status < 500 && status !== 408 && status !== 429
+  return isRefusal && typeof name === 'string' && isAccountErrorCode(name)
 }
 
 function optionsOf({ trusted, patience, signal }: Origin): Partial<GetOptions> {
