@@ -45,7 +45,9 @@ export class Logs {
     if (this.#fetch) {
       const { status, body } = await fetchAnswer(this.#fetch, url, did, MAX_LOG_SIZE)
       if (status === 200) return body
-      throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for the log of ${did}`)
+      throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for the log of ${did}`, {
+        status,
+      })
     }
     const options = {
       lane: 'lookup',

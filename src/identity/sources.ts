@@ -12,6 +12,11 @@ import type { Source, StatusAnswer } from './standing.ts'
 /** A host that has timed out is not asked again for this long, as each of its accounts would wait as long. */
 const SILENCE_MEMORY = 5 * 60_000
 
+/** Whether the directory has said that it gives no log. One that has failed may have a log that objects. */
+function showsNoLog(error: unknown): boolean {
+  return error instanceof GatewayError && [400, 404, 501].includes(error.upstreamStatus ?? 0)
+}
+
 export class Sources {
   readonly #xrpc: Xrpc
   readonly #logs: Logs
@@ -70,8 +75,10 @@ export class Sources {
 
   /** The log is believed as the directory's documents are, with no audit. */
   async #readLog(did: string, { url, successor }: Source): Promise<Source['log']> {
-    const log = await this.#logs.whole(did).catch(() => undefined)
-    if (!log) return 'unavailable'
+    const log = await this.#logs
+      .whole(did)
+      .catch((error: unknown) => (showsNoLog(error) ? 'not kept' : 'unreadable'))
+    if (typeof log === 'string') return log
     const hosts = log.map(pdsOf)
     // A log that ends at another PDS than the document names shows that one of the two is behind.
     return hosts.at(-1) === successor && hosts.includes(url) ? 'shows the move' : 'lacks the move'

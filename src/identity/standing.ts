@@ -22,7 +22,7 @@ export interface Source {
   /** Undefined until it has been asked. Any error but an account error means that it gave no usable answer. */
   status?: StatusAnswer
   /** For a did:plc whose source gave no usable answer: what the directory's log shows of a move from there. */
-  log?: 'shows the move' | 'lacks the move' | 'unavailable'
+  log?: 'shows the move' | 'lacks the move' | 'not kept' | 'unreadable'
 }
 
 /** What is known beside the failure. */
@@ -61,6 +61,7 @@ export function objectionOf({ url, status, log }: Source): string | undefined {
   const silence = `${source} cannot be asked now (${status.message})`
   if (log === 'lacks the move')
     return `${silence}, and the directory's log does not show a move from there, so the directory may be behind`
+  if (log === 'unreadable') return `${silence}, and the directory's log cannot be read now`
   return hasClosedDown(status) ? undefined : `${silence}, and the directory gives no log`
 }
 
