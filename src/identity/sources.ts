@@ -3,6 +3,7 @@ import { GatewayError, isAccountError } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { pdsOf } from '../format/account/plc-log.ts'
 import { unlessAborted } from '../format/bytes/input.ts'
+import { compareRevs } from '../format/repo/rev.ts'
 import { boundedCache } from '../state/local.ts'
 import { upstreamFailure } from '../upstream/response.ts'
 import { inactiveError, type Origin, type Xrpc } from '../upstream/xrpc.ts'
@@ -15,6 +16,17 @@ const SILENCE_MEMORY = 5 * 60_000
 /** Whether the directory has said that it gives no log. One that has failed may have a log that objects. */
 function showsNoLog(error: unknown): boolean {
   return error instanceof GatewayError && [400, 404, 501].includes(error.upstreamStatus ?? 0)
+}
+
+/** The directory's PDS, if that is not the one that served the held version. */
+function newPdsOf(
+  { did, pds }: Identity,
+  servedBy: string | undefined,
+  signal?: AbortSignal,
+): Origin | undefined {
+  return pds === undefined || servedBy === undefined || pds === servedBy
+    ? undefined
+    : { did, url: pds, signal }
 }
 
 export class Sources {
@@ -36,20 +48,28 @@ export class Sources {
   }
 
   /**
-   * Whether the directory names a new PDS, which calls the account active at this rev, and so is its source from now on.
+   * Whether the directory names a new PDS, which calls the account active at this rev or a later one, and so is its source from now on.
    * For a version that has come on the word of a gateway or a list. It costs calls only after a move.
    */
   async confirmsMove(
-    { did, pds }: Identity,
+    identity: Identity,
     servedBy: string | undefined,
     rev: string | undefined,
     signal?: AbortSignal,
   ): Promise<boolean> {
-    if (pds === undefined || servedBy === undefined || pds === servedBy) return false
-    const origin = { did, url: pds, signal }
-    if ((await this.#statusAt(origin)) !== 'active') return false
+    const origin = newPdsOf(identity, servedBy, signal)
+    if (!origin || rev === undefined || (await this.#statusAt(origin)) !== 'active') return false
     const latest = await this.#call(origin, () => this.#xrpc.getLatestCommit(origin))
-    return !(latest instanceof GatewayError) && latest.rev === rev
+    return !(latest instanceof GatewayError) && compareRevs(latest.rev, rev) >= 0
+  }
+
+  /**
+   * Whether the directory names a new PDS, and the source says that the account has gone. If a later version has come all
+   * the same, the source did not serve it, and its word must not be the last if the directory falls back to it.
+   */
+  async hasLeft(identity: Identity, servedBy: string | undefined, signal?: AbortSignal): Promise<boolean> {
+    if (servedBy === undefined || !newPdsOf(identity, servedBy)) return false
+    return isAccountError(await this.#statusAt({ did: identity.did, url: servedBy, signal }))
   }
 
   async #statusAt(origin: Origin): Promise<StatusAnswer> {

@@ -134,7 +134,11 @@ export class Updater {
       if (fetched.outcome === 'unchanged') return await unchanged(received)
       // Only a patch has checked the old file, by its root or by its checksums.
       if (outcome === 'downloaded' && found.is === 'sound') found = await file.look(true)
-      if (direct || fetcher.gateway === undefined) this.#states.noteSource(session.identity)
+      const { servedBy } = request
+      const isNew = servedBy === undefined || fetched.contents.commit?.rev !== latest?.rev
+      const isFromPds = direct || fetcher.gateway === undefined
+      if (isNew && (isFromPds || (await fetcher.sources.hasLeft(session.identity, servedBy, signal))))
+        this.#states.noteSource(session.identity)
       await file.replace(temporary, fetched.contents, found)
       return { is: 'updated', outcome, rev: fetched.contents.commit?.rev, received }
     } finally {
