@@ -152,7 +152,8 @@ function askingPds(facts: Facts, holding: Holding, session: Session): Step {
   const isDown = failed(latest) && latest.upstream === 'down'
   if (failed(latest) && (isInactive(latest) || (inGrace && isDown))) return giveUp(latest)
   const isSuspect = failed(latest) && !isAccountError(latest) && verdictOn(latest, facts).is === 'open'
-  const isDue = statusDue && !isDown && mirror !== 'stored'
+  // A new PDS has to call the account active before it becomes the snapshot's source.
+  const isDue = (statusDue || sourceIn(facts) !== undefined) && !isDown && mirror !== 'stored'
   if (stored && !status && (isSuspect || isDue)) return { do: 'getRepoStatus', session }
 
   // The mirror if nothing is held that could be served, then the download.

@@ -1,5 +1,5 @@
 import type { Publish } from '../concurrency/jobs.ts'
-import { GatewayError } from '../errors.ts'
+import { GatewayError, hasCode } from '../errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { originOf, Session } from '../identity/session.ts'
 import { Vanished } from '../snapshot/body.ts'
@@ -153,10 +153,15 @@ export class Refresh {
     return snapshotOf(held, source === 'mirror' && as !== 'stale' ? 'miss' : as, source)
   }
 
-  /** A new PDS that has confirmed the snapshot is its source from now on. If the disk fails, the next round tries again. */
+  /**
+   * A new PDS that has confirmed the snapshot is its source from now on, if it calls the account active: one that the
+   * account has left may have the same commit. If the disk fails, the next round tries again.
+   */
   async #noteSource(held: StoredFile): Promise<StoredFile> {
     const pds = this.#heard.from?.pds
     if (pds === undefined || pds === held.trailer.pds) return held
+    const status = this.#heard.answers.getRepoStatus
+    if (status !== 'active' && !hasCode(status, 'MethodNotImplemented')) return held
     return this.#parts.store.replaceSource(held, pds).catch(() => held)
   }
 

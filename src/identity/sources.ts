@@ -72,6 +72,21 @@ export class Sources {
     return isAccountError(await this.#statusAt({ did: identity.did, url: servedBy, signal }))
   }
 
+  /**
+   * Whether the directory names a new PDS, whose `getRepoStatus` calls the account active or is missing. For one that has
+   * just confirmed the held commit, which a PDS that the account has left may do too.
+   */
+  async isActiveAtNewPds(
+    identity: Identity,
+    servedBy: string | undefined,
+    signal?: AbortSignal,
+  ): Promise<boolean> {
+    const origin = newPdsOf(identity, servedBy, signal)
+    if (!origin) return false
+    const status = await this.#call(origin, () => this.#xrpc.getRepoStatus(origin))
+    return status instanceof GatewayError ? status.code === 'MethodNotImplemented' : status.active
+  }
+
   async #statusAt(origin: Origin): Promise<StatusAnswer> {
     const status = await this.#call(origin, () => this.#xrpc.getRepoStatus(origin))
     if (!(status instanceof GatewayError)) return status.active ? 'active' : inactiveError(status)

@@ -74,8 +74,11 @@ export class Updater {
     tellIdentity()
     const rev = updates.at(-1)?.rev
     const isFromPds = direct || fetcher.gateway === undefined
-    if (isFromPds || (await fetcher.sources.confirmsMove(session.identity, servedBy, rev, signal)))
-      this.#states.noteSource(session.identity)
+    const source = context.folder.ledger.servedBy(did)
+    const hasMoved = isFromPds
+      ? fetcher.sources.isActiveAtNewPds(session.identity, source, signal)
+      : fetcher.sources.confirmsMove(session.identity, source, rev, signal)
+    if (await hasMoved) this.#states.noteSource(session.identity)
     this.#states.activate(session.identity, statusChecked)
     const { outcome } = updates.find((each) => each.outcome !== 'unchanged') ?? updates[0]
     const received = updates.reduce((sum, each) => sum + each.received, 0)
