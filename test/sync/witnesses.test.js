@@ -1,19 +1,23 @@
 // Hosts whose word that an account has gone does not count: a proxy, a PDS that it has left, and a redirect's target.
+import { rmSync } from 'node:fs'
+import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { inspectFolder } from '../../src/index.ts'
 import { useFastClock } from '../support/clock.js'
 import { namesIn } from '../support/folder.js'
+import { startGateway } from '../support/gateway.js'
 import { hostVersions } from '../support/history.js'
 import { serve } from '../support/http.js'
 import { logNaming } from '../support/plc.js'
 import { startReference } from '../support/reference.js'
 import { documentOf, redirectingTo, sendJson, startStandIn } from '../support/stand-in.js'
-import { expectBytes, scoped } from '../support/suite.js'
+import { expectBytes, expectError, expectRepo, scoped } from '../support/suite.js'
 import { inactive, nameOf, prepare, refusing, versionOf } from './support.js'
 
-const [older, repo, newer] = await Promise.all([1, 2, 3].map((time) => versionOf(1, time, time)))
+const [older, repo, newer, newest] = await Promise.all([1, 2, 3, 4].map((time) => versionOf(1, time, time)))
 const { did } = repo
 const notFound = refusing(404, 'NotFound')
+const deactivated = refusing(400, 'RepoDeactivated')
 const page = (status) => (response) => response.writeHead(status).end('<html>')
 /** What a host may give that says nothing of an account. */
 const NO_ANSWERS = [
@@ -72,6 +76,24 @@ describe('the plain name NotFound', () => {
     const { account, expectKept } = await holding()
     account.on = { pds: notFound, getRepoStatus }
     expect(await expectKept()).toContain(message)
+  })
+
+  test('is no deletion from a host that the PDS redirects to, and that gives it for every route', async () => {
+    const { account, expectKept } = await holding()
+    account.on = { pds: redirectingTo(await scoped(serve((_, response) => notFound(response)))) }
+    await expectKept()
+  })
+
+  test('counts from a host that speaks for the PDS only if that host answers describeServer', async () => {
+    const { upstream, account, expectKept, expectPruned } = await holding()
+    const delegate = await scoped(startStandIn())
+    delegate.host(repo).on = { pds: notFound, getRepoStatus: refusing(400, 'RepoNotFound') }
+    account.on = { pds: redirectingTo(delegate) }
+    delegate.on.describeServer = notFound
+    expect(await expectKept()).toContain('does not answer describeServer')
+    delegate.on.describeServer = upstream.on.describeServer
+    upstream.on.describeServer = notFound
+    await expectPruned('deleted')
   })
 
   test('is no deletion from a proxy whose PDS comes up just in time to describe itself', async () => {
@@ -140,6 +162,79 @@ describe('a directory that is behind, and names the PDS that the account has lef
     expect(await expectKept()).toContain('does not show a move')
   })
 
+  /** The source refuses connections, and the directory answers a request for the log in this way. */
+  async function withLog(answer) {
+    const folder = await behind()
+    const { document } = folder.account
+    const directory = await scoped(
+      serve(({ url }, response) =>
+        url.includes('/log/') ? answer(response) : sendJson(response, 200, document),
+      ),
+    )
+    await folder.upstream.stop()
+    return { ...folder, plcUrl: directory.url }
+  }
+  const LOOK_UPS = [
+    ['its own client', {}],
+    ["the caller's fetch", { fetch }],
+  ]
+
+  describe.each(LOOK_UPS)(
+    'when the source refuses connections, and the log is asked for with %s,',
+    (_name, more) => {
+      test.each([
+        ['a 500', page(500)],
+        ['a 429', refusing(429, 'RateLimitExceeded', { 'retry-after': '3600' })],
+        ['a 408', page(408)],
+        ['a page', page(200)],
+        ['no answer on its connection', (response) => response.destroy()],
+      ])('is not believed if that gives %s', async (_name, answer) => {
+        const { expectKept, plcUrl } = await withLog(answer)
+        expect(await expectKept({}, { plcUrl, ...more })).toContain('log cannot be read now')
+      })
+
+      test.each([400, 404, 501])('is believed if a %i shows that it keeps none', async (status) => {
+        const { sync, dir, plcUrl } = await withLog(page(status))
+        expect([(await sync({ prune: true }, { plcUrl, ...more })).inactive, namesIn(dir)]).toEqual([1, []])
+      })
+    },
+  )
+
+  test.each([
+    ['calls the account deactivated', inactive(repo, 'deactivated'), false],
+    ['is down', page(502), false],
+    ['calls it deactivated, and the file has to be fetched again', inactive(repo, 'deactivated'), true],
+  ])(
+    'does not make that the source for having the same commit, if its getRepoStatus %s',
+    async (_name, getRepoStatus, isLost) => {
+      const { former, sync, expectKept, dir } = await behind()
+      const there = former.host(repo, { getRepoStatus })
+      if (isLost) rmSync(join(dir, nameOf(repo)))
+      expect(await sync()).toMatchObject(isLost ? { downloaded: 1 } : { unchanged: 1 })
+      there.on = { pds: deactivated }
+      expect(await expectKept()).toContain('still calls the account active')
+    },
+  )
+
+  test.each([
+    ['calls the account deactivated', inactive(repo, 'deactivated')],
+    ['is down', page(502)],
+  ])(
+    "does not make that a gateway's source for having the same commit, if its getRepoStatus %s",
+    async (_name, getRepoStatus) => {
+      const [upstream, former] = [await scoped(startStandIn()), await scoped(startStandIn())]
+      const account = upstream.host(repo)
+      const gateway = await scoped(startGateway(upstream.url, { maxStaleness: 0 }))
+      for (let round = 0; round < 2; round++) expectRepo(await gateway.getRepo(did), repo.starLite())
+      const there = former.host(repo, { getRepoStatus })
+      account.document = documentOf(repo, former.url)
+      await gateway.parts.accounts.forget(did)
+      await gateway.getRepo(did)
+      there.on = { pds: deactivated }
+      expectError(await gateway.getRepo(did), 502, 'UpstreamFailure', 'the directory may be behind')
+    },
+  )
+
   test('is not believed while a source with no getRepoStatus names a commit', async () => {
     const { upstream, account, former, expectKept } = await behind()
     account.on.getRepoStatus = refusing(501, 'MethodNotImplemented')
@@ -203,6 +298,14 @@ describe('an account that has really moved, and is taken down at its new PDS,', 
     },
   )
 
+  test('has gone, whatever the old one says, once a new one with no getRepoStatus has confirmed the held version', async () => {
+    const { second, sync, takeDown, expectPruned } = await moved()
+    second.host(repo, { getRepoStatus: refusing(501, 'MethodNotImplemented') })
+    await sync()
+    takeDown()
+    await expectPruned('takendown')
+  })
+
   test('has gone if the one that it left says so in getLatestCommit alone', async () => {
     const { left, takeDown, expectPruned } = await moved()
     takeDown()
@@ -247,6 +350,26 @@ describe('an account that has really moved, and is taken down at its new PDS,', 
       await (via === 'a list'
         ? sync({ list: list.url, identities: true })
         : sync({}, { gateway: gateway.url }))
+      account.document = documentOf(repo, first.url)
+      expect(await expectKept()).toContain('still calls the account active')
+    },
+  )
+
+  test.each([
+    ['is a commit ahead of it', ({ second }) => second.host(newest), page(502)],
+    ['is down', ({ second }) => second.host(newer, { getRepoStatus: page(502) }), deactivated],
+  ])(
+    'is known to have moved after a gateway has served a later version, and the new PDS %s',
+    async (_name, arrive, pds) => {
+      const world = await moved()
+      const { account, first, second, left, sync, expectKept } = world
+      arrive(world)
+      left.on = { pds }
+      const gateway = await scoped(startStandIn())
+      gateway.host(newer)
+      expect((await sync({}, { gateway: gateway.url })).results).toMatchObject([{ rev: newer.rev }])
+      second.host(newest)
+      left.on = { pds: deactivated }
       account.document = documentOf(repo, first.url)
       expect(await expectKept()).toContain('still calls the account active')
     },
@@ -322,6 +445,17 @@ describe('a host that the PDS redirects to', () => {
     account.on = { pds: redirectingTo(delegate) }
     expect(await expectKept()).toContain('PDS says that it is active')
   })
+
+  test.each(NO_ANSWERS)(
+    'does not speak for the PDS while its getRepoStatus gives %s',
+    async (_name, answer) => {
+      const { account, expectKept } = await holding()
+      const delegate = await scoped(startStandIn())
+      delegate.host(repo, { getRepo: refusing(400, 'RepoNotFound'), getRepoStatus: answer })
+      account.on = { pds: redirectingTo(delegate) }
+      await expectKept()
+    },
+  )
 
   test('cannot end an account through getRepoStatus', async () => {
     const clock = useFastClock()
