@@ -184,7 +184,7 @@ describe('a directory that is behind, and names the PDS that the account has lef
     (_name, more) => {
       test.each([
         ['a 500', page(500)],
-        ['a 429', refusing(429, 'RateLimitExceeded', { 'retry-after': '3600' })],
+        ['a 429', refusing(429, 'RateLimitExceeded', { 'retry-after': '1' })],
         ['a 408', page(408)],
         ['a page', page(200)],
         ['no answer on its connection', (response) => response.destroy()],
@@ -207,7 +207,11 @@ describe('a directory that is behind, and names the PDS that the account has lef
   ])(
     'does not make that the source for having the same commit, if its getRepoStatus %s',
     async (_name, getRepoStatus, isLost) => {
-      const { former, sync, expectKept, dir } = await behind()
+      const { account, sync, expectKept, dir } = await holding()
+      // After this run, the day's getRepoStatus is no longer due.
+      await sync()
+      const former = await scoped(startStandIn())
+      account.document = documentOf(repo, former.url)
       const there = former.host(repo, { getRepoStatus })
       if (isLost) rmSync(join(dir, nameOf(repo)))
       expect(await sync()).toMatchObject(isLost ? { downloaded: 1 } : { unchanged: 1 })
