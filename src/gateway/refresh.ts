@@ -1,7 +1,7 @@
 import type { Ticket } from '../runtime/concurrency/queue.ts'
 import { systemClock } from '../runtime/clock.ts'
 import type { Publish } from '../runtime/concurrency/jobs.ts'
-import { GatewayError } from '../runtime/errors.ts'
+import { GatewayError, hasCode } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { hasMoved, Session } from '../net/identity/session.ts'
 import { Vanished } from '../store/cache/body.ts'
@@ -155,10 +155,15 @@ export class Refresh {
     return snapshotOf(held, source === 'mirror' && as !== 'stale' ? 'miss' : as, source)
   }
 
-  /** A new PDS that has confirmed the snapshot is its source from now on. If the disk fails, the next round tries again. */
+  /**
+   * A new PDS that has confirmed the snapshot is its source from now on, if it calls the account active: one that the
+   * account has left may have the same commit. If the disk fails, the next round tries again.
+   */
   async #noteSource(held: StoredFile): Promise<StoredFile> {
     const pds = this.#asked.from?.pds
     if (pds === undefined || pds === held.trailer.pds) return held
+    const status = this.#asked.answers.getRepoStatus
+    if (status !== 'active' && !hasCode(status, 'MethodNotImplemented')) return held
     return this.#parts.store.replaceSource(held, pds).catch(() => held)
   }
 

@@ -24,14 +24,17 @@ export function upstreamFailure(message: string, passing = false): GatewayError 
 
 /** An answer whose body has yet to be read. It counts against its host's limit until it is closed. */
 export class UpstreamResponse {
+  /** What was asked for, after any redirects. */
+  readonly url: URL
   readonly host: string
   readonly status: number
   readonly #data: Answer
   readonly #call: CallHooks
   #closed = false
 
-  constructor(host: string, data: Answer, call: CallHooks) {
-    this.host = host
+  constructor(url: URL, data: Answer, call: CallHooks) {
+    this.url = url
+    this.host = url.host
     this.status = data.statusCode
     this.#data = data
     this.#call = call

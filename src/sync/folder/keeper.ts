@@ -89,7 +89,7 @@ export class FolderKeeper implements Keeper {
         if (found.is !== 'sound' || found.version.rev !== rev || file.owesChanges) return false
         if (!(await file.isSignedBy(signingKey))) return false
       }
-      if (rev !== undefined) await noteMove(this.#parts, identity, rev, this.#filesOf(did))
+      if (rev !== undefined) await noteMove(this.#parts, identity, this.#filesOf(did), false)
       const tellHandle = await prepareHandle(this.#parts, identity, true)
       tellHandle()
       return true

@@ -22,15 +22,19 @@ export function servedBy(ledger: Ledger, did: string): string | undefined {
   return ledger.files(did).find((row) => row.cid !== null && row.servedBy !== null)?.servedBy ?? undefined
 }
 
-/** For a version that has come on the word of a gateway or a list. A new PDS becomes its source only by confirming it. */
+/** A new PDS becomes the source of a version that it did not serve only by confirming it. `isFromPds` if it has given the same commit. */
 export async function noteMove(
   { fetcher, folder, signal }: KeeperParts,
   identity: Identity,
-  rev: string | undefined,
   files: AccountFile[],
+  isFromPds: boolean,
 ): Promise<void> {
   const source = servedBy(folder.ledger, identity.did)
-  if (source === undefined || (await fetcher.sources.confirmsMove(identity, source, rev, signal)))
+  const isConfirmed = (): Promise<boolean> =>
+    isFromPds
+      ? fetcher.sources.isActiveAtNewPds(identity, source, signal)
+      : fetcher.sources.confirmsMove(identity, source, files.at(-1)?.row.rev ?? undefined, signal)
+  if (source === undefined || (await isConfirmed()))
     for (const file of files) file.note({ servedBy: identity.pds ?? null })
 }
 
@@ -61,7 +65,7 @@ export class Update {
     for (const file of files) updates.push(await this.#updateFile(file))
     tellHandle()
     const rev = updates.at(-1)?.rev
-    if (!this.#plan.isDirect) await noteMove(parts, identity, rev, files)
+    await noteMove(parts, this.#session.identity, files, this.#plan.isDirect)
     const { outcome } = updates.find((each) => each.outcome !== 'unchanged') ?? updates[0]
     return {
       outcome,
@@ -82,7 +86,6 @@ export class Update {
       return found.is === 'sound' && found.version.cid === earlier?.cid
     }
     const unchanged = async (received: number): Promise<Fetched> => {
-      this.#noteSource(file)
       await file.confirm()
       file.note({ key: this.#session.identity.signingKey })
       return { outcome: 'unchanged', rev: earlier?.rev, received }
@@ -90,6 +93,7 @@ export class Update {
     if (earlier && file.isSigned && (await this.#isStillAt(earlier)) && (await isUsable()))
       return unchanged(0)
 
+    const latest = this.#latestOf(file.did, found)
     const temporary = folder.temporaryFile()
     // A power cut must not cost the version before, nor one whose changes have been delivered.
     const store: DownloadRequest['store'] = (produce) =>
@@ -99,7 +103,7 @@ export class Update {
         collections: file.selection.collections,
         target: targetOf(file.selection.ending),
         direct: this.#plan.isDirect,
-        latest: this.#latestOf(file.did, found),
+        latest,
         servedBy: servedBy(folder.ledger, file.did),
         signal,
         earlier,
@@ -113,7 +117,7 @@ export class Update {
       if (fetched.outcome === 'unchanged') return await unchanged(received)
       // Only a patch has checked the old file, by its root or by its checksums.
       if (outcome === 'downloaded' && found.is === 'sound') found = await file.look(true)
-      this.#noteSource(file)
+      if (fetched.contents.commit?.rev !== latest?.rev) await this.#noteSource(file)
       await file.replace(temporary, fetched.contents, found)
       file.note({ key: fetched.signedBy })
       return { outcome, rev: fetched.contents.commit?.rev, received }
@@ -122,8 +126,15 @@ export class Update {
     }
   }
 
-  #noteSource(file: AccountFile): void {
-    if (this.#plan.isDirect) file.note({ servedBy: this.#session.identity.pds ?? null })
+  /** For a new version. One from a gateway shows a move only if the old source says that the account has left. */
+  async #noteSource(file: AccountFile): Promise<void> {
+    const { fetcher, folder, signal } = this.#parts
+    const { identity } = this.#session
+    if (
+      this.#plan.isDirect ||
+      (await fetcher.sources.hasLeft(identity, servedBy(folder.ledger, file.did), signal))
+    )
+      file.note({ servedBy: identity.pds ?? null })
   }
 
   /** The last version that was saved in any selection, even if its file has been damaged since. */
