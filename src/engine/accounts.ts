@@ -24,7 +24,7 @@ function isPinned({ state, waiting }: Account): boolean {
   return state.is === 'resolving' || state.is === 'visiting' || state.is === 'removed' || waiting.length > 0
 }
 
-export class Accounts {
+export class LoadedAccounts {
   /** How many commits wait. */
   waitingCommits = 0
   readonly #keeper: Keeper

@@ -4,7 +4,7 @@ import type { CommitEvent } from '../net/firehose/commit-event.ts'
 import type { Claim, Claims } from '../net/firehose/operations.ts'
 
 /** A signed commit whose operations, undone, lead back to the tree `previousRoot`. */
-export interface Proof {
+export interface CommitProof {
   cid: string
   rev: string
   root: string
@@ -17,7 +17,7 @@ export interface Proof {
   body: Uint8Array
 }
 
-export interface Commit {
+export interface StreamCommit {
   /** As the event says, with no proof. A rev that is malformed or dated in the future is left out. */
   cid: string
   rev: string | undefined
@@ -27,5 +27,5 @@ export interface Commit {
   claims: Claims
   /** The key that it has been checked under, if any, and what came of that. */
   key?: string
-  proof?: Proof | undefined
+  proof?: CommitProof | undefined
 }

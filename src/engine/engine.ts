@@ -2,14 +2,14 @@
 import type { JobQueue } from '../runtime/concurrency/job-queue.ts'
 import { Scheduler, type Slot } from '../runtime/concurrency/scheduler.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
-import { Accounts } from './accounts.ts'
-import type { Commit } from './commit.ts'
+import { LoadedAccounts } from './accounts.ts'
+import type { StreamCommit } from './commit.ts'
 import { DueAccounts } from './due.ts'
 import { failureOf, type Keeper } from './keeper.ts'
 import { LookUps } from './look-ups.ts'
-import { type Account, isHeld, type Job, newAccount } from './machine/account.ts'
-import { isOld } from './machine/commits.ts'
-import type { CommitOutcome, Effect, Hint, Input, Plan, Report, Wanted } from './machine/messages.ts'
+import { type Account, isHeld, type VisitJob, newAccount } from './machine/account.ts'
+import { isBehindTip } from './machine/commits.ts'
+import type { CommitOutcome, Effect, Hint, Input, VisitPlan, Report, Mention } from './machine/messages.ts'
 import { next } from './machine/next.ts'
 import type { Network } from './network.ts'
 
@@ -34,7 +34,7 @@ export interface EngineOptions {
   /** Whether an account is this run's. */
   owns(did: string): boolean
   report(report: Report): void
-  newQueue?(this: void): JobQueue<Job>
+  newQueue?(this: void): JobQueue<VisitJob>
   /** How many idle accounts stay in memory. */
   cacheSize?: number
 }
@@ -44,8 +44,8 @@ export class Engine {
   readonly outcomes = new Map<CommitOutcome, number>()
   readonly lookUps: LookUps
   readonly #options: EngineOptions
-  readonly #accounts: Accounts
-  readonly #visits: Scheduler<Job>
+  readonly #accounts: LoadedAccounts
+  readonly #visits: Scheduler<VisitJob>
   readonly #due: DueAccounts
   /** By DID, the visits and the removals that are under way. */
   readonly #visiting = new Map<string, Promise<void>>()
@@ -58,7 +58,7 @@ export class Engine {
   constructor(options: EngineOptions) {
     const { keeper, network, tasks, places, newQueue, cacheSize = 2000 } = options
     this.#options = options
-    this.#accounts = new Accounts(keeper, cacheSize)
+    this.#accounts = new LoadedAccounts(keeper, cacheSize)
     this.lookUps = new LookUps(network, tasks, (did, result, startedAt) =>
       this.#send(did, { is: 'resolved', result, startedAt }),
     )
@@ -106,7 +106,7 @@ export class Engine {
   }
 
   /** Has the account checked, and adds it if it is new. Returns false if it has been removed. */
-  async want(did: string, wanted: Wanted): Promise<boolean> {
+  async want(did: string, wanted: Mention): Promise<boolean> {
     const { keeper, stream } = this.#options
     const before = this.#accounts.get(did)
     // The copy is looked at only if that could spare a visit.
@@ -144,16 +144,16 @@ export class Engine {
   }
 
   /** Proves a commit under the key that is known now. It needs no order, so many can run at once. */
-  async verify(did: string, commit: Commit): Promise<Commit> {
+  async verify(did: string, commit: StreamCommit): Promise<StreamCommit> {
     const { network, tasks } = this.#options
     const account = this.#accounts.get(did)
     const key = account?.identity.signingKey
-    if (key === undefined || isOld(commit, account?.tip, tasks.clock.now())) return commit
+    if (key === undefined || isBehindTip(commit, account?.tip, tasks.clock.now())) return commit
     return { ...commit, key, proof: await network.prove(did, commit, key) }
   }
 
   /** Has to be called in the stream's order. */
-  commit(did: string, commit: Commit): void {
+  commit(did: string, commit: StreamCommit): void {
     const account = this.#accounts.get(did)
     if (!account) return this.#count('unheld')
     this.#step(account, { is: 'commit', commit, hasRoom: this.#accounts.hasRoomFor(account, commit.size) })
@@ -188,14 +188,14 @@ export class Engine {
     const { tasks, stream, tellsHandles, network } = this.#options
     const { clock } = tasks
     const { hasGateway } = network
-    const circumstances = {
+    const situation = {
       now: clock.now(),
       random: clock.random(),
       era: stream?.era,
       tellsHandles,
       hasGateway,
     }
-    const [account, effects] = next(before, input, circumstances)
+    const [account, effects] = next(before, input, situation)
     const { did, state } = account
     // A name that may be a typo leaves no trace in a run that ends, until the directory has answered for it.
     const mayBeTypo = !stream && input.is === 'wanted' && input.wanted.name !== undefined && !isHeld(account)
@@ -243,7 +243,7 @@ export class Engine {
     this.outcomes.set(outcome, (this.outcomes.get(outcome) ?? 0) + 1)
   }
 
-  async #verifyAgain(did: string, commit: Commit, key: string): Promise<void> {
+  async #verifyAgain(did: string, commit: StreamCommit, key: string): Promise<void> {
     this.#verifying.add(did)
     const proof = await this.#options.network.prove(did, commit, key)
     this.#verifying.delete(did)
@@ -259,7 +259,7 @@ export class Engine {
     else void tasks.start(tasks.sleep(retry.at - tasks.clock.now()).then(add))
   }
 
-  async #run(job: Job, slot: Slot): Promise<void> {
+  async #run(job: VisitJob, slot: Slot): Promise<void> {
     const { did } = job
     // The scheduler may start a job from inside the step that has queued it, whose effects have to come first.
     await Promise.resolve()
@@ -274,7 +274,7 @@ export class Engine {
     }
   }
 
-  async #visit(plan: Plan, slot: Slot): Promise<void> {
+  async #visit(plan: VisitPlan, slot: Slot): Promise<void> {
     const { keeper, network, tasks } = this.#options
     const { did } = plan.job
     const { result, refreshed } = await network.visit(this.#accounts.get(did) as Account, plan, slot)

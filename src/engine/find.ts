@@ -9,7 +9,7 @@ import type { Engine } from './engine.ts'
 import type { Keeper } from './keeper.ts'
 import { type List, readPage } from './listing.ts'
 import { hasGone } from '../format/account/status.ts'
-import type { Report, Wanted } from './machine/messages.ts'
+import type { Report, Mention } from './machine/messages.ts'
 import { isWithin } from './machine/step.ts'
 import type { Seen } from './seen.ts'
 import type { Shard } from './shard.ts'
@@ -24,7 +24,7 @@ const BOOKMARK_LIFETIME = 12 * 3_600_000
 export type Names = string | Iterable<string> | AsyncIterable<string>
 
 /** Where a run's accounts come from. */
-export interface Sources {
+export interface AccountSources {
   names: Names | undefined
   lists: List[]
 }
@@ -177,7 +177,7 @@ export class Finder {
     )
   }
 
-  async #admit(account: string, wanted: Wanted): Promise<void> {
+  async #admit(account: string, wanted: Mention): Promise<void> {
     const { tasks, engine } = this.#parts
     await tasks.until(() => this.#underWay < WIDTH && engine.hasRoom)
     this.#underWay++
@@ -194,7 +194,7 @@ export class Finder {
     this.#parts.tasks.signal.throwIfAborted()
   }
 
-  async #give(account: string, wanted: Wanted): Promise<void> {
+  async #give(account: string, wanted: Mention): Promise<void> {
     const { engine, keeper, reporter } = this.#parts
     let did: string | undefined
     this.found++

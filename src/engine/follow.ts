@@ -2,7 +2,7 @@
 import { unlessAborted } from '../format/bytes/input.ts'
 import { messageOf } from '../format/errors.ts'
 import { Events, type Joining } from './events.ts'
-import { Finder, type FinderParts, type Sources } from './find.ts'
+import { Finder, type FinderParts, type AccountSources } from './find.ts'
 import { Seen } from './seen.ts'
 import { Stream } from './stream.ts'
 import type { Sweeps } from './sweeps.ts'
@@ -40,7 +40,7 @@ export class Follower {
   }
 
   /** Starts the tasks that last as long as the run. The first sweep waits for `ready`. */
-  start(sources: Sources, ready: Promise<void>): void {
+  start(sources: AccountSources, ready: Promise<void>): void {
     const { tasks, engine } = this.#parts
     // An account that is checked before the stream is open would have to be checked again.
     const connecting = unlessAborted(this.stream.connect(), tasks.signal)
@@ -64,7 +64,7 @@ export class Follower {
   }
 
   /** Returns whether the lists could be read. */
-  async #sweep({ names, lists }: Sources, isFirst: boolean): Promise<boolean> {
+  async #sweep({ names, lists }: AccountSources, isFirst: boolean): Promise<boolean> {
     const { tasks, reporter } = this.#parts
     const seen = new Seen()
     // The names may be a stream that never ends, so no sweep waits for them.
@@ -82,7 +82,7 @@ export class Follower {
     return failure === undefined
   }
 
-  async #readNames(names: NonNullable<Sources['names']>, seen: Seen): Promise<void> {
+  async #readNames(names: NonNullable<AccountSources['names']>, seen: Seen): Promise<void> {
     const finder = new Finder(this.#parts, seen)
     await finder.readNames(names)
     if (finder.failure) throw finder.failure.error

@@ -4,9 +4,9 @@ import { messageOf } from '../format/errors.ts'
 import type { Session } from '../net/identity/session.ts'
 import type { Slot } from '../runtime/concurrency/scheduler.ts'
 import { GatewayError } from '../runtime/errors.ts'
-import type { Proof } from './commit.ts'
+import type { CommitProof } from './commit.ts'
 import type { Tip } from './machine/account.ts'
-import type { Failed, Plan, Updated } from './machine/messages.ts'
+import type { Failed, VisitPlan, Updated } from './machine/messages.ts'
 import type { SavedAccount } from './machine/saved.ts'
 
 /** The single values that the engine stores. */
@@ -52,13 +52,13 @@ export interface Keeper {
   isBackedUp(): boolean
 
   /** Stores a commit that follows the tip, and lists its changes. */
-  append(did: string, proof: Proof): void
+  append(did: string, proof: CommitProof): void
   /** Whether the copy is as it was left, and nothing is left to be done for an account with this status. It makes no call. */
   isIntact(did: string, status: string): Promise<boolean>
   /** Whether the copy has that rev, if one is given, signed by that identity. If so, the consumer is told the handle. */
-  confirm(identity: Identity, rev: string | undefined): Promise<boolean>
+  checkWithoutPds(identity: Identity, rev: string | undefined): Promise<boolean>
   /** Brings the copy up to its host's version. */
-  fetch(session: Session, plan: Plan, slot: Slot): Promise<Fetched>
+  fetch(session: Session, plan: VisitPlan, slot: Slot): Promise<Fetched>
   /** Fetches whatever is kept beside the repo, with retries of its own. Resolves to the bytes received. */
   fetchRest(session: Session): Promise<number>
   /** Tells the consumer at once that the account has gone. It may go on to delete the copy. */

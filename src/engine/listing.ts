@@ -5,7 +5,7 @@ import { backoff } from '../runtime/backoff.ts'
 import { sleep } from '../runtime/clock.ts'
 import { hasCode } from '../runtime/errors.ts'
 import type { Fetcher } from './client/fetcher.ts'
-import type { Wanted } from './machine/messages.ts'
+import type { Mention } from './machine/messages.ts'
 
 export interface List {
   url: string
@@ -14,7 +14,7 @@ export interface List {
 }
 
 export interface Page {
-  rows: (Wanted & { account: string })[]
+  rows: (Mention & { account: string })[]
   /** Undefined on the last page. */
   cursor: string | undefined
 }

@@ -8,10 +8,10 @@ import type { Slot } from '../runtime/concurrency/scheduler.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import type { Fetcher } from './client/fetcher.ts'
 import { judgeLookUp, visit } from './client/visit.ts'
-import type { Commit, Proof } from './commit.ts'
+import type { StreamCommit, CommitProof } from './commit.ts'
 import { failureOf, type Keeper } from './keeper.ts'
 import { type Account, isHeld } from './machine/account.ts'
-import type { Failed, LookUpResult, Plan, Updated, VisitResult } from './machine/messages.ts'
+import type { Failed, LookUpResult, VisitPlan, Updated, VisitResult } from './machine/messages.ts'
 
 /** One account's fault is a result. These reject only if the whole run has to end. */
 export interface Network {
@@ -22,8 +22,8 @@ export interface Network {
   widthOf(host: string): number
   lookUp(did: string, isHeld: boolean): Promise<LookUpResult>
   /** `refreshed` is there if the visit has looked the account up again. */
-  visit(account: Account, plan: Plan, slot: Slot): Promise<{ result: VisitResult; refreshed?: Identity }>
-  prove(did: string, commit: Commit, key: string): Promise<Proof | undefined>
+  visit(account: Account, plan: VisitPlan, slot: Slot): Promise<{ result: VisitResult; refreshed?: Identity }>
+  prove(did: string, commit: StreamCommit, key: string): Promise<CommitProof | undefined>
 }
 
 export class HttpNetwork implements Network {
@@ -65,7 +65,7 @@ export class HttpNetwork implements Network {
     }
   }
 
-  async visit(account: Account, plan: Plan, slot: Slot): ReturnType<Network['visit']> {
+  async visit(account: Account, plan: VisitPlan, slot: Slot): ReturnType<Network['visit']> {
     const { identities, patience } = this.#fetcher
     const { job } = plan
     const session = Session.resume(identities, account.identity)
@@ -82,7 +82,11 @@ export class HttpNetwork implements Network {
     return { result, refreshed: session.lookUp === 'made' ? session.identity : undefined }
   }
 
-  async prove(did: string, { event, claims }: Commit, signingKey: string): Promise<Proof | undefined> {
+  async prove(
+    did: string,
+    { event, claims }: StreamCommit,
+    signingKey: string,
+  ): Promise<CommitProof | undefined> {
     const { config } = this.#fetcher
     const proven = await proveCommitEvent(event, claims, { did, signingKey }, config)
     if (!proven) return undefined
@@ -98,9 +102,9 @@ export class HttpNetwork implements Network {
     return { cid, rev, root, previousRoot, hasRecords: operations.every(isThere), operations, blocks, body }
   }
 
-  async #confirm({ identity }: Account, { job }: Plan): Promise<VisitResult> {
+  async #confirm({ identity }: Account, { job }: VisitPlan): Promise<VisitResult> {
     const rev = job.listedRev
-    if (!(await this.#keeper.confirm(identity, rev))) return { is: 'unconfirmed' }
+    if (!(await this.#keeper.checkWithoutPds(identity, rev))) return { is: 'unconfirmed' }
     return {
       is: 'updated',
       outcome: 'unchanged',
@@ -109,7 +113,7 @@ export class HttpNetwork implements Network {
     }
   }
 
-  async #fetch(account: Account, session: Session, plan: Plan, slot: Slot): Promise<VisitResult> {
+  async #fetch(account: Account, session: Session, plan: VisitPlan, slot: Slot): Promise<VisitResult> {
     const { patience } = this.#fetcher
     const keeper = this.#keeper
     patience.requireAlive(hostOf(account.identity))

@@ -1,6 +1,6 @@
 // What a run can be asked to do, and the checks that come before it touches anything.
 import type { Joining } from '../engine/events.ts'
-import type { Sources } from '../engine/find.ts'
+import type { AccountSources } from '../engine/find.ts'
 import { Shard } from '../engine/shard.ts'
 import type { Options, SYNC_OPTIONS } from '../runtime/config/options.ts'
 import { quote } from '../format/bytes/text.ts'
@@ -47,7 +47,7 @@ export type RunSettings = Partial<
 
 /** The options, checked. */
 export interface CheckedOptions {
-  sources: Sources
+  sources: AccountSources
   joining: Joining
   /** The relay, if the run follows it. */
   follows: string | undefined

@@ -1,6 +1,6 @@
 // All that the engine knows of one account. Only `next` changes it.
 import type { Identity } from '../../format/account/did-document.ts'
-import type { Commit } from '../commit.ts'
+import type { StreamCommit } from '../commit.ts'
 
 /** The questions that are open about an account. Each is a bit, and a visit that began later answers it. */
 export const ASK = {
@@ -27,7 +27,7 @@ export interface Tip {
 }
 
 /** A visit that has yet to begin. It is plain JSON, as a long queue goes to disk. */
-export interface Job {
+export interface VisitJob {
   did: string
   /** What the user called the account, if that was not its DID. */
   name?: string
@@ -43,11 +43,11 @@ export type State =
   /** New, in doubt or failed. It is looked up at that time. */
   | { is: 'due'; at: number }
   /** Waits for its DID document. `hasQueued` if it has had its wait at its host already. */
-  | { is: 'resolving'; job: Job; hasQueued: boolean }
+  | { is: 'resolving'; job: VisitJob; hasQueued: boolean }
   /** Waits for a place at its host. */
   | { is: 'queued' }
   /** `again` has the asks that have come since the visit began. They need another. */
-  | { is: 'visiting'; job: Job; again: number; startedAt: number; era: number | undefined }
+  | { is: 'visiting'; job: VisitJob; again: number; startedAt: number; era: number | undefined }
   | { is: 'current' }
   /** Its PDS or a tombstone has said so. `status` has the word. */
   | { is: 'gone' }
@@ -75,7 +75,7 @@ export interface Account {
   /** Undefined unless the copy is sound and signed, and the consumer has had all its changes. */
   tip: Tip | undefined
   /** Commits that wait for a visit to end, or for a key. They keep their order. */
-  waiting: readonly Commit[]
+  waiting: readonly StreamCommit[]
   /** The latest rev that the account is proven to have signed. It stays due until its copy gets there. */
   signedRev: string | undefined
   /** The latest rev that anyone has claimed with no proof. It gets a few tries. */

@@ -2,8 +2,8 @@
 import { hasGone } from '../../format/account/status.ts'
 import { type Account, ASK, isHeld } from './account.ts'
 import { resolve } from './identity.ts'
-import type { Input, Wanted } from './messages.ts'
-import { ask, follows, isWithin, laterRev, markChecked, reportOn, rest, type Step } from './step.ts'
+import type { Input, Mention } from './messages.ts'
+import { ask, follows, isWithin, laterRev, markChecked, reportOn, rest, type Transition } from './step.ts'
 
 const HOUR = 3_600_000
 /** A sweep passes over what was checked within this time. With the time between sweeps it is under a day. */
@@ -12,17 +12,17 @@ const CHECK_LIFETIME = 11 * HOUR
 const AUDIT_EVERY = { ending: 24 * HOUR, following: 18 * HOUR }
 
 /** Whether events of the account may have been missed since its last check. */
-function hasBreak(step: Step): boolean {
+function hasBreak(step: Transition): boolean {
   return follows(step) && step.account.checked?.era !== step.era
 }
 
 /** A break may have hidden the event of an account that has gone, and some hosts go on exporting one. */
-export function asksAfterBreak(step: Step): number {
+export function asksAfterBreak(step: Transition): number {
   return hasBreak(step) ? ASK.check | (isHeld(step.account) ? ASK.status : 0) : 0
 }
 
 /** What a check has to ask. Only a list that calls the account active spares the question of its status. */
-function asksFor(step: Step, { listed }: Wanted): number {
+function asksFor(step: Transition, { listed }: Mention): number {
   const { account, now } = step
   if (hasGone(account)) return ASK.check | ASK.status | ASK.audit
   if (listed === 'active') return ASK.check
@@ -33,7 +33,7 @@ function asksFor(step: Step, { listed }: Wanted): number {
 }
 
 /** Whether an unbroken stream has kept the account current since a recent check. */
-function isKeptByStream(step: Step, isIntact: boolean): boolean {
+function isKeptByStream(step: Transition, isIntact: boolean): boolean {
   const { account, now } = step
   if (!follows(step) || hasBreak(step) || !isIntact || account.error !== undefined) return false
   return (
@@ -41,7 +41,7 @@ function isKeptByStream(step: Step, isIntact: boolean): boolean {
   )
 }
 
-function reportAsIs({ account, effects }: Step, { name }: Wanted): void {
+function reportAsIs({ account, effects }: Transition, { name }: Mention): void {
   const { did, status, tip } = account
   const facts = hasGone(account)
     ? ({ outcome: 'inactive', status } as const)
@@ -53,7 +53,10 @@ function mayHaveRev({ status, tip }: Account, rev: string | undefined): boolean 
   return status === 'active' && rev !== undefined && (!tip || tip.rev === rev)
 }
 
-export function onWanted(step: Step, { wanted, tip, isIntact }: Extract<Input, { is: 'wanted' }>): void {
+export function onWanted(
+  step: Transition,
+  { wanted, tip, isIntact }: Extract<Input, { is: 'wanted' }>,
+): void {
   const { account } = step
   const { state, did } = account
   const asks = asksFor(step, wanted)

@@ -1,6 +1,6 @@
 // An account's key, PDS and handle: how long they are believed, and what a change of them means.
 import { type Identity, KEY_LIFETIME } from '../../format/account/did-document.ts'
-import { ASK, isHeld, type Job } from './account.ts'
+import { ASK, isHeld, type VisitJob } from './account.ts'
 import type { LookUpResult } from './messages.ts'
 import {
   ask,
@@ -15,23 +15,23 @@ import {
   markChecked,
   RECHECKS,
   rest,
-  retire,
-  type Step,
+  markGone,
+  type Transition,
 } from './step.ts'
 
 /** A change of key need not come as an event, so a look-up is believed for only so long. */
-export function believesKey({ account, now }: Step): boolean {
+export function believesKey({ account, now }: Transition): boolean {
   return isWithin(account.keyAt, KEY_LIFETIME, now)
 }
 
 /** Every visit begins with a look-up. */
-export function resolve(step: Step, job: Job, hasQueued = false): void {
+export function resolve(step: Transition, job: VisitJob, hasQueued = false): void {
   step.account.state = { is: 'resolving', job, hasQueued }
   step.effects.push({ is: 'lookUp', isUrgent: hasQueued || isUrgent(step) })
 }
 
 /** For an identity event. The key is believed no longer, so the account's commits wait for a look-up. */
-export function doubtIdentity(step: Step): void {
+export function doubtIdentity(step: Transition): void {
   const { account } = step
   account.keyAt = 0
   account.keyVoidedAt = step.now
@@ -40,7 +40,7 @@ export function doubtIdentity(step: Step): void {
 }
 
 /** Takes in what a look-up that began at that time has found, unless something later is known. */
-export function adopt(step: Step, identity: Identity, startedAt: number): void {
+export function adopt(step: Transition, identity: Identity, startedAt: number): void {
   const { account } = step
   if (startedAt <= account.keyVoidedAt || (startedAt < account.keyAt && believesKey(step))) return
   if (identity.signingKey !== account.identity.signingKey) {
@@ -52,7 +52,7 @@ export function adopt(step: Step, identity: Identity, startedAt: number): void {
   account.keyAt = startedAt
 }
 
-export function onResolved(step: Step, result: LookUpResult, startedAt: number): void {
+export function onResolved(step: Transition, result: LookUpResult, startedAt: number): void {
   const { account } = step
   if (startedAt <= account.keyVoidedAt) {
     if (account.state.is === 'resolving') resolve(step, account.state.job, account.state.hasQueued)
@@ -68,10 +68,10 @@ export function onResolved(step: Step, result: LookUpResult, startedAt: number):
   if (state.is !== 'resolving') return ask(step, ASK.repo)
   if (result.is === 'failed') return fail(step, state.job, result)
   markChecked(account, startedAt, step.era)
-  retire(step, state.job, result.status, 0)
+  markGone(step, state.job, result.status, 0)
 }
 
-function onFound(step: Step, identity: Identity, startedAt: number): void {
+function onFound(step: Transition, identity: Identity, startedAt: number): void {
   const { account } = step
   const { identity: before, tip } = account
   adopt(step, identity, startedAt)

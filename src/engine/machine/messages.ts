@@ -1,10 +1,10 @@
 // What goes into `next`, and what comes out of it.
 import type { Identity } from '../../format/account/did-document.ts'
-import type { Commit, Proof } from '../commit.ts'
-import type { Job, Tip } from './account.ts'
+import type { StreamCommit, CommitProof } from '../commit.ts'
+import type { VisitJob, Tip } from './account.ts'
 
 /** What `next` may know beside the account and the input. */
-export interface Circumstances {
+export interface Situation {
   now: number
   /** From 0 to 1, for jitter. */
   random: number
@@ -17,12 +17,12 @@ export interface Circumstances {
 }
 
 /** What a list has said of an account. Any word but `active` is a reason to ask its PDS, and no more. */
-export type Listed = 'active' | 'inactive' | 'omitted'
+export type ListStatus = 'active' | 'inactive' | 'omitted'
 
 /** An account that a user, a list or a sweep has named. */
-export interface Wanted {
+export interface Mention {
   name?: string
-  listed?: Listed
+  listed?: ListStatus
   rev?: string
   /** The run has reported on it before, so nothing is said if it needs no work. */
   isRepeat?: boolean
@@ -32,7 +32,7 @@ export interface Wanted {
 export type Hint =
   { about: 'repo'; rev?: string } | { about: 'status'; isActive: boolean } | { about: 'identity' }
 
-export interface Gone {
+export interface GoneResult {
   is: 'gone'
   status: string
 }
@@ -57,11 +57,11 @@ export interface Updated {
   fault?: Failed
 }
 
-export type LookUpResult = { is: 'found'; identity: Identity } | Gone | Failed
+export type LookUpResult = { is: 'found'; identity: Identity } | GoneResult | Failed
 
 export type VisitResult =
   | Updated
-  | Gone
+  | GoneResult
   | Failed
   /** The copy alone could not answer the asks. */
   | { is: 'unconfirmed' }
@@ -70,16 +70,16 @@ export type VisitResult =
 
 export type Input =
   /** A copy that is not intact has no tip. */
-  | { is: 'wanted'; wanted: Wanted; isIntact: boolean; tip: Tip | undefined }
+  | { is: 'wanted'; wanted: Mention; isIntact: boolean; tip: Tip | undefined }
   | { is: 'hint'; hint: Hint }
   /** Without `hasRoom`, a commit that would have to wait counts only as a hint. */
-  | { is: 'commit'; commit: Commit; hasRoom: boolean }
-  | { is: 'verified'; commit: Commit; key: string; proof: Proof | undefined }
+  | { is: 'commit'; commit: StreamCommit; hasRoom: boolean }
+  | { is: 'verified'; commit: StreamCommit; key: string; proof: CommitProof | undefined }
   /** Its time has come. */
   | { is: 'due' }
   | { is: 'resolved'; result: LookUpResult; startedAt: number }
   /** The scheduler has given its job a place. */
-  | { is: 'started'; job: Job }
+  | { is: 'started'; job: VisitJob }
   /** `refreshed` is the identity that the visit ended with, if it looked the account up again. */
   | { is: 'visited'; result: VisitResult; tip: Tip | undefined; hasCopy: boolean; refreshed?: Identity }
   /** The keeper has changed the copy outside a visit, or has lost it. */
@@ -89,8 +89,8 @@ export type Input =
   | { is: 'faulted'; name: string; fault: Failed }
 
 /** What a visit is to do. */
-export interface Plan {
-  job: Job
+export interface VisitPlan {
+  job: VisitJob
   /** Whether `getRepoStatus` is called. `VisitOptions` has the meanings. */
   status: 'spared' | 'due' | 'needed'
   /** Passes over the gateway. */
@@ -122,10 +122,10 @@ export type Effect =
   /** If a look-up of the account is under way, it does for this one too. */
   | { is: 'lookUp'; isUrgent: boolean }
   /** Likewise if one of its commits is being verified. */
-  | { is: 'verify'; commit: Commit; key: string }
-  | { is: 'enqueue'; job: Job; isUrgent: boolean; retry?: { at: number; isPause: boolean } }
-  | { is: 'visit'; plan: Plan }
-  | { is: 'append'; proof: Proof }
+  | { is: 'verify'; commit: StreamCommit; key: string }
+  | { is: 'enqueue'; job: VisitJob; isUrgent: boolean; retry?: { at: number; isPause: boolean } }
+  | { is: 'visit'; plan: VisitPlan }
+  | { is: 'append'; proof: CommitProof }
   | { is: 'retire'; report: Report }
   /** `forget` drops a row that has no copy. `erase` deletes the copy too, on the user's word. */
   | { is: 'forget' | 'erase' }

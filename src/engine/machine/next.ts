@@ -3,20 +3,20 @@ import { type Account, ASK } from './account.ts'
 import { asksAfterBreak, onWanted } from './checks.ts'
 import { onCommit, onVerified, settleWaiting } from './commits.ts'
 import { doubtIdentity, onResolved, resolve } from './identity.ts'
-import type { Circumstances, Effect, Hint, Input } from './messages.ts'
-import { ask, claimRev, fail, type Step } from './step.ts'
+import type { Situation, Effect, Hint, Input } from './messages.ts'
+import { ask, claimRev, fail, type Transition } from './step.ts'
 import { onStarted, onVisited } from './visits.ts'
 
 /** Gives the account as the input leaves it, and what has to be done. Its arguments stay as they are. */
-export function next(account: Account, input: Input, circumstances: Circumstances): [Account, Effect[]] {
-  const step: Step = { ...circumstances, account: { ...account }, effects: [] }
+export function next(account: Account, input: Input, situation: Situation): [Account, Effect[]] {
+  const step: Transition = { ...situation, account: { ...account }, effects: [] }
   if (account.state.is !== 'removed' || input.is === 'faulted') take(step, input)
   if (step.account.state.is === 'removed') step.account.waiting = []
   else settleWaiting(step)
   return [step.account, step.effects]
 }
 
-function take(step: Step, input: Input): void {
+function take(step: Transition, input: Input): void {
   const { account } = step
   switch (input.is) {
     case 'wanted':
@@ -56,7 +56,7 @@ function take(step: Step, input: Input): void {
 }
 
 /** A hint that agrees with what is known costs nothing, unless a visit may be about to show otherwise. */
-function onHint(step: Step, hint: Hint): void {
+function onHint(step: Transition, hint: Hint): void {
   const { state, status, asks, tip } = step.account
   const isSure = status === 'active' && state.is !== 'visiting' && !(asks & (ASK.repo | ASK.status))
   if (hint.about === 'identity') doubtIdentity(step)

@@ -2,10 +2,10 @@
 import { hostOf } from '../../format/account/did-document.ts'
 import { compareRevs } from '../../format/repo/rev.ts'
 import { backoff } from '../../runtime/backoff.ts'
-import type { Commit } from '../commit.ts'
+import type { StreamCommit } from '../commit.ts'
 import { hasGone } from '../../format/account/status.ts'
-import { type Account, ASK, isHeld, type Job } from './account.ts'
-import type { Circumstances, CommitOutcome, Effect, Failed, Report } from './messages.ts'
+import { type Account, ASK, isHeld, type VisitJob } from './account.ts'
+import type { Situation, CommitOutcome, Effect, Failed, Report } from './messages.ts'
 
 /** An account's visits are at least this far apart, whatever the relay sends. */
 const SPACING = 500
@@ -18,12 +18,12 @@ const TRIES_IF_UNKNOWN = 5
 export const RECHECKS = { count: 3, first: 1000, factor: 5, last: 25_000 }
 
 /** `account` is a copy, which the step changes in place. */
-export interface Step extends Circumstances {
+export interface Transition extends Situation {
   account: Account
   effects: Effect[]
 }
 
-export function follows({ era }: Circumstances): boolean {
+export function follows({ era }: Situation): boolean {
   return era !== undefined
 }
 
@@ -36,12 +36,15 @@ export function laterRev(a: string | undefined, b: string | undefined): string |
   return compareRevs(a, b) > 0 ? a : b
 }
 
-export function reportOn({ did, name }: Pick<Job, 'did' | 'name'>, facts: Omit<Report, 'account'>): Report {
+export function reportOn(
+  { did, name }: Pick<VisitJob, 'did' | 'name'>,
+  facts: Omit<Report, 'account'>,
+): Report {
   return { account: name ?? did, did, ...facts }
 }
 
 /** Opens these questions, and sees to it that a visit will answer them. */
-export function ask(step: Step, asks: number): void {
+export function ask(step: Transition, asks: number): void {
   const { account, now } = step
   const { state } = account
   if (state.is === 'visiting') {
@@ -67,7 +70,7 @@ export function ask(step: Step, asks: number): void {
 }
 
 /** Notes a rev that someone says the account has reached, and asks for the repo. */
-export function claimRev(step: Step, rev: string | undefined, isSigned: boolean): void {
+export function claimRev(step: Transition, rev: string | undefined, isSigned: boolean): void {
   const { account } = step
   if (isSigned) account.signedRev = laterRev(rev, account.signedRev)
   else account.hintedRev = laterRev(rev, account.hintedRev)
@@ -77,26 +80,33 @@ export function claimRev(step: Step, rev: string | undefined, isSigned: boolean)
 }
 
 /** Drops a commit, and keeps only its word that there is such a rev. */
-export function giveUp(step: Step, { rev }: Commit, outcome: CommitOutcome): void {
+export function giveUp(step: Transition, { rev }: StreamCommit, outcome: CommitOutcome): void {
   claimRev(step, rev, false)
   step.effects.push({ is: 'count', outcome })
 }
 
 /** An account whose live changes are held up goes ahead of the backfill. */
-export function isUrgent(step: Step): boolean {
+export function isUrgent(step: Transition): boolean {
   const { asks } = step.account
   return follows(step) && isHeld(step.account) && ((asks & ASK.repo) !== 0 || (asks & ASK.check) === 0)
 }
 
 /** The PDS that the job has to wait for. Undefined if the copy alone may answer the asks. */
-export function hostFor({ status, asks, tip, identity }: Account, { listedRev }: Job): string | undefined {
+export function hostFor(
+  { status, asks, tip, identity }: Account,
+  { listedRev }: VisitJob,
+): string | undefined {
   if (status !== 'active' || asks & (ASK.repo | ASK.status | ASK.audit)) return hostOf(identity)
   // What is left is a routine check, which a list's rev may answer, or else only the handle.
   const hasAnswer = asks & ASK.check ? listedRev !== undefined : tip !== undefined
   return hasAnswer ? undefined : hostOf(identity)
 }
 
-export function enqueue(step: Step, job: Job, more: Partial<Extract<Effect, { is: 'enqueue' }>> = {}): void {
+export function enqueue(
+  step: Transition,
+  job: VisitJob,
+  more: Partial<Extract<Effect, { is: 'enqueue' }>> = {},
+): void {
   const { account } = step
   account.state = { is: 'queued' }
   const host = hostFor(account, job)
@@ -104,7 +114,7 @@ export function enqueue(step: Step, job: Job, more: Partial<Extract<Effect, { is
 }
 
 /** Ends the work on an account. Any asks that are left, and any recheck, make it due again. */
-export function rest(step: Step, asks: number, wait = SPACING): void {
+export function rest(step: Transition, asks: number, wait = SPACING): void {
   const { account, now } = step
   account.asks = asks
   if (asks !== 0) account.state = { is: 'due', at: now + wait }
@@ -114,7 +124,7 @@ export function rest(step: Step, asks: number, wait = SPACING): void {
   } else account.state = { is: hasGone(account) ? 'gone' : 'current' }
 }
 
-export function fail(step: Step, job: Job, { error, message, isUnknown }: Failed): void {
+export function fail(step: Transition, job: VisitJob, { error, message, isUnknown }: Failed): void {
   const { account, effects } = step
   account.failures++
   account.error = message
@@ -129,7 +139,7 @@ export function fail(step: Step, job: Job, { error, message, isUnknown }: Failed
 }
 
 /** For an account that has gone, on the word of its PDS or of a tombstone. Claimed revs stay, for if it returns. */
-export function retire(step: Step, job: Job, status: string, asksLeft: number): void {
+export function markGone(step: Transition, job: VisitJob, status: string, asksLeft: number): void {
   const { account } = step
   account.status = status
   account.tip = account.activeAt = account.error = undefined

@@ -2,7 +2,7 @@
 import { compareRevs } from '../../format/repo/rev.ts'
 import { backoff } from '../../runtime/backoff.ts'
 import { hasGone } from '../../format/account/status.ts'
-import { type Account, ASK, isHeld, type Job, type State } from './account.ts'
+import { type Account, ASK, isHeld, type VisitJob, type State } from './account.ts'
 import { adopt, believesKey, resolve } from './identity.ts'
 import type { Input, Updated } from './messages.ts'
 import {
@@ -14,8 +14,8 @@ import {
   markChecked,
   reportOn,
   rest,
-  retire,
-  type Step,
+  markGone,
+  type Transition,
 } from './step.ts'
 
 /** The wait after a visit that has worked, but has not reached a claimed rev or has had no word on the status. */
@@ -26,11 +26,11 @@ const TRIES_FOR_HINT = 4
 type Visiting = Extract<State, { is: 'visiting' }>
 
 /** A gateway may be behind the stream, so once an account's commits are followed, only its PDS is asked. */
-function isDirect(step: Step): boolean {
+function isDirect(step: Transition): boolean {
   return !step.hasGateway || (follows(step) && isHeld(step.account))
 }
 
-export function onStarted(step: Step, job: Job): void {
+export function onStarted(step: Transition, job: VisitJob): void {
   const { account } = step
   const { asks } = account
   if (account.state.is !== 'queued') return
@@ -51,7 +51,7 @@ export function onStarted(step: Step, job: Job): void {
   })
 }
 
-export function onVisited(step: Step, input: Extract<Input, { is: 'visited' }>): void {
+export function onVisited(step: Transition, input: Extract<Input, { is: 'visited' }>): void {
   const { account } = step
   const { state: visit } = account
   if (visit.is !== 'visiting') return
@@ -72,7 +72,7 @@ export function onVisited(step: Step, input: Extract<Input, { is: 'visited' }>):
   if (result.is === 'updated') return onUpdated(step, { ...visit, again: again | afterGateway }, result)
   if (result.is === 'gone') {
     markChecked(account, visit.startedAt, visit.era)
-    return retire(step, job, result.status, again)
+    return markGone(step, job, result.status, again)
   }
   account.asks |= again
   if (result.is === 'failed') return fail(step, job, result)
@@ -82,7 +82,7 @@ export function onVisited(step: Step, input: Extract<Input, { is: 'visited' }>):
   enqueue(step, job)
 }
 
-function onUpdated(step: Step, { job, again, startedAt, era }: Visiting, result: Updated): void {
+function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, result: Updated): void {
   const { account } = step
   const { asks } = account
   const { outcome, rev, received, isStatusChecked, fault } = result

@@ -1,6 +1,6 @@
 // Live commits: the version that they have to follow, and their way into the journal and the outbox.
 import { existsSync } from 'node:fs'
-import type { Proof } from '../../engine/commit.ts'
+import type { CommitProof } from '../../engine/commit.ts'
 import type { Tip } from '../../engine/machine/account.ts'
 import { compare, spanOf } from '../../format/bytes/buffers.ts'
 import { formatCid } from '../../format/bytes/cid.ts'
@@ -52,7 +52,7 @@ export class Commits {
     return { cid, rev: rev ?? undefined, root, key }
   }
 
-  append(did: string, proof: Proof): void {
+  append(did: string, proof: CommitProof): void {
     const { folder, courier, isFed } = this.#parts
     const { cid, rev, root, body: blocks } = proof
     const own = this.#ownOf(folder.ledger.files(did))
@@ -71,7 +71,7 @@ export class Commits {
   }
 
   /** In key order, as a comparison of two files gives them. */
-  #changesOf(did: string, { operations, blocks, rev }: Proof, endings: string[]): LineFields[] {
+  #changesOf(did: string, { operations, blocks, rev }: CommitProof, endings: string[]): LineFields[] {
     return operations
       .filter(({ key, before, after }) => before !== after && this.wants(key, endings))
       .sort((a, b) => compare(spanOf(a.key), spanOf(b.key)))

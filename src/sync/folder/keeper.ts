@@ -1,9 +1,9 @@
 // The engine's keeper for a synced folder. It may hold a user's last copy, so it loses nothing.
 import { existsSync } from 'node:fs'
-import type { Proof } from '../../engine/commit.ts'
+import type { CommitProof } from '../../engine/commit.ts'
 import type { Fetched, Keeper, Notes, Rows } from '../../engine/keeper.ts'
 import type { Tip } from '../../engine/machine/account.ts'
-import type { Plan } from '../../engine/machine/messages.ts'
+import type { VisitPlan } from '../../engine/machine/messages.ts'
 import type { Identity } from '../../format/account/did-document.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { Session } from '../../net/identity/session.ts'
@@ -57,7 +57,7 @@ export class FolderKeeper implements Keeper {
     return this.#parts.courier.isBehind
   }
 
-  append(did: string, proof: Proof): void {
+  append(did: string, proof: CommitProof): void {
     this.#commits.append(did, proof)
   }
 
@@ -79,7 +79,7 @@ export class FolderKeeper implements Keeper {
     return this.#locked(did, isSound).catch((error: unknown) => this.#rethrowIfFatal(error) ?? false)
   }
 
-  confirm(identity: Identity, rev: string | undefined): Promise<boolean> {
+  checkWithoutPds(identity: Identity, rev: string | undefined): Promise<boolean> {
     const { did, signingKey } = identity
     return this.#locked(did, async () => {
       if (rev !== undefined) await catchUp(this.#parts, did)
@@ -97,7 +97,7 @@ export class FolderKeeper implements Keeper {
   }
 
   /** The journal is applied first, so a download knows nothing of it. */
-  fetch(session: Session, plan: Plan, slot: Slot): Promise<Fetched> {
+  fetch(session: Session, plan: VisitPlan, slot: Slot): Promise<Fetched> {
     return this.#locked(plan.job.did, async () => {
       await catchUp(this.#parts, plan.job.did)
       return new Update(this.#parts, session, plan, slot).run()

@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs'
 import { download, type DownloadRequest } from '../../engine/client/download.ts'
 import type { Revision } from '../../engine/client/replace.ts'
 import type { Fetched } from '../../engine/keeper.ts'
-import type { Plan } from '../../engine/machine/messages.ts'
+import type { VisitPlan } from '../../engine/machine/messages.ts'
 import { hostOf, type Identity } from '../../format/account/did-document.ts'
 import type { Session } from '../../net/identity/session.ts'
 import type { Slot } from '../../runtime/concurrency/scheduler.ts'
@@ -42,10 +42,10 @@ export async function noteMove(
 export class Update {
   readonly #parts: KeeperParts
   readonly #session: Session
-  readonly #plan: Plan
+  readonly #plan: VisitPlan
   readonly #slot: Slot
 
-  constructor(parts: KeeperParts, session: Session, plan: Plan, slot: Slot) {
+  constructor(parts: KeeperParts, session: Session, plan: VisitPlan, slot: Slot) {
     this.#parts = parts
     this.#session = session
     this.#plan = plan
