@@ -212,7 +212,7 @@ export class HttpClient {
         await this.#budgets.requireNoPause(host, options)
         const path = url.pathname + url.search
         data = await protocol.send(dispatcher, { origin, path, method: 'GET', signal, headers })
-        const response = new UpstreamResponse(host, data, { explain, release, onBytes: this.#onBytes })
+        const response = new UpstreamResponse(url, data, { explain, release, onBytes: this.#onBytes })
         await this.#budgets.pauseIfAsked(host, options, response.status, response.header)
         isAnswering = response.status < 500
         if (!permit.shouldRequeue(response.status)) return response

@@ -234,7 +234,8 @@ export class Xrpc {
     })
   }
 
-  async #query(query: Query, isKnownPds = false): Promise<UpstreamResponse> {
+  /** `knownPds` is a host that has just answered `describeServer`. */
+  async #query(query: Query, knownPds?: string): Promise<UpstreamResponse> {
     const { base, method, params, options, refusal, notFound } = query
     const url = urlOf(base, method, params)
     const response = await this.#client.get(url, options)
@@ -246,7 +247,7 @@ export class Xrpc {
     const message = typeof body?.message === 'string' ? body.message : undefined
     const said = message === undefined ? name : `${name}: ${message}`
     const subject = typeof params.did === 'string' ? `${method} of ${params.did}` : method
-    const final = status >= 400 && status < 500 && 'did' in params && isAccountErrorCode(name)
+    const final = 'did' in params && isAccountRefusal(status, name)
     const code = final ? name : refusal?.(name, status, message ?? '')
     const origin = { did: String(params.did), url: base, trusted: options.trusted, signal: options.signal }
     const isOfAccount = final || (name === 'NotFound' && notFound === 'RepoNotFound')
@@ -258,14 +259,15 @@ export class Xrpc {
       throw options.patience && host !== url.host ? redirected(error, host) : error
     }
 
-    if (witness === 'pds' && isKnownPds) {
+    if (witness === 'pds' && host === knownPds) {
       if (isOfAccount && (await this.#saysActive(origin)))
         throw upstreamFailure(`${answer}, but its getRepoStatus says that it is active`)
       throw new GatewayError(notFound, answer, { witness })
     }
     // The PDS may have come up only just now, so the call is made again.
-    if (witness === 'pds' && (await this.#describesItself(base, options.signal)))
-      return this.#query(query, true)
+    const speaker = host === url.host ? base : baseOf(response.url)
+    if (witness === 'pds' && !knownPds && (await this.#describesItself(speaker, options.signal)))
+      return this.#query(query, host)
     // With no witness, this is only a reason to ask the PDS.
     if (witness !== 'pds' && notFound === 'RepoNotFound') throw new GatewayError(notFound, answer)
     const doubt = witness === 'pds' ? 'it does not answer describeServer as a PDS would' : 'it is not the PDS'
@@ -291,7 +293,7 @@ export class Xrpc {
     return 'pds'
   }
 
-  /** Whether the call is redirected to that host too, and that does not then call the account active. */
+  /** Whether the call is redirected to that host too, and that says in `getRepoStatus` that the account has gone. */
   async #isDelegated({ did, url, signal }: Origin, method: string, host: string): Promise<boolean> {
     const limit = method === 'getRepo' ? method : undefined
     let response: UpstreamResponse | undefined
@@ -303,7 +305,10 @@ export class Xrpc {
         signal,
       })
       if (response.host !== host) return false
-      return method !== 'getRepoStatus' || (await response.json(MAX_ERROR_SIZE))?.active !== true
+      if (method !== 'getRepoStatus') return true
+      const body = await response.json(MAX_ERROR_SIZE)
+      if (response.status === 200) return body?.did === did && body.active === false
+      return isAccountRefusal(response.status, body?.error)
     } catch (error) {
       if (error instanceof GatewayError) return false
       throw error
@@ -323,6 +328,12 @@ export class Xrpc {
   }
 }
 
+/** An outage says nothing of an account, whatever name it comes with. */
+function isAccountRefusal(status: number, name: unknown): name is AccountErrorCode {
+  const isRefusal = status >= 400 && status < 500 && status !== 408 && status !== 429
+  return isRefusal && typeof name === 'string' && isAccountErrorCode(name)
+}
+
 function optionsOf({ trusted, patience, signal, onWait }: Origin): Partial<GetOptions> {
   return { trusted, patience, signal, onWait }
 }
@@ -333,6 +344,11 @@ function urlOf(base: string, method: string, params: Params): URL {
     for (const each of [value ?? []].flat()) url.searchParams.append(name, each)
   }
   return url
+}
+
+/** The base URL of the service that a call was redirected to. */
+function baseOf({ origin, pathname }: URL): string {
+  return origin + (/^(.*)\/xrpc\/[^/]+$/.exec(pathname)?.[1] ?? '')
 }
 
 /** Whose word the answer of `host` is, if it is the host that the call was sent to. */

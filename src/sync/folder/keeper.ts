@@ -1,9 +1,9 @@
 // The engine's keeper for a synced folder. It may hold a user's last copy, so it loses nothing.
 import { existsSync } from 'node:fs'
-import type { Proof } from '../../engine/commit.ts'
+import type { CommitProof } from '../../engine/commit.ts'
 import type { Fetched, Keeper, Notes, Rows } from '../../engine/keeper.ts'
 import type { Tip } from '../../engine/machine/account.ts'
-import type { Plan } from '../../engine/machine/messages.ts'
+import type { VisitPlan } from '../../engine/machine/messages.ts'
 import type { Identity } from '../../format/account/did-document.ts'
 import { messageOf } from '../../format/errors.ts'
 import type { Session } from '../../net/identity/session.ts'
@@ -15,7 +15,7 @@ import { catchUp } from './catch-up.ts'
 import { Commits } from './commits.ts'
 import { prepareHandle } from './handles.ts'
 import { endsTheRun, type KeeperParts } from './parts.ts'
-import { erase, retire } from './removal.ts'
+import { erase, isPruned, retire } from './removal.ts'
 import { rowsOf } from './rows.ts'
 import { noteMove, servedBy, Update } from './update.ts'
 
@@ -57,13 +57,14 @@ export class FolderKeeper implements Keeper {
     return this.#parts.courier.isBehind
   }
 
-  append(did: string, proof: Proof): void {
+  append(did: string, proof: CommitProof): void {
     this.#commits.append(did, proof)
   }
 
   /** Only a file that has been touched is read. */
-  async isIntact(did: string): Promise<boolean> {
+  async isIntact(did: string, status: string): Promise<boolean> {
     const { folder, tellsHandles } = this.#parts
+    if (status !== 'active') return !(isPruned(this.#parts, status) && this.hasCopy(did))
     if (tellsHandles && folder.told.of(did).owesHandle) return false
     const files = this.#filesOf(did)
     const isUntouched = (): boolean =>
@@ -78,7 +79,7 @@ export class FolderKeeper implements Keeper {
     return this.#locked(did, isSound).catch((error: unknown) => this.#rethrowIfFatal(error) ?? false)
   }
 
-  confirm(identity: Identity, rev: string | undefined): Promise<boolean> {
+  checkWithoutPds(identity: Identity, rev: string | undefined): Promise<boolean> {
     const { did, signingKey } = identity
     return this.#locked(did, async () => {
       if (rev !== undefined) await catchUp(this.#parts, did)
@@ -88,7 +89,7 @@ export class FolderKeeper implements Keeper {
         if (found.is !== 'sound' || found.version.rev !== rev || file.owesChanges) return false
         if (!(await file.isSignedBy(signingKey))) return false
       }
-      if (rev !== undefined) await noteMove(this.#parts, identity, rev, this.#filesOf(did))
+      if (rev !== undefined) await noteMove(this.#parts, identity, this.#filesOf(did), false)
       const tellHandle = await prepareHandle(this.#parts, identity, true)
       tellHandle()
       return true
@@ -96,7 +97,7 @@ export class FolderKeeper implements Keeper {
   }
 
   /** The journal is applied first, so a download knows nothing of it. */
-  fetch(session: Session, plan: Plan, slot: Slot): Promise<Fetched> {
+  fetch(session: Session, plan: VisitPlan, slot: Slot): Promise<Fetched> {
     return this.#locked(plan.job.did, async () => {
       await catchUp(this.#parts, plan.job.did)
       return new Update(this.#parts, session, plan, slot).run()
