@@ -72,6 +72,18 @@ async function holding(repo, settings) {
   return { upstream, gateway, account, cold: await gateway.getRepo(repo.did, '', ZSTD) }
 }
 
+/** Makes the value once for each repo. */
+function oncePerRepo(make) {
+  const made = new Map()
+  return async (repo) => {
+    if (!made.has(repo)) made.set(repo, await make(repo))
+    return made.get(repo)
+  }
+}
+
+/** What a gateway with an empty cache answers. */
+const freshResponse = oncePerRepo(async (repo) => (await holding(repo)).cold)
+
 async function patchedGateway(pair = versions) {
   const held = await holding(pair[0])
   hostVersions(held.upstream, pair)
@@ -98,7 +110,7 @@ describe('the gateway', async () => {
       expectRepo(patched, pair[1].starLite())
       expect(patched.headers['transfer-encoding']).toBe(coding)
       expect(patched.headers.etag).not.toBe(cold.headers.etag)
-      expectAlike(patched, (await holding(pair[1])).cold)
+      expectAlike(patched, await freshResponse(pair[1]))
       expectAlike(patched, await gateway.getRepo(did, '', ZSTD))
       // The index is stored, and not sent.
       const { frame, index } = splitFile(savedPartOf(readFileSync(snapshotIn(gateway))))
@@ -135,10 +147,10 @@ describe('the gateway', async () => {
     const { index } = splitFile(savedPartOf(readFileSync(snapshotIn(gateway))))
     expect(index.segments.some(({ flushed }) => flushed)).toBe(true)
     const held = await gateway.getRepo(did, '', ZSTD)
-    expect(held.headers.etag).not.toBe((await holding(first)).cold.headers.etag)
+    expect(held.headers.etag).not.toBe((await freshResponse(first)).headers.etag)
 
     hostVersions(upstream, versions)
-    expectAlike(await gateway.getRepo(did, '', ZSTD), (await holding(second)).cold)
+    expectAlike(await gateway.getRepo(did, '', ZSTD), await freshResponse(second))
   })
 
   test('folds its journal to the same bytes', async () => {
@@ -150,7 +162,7 @@ describe('the gateway', async () => {
     await gateway.getRepo(did, '', ZSTD)
     relay.emit('#commit', commitEvent(first, second))
     await relay.delivered()
-    expectAlike(await gateway.getRepo(did, '', ZSTD), (await holding(second)).cold)
+    expectAlike(await gateway.getRepo(did, '', ZSTD), await freshResponse(second))
     expect(account.calls.getRepo).toBe(1)
   })
 
@@ -165,7 +177,7 @@ describe('the gateway', async () => {
     expectRepo(slice, await convert(first.car(), 'car', { collections: FOLLOW }))
 
     hostVersions(upstream, versions)
-    expectAlike(await gateway.getRepo(did, '', ZSTD), (await holding(second)).cold)
+    expectAlike(await gateway.getRepo(did, '', ZSTD), await freshResponse(second))
     expect([account.whole, splitFile(savedPartOf(readFileSync(snapshotIn(gateway)))).index]).toEqual([
       0,
       expect.anything(),
@@ -234,17 +246,17 @@ describe('the gateway', async () => {
     const { upstream, gateway, account } = await holding(first)
     damage(snapshotIn(gateway), place, savedPartOf)
     hostVersions(upstream, versions)
-    expectAlike(await gateway.getRepo(did, '', ZSTD), (await holding(second)).cold)
+    expectAlike(await gateway.getRepo(did, '', ZSTD), await freshResponse(second))
     expect(account.whole).toBe(downloads)
   })
 })
 
 /** The `.star-lite.zst` of a fresh conversion. */
-async function fileOf(repo) {
+const fileOf = oncePerRepo(async (repo) => {
   const { cwd, read } = await folderWith({ 'in.car': repo.shuffledCar() })
   await convertFile(join(cwd, 'in.car'), join(cwd, 'out.star-lite.zst'))
   return read('out.star-lite.zst')
-}
+})
 
 describeWith(['curl', 'zstd', 'chromium'], 'other decoders', () => {
   const visit = useChromium()
@@ -378,7 +390,7 @@ describe('a saved file', () => {
   test('that has no index, as from curl, is set aside by get if its first bytes are garbled', async () => {
     const upstream = await scoped(startStandIn())
     hostVersions(upstream, [first])
-    const garbled = splitFile(await fileOf(first)).frame.fill('x', 9, 25)
+    const garbled = Buffer.from(splitFile(await fileOf(first)).frame).fill('x', 9, 25)
     const { command, read, cwd } = await folderWith({ [NAME]: garbled }, upstream.url)
     expect((await command(`get ${did} -o ${NAME}`)).stderr).toContain('was damaged')
     expectBytes(read(namesIn(cwd).find((name) => name.includes('damaged'))), garbled)

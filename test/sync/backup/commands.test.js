@@ -7,6 +7,7 @@ import { Backup } from '../../../src/sync/backup/index.ts'
 import { SyncRun } from '../../../src/sync/run.ts'
 import { cidsOf, flipByte, postsOf, prepare, sound } from './support.js'
 import { blobOf } from '../../support/blobs.js'
+import { useFastClock } from '../../support/clock.js'
 import { BIN } from '../../support/command.js'
 import { linesOf, onTerminal } from '../../support/folder.js'
 import { startGateway } from '../../support/gateway.js'
@@ -133,12 +134,11 @@ test('the folder as it is before any write of a run is one that the next run com
   await world.backup()
   await world.commit(postsOf({ a }))
   await world.backup()
-  const between = Date.now()
   await world.rotate(2)
   const { rev } = world.repo
   await world.commit(postsOf({ c }))
   world.blobs = [c]
-  await until(() => Date.now() > between + 3000)
+  useFastClock().skip(60_001)
 
   // This run keeps a version, saves a log and a blob, and expires the first version. A copy is what a kill would leave.
   const copies = []
@@ -149,7 +149,7 @@ test('the folder as it is before any write of a run is one that the next run com
     cpSync(world.dir, `${world.dir}-${copies.push(`${world.dir}-${copies.length + 1}`)}`, { recursive: true })
     isCopying = false
   })
-  const { versions } = await world.backup({ keep: '3s' }).finally(restore)
+  const { versions } = await world.backup({ keep: '60s' }).finally(restore)
   expect([versions, copies.length > 15]).toEqual([{ kept: 1, expired: 1 }, true])
 
   for (const copy of copies) {
