@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import { defineConfig } from 'vitest/config'
+import { BaseSequencer } from 'vitest/node'
 
 /** `npm run test:long` runs these, so that `npm test` stays quick. */
 const LONG = [
@@ -18,9 +19,37 @@ const LONG = [
   'test/web/*.test.js',
 ]
 const SUITES = {
-  long: { include: LONG, maxWorkers: 2 },
-  // These install from the npm registry and rebuild dist/, so they run apart from the rest.
+  // A test with half a minute of work takes several times that while other files share its cores.
+  long: { include: LONG, testTimeout: 300_000, maxWorkers: 4 },
+  // These install from the npm registry and build an image, so they run apart from the rest.
   package: { include: ['test/package/*.test.js'], testTimeout: 1_200_000, fileParallelism: false },
+}
+
+/** These start first, so that none is left to run alone at the end. Vitest would take them for quick, as they are short. */
+const SLOWEST = [
+  'test/gateway/following-at-scale.test.js',
+  'test/gateway/patching-at-scale.test.js',
+  'test/docs/guide.test.js',
+  'test/sync/backup/reference.test.js',
+  'test/gateway/streaming.test.js',
+  'test/sync/at-scale.test.js',
+  'test/net/namespace/network.test.js',
+  'test/fuzz/fuzz.test.js',
+  'test/gateway/process.test.js',
+  'test/gateway/hostile.test.js',
+  'test/sync/reference-limits.test.js',
+  'test/engine/simulation.test.js',
+  'test/cli/pipes.test.js',
+]
+
+class SlowestFirst extends BaseSequencer {
+  async sort(files) {
+    const rankOf = ({ moduleId }) => {
+      const rank = SLOWEST.findIndex((path) => moduleId.endsWith(path))
+      return rank < 0 ? SLOWEST.length : rank
+    }
+    return (await super.sort(files)).sort((a, b) => rankOf(a) - rankOf(b))
+  }
 }
 
 // Most of a short test is the start of a thread or a process, which Node's cache of compiled code shortens.
@@ -30,6 +59,7 @@ export default defineConfig(({ mode }) => ({
   test: {
     testTimeout: 120_000,
     hookTimeout: 120_000,
+    sequence: { sequencer: SlowestFirst },
     // Node runs the TypeScript itself, as it does in the worker threads, so the tests see no transformed code.
     experimental: { viteModuleRunner: false, nodeLoader: false },
     ...(SUITES[mode] ?? {

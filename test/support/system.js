@@ -40,11 +40,15 @@ export async function freePort(wanted) {
   }
 }
 
-/** Resolves to the condition's first truthy result. */
+/** Resolves to the condition's first truthy result. A costly one is tried less often, so as not to slow what it waits for. */
 export async function until(condition, limit = 15_000) {
-  for (const deadline = Date.now() + limit; Date.now() < deadline; await setTimeout(10)) {
-    const result = await condition()
+  for (const deadline = Date.now() + limit; Date.now() < deadline;) {
+    const start = process.hrtime.bigint()
+    const pending = condition()
+    const cost = Number(process.hrtime.bigint() - start) / 1e6
+    const result = await pending
     if (result) return result
+    await setTimeout(Math.min(10 + 4 * cost, 500))
   }
   throw new Error(`gave up waiting for ${condition}`)
 }

@@ -12,7 +12,7 @@ import { scoped } from '../../support/suite.js'
 import { until } from '../../support/system.js'
 import { C, D, prepare } from '../support.js'
 
-export const eventually = (read, timeout = 20_000) => expect.poll(read, { timeout, interval: 10 })
+export const eventually = (read, timeout = 20_000) => expect.poll(read, { timeout, interval: 30 })
 
 /** An account at the stand-in. `write` makes its next version, and gives the event without sending it. */
 async function accountAt(upstream, seed, size) {
