@@ -221,11 +221,11 @@ export class Process {
           proof.isTrue,
           `a commit was delivered that ${identityOf(world.accounts.get(did)).signingKey} never made`,
         )
+        assert(!this.#visiting.has(did), 'a commit was delivered during a visit')
         assert(
           proof.previousRoot === copies[did]?.root,
           'a commit was delivered that does not follow the copy',
         )
-        assert(!this.#visiting.has(did), 'a commit was delivered during a visit')
         assert(rows[did].status === 'active', 'a commit was delivered for an account that has gone')
         copies[did] = proof
       },
