@@ -53,7 +53,8 @@ export class Engine {
   readonly #verifying = new Set<string>()
   /** No list or name brings these back while the run lasts. */
   readonly #removed = new Set<string>()
-  #workingOffUntil = 0
+  /** The last host that has worked off some of a long queue. */
+  #workingOff = { host: NO_HOST, until: 0 }
 
   constructor(options: EngineOptions) {
     const { keeper, network, tasks, places, newQueue, cacheSize = 2000 } = options
@@ -168,7 +169,12 @@ export class Engine {
     if (this.lookUps.waiting >= scale * READ_AHEAD.lookUps) return false
     if (this.#visits.waiting < scale * READ_AHEAD.visits) return true
     // Those that wait are for hosts that are paused or silent, and the next accounts may not be.
-    return !this.#visits.isBusy && this.#options.tasks.clock.now() > this.#workingOffUntil
+    const { host, until } = this.#workingOff
+    return !this.#visits.isBusy && !(this.#options.tasks.clock.now() < until && this.#hasLongQueue(host))
+  }
+
+  #hasLongQueue(host: string): boolean {
+    return this.#visits.countsOf(host).waiting >= LONG_QUEUE.visits
   }
 
   #takeDue(did: string): void {
@@ -278,11 +284,9 @@ export class Engine {
     const { keeper, network, tasks } = this.#options
     const { did } = plan.job
     const { result, refreshed } = await network.visit(this.#accounts.get(did) as Account, plan, slot)
-    if (
-      result.is === 'updated' &&
-      this.#visits.countsOf(plan.job.host ?? NO_HOST).waiting >= LONG_QUEUE.visits
-    )
-      this.#workingOffUntil = tasks.clock.now() + LONG_QUEUE.time
+    const { host = NO_HOST } = plan.job
+    if (result.is === 'updated' && this.#hasLongQueue(host))
+      this.#workingOff = { host, until: tasks.clock.now() + LONG_QUEUE.time }
     const tip = keeper.tipOf(did)
     this.#visiting.delete(did)
     this.#send(did, {

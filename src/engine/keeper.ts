@@ -60,7 +60,7 @@ export interface Keeper {
   /** Brings the copy up to its host's version. */
   fetch(session: Session, plan: VisitPlan, slot: Slot): Promise<Fetched>
   /** Fetches whatever is kept beside the repo, with retries of its own. Resolves to the bytes received. */
-  fetchRest(session: Session): Promise<number>
+  fetchRest(session: Session, slot: Slot): Promise<number>
   /** Tells the consumer at once that the account has gone. It may go on to delete the copy. */
   retire(did: string, status: string): Promise<void>
   /** Deletes the copy and the row. */

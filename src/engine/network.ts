@@ -131,7 +131,7 @@ export class HttpNetwork implements Network {
     const { value, statusChecked } = visited
     const updated: Updated = { is: 'updated', ...value, isStatusChecked: statusChecked }
     await slot.work()
-    return keeper.fetchRest(session).then(
+    return keeper.fetchRest(session, slot).then(
       (received) => ({ ...updated, received: value.received + received }),
       (error: unknown) => ({ ...updated, fault: this.#failed(error) }),
     )

@@ -127,6 +127,18 @@ describe('a visit that ends below a claimed rev', () => {
   ])
 })
 
+describe('a PDS that says the account has gone', () => {
+  const gone = visited({ is: 'gone', status: 'deleted' })
+  // prettier-ignore
+  table([
+    ['is believed at once', CURRENT, [hint('status'), BEGIN, gone], 'gone, retire inactive'],
+    ["is asked again after a new account's commit", newAccount(did), [commit(2, { hasRoom: false }), times(4, BEGIN, gone)], 'due in 8000'],
+    ['four times', newAccount(did), [commit(2, { hasRoom: false }), times(5, BEGIN, gone)], 'gone, retire inactive'],
+    ['is asked again after word that it is back', GONE, [hint('status', { isActive: true }), BEGIN, gone], 'due in 1000, retire inactive'],
+    ['is asked twice more after an identity event', CURRENT, [hint('identity'), hint('status'), times(2, BEGIN, gone)], 'due in 2000'],
+  ])
+})
+
 describe('an identity event', () => {
   const event = hint('identity')
   // prettier-ignore

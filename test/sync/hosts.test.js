@@ -126,3 +126,23 @@ test('healthy hosts are served at once while a third of the hosts never answer',
   await expect(sync({ accounts: dids, onResult, signal: stop.signal })).rejects.toBe('done')
   expect([new Set(outcomes), timedOut]).toEqual([new Set(['downloaded']), 0])
 })
+
+test('hosts that send a byte at a time hold up no other', async () => {
+  const some = repos.slice(0, 6)
+  const { sync, upstream, dids } = await prepare(some)
+  for (const repo of some.slice(0, 4)) {
+    const drip = async (_request, response) => {
+      startCar(response)
+      for (const byte of repo.car().subarray(0, -1))
+        if (!response.destroyed) await setTimeout(100, response.write(Buffer.of(byte)))
+      hasDripped ||= !response.destroyed
+      response.destroy()
+    }
+    upstream.host(repo, { pds: (await scoped(serve(drip))).url })
+  }
+  const stop = new AbortController()
+  let [done, hasDripped] = [0, false]
+  const onResult = () => ++done === 2 && stop.abort('done')
+  await expect(sync({ accounts: dids, concurrency: 2, onResult, signal: stop.signal })).rejects.toBe('done')
+  expect(hasDripped).toBe(false)
+})

@@ -23,7 +23,7 @@ const page = (status) => (response) => response.writeHead(status).end('<html>')
 const NO_ANSWERS = [
   ['a 502', page(502)],
   ['a 530', page(530)],
-  ['a 429', refusing(429, 'RateLimitExceeded')],
+  ['a 429', refusing(429, 'RateLimitExceeded', { 'retry-after': '0' })],
   ['a 408', refusing(408, 'Timeout')],
   ["a proxy's 403", page(403)],
   ["a proxy's 404", page(404)],

@@ -1,5 +1,5 @@
 // Fetches the version of a repo that is to take a saved one's place.
-import type { Slot } from '../../runtime/concurrency/scheduler.ts'
+import { PROGRESS, type Slot } from '../../runtime/concurrency/scheduler.ts'
 import { systemClock } from '../../runtime/clock.ts'
 import type { Send } from '../../runtime/compression/packer.ts'
 import { GatewayError, isAccountError } from '../../runtime/errors.ts'
@@ -191,11 +191,14 @@ class Downloader {
 
   async *#counted(body: AsyncIterable<Uint8Array>, length?: number): AsyncGenerator<Uint8Array, void> {
     const { watch, slot } = this.#request
+    let progress = this.#received
     for await (const chunk of watch?.(body, length) ?? body) {
       this.#received += chunk.length
-      await slot?.work()
+      const isProgress = this.#received - progress >= PROGRESS
+      if (isProgress) progress = this.#received
+      if (isProgress) await slot?.work()
       yield chunk
-      if (this.#received < KEEPS_PLACE) slot?.wait()
+      if (isProgress && this.#received < KEEPS_PLACE) slot?.wait()
     }
     await slot?.work()
   }

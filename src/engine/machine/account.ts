@@ -14,6 +14,8 @@ export const ASK = {
   check: 8,
   /** A check that also asks for the status, if the PDS will give it, and reads the copy through for a disk's decay. */
   audit: 16,
+  /** An event has said that it is active, although it is new or has gone. Its PDS may be behind that. */
+  arrival: 32,
 }
 
 /** The version that the copy and its journal lead to, and that the next commit has to follow. */

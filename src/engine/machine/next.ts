@@ -61,6 +61,7 @@ function onHint(step: Transition, hint: Hint): void {
   const isSure = status === 'active' && state.is !== 'visiting' && !(asks & (ASK.repo | ASK.status))
   if (hint.about === 'identity') doubtIdentity(step)
   else if (hint.about === 'status') {
-    if (!(isSure && hint.isActive)) ask(step, ASK.status)
+    if (!(isSure && hint.isActive))
+      ask(step, ASK.status | (hint.isActive && status !== 'active' ? ASK.arrival : 0))
   } else if (!(isSure && tip && hint.rev === tip.rev)) claimRev(step, hint.rev, false)
 }

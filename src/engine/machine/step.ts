@@ -76,7 +76,8 @@ export function claimRev(step: Transition, rev: string | undefined, isSigned: bo
   else account.hintedRev = laterRev(rev, account.hintedRev)
   // A new claim gets all of its tries.
   if (account.error === undefined) account.failures = 0
-  ask(step, hasGone(account) ? ASK.status : ASK.repo)
+  const arrival = rev !== undefined && account.status !== 'active' ? ASK.arrival : 0
+  ask(step, arrival | (hasGone(account) ? ASK.status : ASK.repo))
 }
 
 /** Drops a commit, and keeps only its word that there is such a rev. */

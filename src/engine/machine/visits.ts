@@ -20,8 +20,8 @@ import {
 
 /** The wait after a visit that has worked, but has not reached a claimed rev or has had no word on the status. */
 const UNANSWERED = { first: 1000, last: 3_600_000 }
-/** Anyone can claim a rev with no proof, so that is worth only so many further visits. */
-const TRIES_FOR_HINT = 4
+/** Anyone can make a claim with no proof, so that is worth only so many further visits. */
+const TRIES = { forHint: 4, forMove: 2 }
 
 type Visiting = Extract<State, { is: 'visiting' }>
 
@@ -70,16 +70,33 @@ export function onVisited(step: Transition, input: Extract<Input, { is: 'visited
   account.visitedAt = step.now
 
   if (result.is === 'updated') return onUpdated(step, { ...visit, again: again | afterGateway }, result)
-  if (result.is === 'gone') {
-    markChecked(account, visit.startedAt, visit.era)
-    return markGone(step, job, result.status, again)
-  }
+  if (result.is === 'gone') return onGone(step, { ...visit, again }, result.status)
   account.asks |= again
   if (result.is === 'failed') return fail(step, job, result)
   if (result.is === 'retry')
     return enqueue(step, { ...job, tries: job.tries + Number(!result.isPause) }, { retry: result })
   account.asks |= ASK.repo
   enqueue(step, job)
+}
+
+/** A PDS that has yet to export a new account, or that a directory which is behind still names, also says "gone". */
+function onGone(step: Transition, { job, again, startedAt, era }: Visiting, status: string): void {
+  const { account } = step
+  const { asks, error } = account
+  const tries = error === undefined ? account.failures : 0
+  const mayHaveMoved = account.rechecks > 0 && (status === 'deleted' || status === 'deactivated')
+  const isArriving =
+    ((asks | again) & ASK.arrival) !== 0 || (account.status !== 'active' && account.waiting.length > 0)
+  const limit = isArriving ? TRIES.forHint : mayHaveMoved ? TRIES.forMove : 0
+  const isFinal = !follows(step) || tries >= limit
+  if (isFinal || hasGone(account)) {
+    markChecked(account, startedAt, era)
+    markGone(step, job, status, again)
+  }
+  if (isFinal) return
+  account.error = undefined
+  account.failures = tries + 1
+  rest(step, asks | again | ASK.status, backoff(UNANSWERED, account.failures, step.random))
 }
 
 function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, result: Updated): void {
@@ -108,6 +125,6 @@ function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, r
 /** A claim is settled once the copy has reached it, or, if it had no proof, once its tries are used up. */
 function dropSettledClaims(account: Account, rev: string | undefined): void {
   if (compareRevs(rev, account.signedRev) >= 0) account.signedRev = undefined
-  if (compareRevs(rev, account.hintedRev) >= 0 || account.failures >= TRIES_FOR_HINT)
+  if (compareRevs(rev, account.hintedRev) >= 0 || account.failures >= TRIES.forHint)
     account.hintedRev = undefined
 }

@@ -40,6 +40,7 @@ export async function fetchAnswer(fetch: Fetch, url: URL, did: string, limit: nu
   if (status === 404 || status === 410) return { status, body }
   throw new GatewayError('UpstreamFailure', `${url.host} answered HTTP ${status} for ${did}`, {
     passing: status >= 500 || status === 429,
+    status,
   })
 }
 

@@ -12,6 +12,9 @@ const POLL = 50
 /** Urgent jobs stay in memory, so past this many for one host the rest wait like any other. */
 const MAX_URGENT = 1000
 
+/** A host has to send this many bytes to count as having answered, so that a trickle holds no place. */
+export const PROGRESS = 16 << 10
+
 /** A running job's hold on a place. A job begins as one that waits for its host. */
 export interface Slot {
   /** The job is about to wait for its host. If that lasts, another job gets the place. */

@@ -6,6 +6,7 @@ import { namesIn, WHOLE_ENDING } from '../../store/folder/names.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { ArgumentError, FormatError, messageOf } from '../../format/errors.ts'
 import type { Fetch } from '../../net/identity/documents.ts'
+import type { Slot } from '../../runtime/concurrency/scheduler.ts'
 import type { Session } from '../../net/identity/session.ts'
 import type { OpenRun, Attachments, MakeAttachments, SavedVersion } from '../folder/attachments.ts'
 import { endsTheRun } from '../folder/parts.ts'
@@ -110,7 +111,7 @@ class AccountWork implements Attachments {
   }
 
   /** Nothing expires unless all else has worked, and so nothing of an account that has gone or is failing. */
-  async afterUpdate(session: Session, file: SavedVersion): Promise<number> {
+  async afterUpdate(session: Session, file: SavedVersion, slot: Slot): Promise<number> {
     if (file.ending !== WHOLE_ENDING) return 0
     const { links, figures } = this.#parts
     const faults: unknown[] = []
@@ -122,7 +123,7 @@ class AccountWork implements Attachments {
     await this.#identities.update(file).catch(note)
     await links.cover(file, await this.#run.folder.kept.of(file.did))
     const pass = new BlobPass(this.#parts, session)
-    await pass.run().catch(note)
+    await pass.run(slot).catch(note)
     if (faults.length > 0)
       throw faults.length === 1 ? faults[0] : new AggregateError(faults, faults.map(messageOf).join('; '))
     await expire(this.#parts, file, this.#keep ?? Infinity)

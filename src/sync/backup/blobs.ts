@@ -1,6 +1,7 @@
 // Brings one account's folder of blobs up to date.
 import { statSync } from 'node:fs'
 import { setImmediate } from 'node:timers/promises'
+import { PROGRESS, type Slot } from '../../runtime/concurrency/scheduler.ts'
 import { systemClock } from '../../runtime/clock.ts'
 import { GatewayError, hasCode, isAccountError } from '../../runtime/errors.ts'
 import { makeDirectory } from '../../runtime/files/durable.ts'
@@ -57,7 +58,7 @@ export class BlobPass {
   }
 
   /** Throws at the end if any blob has failed. One that the PDS has lost is no failure. */
-  async run(): Promise<void> {
+  async run(slot: Slot): Promise<void> {
     const { run, layout, links, downloads, progress } = this.#parts
     const did = this.#did
     await makeDirectory(layout.blobsOf(did))
@@ -70,6 +71,7 @@ export class BlobPass {
       progress.dueBytes += blob.size ?? 0
     }
     const onBytes = (count: number): void => {
+      if ((this.received % PROGRESS) + count >= PROGRESS) slot.wait()
       this.received += count
       progress.received += count
     }
@@ -77,7 +79,10 @@ export class BlobPass {
     await downloads.from(originOf(this.#session.identity), onBytes, async (download) => {
       const lane = async (): Promise<void> => {
         for (let next, taken = 1; !this.#stop && !(next = blobs.next()).done; taken++) {
-          await this.#take(next.value, download)
+          await this.#take(next.value, (blob, path) => {
+            slot.wait()
+            return download(blob, path)
+          })
           if (taken % STRETCH === 0) await setImmediate()
         }
       }
@@ -85,6 +90,7 @@ export class BlobPass {
         Array.from({ length: WIDTH }, () => lane().catch((error: unknown) => (this.#stop ??= { error }))),
       )
     })
+    await slot.work()
     run.signal.throwIfAborted()
     if (endsTheRun(this.#stop?.error)) throw this.#stop?.error
     if (!this.#stop) for (const cid of this.#unmet) this.#losses.delete(cid)

@@ -2,6 +2,7 @@ import type { Fetcher } from '../../engine/client/fetcher.ts'
 import type { Folder } from '../../store/folder/folder.ts'
 import type { Results } from '../results.ts'
 import type { Revision } from '../../engine/client/replace.ts'
+import type { Slot } from '../../runtime/concurrency/scheduler.ts'
 import type { Session } from '../../net/identity/session.ts'
 
 /** One account's file, as it is at a version. */
@@ -24,7 +25,7 @@ export interface Attachments {
    * Called once an active account's file is current, whether or not it has changed. Resolves to the bytes that it has
    * received. If it throws, the account has failed, and is not tried again in this run.
    */
-  afterUpdate(session: Session, file: SavedVersion): Promise<number>
+  afterUpdate(session: Session, file: SavedVersion, slot: Slot): Promise<number>
   /** Called before an account's files are deleted, on the user's word. */
   remove(did: string): Promise<void>
   /** Called when all accounts have been visited, unless the run has been stopped. */

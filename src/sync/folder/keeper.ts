@@ -104,13 +104,17 @@ export class FolderKeeper implements Keeper {
     })
   }
 
-  async fetchRest(session: Session): Promise<number> {
+  async fetchRest(session: Session, slot: Slot): Promise<number> {
     const { attachments } = this.#parts
     let received = 0
     for (const { did, path, row } of attachments ? this.#filesOf(session.identity.did) : []) {
       const { ending, cid, rev } = row
       if (attachments && cid)
-        received += await attachments.afterUpdate(session, { did, ending, path, cid, rev: rev ?? undefined })
+        received += await attachments.afterUpdate(
+          session,
+          { did, ending, path, cid, rev: rev ?? undefined },
+          slot,
+        )
     }
     return received
   }

@@ -3,7 +3,8 @@ import { expect, test } from 'vitest'
 import { Downloads } from '../../../src/sync/backup/download.ts'
 import { blobOf } from '../../support/blobs.js'
 import { serve } from '../../support/http.js'
-import { redirectingTo, startCar } from '../../support/stand-in.js'
+import { makeRepo } from '../../support/repo.js'
+import { redirectingTo, startCar, startStandIn } from '../../support/stand-in.js'
 import { scoped } from '../../support/suite.js'
 import { until } from '../../support/system.js'
 import { prepare as prepareMany, versionOf } from '../support.js'
@@ -74,3 +75,25 @@ test.each(FAULTS)(
     expect([downloaded, site.asked.length <= 6]).toEqual([2, true])
   },
 )
+
+test('hosts that never send a blob hold up no other account', async () => {
+  const accounts = await Promise.all(
+    [1, 2, 3, 4].map((seed) => makeRepo({ seed, records: seed < 4 ? postsOf(blobs) : [] })),
+  )
+  const { withClient, upstream, dids, dir } = await prepareMany(accounts)
+  let timedOut = 0
+  const stop = new AbortController()
+  for (const repo of accounts.slice(0, 3)) {
+    const pds = await scoped(startStandIn())
+    pds.host(repo, {
+      getBlob: (response) => response.on('close', () => (timedOut += Number(!stop.signal.aborted))),
+    })
+    upstream.host(repo, { pds: pds.url })
+  }
+  const onResult = ({ did }) => stop.abort(did)
+  const backup = withClient((client) =>
+    client.backup(dir, { accounts: dids, concurrency: 1, onResult, signal: stop.signal }),
+  )
+  await expect(backup).rejects.toBe(dids[3])
+  expect(timedOut).toBe(0)
+})

@@ -5,7 +5,8 @@ import { setTimeout } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
 import { inspectFolder } from '../../../src/index.ts'
 import { diffOf } from '../../support/history.js'
-import { sendJson, startCar } from '../../support/stand-in.js'
+import { documentOf, sendJson, startCar, startStandIn } from '../../support/stand-in.js'
+import { scoped } from '../../support/suite.js'
 import { freePort, until } from '../../support/system.js'
 import { C, nameOf, refusing } from '../support.js'
 import { eventually, prepareLive, spawnCommand } from './support.js'
@@ -217,4 +218,54 @@ test("a file that cannot be deleted fails its own account's prune or removal, an
   await until(() => run.results.some(({ did, outcome }) => did === pruned.did && outcome === 'failed'))
   relay.emit('#commit', await other.write({ [NEW]: {} }))
   await isCurrent([removed, other])
+})
+
+/** Has the account's PDS give this error to its next two visits. */
+function refuseTwice({ host }, error) {
+  const usual = host.on
+  let left = 2
+  const refuse = (response) => {
+    refusing(400, error)(response)
+    if (--left === 0) host.on = usual
+  }
+  host.on = { getRepo: refuse, getRepoStatus: refuse }
+}
+
+test('a new account whose host has yet to export it is not called deleted', async () => {
+  const { accounts, relay, follow, isCurrent, dids, changes } = await prepareLive(2)
+  relay.byCollection = { [C]: [dids[0]] }
+  await follow({ using: C }).hasResults(1)
+  const event = await accounts[1].write({ [NEW]: {} })
+  refuseTwice(accounts[1], 'RepoNotFound')
+  relay.emit('#commit', event)
+  await isCurrent()
+  expect(changes.filter(({ action }) => action === 'account')).toEqual([])
+})
+
+test('an account that returns arrives although its host is behind the event', async () => {
+  const { account, relay, run, isCurrent } = await following(1)
+  account.host.on = { pds: refusing(400, 'RepoDeactivated') }
+  relay.emit('#account', { did: account.did, active: false })
+  await run.hasResults(2)
+  await account.commit({ [NEW]: {} })
+  refuseTwice(account, 'RepoDeactivated')
+  relay.emit('#account', { did: account.did, active: true })
+  await isCurrent()
+})
+
+test('an account that has moved is not called deleted while the directory is behind', async () => {
+  const { account, relay, isCurrent, changes } = await following(1, { prune: true })
+  await account.write({ [NEW]: {} })
+  const event = await account.write({ [`${C}/other`]: {} })
+  const next = await scoped(startStandIn())
+  next.host(account.repo)
+  const gone = (response) => {
+    refusing(400, 'RepoNotFound')(response)
+    setTimeout(400).then(() => (account.host.document = documentOf(account.repo, next.url)))
+  }
+  account.host.on = { pds: gone }
+  relay.emit('#identity', { did: account.did })
+  relay.emit('#commit', event)
+  await isCurrent()
+  expect(changes.filter(({ action }) => action === 'account')).toEqual([])
 })
