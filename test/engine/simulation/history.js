@@ -42,7 +42,7 @@ const KINDS = [
   { moves: [...USUAL, ...MOVES], lags: { host: 5 * SECOND, directory: 5 * SECOND }, bound: 75 * MINUTE },
   { moves: USUAL, lags: { host: 20 * MINUTE }, bound: 75 * MINUTE },
   {
-    moves: [...USUAL, ...MOVES, 'jump', 'breakStream'],
+    moves: [...USUAL, ...MOVES, 'jump', 'breakStream', 'rotateUnheard'],
     lags: { host: 20 * MINUTE, directory: 10 * MINUTE },
     losesEvents: true,
     bound: 38 * HOUR,
@@ -183,6 +183,14 @@ class History {
     this.#send({ did, hint: { about: 'identity' } })
     if (this.random.below(3) === 0) this.steal(account)
     this.#send({ did, hint: { about: 'repo', rev: this.world.commit(account).rev } })
+  }
+
+  /** The events of a new key are lost, and the old one is stolen as soon as it may no longer be believed. */
+  rotateUnheard(account) {
+    account.retired = { key: identityOf(account).signingKey, at: this.clock.elapsed, head: headOf(account) }
+    this.world.amend(account, { signingKey: this.world.name('key') })
+    this.world.commit(account)
+    this.clock.after(5 * MINUTE + 1, () => this.steal(account))
   }
 
   move(account) {
