@@ -1,5 +1,6 @@
 import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
+import { useFastClock } from '../support/clock.js'
 import { makeRepo } from '../support/repo.js'
 import { sendJson, startCar, startStandIn } from '../support/stand-in.js'
 import { expectError, expectRepo, scoped, setUp } from '../support/suite.js'
@@ -60,9 +61,10 @@ test('a full queue is a 503, but what is held is still served', async () => {
 })
 
 test.each([
-  ['epoch seconds', () => Math.ceil(Date.now() / 1000) + 2],
-  ['seconds from now', () => 2],
+  ['epoch seconds', () => Math.ceil(Date.now() / 1000) + 20],
+  ['seconds from now', () => 20],
 ])('an exhausted RateLimit-Remaining pauses the host until a reset in %s', async (_name, reset) => {
+  const clock = useFastClock()
   const { upstream, gateway } = await setUp()
   const [last, next] = repos
   upstream.host(last, {
@@ -74,7 +76,7 @@ test.each([
   const refused = await gateway.getRepo(next.did)
   expectError(refused, 429, 'RateLimitExceeded')
   expect(account.calls.getRepo).toBe(0)
-  await setTimeout(refused.headers['ratelimit-reset'] * 1000 - Date.now() + 10)
+  await clock.pass(refused.headers['ratelimit-reset'] * 1000 - Date.now() + 10)
   expectRepo(await gateway.getRepo(next.did), next.starLite())
 })
 
