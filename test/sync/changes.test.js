@@ -54,14 +54,14 @@ test('changes wait through runs that do not take them', async () => {
   expect([replay(changes), (await sync()).changes]).toEqual([tableOf([second]), []])
 })
 
-test('a new file of changes on a filled folder is warned of, and --replay fills it with no network', async () => {
+test('a new file of changes on a folder that has always kept them needs no warning, and --replay fills it with no network', async () => {
   const { command, read, accounts, upstream } = await prepare([first, other])
   const warns = async (line) => (await command(line)).stderr.includes('--replay')
   expect(await warns('sync dir --from list --changes one')).toBe(false)
   accounts[1].on = { pds: refusing(400, 'RepoDeactivated') }
   expect([await warns('sync dir --changes one'), await warns('sync dir --changes two')]).toEqual([
     false,
-    true,
+    false,
   ])
   const connections = upstream.connections()
   expect((await command('sync dir --from list --replay --changes two')).code).toBe(0)

@@ -30,15 +30,6 @@ test('the first consumer of a filled folder with no database is warned', async (
   expect((await command('sync dir --changes -')).stderr).toContain('--replay')
 })
 
-test('a new file of changes on a folder that has always kept them gets no warning', async () => {
-  const { command } = await prepare(repos)
-  await command('sync dir --from list --changes first')
-  expect(await command('sync dir --changes second')).toMatchObject({
-    code: 0,
-    stderr: expect.not.stringContaining('warning'),
-  })
-})
-
 test('accounts that are pending in a second selection outlast a restart', async () => {
   const scene = await prepare(repos)
   const { sync, accounts, dir } = scene
