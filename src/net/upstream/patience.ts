@@ -68,6 +68,8 @@ interface Trouble {
   since: number
   pauses: number
   pausedUntil: number
+  /** The kind of call that met the last pause. */
+  pausedKind?: Call['kind']
   /** The subjects that have failed, up to `MAX_STRIKES`. */
   failing: Set<string>
   /** Those of them that count against the host. */
@@ -119,7 +121,7 @@ export class Patience {
       const startedAt = this.#clock.now()
       try {
         const result = await attempt()
-        this.answered(call.host)
+        this.answered(call.host, call.kind)
         return result
       } catch (error) {
         signal?.throwIfAborted()
@@ -154,8 +156,10 @@ export class Patience {
     return trouble.timedOutAt === undefined ? Infinity : 1
   }
 
-  answered(host: string): void {
+  answered(host: string, kind: Call['kind'] = 'download'): void {
     if (this.#temper.isBatch) this.#answering.set(host, host)
+    // A did:web may be at its own PDS, whose document then shows nothing of whether it will give the repo.
+    if (kind === 'lookup' && this.#troubles.get(host)?.pausedKind === 'download') return
     const pausedUntil = this.#troubles.get(host)?.pausedUntil
     if (pausedUntil === undefined) return
     this.#troubles.delete(host)
@@ -166,7 +170,7 @@ export class Patience {
   /** Takes note of a failure. Undefined if it is final. */
   failed(attempt: Try, error: unknown): Retry | undefined {
     if (!(error instanceof GatewayError) || this.#troubles.get(attempt.host)?.givenUp) return undefined
-    if (error.retryAt !== undefined) return this.#paused(attempt.host, error.retryAt - this.#clock.wall())
+    if (error.retryAt !== undefined) return this.#paused(attempt, error.retryAt - this.#clock.wall())
     if (error.redirectedTo === undefined) return this.#retryAfter(attempt, error)
     // The host has done its part, and its other accounts may never be sent to that site.
     this.answered(attempt.host)
@@ -187,11 +191,12 @@ export class Patience {
     return { at: this.#clock.now() + wait, isPause: false }
   }
 
-  #paused(host: string, length: number): Retry | undefined {
+  #paused({ host, kind }: Call, length: number): Retry | undefined {
     const now = this.#clock.now()
     if (length >= this.#temper.pause.each || this.#temper.pause.each === 0) return undefined
     const trouble = this.#troubleOf(host)
     if (now >= trouble.pausedUntil) trouble.pauses++
+    trouble.pausedKind = kind
     if (trouble.pauses > MAX_PAUSES) return undefined
     trouble.pausedUntil = Math.max(trouble.pausedUntil, now + Math.max(length, 0) + 20)
     this.#troubles.set(host, trouble, { ttl: Math.ceil(trouble.pausedUntil - now) + MEMORY })
