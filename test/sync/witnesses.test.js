@@ -53,6 +53,12 @@ async function holding() {
   return { ...folder, account: folder.accounts[0], expectKept, expectPruned, download }
 }
 
+test.each(['RepoNotFound', 'NotFound'])('a 408 that is named %s ends no account', async (name) => {
+  const { account, expectKept } = await holding()
+  account.on = { pds: refusing(408, name) }
+  await expectKept()
+})
+
 describe('the plain name NotFound', () => {
   test.each([
     ['NotFound too', notFound],
@@ -154,6 +160,16 @@ describe('a directory that is behind, and names the PDS that the account has lef
     const gateway = await scoped(startStandIn())
     gateway.host(newer)
     expect((await sync({}, { gateway: gateway.url })).results).toMatchObject([{ rev: newer.rev }])
+    expect(await expectKept()).toContain('still calls the account active')
+  })
+
+  test('is not believed after a gateway has served a later version while the source was throttled', async () => {
+    const { account, expectKept, sync } = await behind()
+    const gateway = await scoped(startStandIn())
+    gateway.host(newer)
+    account.on.getRepoStatus = inactive(repo, 'throttled')
+    await sync({}, { gateway: gateway.url })
+    delete account.on.getRepoStatus
     expect(await expectKept()).toContain('still calls the account active')
   })
 

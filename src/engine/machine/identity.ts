@@ -36,6 +36,7 @@ export function doubtIdentity(step: Transition): void {
   account.keyAt = 0
   account.keyVoidedAt = step.now
   account.rechecks = RECHECKS.count
+  if (account.error === undefined) account.failures = 0
   ask(step, ASK.handle)
 }
 

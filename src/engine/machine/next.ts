@@ -7,6 +7,9 @@ import type { Situation, Effect, Hint, Input } from './messages.ts'
 import { ask, claimRev, fail, type Transition } from './step.ts'
 import { onStarted, onVisited } from './visits.ts'
 
+/** A file that cannot be deleted seldom mends itself, so its backoff begins as if after this many failures. */
+const LASTING_FAULT = 8
+
 /** Gives the account as the input leaves it, and what has to be done. Its arguments stay as they are. */
 export function next(account: Account, input: Input, situation: Situation): [Account, Effect[]] {
   const step: Transition = { ...situation, account: { ...account }, effects: [] }
@@ -51,6 +54,7 @@ function take(step: Transition, input: Input): void {
     case 'faulted':
       // Work that has begun since will meet the same fault.
       if (['resolving', 'queued', 'visiting'].includes(account.state.is)) return
+      account.failures = Math.max(account.failures, LASTING_FAULT)
       return fail(step, { did: account.did, name: input.name, tries: 0 }, input.fault)
   }
 }

@@ -21,7 +21,7 @@ import {
 /** The wait after a visit that has worked, but has not reached a claimed rev or has had no word on the status. */
 const UNANSWERED = { first: 1000, last: 3_600_000 }
 /** Anyone can make a claim with no proof, so that is worth only so many further visits. */
-const TRIES = { forHint: 4, forMove: 2 }
+const TRIES = { forHint: 4, ifStreamAgrees: 2 }
 
 type Visiting = Extract<State, { is: 'visiting' }>
 
@@ -64,7 +64,7 @@ export function onVisited(step: Transition, input: Extract<Input, { is: 'visited
   const afterGateway = follows(step) && !isDirect(step) && input.hasCopy ? ASK.repo : 0
   if (refreshed) adopt(step, refreshed, visit.startedAt)
   if (!isHeld(account) && input.hasCopy) account.status = 'active'
-  // An export that is older than a delivered commit may only be behind, so it is not taken for a rollback at once.
+  // An export that is older than a delivered commit may only be behind, so it is asked for again.
   if (follows(step)) account.hintedRev = laterRev(account.tip?.rev, account.hintedRev)
   account.tip = input.tip
   account.visitedAt = step.now
@@ -87,7 +87,9 @@ function onGone(step: Transition, { job, again, startedAt, era }: Visiting, stat
   const mayHaveMoved = account.rechecks > 0 && (status === 'deleted' || status === 'deactivated')
   const isArriving =
     ((asks | again) & ASK.arrival) !== 0 || (account.status !== 'active' && account.waiting.length > 0)
-  const limit = isArriving ? TRIES.forHint : mayHaveMoved ? TRIES.forMove : 0
+  // An event has opened the question of its status, so the stream may well agree with the PDS.
+  const forMove = asks & ASK.status ? TRIES.ifStreamAgrees : TRIES.forHint
+  const limit = isArriving ? TRIES.forHint : mayHaveMoved ? forMove : 0
   const isFinal = !follows(step) || tries >= limit
   if (isFinal || hasGone(account)) {
     markChecked(account, startedAt, era)
@@ -96,7 +98,7 @@ function onGone(step: Transition, { job, again, startedAt, era }: Visiting, stat
   if (isFinal) return
   account.error = undefined
   account.failures = tries + 1
-  rest(step, asks | again | ASK.status, backoff(UNANSWERED, account.failures, step.random))
+  rest(step, asks | again, backoff(UNANSWERED, account.failures, step.random))
 }
 
 function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, result: Updated): void {

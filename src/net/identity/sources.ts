@@ -2,11 +2,12 @@
 import { GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Identity } from '../../format/account/did-document.ts'
 import { pdsOf } from '../../format/account/plc-log.ts'
+import { isPassingStatus } from '../../format/account/status.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
 import { compareRevs } from '../../format/repo/rev.ts'
 import { boundedCache } from '../state/local.ts'
 import { upstreamFailure } from '../upstream/response.ts'
-import { inactiveError, type Origin, type Xrpc } from '../upstream/xrpc.ts'
+import { inactiveError, type Origin, statusOf, type Xrpc } from '../upstream/xrpc.ts'
 import type { Logs } from './logs.ts'
 import type { Source, StatusAnswer } from './standing.ts'
 
@@ -69,7 +70,8 @@ export class Sources {
    */
   async hasLeft(identity: Identity, servedBy: string | undefined, signal?: AbortSignal): Promise<boolean> {
     if (servedBy === undefined || !newPdsOf(identity, servedBy)) return false
-    return isAccountError(await this.#statusAt({ did: identity.did, url: servedBy, signal }))
+    const status = await this.#statusAt({ did: identity.did, url: servedBy, signal })
+    return status !== 'active' && isAccountError(status) && !isPassingStatus(statusOf(status))
   }
 
   /**

@@ -201,7 +201,7 @@ export class Xrpc {
         accept,
       },
       refusal(name, status) {
-        if (status >= 500) return undefined
+        if (isOutageStatus(status)) return undefined
         // The reference PDS says that it lacks a block with a plain InvalidRequest.
         const lacksBlock = method === 'getBlocks' && name === 'InvalidRequest'
         return name === notFound || lacksBlock ? notFound : undefined
@@ -254,7 +254,7 @@ export class Xrpc {
     const witness = isOfAccount ? await this.#witnessOf(host, origin, method) : plainWitnessOf(host, origin)
     const answer = `${host} answered ${said ? quote(said, 200) : `HTTP ${status}`} for ${subject}`
     if (code) throw new GatewayError(code, answer, { witness })
-    if (name !== 'NotFound' || status >= 500 || !notFound) {
+    if (name !== 'NotFound' || isOutageStatus(status) || !notFound) {
       const error = response.unexpected(subject, said && ` (${quote(said, 200)})`, name !== '')
       throw options.patience && host !== url.host ? redirected(error, host) : error
     }
@@ -329,8 +329,12 @@ export class Xrpc {
 }
 
 /** An outage says nothing of an account, whatever name it comes with. */
+function isOutageStatus(status: number): boolean {
+  return status >= 500 || status === 408 || status === 429
+}
+
 function isAccountRefusal(status: number, name: unknown): name is AccountErrorCode {
-  const isRefusal = status >= 400 && status < 500 && status !== 408 && status !== 429
+  const isRefusal = status >= 400 && !isOutageStatus(status)
   return isRefusal && typeof name === 'string' && isAccountErrorCode(name)
 }
 

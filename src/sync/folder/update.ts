@@ -134,7 +134,8 @@ export class Update {
       this.#plan.isDirect ||
       (await fetcher.sources.hasLeft(identity, servedBy(folder.ledger, file.did), signal))
     )
-      file.note({ servedBy: identity.pds ?? null })
+      for (const row of folder.ledger.files(file.did))
+        folder.ledger.putFile({ ...row, servedBy: identity.pds ?? null })
   }
 
   /** The last version that was saved in any selection, even if its file has been damaged since. */
