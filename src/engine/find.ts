@@ -3,7 +3,7 @@ import { setImmediate } from 'node:timers/promises'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { abortable } from '../format/bytes/input.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
-import { isAccountError } from '../runtime/errors.ts'
+import { hasCode, isAccountError } from '../runtime/errors.ts'
 import type { Fetcher } from './client/fetcher.ts'
 import type { Engine } from './engine.ts'
 import type { Keeper } from './keeper.ts'
@@ -133,6 +133,7 @@ export class Finder {
     let isEmpty = !bookmark
     for (let cursor = bookmark?.cursor; ;) {
       const page = await readPage(fetcher, list, cursor, tasks.signal).catch((error: unknown) => {
+        if (hasCode(error, 'InvalidRequest')) keeper.notes.set(note, undefined)
         // The host may no longer know the stored cursor, or that page may be one that always fails.
         if (!bookmark || cursors.size > 0) throw error
         this.#rethrowIfFatal(error)
