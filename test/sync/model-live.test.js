@@ -67,6 +67,9 @@ class Wire {
     this.history.story.push(
       `${did}: ${name}, now ${status} at ${home}, rev ${repo.rev}. Its event ${mishap ?? 'comes'}`,
     )
+    // A first download asks for no status, and this event may come before the run has the account.
+    const isUnfetched = !this.history.lines.some((line) => line.did === did)
+    if (name === 'go' && isUnfetched) this.hasHidden = true
     const isWrite = name.startsWith('write')
     const events = isWrite
       ? [['#commit', await provableEvent(old, repo, EDITS[mishap])]]
@@ -110,7 +113,7 @@ test.each(SEEDS)('live history %i keeps the table equal to the repos', async (se
     wire.change(account, random.pick(names), sometimes(0.5) ? random.pick(MISHAPS) : undefined)
   let collections = random.pick(SELECTIONS)
   // In a folder of slices, no collections would mean those that it remembers.
-  const hasWhole = collections.length === 0
+  let hasWhole = collections.length === 0
   const pass = async (time) => {
     await setTimeout(time)
     clock.skip(5 * time)
@@ -149,6 +152,7 @@ test.each(SEEDS)('live history %i keeps the table equal to the repos', async (se
   try {
     for (let round = 0; round < 4; round++) {
       if (sometimes(0.2)) collections = random.pick(SELECTIONS.slice(hasWhole ? 0 : 1))
+      if (round === 0) hasWhole = collections.length === 0
       for (let count = round === 0 ? 0 : random.below(3); count > 0; count--) await change()
       const flags = {
         from: random.pick(['names', 'names', 'list']),
