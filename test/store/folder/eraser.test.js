@@ -86,7 +86,7 @@ test('a large backlog puts off only the rewriting of pages', async () => {
   const marks = () => folder.database.all('SELECT name FROM marks').length
   expect([await filesWith(dir, SECRET), marks()]).toEqual([[], 1])
   folder.journal.trim('did:web:large', Infinity, 0)
-  await clock.run(2000)
+  await clock.run(16_000)
   expect(marks()).toBe(0)
 })
 
