@@ -123,6 +123,7 @@ describe('a visit that ends below a claimed rev', () => {
     ['is the last once it is reached', CURRENT, [commit(3), BEGIN, updated(2), BEGIN, updated(3)], 'current, report patched'],
     ['is repeated four times for a rev with no proof', CURRENT, [hint('repo', { rev: '9' }), times(4, BEGIN, updated(1))], 'due in 8000, report patched'],
     ['and then no more', CURRENT, [hint('repo', { rev: '9' }), times(5, BEGIN, updated(1))], 'current, report patched'],
+    ['is repeated for a delivered commit, although a forged rev has used up the tries', CURRENT, [hint('repo', { rev: '9' }), times(4, BEGIN, updated(1)), commit(2), BEGIN, updated(1)], 'due in 1000, report patched'],
     ['is repeated for a tip that was lost', { ...CURRENT, tip: tipAt(2) }, [{ is: 'stored' }, BEGIN, updated(1)], 'due in 1000, report patched'],
   ])
 })

@@ -65,7 +65,10 @@ export function onVisited(step: Transition, input: Extract<Input, { is: 'visited
   if (refreshed) adopt(step, refreshed, visit.startedAt)
   if (!isHeld(account) && input.hasCopy) account.status = 'active'
   // An export that is older than a delivered commit may only be behind, so it is asked for again.
-  if (follows(step)) account.hintedRev = laterRev(account.tip?.rev, account.hintedRev)
+  if (follows(step) && compareRevs(input.tip?.rev, account.tip?.rev) < 0) {
+    account.hintedRev = laterRev(account.tip?.rev, account.hintedRev)
+    account.failures = 0
+  }
   account.tip = input.tip
   account.visitedAt = step.now
 
