@@ -138,6 +138,7 @@ describe('a PDS that says the account has gone', () => {
     ['is asked again after word that it is back', GONE, [hint('status', { isActive: true }), BEGIN, gone], 'due in 1000, retire inactive'],
     ['is asked four more times after an identity event, if no event agrees', CURRENT, [hint('identity'), hint('repo'), times(4, BEGIN, gone)], 'due in 8000'],
     ['is not asked every few seconds if its files cannot be deleted', CURRENT, [hint('status'), times(3, BEGIN, gone, { is: 'faulted', fault: failure() })], 'due in 512000, report failed'],
+    ['is asked for the status then, as it may go on exporting', CURRENT, [hint('identity'), hint('repo'), BEGIN, gone, BEGIN], 'visiting, visit pds.test due'],
     ['is asked twice more after an identity event', CURRENT, [hint('identity'), hint('status'), times(2, BEGIN, gone)], 'due in 2000'],
   ])
 })

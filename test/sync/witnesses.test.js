@@ -59,6 +59,12 @@ test.each(['RepoNotFound', 'NotFound'])('a 408 that is named %s ends no account'
   await expectKept()
 })
 
+test('a plain NotFound ends no account while getRepoStatus gives a 408 of that name', async () => {
+  const { account, expectKept } = await holding()
+  account.on = { getRepo: notFound, getRepoStatus: refusing(408, 'NotFound') }
+  await expectKept()
+})
+
 describe('the plain name NotFound', () => {
   test.each([
     ['NotFound too', notFound],
@@ -169,6 +175,7 @@ describe('a directory that is behind, and names the PDS that the account has lef
     gateway.host(newer)
     account.on.getRepoStatus = inactive(repo, 'throttled')
     await sync({}, { gateway: gateway.url })
+    expect(await expectKept()).toContain('throttled')
     delete account.on.getRepoStatus
     expect(await expectKept()).toContain('still calls the account active')
   })

@@ -14,7 +14,7 @@ export const ASK = {
   check: 8,
   /** A check that also asks for the status, if the PDS will give it, and reads the copy through for a disk's decay. */
   audit: 16,
-  /** An event has said that it is active, although it is new or has gone. Its PDS may be behind that. */
+  /** The stream shows it as active, against its row or its PDS. That PDS may be behind, or no longer its own. */
   arrival: 32,
 }
 

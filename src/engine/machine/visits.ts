@@ -101,7 +101,8 @@ function onGone(step: Transition, { job, again, startedAt, era }: Visiting, stat
   if (isFinal) return
   account.error = undefined
   account.failures = tries + 1
-  rest(step, asks | again, backoff(UNANSWERED, account.failures, step.random))
+  const reasons = ASK.status | (limit === TRIES.forHint ? ASK.arrival : 0)
+  rest(step, asks | again | reasons, backoff(UNANSWERED, account.failures, step.random))
 }
 
 function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, result: Updated): void {

@@ -1,6 +1,7 @@
 // Whether an account has gone. The gateway, `get` and `sync` all ask here, and docs/promises.md has the same rows.
 import { codeOf, GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Identity } from '../../format/account/did-document.ts'
+import { isPassingStatus } from '../../format/account/status.ts'
 import { isNoSuchName } from '../upstream/names.ts'
 import { inactiveError, type Origin, statusOf, type Xrpc } from '../upstream/xrpc.ts'
 import type { FreshLookUp } from './session.ts'
@@ -68,6 +69,8 @@ export async function askStatus(xrpc: Xrpc, origin: Origin): Promise<StatusAnswe
 export function objectionOf({ url, status, log }: Source): string | undefined {
   const source = `${new URL(url).host}, which served the held version,`
   if (status === 'active') return `${source} still calls the account active, so the directory may be behind`
+  if (status && isAccountError(status) && isPassingStatus(statusOf(status)))
+    return `${source} only calls the account ${statusOf(status)}, so the directory may be behind`
   // A did:web has no log, and no replica that could be behind.
   if (!status || isAccountError(status) || !log || log === 'shows the move') return undefined
   const silence = `${source} cannot be asked now (${status.message})`

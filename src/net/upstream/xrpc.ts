@@ -218,7 +218,9 @@ export class Xrpc {
       options: { ...optionsOf(origin), lane: 'call', accept: 'application/json' },
       // A 404 or a `NotFound` here may be about the account or about the route, so it is never taken as final.
       refusal: (name, status) =>
-        [404, 405, 501].includes(status) || /^(NotFound|MethodNotImplemented|XRPCNotSupported)$/.test(name)
+        [404, 405, 501].includes(status) ||
+        /^(MethodNotImplemented|XRPCNotSupported)$/.test(name) ||
+        (name === 'NotFound' && !isOutageStatus(status))
           ? 'MethodNotImplemented'
           : undefined,
     })
