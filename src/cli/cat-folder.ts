@@ -1,7 +1,7 @@
 // `cat` on a synced folder.
 import type { Config } from '../runtime/config/settings.ts'
 import { hasGone } from '../format/account/status.ts'
-import type { AccountRow } from '../store/folder/ledger.ts'
+import type { AccountRow } from '../runtime/account-row.ts'
 import { entriesOf } from '../store/folder/read.ts'
 import { FolderView } from '../store/folder/view.ts'
 import { isDid } from '../format/account/parse.ts'

@@ -1,8 +1,9 @@
 // The accounts that are in memory. Each is loaded once, and saved whenever a step has changed its row.
 import { LRUCache } from 'lru-cache'
+import { type AccountRow, isSameRow } from '../runtime/account-row.ts'
 import type { Keeper } from './keeper.ts'
 import type { Account } from './machine/account.ts'
-import { restore, type SavedAccount, savedFormOf } from './machine/saved.ts'
+import { restore, savedFormOf } from './machine/saved.ts'
 
 /** For the commits that wait: of all accounts, of one, and of all while the account has no tip for them to follow. */
 const MEMORY = { all: 48 << 20, each: 16 << 20, withoutTip: 12 << 20 }
@@ -10,13 +11,8 @@ const MEMORY = { all: 48 << 20, each: 16 << 20, withoutTip: 12 << 20 }
 interface Entry {
   account: Account
   /** Undefined until it has a row. */
-  saved: SavedAccount | undefined
+  saved: AccountRow | undefined
   waitingBytes: number
-}
-
-function isSame(a: SavedAccount, b: SavedAccount | undefined): boolean {
-  for (const name in a) if (a[name as keyof SavedAccount] !== b?.[name as keyof SavedAccount]) return false
-  return true
 }
 
 /** Whether the account has more to it than its row can hold. */
@@ -57,7 +53,7 @@ export class LoadedAccounts {
     }
     entry.account = account
     const saved = isSaved ? savedFormOf(account) : undefined
-    if (saved && !isSame(saved, entry.saved)) this.#keeper.rows.put((entry.saved = saved))
+    if (saved && !isSameRow(entry.saved, saved)) this.#keeper.rows.put((entry.saved = saved))
     if (isBusy || isPinned(account)) {
       this.#recent.delete(did)
       this.#pinned.set(did, entry)

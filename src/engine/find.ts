@@ -6,7 +6,7 @@ import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import { hasCode, isAccountError } from '../runtime/errors.ts'
 import type { Fetcher } from './client/fetcher.ts'
 import type { Engine } from './engine.ts'
-import type { Keeper } from './keeper.ts'
+import { type Keeper, rethrowIfFatal } from './keeper.ts'
 import { type List, readPage } from './listing.ts'
 import { hasGone } from '../format/account/status.ts'
 import type { Report, Mention } from './machine/messages.ts'
@@ -103,8 +103,9 @@ export class Finder {
         this.#seen.has(did) ||
         (!follows && row.dueAt === null && (row.checkedAt ?? 0) >= (since ?? Infinity)) ||
         (isAfterList && hasGone(row) && !keeper.hasCopy(did))
-      if (!shard.has(did)) others++
-      if (isDone || !shard.has(did)) await this.#letOthersRun()
+      const isOurs = shard.has(did)
+      if (!isOurs) others++
+      if (isDone || !isOurs) await this.#letOthersRun()
       else await this.#admit(did, { listed: isAfterList && since === undefined ? 'omitted' : undefined })
     }
     await this.#allAdmitted()
@@ -237,7 +238,6 @@ export class Finder {
   }
 
   #rethrowIfFatal(error: unknown): void {
-    this.#parts.tasks.signal.throwIfAborted()
-    if (this.#parts.keeper.isFatal(error)) throw error
+    rethrowIfFatal(error, this.#parts.keeper, this.#parts.tasks.signal)
   }
 }

@@ -2,12 +2,12 @@
 import type { Identity } from '../format/account/did-document.ts'
 import { messageOf } from '../format/errors.ts'
 import type { Session } from '../net/identity/session.ts'
+import type { AccountRow } from '../runtime/account-row.ts'
 import type { Slot } from '../runtime/concurrency/scheduler.ts'
 import { GatewayError } from '../runtime/errors.ts'
 import type { CommitProof } from './commit.ts'
 import type { Tip } from './machine/account.ts'
 import type { Failed, VisitPlan, Updated } from './machine/messages.ts'
-import type { SavedAccount } from './machine/saved.ts'
 
 /** The single values that the engine stores. */
 export interface Notes {
@@ -17,12 +17,12 @@ export interface Notes {
 
 /** The accounts' rows. */
 export interface Rows {
-  get(did: string): SavedAccount | undefined
-  put(account: SavedAccount): void
+  get(did: string): AccountRow | undefined
+  put(account: AccountRow): void
   /** Drops the row of an account that has no copy. */
   forget(did: string): void
   /** Those that the run is for, in the order of their DIDs. Rows may be written meanwhile. */
-  all(): Iterable<SavedAccount>
+  all(): Iterable<AccountRow>
   /** The first to be due, now or later, of those that are held or of those that are pending. */
   nextDue(areHeld: boolean, limit: number): { did: string; dueAt: number }[]
   didsWithHandle(handle: string): string[]
@@ -68,9 +68,14 @@ export interface Keeper {
 }
 
 /** Throws a fault that is not one account's alone. */
-export function failureOf(error: unknown, keeper: Keeper, signal: AbortSignal): Failed {
+export function rethrowIfFatal(error: unknown, keeper: Keeper, signal: AbortSignal): undefined {
   signal.throwIfAborted()
   if (keeper.isFatal(error)) throw error
+}
+
+/** One account's fault as a result. Any other is thrown. */
+export function failureOf(error: unknown, keeper: Keeper, signal: AbortSignal): Failed {
+  rethrowIfFatal(error, keeper, signal)
   const isOurs = error instanceof GatewayError
   const message = isOurs ? `${error.code}: ${error.message}` : messageOf(error)
   return { is: 'failed', error: error as Error, message, isUnknown: isOurs && error.witness === 'directory' }

@@ -1,37 +1,18 @@
 // An account as one flat row. What only lives in memory is saved as a reason to ask again, so a kill loses nothing.
 import { hasGone } from '../../format/account/status.ts'
+import type { AccountRow } from '../../runtime/account-row.ts'
 import { type Account, ASK, newAccount, type State, type Tip } from './account.ts'
 import { laterRev } from './step.ts'
 
 /** The `dueAt` of an account that a run is working on. A keeper makes all of these due when it is opened. */
 export const IN_HAND = -1
 
-export interface SavedAccount {
-  did: string
-  status: string
-  activeAt: number | null
-  /** Null if nothing is to be asked. */
-  dueAt: number | null
-  asks: number
-  failures: number
-  error: string | null
-  handle: string | null
-  pds: string | null
-  key: string | null
-  keyAt: number
-  rechecks: number
-  signedRev: string | null
-  hintedRev: string | null
-  checkedAt: number | null
-  era: number | null
-}
-
 function dueAtOf({ state, waiting }: Account): number | null {
   if (state.is === 'due') return Math.ceil(state.at)
   return (state.is === 'current' || state.is === 'gone') && waiting.length === 0 ? null : IN_HAND
 }
 
-export function savedFormOf(account: Account): SavedAccount {
+export function savedFormOf(account: Account): AccountRow {
   const { did, status, state, asks, failures, rechecks, identity, checked, waiting } = account
   return {
     did,
@@ -55,12 +36,12 @@ export function savedFormOf(account: Account): SavedAccount {
 }
 
 /** Of the accounts in hand, only those that are queued ever leave memory. */
-function stateOf(saved: SavedAccount): State {
+function stateOf(saved: AccountRow): State {
   if (saved.dueAt === null) return { is: hasGone(saved) ? 'gone' : 'current' }
   return saved.dueAt === IN_HAND ? { is: 'queued' } : { is: 'due', at: saved.dueAt }
 }
 
-export function restore(saved: SavedAccount, tip: Tip | undefined): Account {
+export function restore(saved: AccountRow, tip: Tip | undefined): Account {
   const { did, status, asks, failures, keyAt, rechecks, handle, pds, key, checkedAt, era } = saved
   return {
     ...newAccount(did),

@@ -1,30 +1,7 @@
 // What a synced folder knows of its selections, accounts and files.
 import { hasGone } from '../../format/account/status.ts'
+import { type AccountRow, isSameRow } from '../../runtime/account-row.ts'
 import type { Database } from './database.ts'
-
-/** The engine decides what is in these rows, and `engine/machine/account.ts` explains the columns. */
-export interface AccountRow {
-  did: string
-  /** `pending` until it has been fetched, then `active`, or else the status with which it has gone. */
-  status: string
-  activeAt: number | null
-  /** Null if nothing is to be asked, and negative while a run is working on it. */
-  dueAt: number | null
-  asks: number
-  failures: number
-  /** Why the last try failed, if it did. */
-  error: string | null
-  /** As its DID document last gave them. */
-  handle: string | null
-  pds: string | null
-  key: string | null
-  keyAt: number
-  rechecks: number
-  signedRev: string | null
-  hintedRev: string | null
-  checkedAt: number | null
-  era: number | null
-}
 
 /** An account's place in a selection. It has one even while it has no file. */
 export interface FileRow {
@@ -258,7 +235,7 @@ export class Ledger {
   }
 
   putFile(row: FileRow): void {
-    if (isSame(this.file(row.did, row.ending), row)) return
+    if (isSameRow(this.file(row.did, row.ending), row)) return
     const sql = `REPLACE INTO files
       VALUES (:did, :ending, :cid, :rev, :records, :stamp, :signed, :serial, :restate, :root, :key, :servedBy)`
     this.#database.write(sql, { ...row })
@@ -281,10 +258,4 @@ export class Ledger {
       : 'DELETE FROM hostsWithoutDiffs WHERE host = :host'
     this.#database.write(sql, { host })
   }
-}
-
-function isSame<Row extends object>(stored: Row | undefined, row: Row): boolean {
-  return (
-    stored !== undefined && (Object.keys(row) as (keyof Row)[]).every((name) => stored[name] === row[name])
-  )
 }

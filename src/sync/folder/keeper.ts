@@ -1,7 +1,7 @@
 // The engine's keeper for a synced folder. It may hold a user's last copy, so it loses nothing.
 import { existsSync } from 'node:fs'
 import type { CommitProof } from '../../engine/commit.ts'
-import type { Fetched, Keeper, Notes, Rows } from '../../engine/keeper.ts'
+import { type Fetched, type Keeper, type Notes, rethrowIfFatal, type Rows } from '../../engine/keeper.ts'
 import type { Tip } from '../../engine/machine/account.ts'
 import type { VisitPlan } from '../../engine/machine/messages.ts'
 import type { Identity } from '../../format/account/did-document.ts'
@@ -80,16 +80,8 @@ export class FolderKeeper implements Keeper {
   }
 
   checkWithoutPds(identity: Identity, rev: string | undefined): Promise<boolean> {
-    const { did, signingKey } = identity
-    return this.#locked(did, async () => {
-      if (rev !== undefined) await catchUp(this.#parts, did)
-      for (const file of rev === undefined ? [] : this.#filesOf(did)) {
-        await file.resume()
-        const found = await file.look()
-        if (found.is !== 'sound' || found.version.rev !== rev || file.owesChanges) return false
-        if (!(await file.isSignedBy(signingKey))) return false
-      }
-      if (rev !== undefined) await noteMove(this.#parts, identity, this.#filesOf(did), false)
+    return this.#locked(identity.did, async () => {
+      if (rev !== undefined && !(await this.#hasRev(identity, rev))) return false
       const tellHandle = await prepareHandle(this.#parts, identity, true)
       tellHandle()
       return true
@@ -106,10 +98,11 @@ export class FolderKeeper implements Keeper {
 
   async fetchRest(session: Session, slot: Slot): Promise<number> {
     const { attachments } = this.#parts
+    if (!attachments) return 0
     let received = 0
-    for (const { did, path, row } of attachments ? this.#filesOf(session.identity.did) : []) {
+    for (const { did, path, row } of this.#filesOf(session.identity.did)) {
       const { ending, cid, rev } = row
-      if (attachments && cid)
+      if (cid)
         received += await attachments.afterUpdate(
           session,
           { did, ending, path, cid, rev: rev ?? undefined },
@@ -164,6 +157,20 @@ export class FolderKeeper implements Keeper {
     await this.#locked(did, list).catch((error: unknown) => this.#rethrowIfFatal(error))
   }
 
+  /** Whether every file is at that rev, signed by the identity's key, and owes no changes. */
+  async #hasRev(identity: Identity, rev: string): Promise<boolean> {
+    await catchUp(this.#parts, identity.did)
+    const files = this.#filesOf(identity.did)
+    for (const file of files) {
+      await file.resume()
+      const found = await file.look()
+      if (found.is !== 'sound' || found.version.rev !== rev || file.owesChanges) return false
+      if (!(await file.isSignedBy(identity.signingKey))) return false
+    }
+    await noteMove(this.#parts, identity, files, false)
+    return true
+  }
+
   #filesOf(did: string): AccountFile[] {
     return this.#parts.selections.of(did).map((selection) => new AccountFile(this.#parts, did, selection))
   }
@@ -176,7 +183,6 @@ export class FolderKeeper implements Keeper {
   }
 
   #rethrowIfFatal(error: unknown): undefined {
-    this.#parts.signal.throwIfAborted()
-    if (endsTheRun(error)) throw error
+    return rethrowIfFatal(error, this, this.#parts.signal)
   }
 }

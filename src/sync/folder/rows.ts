@@ -1,5 +1,6 @@
 import type { Rows } from '../../engine/keeper.ts'
-import { type AccountRow, newFile } from '../../store/folder/ledger.ts'
+import type { AccountRow } from '../../runtime/account-row.ts'
+import { newFile } from '../../store/folder/ledger.ts'
 import type { KeeperParts } from './parts.ts'
 
 /** A run that `follows` is for all of the folder's accounts. Any other is for those that are in its selections. */

@@ -1,0 +1,32 @@
+// An account as the engine saves it and a store holds it. Neither imports the other, so the row is declared here.
+
+/** `engine/machine/account.ts` explains the columns. */
+export interface AccountRow {
+  did: string
+  /** `pending` until it has been fetched, then `active`, or else the status with which it has gone. */
+  status: string
+  activeAt: number | null
+  /** Null if nothing is to be asked, and negative while a run is working on it. */
+  dueAt: number | null
+  asks: number
+  failures: number
+  /** Why the last try failed, if it did. */
+  error: string | null
+  /** As its DID document last gave them. */
+  handle: string | null
+  pds: string | null
+  key: string | null
+  keyAt: number
+  rechecks: number
+  signedRev: string | null
+  hintedRev: string | null
+  checkedAt: number | null
+  era: number | null
+}
+
+/** Whether writing this row, or any other of plain columns, would change nothing. */
+export function isSameRow<Row extends object>(stored: Row | undefined, row: Row): boolean {
+  return (
+    stored !== undefined && (Object.keys(row) as (keyof Row)[]).every((name) => stored[name] === row[name])
+  )
+}
