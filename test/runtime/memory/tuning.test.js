@@ -44,20 +44,27 @@ const churn = `
   }
   console.log(JSON.stringify(most))`
 
-async function heapsWith(env) {
-  const { text } = await run(process.execPath, ['--input-type=module', '-e', churn], { env })
+async function heapsWith(flags, env) {
+  const { text } = await run(process.execPath, [...flags, '--input-type=module', '-e', churn], { env })
   return JSON.parse(text)
 }
 
-test("the main thread's heap stays in its share, with a restart or without, unless the operator has sized it", async () => {
-  const unlimited = await heapsWith({ UNLIMITED: '1' })
-  expect(unlimited.new_space).toBeGreaterThan(16)
-  for (const env of [{}, { MALLOC_ARENA_MAX: '4' }, { NO_RESTART: '1' }]) {
-    const limited = await heapsWith(env)
-    expect(limited.new_space).toBeLessThanOrEqual(8)
-    expect(limited.old_space).toBeLessThan(unlimited.old_space)
-  }
-  expect((await heapsWith({ NODE_OPTIONS: '--max_semi_space_size=8' })).new_space).toBe(16)
+const LIMITED = [{}, { MALLOC_ARENA_MAX: '4' }, { NO_RESTART: '1' }]
+
+test('the young generation stays in its share, with a restart or without, unless the operator has sized it', async () => {
+  // While V8 marks the old generation it lets the young one pass its limit, by an amount that depends on the load.
+  const youngWith = async (env) => (await heapsWith(['--no-incremental-marking'], env)).new_space
+  expect(await youngWith({ UNLIMITED: '1' })).toBeGreaterThan(16)
+  for (const env of LIMITED) expect(await youngWith(env)).toBeLessThanOrEqual(8)
+  expect(await youngWith({ NODE_OPTIONS: '--max_semi_space_size=8' })).toBe(16)
+})
+
+test('the old generation grows less than V8 would let it, with a restart or without', async () => {
+  // With this flag, collections depend on what is allocated and not on the time.
+  const oldWith = async (env, ...flags) => (await heapsWith(['--predictable', ...flags], env)).old_space
+  // The young generation has to be as small as ours, or these objects would die before they left it.
+  const unlimited = await oldWith({ UNLIMITED: '1' }, '--max-semi-space-size=4')
+  for (const env of LIMITED) expect(await oldWith(env)).toBeLessThan(0.75 * unlimited)
 })
 
 test('the follower and Redis have shares of their own, which the workers give up', () => {
