@@ -9,7 +9,7 @@ import { failureOf, type Keeper } from './keeper.ts'
 import { LookUps } from './look-ups.ts'
 import { type Account, isHeld, type VisitJob, newAccount } from './machine/account.ts'
 import { isBehindTip } from './machine/commits.ts'
-import type { CommitOutcome, Effect, Hint, Input, VisitPlan, Report, Mention } from './machine/messages.ts'
+import type { EventOutcome, Effect, Hint, Input, VisitPlan, Report, Mention } from './machine/messages.ts'
 import { next } from './machine/next.ts'
 import type { Network } from './network.ts'
 
@@ -40,8 +40,8 @@ export interface EngineOptions {
 }
 
 export class Engine {
-  /** How many commits have had each outcome. */
-  readonly outcomes = new Map<CommitOutcome, number>()
+  /** How many of the stream's events have had each outcome. */
+  readonly outcomes = new Map<EventOutcome, number>()
   readonly lookUps: LookUps
   readonly #options: EngineOptions
   readonly #accounts: LoadedAccounts
@@ -156,13 +156,17 @@ export class Engine {
   /** Has to be called in the stream's order. */
   commit(did: string, commit: StreamCommit): void {
     const account = this.#accounts.get(did)
-    if (!account) return this.#count('unheld')
+    if (!account) return this.count('unheld')
     this.#step(account, { is: 'commit', commit, hasRoom: this.#accounts.hasRoomFor(account, commit.size) })
   }
 
   /** For a keeper that has changed the account's copy outside a visit, or has lost it. */
   reload(did: string): void {
     this.#send(did, { is: 'stored', tip: this.#options.keeper.tipOf(did) })
+  }
+
+  count(outcome: EventOutcome): undefined {
+    this.outcomes.set(outcome, (this.outcomes.get(outcome) ?? 0) + 1)
   }
 
   #hasBackfillRoom(scale: number): boolean {
@@ -241,12 +245,8 @@ export class Engine {
       case 'report':
         return this.#options.report(effect.report)
       case 'count':
-        return this.#count(effect.outcome)
+        return this.count(effect.outcome)
     }
-  }
-
-  #count(outcome: CommitOutcome): void {
-    this.outcomes.set(outcome, (this.outcomes.get(outcome) ?? 0) + 1)
   }
 
   async #verifyAgain(did: string, commit: StreamCommit, key: string): Promise<void> {

@@ -6,13 +6,11 @@ import type { Fields } from '../net/firehose/frame.ts'
 import { type Claims, readOperations } from '../net/firehose/operations.ts'
 import type { Clock } from '../runtime/clock.ts'
 import type { Engine } from './engine.ts'
-import type { CommitOutcome, Hint } from './machine/messages.ts'
+import type { EventOutcome, Hint } from './machine/messages.ts'
 import type { Shard } from './shard.ts'
 
 /** The memory that a commit takes beyond its blocks. */
 const COMMIT_SIZE = 2048
-
-export type EventOutcome = CommitOutcome | 'identity' | 'account' | 'sync' | 'other'
 
 /** Which of the stream's accounts join the run. The relay's word is enough, as their records then come from their PDSes. */
 export interface Joining {
@@ -26,7 +24,6 @@ export class Events {
   readonly #shard: Shard
   readonly #joining: Joining
   readonly #clock: Clock
-  readonly #outcomes = new Map<EventOutcome, number>()
 
   constructor(engine: Engine, shard: Shard, joining: Joining, clock: Clock) {
     this.#engine = engine
@@ -35,30 +32,23 @@ export class Events {
     this.#clock = clock
   }
 
-  /** How many events have had each outcome. */
-  get outcomes(): Map<EventOutcome, number> {
-    const all = new Map(this.#outcomes)
-    for (const [outcome, count] of this.#engine.outcomes) all.set(outcome, count + (all.get(outcome) ?? 0))
-    return all
-  }
-
   /**
    * Begins the part of the work that needs no order, which for a commit is its proof. Resolves to the rest, which has to
    * be run in the order of the stream. Undefined for an event that is of no concern. Throws for one that names no account.
    */
   receive(type: string, body: Fields): Promise<() => void> | undefined {
-    if (!['#commit', '#sync', '#identity', '#account'].includes(type)) return this.#count('other')
     const engine = this.#engine
+    if (!['#commit', '#sync', '#identity', '#account'].includes(type)) return engine.count('other')
     const did = body.text(type === '#commit' ? 'repo' : 'did')
     if (did === undefined) throw new Error(`a ${type} event names no account`)
-    if (!this.#shard.has(did)) return this.#count('unheld')
+    if (!this.#shard.has(did)) return engine.count('unheld')
     if (!engine.account(did)) {
-      if (!this.#mayJoin(type, body) || !isSupportedDid(did)) return this.#count('unheld')
+      if (!this.#mayJoin(type, body) || !isSupportedDid(did)) return engine.count('unheld')
       engine.add(did)
     }
     if (type !== '#commit') {
       const hint = this.#hintIn(type, body)
-      this.#count(type.slice(1) as EventOutcome)
+      engine.count(type.slice(1) as EventOutcome)
       return Promise.resolve(() => engine.hint(did, hint))
     }
     const event = readCommitEvent(body)
@@ -89,9 +79,5 @@ export class Events {
 
   #soundRev(rev: string | undefined): string | undefined {
     return isRev(rev) && !isFutureRev(rev, this.#clock.wall()) ? rev : undefined
-  }
-
-  #count(outcome: EventOutcome): undefined {
-    this.#outcomes.set(outcome, (this.#outcomes.get(outcome) ?? 0) + 1)
   }
 }

@@ -11,7 +11,6 @@ import type { Sweeps } from './sweeps.ts'
 const TICK = 50
 
 export class Follower {
-  readonly events: Events
   readonly stream: Stream
   readonly #parts: FinderParts
   readonly #sweeps: Sweeps
@@ -22,12 +21,11 @@ export class Follower {
     const { engine, fetcher, keeper, tasks, reporter, shard, scope } = parts
     this.#parts = parts
     this.#sweeps = sweeps
-    this.events = new Events(engine, shard, joining, tasks.clock)
     this.stream = new Stream({
       relay: { url, client: fetcher.client },
       keeper,
       tasks,
-      events: this.events,
+      events: new Events(engine, shard, joining, tasks.clock),
       scope: `${url} ${scope}`,
       onBreak: () => sweeps.noteBreak(),
       warn: reporter.warn,

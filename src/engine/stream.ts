@@ -3,13 +3,12 @@ import { Continuity, type Place } from '../net/firehose/continuity.ts'
 import type { Fields } from '../net/firehose/frame.ts'
 import { type Relay, Subscription } from '../net/firehose/subscription.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
+import { spacedOut } from '../runtime/warnings.ts'
 import type { Events } from './events.ts'
 import type { Keeper } from './keeper.ts'
 
 /** With this many events being proven, the socket is paused. */
 const MAX_OPEN = 128
-/** The same warning is given no more often than this. */
-const WARN_EVERY = 60_000
 
 interface Open {
   /** The event before this one. */
@@ -39,12 +38,15 @@ export class Stream {
   readonly #continuity: Continuity
   readonly #subscription: Subscription
   readonly #open: Open[] = []
-  readonly #warnedAt = new Map<string, number>()
   #previous: Place | undefined
 
   constructor(parts: StreamParts) {
     const { relay, keeper, scope, tasks, onBreak } = parts
     const host = new URL(relay.url).host
+    const warn = (message: string): void => {
+      if (!tasks.signal.aborted) tasks.guard(() => parts.warn(message))
+    }
+    const [warnOfBreak, warnOfOutage] = [spacedOut(tasks.clock, warn), spacedOut(tasks.clock, warn)]
     this.#parts = parts
     const stored = JSON.parse(keeper.notes.get('cursor') ?? 'null') as Stored | null
     this.#previous = stored?.scope === scope ? { seq: BigInt(stored.seq), mark: stored.mark } : undefined
@@ -52,14 +54,13 @@ export class Stream {
     this.#continuity = new Continuity(this.#previous, (reason) => {
       tasks.guard(onBreak)
       if (reason !== undefined)
-        this.#warn('break', `${reason}. Events may have been missed, so every account is checked`)
+        warnOfBreak(`${reason}. Events may have been missed, so every account is checked`)
     })
     const log = {
       info: () => undefined,
       error: () => undefined,
       warn: (detail: unknown) =>
-        this.#warn(
-          'down',
+        warnOfOutage(
           `the firehose of ${host} is not connected, and is tried again: ${(detail as { reason: string }).reason}`,
         ),
     }
@@ -140,13 +141,5 @@ export class Stream {
   #pace(): void {
     if (this.#open.length >= MAX_OPEN) this.#subscription.pause()
     else this.#subscription.resume()
-  }
-
-  #warn(topic: string, message: string): void {
-    const { warn, tasks } = this.#parts
-    const now = tasks.clock.now()
-    if (tasks.signal.aborted || now - (this.#warnedAt.get(topic) ?? 0) < WARN_EVERY) return
-    this.#warnedAt.set(topic, now)
-    tasks.guard(() => warn(message))
   }
 }

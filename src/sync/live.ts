@@ -1,7 +1,7 @@
 // A run that follows, as the terminal and Tap's routes see it.
 import type { Fetcher } from '../engine/client/fetcher.ts'
 import type { Engine } from '../engine/engine.ts'
-import type { EventOutcome } from '../engine/events.ts'
+import type { EventOutcome } from '../engine/machine/messages.ts'
 import type { Follower } from '../engine/follow.ts'
 import { hasGone } from '../format/account/status.ts'
 import { ASK } from '../engine/machine/account.ts'
@@ -70,7 +70,7 @@ export class Live {
       waitingEvents: engine.waitingCommits,
       waitingForKeys: isSlow ? count : 0,
       accounts: folder.ledger.census,
-      events: follower.events.outcomes,
+      events: engine.outcomes,
       cursors: { firehose: place?.seq, list: follower.listCursor },
     }
   }

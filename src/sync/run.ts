@@ -278,7 +278,7 @@ export class SyncRun {
       const owns = (did: string): boolean => shard.has(did)
       follower.start(
         sources,
-        replays ? relistAll(keeper, engine, tasks, { width: places, owns }) : Promise.resolve(),
+        replays ? tasks.start(relistAll(keeper, engine, tasks, { width: places, owns })) : Promise.resolve(),
       )
       await keepFilesUp(folder.journal, keeper, engine, tasks)
     } catch (error) {

@@ -117,6 +117,7 @@ export interface Report {
 }
 
 export type CommitOutcome = 'proven' | 'unheld' | 'old' | 'gap' | 'invalid' | 'overflow'
+export type EventOutcome = CommitOutcome | 'identity' | 'account' | 'sync' | 'other'
 
 export type Effect =
   /** If a look-up of the account is under way, it does for this one too. */

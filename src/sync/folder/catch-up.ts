@@ -2,6 +2,7 @@
 import { rmSync } from 'node:fs'
 import { drainInto } from '../../engine/client/download.ts'
 import { systemClock } from '../../runtime/clock.ts'
+import { inLanes } from '../../runtime/concurrency/lanes.ts'
 import { renameDurably, writeTemporary } from '../../runtime/files/durable.ts'
 import { targetOf } from '../../runtime/files/output-file.ts'
 import { type Contents, stampOf } from '../../runtime/files/saved-repo.ts'
@@ -147,12 +148,6 @@ export async function catchUp(parts: KeeperParts, did: string): Promise<boolean>
 
 /** For the start of a run that does not follow, and the end of one that does. */
 export async function catchAllUp(parts: KeeperParts, width: number): Promise<void> {
-  for (let dids; (dids = parts.folder.journal.due(Infinity, 256)).length > 0;) {
-    const left = dids.values()
-    const work = async (): Promise<void> => {
-      for (const did of left) await catchUp(parts, did)
-    }
-    for (const ended of await Promise.allSettled(Array.from({ length: width }, work)))
-      if (ended.status === 'rejected') throw ended.reason
-  }
+  for (let dids; (dids = parts.folder.journal.due(Infinity, 256)).length > 0;)
+    await inLanes(dids, width, (did) => catchUp(parts, did))
 }

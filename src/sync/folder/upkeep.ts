@@ -1,6 +1,7 @@
 // The work on a followed folder that no visit does: applying the journal, and listing the files for a new consumer.
 import { performance } from 'node:perf_hooks'
 import type { Engine } from '../../engine/engine.ts'
+import { inLanes } from '../../runtime/concurrency/lanes.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
 import type { Journal } from '../../store/folder/journal.ts'
 import type { FolderKeeper } from './keeper.ts'
@@ -40,16 +41,11 @@ export async function relistAll(
   tasks: Tasks,
   { width, owns }: { width: number; owns: (did: string) => boolean },
 ): Promise<void> {
-  const rows = keeper.rows.all()[Symbol.iterator]()
-  const work = async (): Promise<void> => {
-    for (let next; !(next = rows.next()).done;) {
-      const { did } = next.value
-      await tasks.until(() => !keeper.isBackedUp())
-      const account = owns(did) ? engine.account(did) : undefined
-      if (account?.status !== 'active' || account.state.is === 'removed') continue
-      await keeper.relist(account.identity)
-      engine.reload(did)
-    }
-  }
-  await Promise.all(Array.from({ length: width }, () => tasks.start(work())))
+  await inLanes(keeper.rows.all(), width, async ({ did }) => {
+    await tasks.until(() => !keeper.isBackedUp())
+    const account = owns(did) ? engine.account(did) : undefined
+    if (account?.status !== 'active' || account.state.is === 'removed') return
+    await keeper.relist(account.identity)
+    engine.reload(did)
+  })
 }

@@ -6,6 +6,7 @@ import { Semaphore } from '../../runtime/concurrency/semaphore.ts'
 import { printable } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { PACKAGE_NAME, VERSION } from '../../runtime/manifest.ts'
+import { spacedOut } from '../../runtime/warnings.ts'
 import type { Dispatcher, TapEvent, Window } from './dispatcher.ts'
 
 export const WEBHOOK_WINDOW: Window = { all: 1000, perAccount: 16, aside: 4000 }
@@ -18,7 +19,6 @@ const TIMEOUT = 30_000
 const RETRY = { first: 1000, last: 10_000 }
 const MAX_REQUESTS = 10
 const TIMED_OUT = `gave no answer in ${TIMEOUT / 1000} s`
-const WARN_EVERY = 60_000
 const USER_AGENT = `tap/${VERSION} (${PACKAGE_NAME})`
 
 export interface WebhookParts {
@@ -40,12 +40,13 @@ export class Webhook {
   readonly #firstTries = new Set<TapEvent>()
   /** A post that timed out is likely to do so again, so it shares no slots with those that were refused. */
   readonly #retries = { timedOut: new Semaphore(SLOTS.retry), refused: new Semaphore(SLOTS.retry) }
+  readonly #warn: (message: string) => void
   #cancelStall: Cancel | undefined
-  #warnedAt = -Infinity
 
   constructor(parts: WebhookParts) {
     this.#parts = parts
     this.#clock = parts.clock ?? systemClock
+    this.#warn = spacedOut(this.#clock, (message) => parts.guard(() => parts.warn(message)))
     parts.dispatcher.onReady = () => parts.guard(() => this.#fill())
   }
 
@@ -77,7 +78,9 @@ export class Webhook {
     this.#firstTries.delete(event)
     for (let failures = 1; fault !== undefined; failures++) {
       signal.throwIfAborted()
-      guard(this.#warn.bind(this, fault))
+      this.#warn(
+        `the webhook at ${this.#parts.url.host} ${printable(fault)}. Each event is posted until it gets a 2xx`,
+      )
       dispatcher.setAside(event.id)
       dispatcher.onReady()
       await sleep(backoff(RETRY, failures, this.#clock.random()), signal, this.#clock)
@@ -124,13 +127,5 @@ export class Webhook {
       url = next
     }
     return `redirected ${MAX_REQUESTS} times`
-  }
-
-  #warn(fault: string): void {
-    if (this.#clock.now() - this.#warnedAt < WARN_EVERY) return
-    this.#warnedAt = this.#clock.now()
-    this.#parts.warn(
-      `the webhook at ${this.#parts.url.host} ${printable(fault)}. Each event is posted until it gets a 2xx`,
-    )
   }
 }
