@@ -8,7 +8,7 @@ import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
 const self = fileURLToPath(import.meta.url)
-const main = new URL('../dist/src/cli/main.js', import.meta.url)
+const main = new URL('../dist/command/main.js', import.meta.url)
 const LAUNCHER = 'STAR_LITE_LAUNCHER_PID'
 const args = process.argv.slice(2)
 

@@ -1,4 +1,4 @@
-// Builds dist/: the Node code with tsc, and the page and its worker as bundles.
+// Builds dist/: the library with tsc, and the command, the pool's worker and the page as bundles.
 // It does nothing if neither the sources nor dist/ have changed since the last build, so any script can ask for one.
 import { execFileSync } from 'node:child_process'
 import { createHash } from 'node:crypto'
@@ -28,6 +28,9 @@ const SOURCES = [
 /** Outside dist/, so that it is not published. `npm ci` deletes it. */
 const STAMP = 'node_modules/.cache/star-lite/build'
 
+/** These are bundled, as they are for the page. Whatever speaks to the network stays outside, where npm can update it. */
+const CODECS = ['@atproto/syntax', '@ipld/dag-cbor', 'multiformats']
+
 function filesAt(path) {
   if (!existsSync(path)) return []
   if (!statSync(path).isDirectory()) return [path]
@@ -46,7 +49,14 @@ function digestOf(paths) {
 async function buildAll() {
   rmSync('dist', { recursive: true, force: true })
   const tsc = createRequire(import.meta.url).resolve('typescript/lib/tsc.js')
-  execFileSync(process.execPath, [tsc, '--project', 'tsconfig.build.json'], { stdio: 'inherit' })
+  // The lint checks the types.
+  execFileSync(process.execPath, [tsc, '--project', 'tsconfig.build.json', '--noCheck'], { stdio: 'inherit' })
+  // Node spends about a millisecond on each module that it loads, in each process and each thread.
+  const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'))
+  const external = Object.keys(dependencies).filter((name) => !CODECS.includes(name))
+  const forNode = { outdir: 'dist/command', bundle: true, external, platform: 'node', format: 'esm' }
+  await build({ ...forNode, entryPoints: ['src/cli/main.ts'], splitting: true })
+  await build({ ...forNode, entryPoints: ['src/runtime/workers/worker.ts'] })
   await build({
     entryPoints: ['src/web/page/app.ts', 'src/web/page/worker.ts', 'src/web/page/app.css'],
     outdir: 'dist/web',
