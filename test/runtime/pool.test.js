@@ -33,3 +33,23 @@ test("a command's pool starts a thread only when all are busy, and no more than 
   mayEnd.resolve()
   for (const run of runs) expectBytes((await run.next()).whole, repo.car())
 })
+
+async function* piecesOf(bytes, size, failure) {
+  for (let at = 0; at < bytes.length; at += size) yield new Uint8Array(bytes.subarray(at, at + size))
+  if (failure) throw failure
+}
+
+test("a command's small jobs start no thread, and a large one does, with the same result", async () => {
+  const pool = new Pool(2, { spillDirectory: tmpdir(), pages: 1 << 20, forCommand: true })
+  await scoped({ stop: () => pool.close() })
+  expectBytes((await pool.start(TASK, piecesOf(repo.starLite(), 1000)).next()).whole, repo.car())
+  const broken = new Error('the connection broke')
+  await expect(
+    pool.start(TASK, piecesOf(repo.starLite().subarray(0, 2500), 1000, broken)).next(),
+  ).rejects.toBe(broken)
+  expect(pool.threads).toEqual([])
+
+  const large = await makeRepo({ count: 2000 })
+  expectBytes((await pool.start(TASK, piecesOf(large.starLite(), 50_000)).next()).whole, large.car())
+  expect(pool.threads).toHaveLength(1)
+})

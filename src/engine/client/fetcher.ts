@@ -57,7 +57,6 @@ export class Fetcher {
     this.identities = new IdentityResolver(config.plcUrl, this.client, state, overrides, this.patience)
   }
 
-  /** Its threads start when it is first asked for. */
   get pool(): Pool {
     if (this.#pool) return this.#pool
     const settings = { spillDirectory: tmpdir(), pages: DEFAULT_MEMORY_BUDGET, forCommand: true }

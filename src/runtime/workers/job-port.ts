@@ -1,12 +1,12 @@
-import type { MessagePort } from 'node:worker_threads'
+import type { Wire } from './wire.ts'
 
 /** Bytes that may be on their way unread. */
 const WINDOW = 512 << 10
 const ACK_SIZE = 128 << 10
 
-/** One end of a job's message port. It carries bytes, with flow control, and messages, all in one order. */
+/** One end of a job's wire. It carries bytes, with flow control, and messages, all in one order. */
 export class JobPort<In extends object, Out extends object> {
-  readonly #port: MessagePort
+  readonly #wire: Wire
   readonly #inbox: (Uint8Array | In)[] = []
   #inFlight = 0
   #unacknowledged = 0
@@ -16,37 +16,37 @@ export class JobPort<In extends object, Out extends object> {
   hasMessage = false
   #change: PromiseWithResolvers<void> | undefined
 
-  constructor(port: MessagePort) {
-    this.#port = port
-    port.on('message', (message: number | Uint8Array | In) => {
+  constructor(wire: Wire) {
+    this.#wire = wire
+    const onMessage = (message: unknown): void => {
       if (typeof message === 'number') this.#inFlight -= message
       else {
-        this.#inbox.push(message)
+        this.#inbox.push(message as Uint8Array | In)
         this.hasMessage ||= !(message instanceof Uint8Array)
       }
       this.#wake()
-    })
-    port.on('close', () => {
+    }
+    wire.listen(onMessage, () => {
       this.#peerGone = true
       this.#wake()
     })
   }
 
   post(message: Out, transfer?: ArrayBuffer[]): void {
-    this.#port.postMessage(message, transfer)
+    this.#wire.post(message, transfer)
   }
 
   async send(bytes: Uint8Array): Promise<void> {
     // A view would be cloned with all of the buffer behind it, and may share that buffer with others.
     const copy = new Uint8Array(bytes)
     this.#inFlight += copy.length
-    this.#port.postMessage(copy, [copy.buffer])
+    this.#wire.post(copy, [copy.buffer])
     await this.#until(() => this.#inFlight <= WINDOW)
   }
 
   async receive(): Promise<Uint8Array | In> {
     if (this.#unacknowledged >= ACK_SIZE) {
-      this.#port.postMessage(this.#unacknowledged)
+      this.#wire.post(this.#unacknowledged)
       this.#unacknowledged = 0
     }
     await this.#until(() => this.#inbox.length > 0)
@@ -76,7 +76,7 @@ export class JobPort<In extends object, Out extends object> {
   }
 
   close(): void {
-    this.#port.close()
+    this.#wire.close()
   }
 
   #wake(): void {

@@ -1,6 +1,5 @@
 // One task, from its port's first message to its last.
 import { setImmediate } from 'node:timers/promises'
-import type { MessagePort } from 'node:worker_threads'
 import { systemClock } from '../clock.ts'
 import { pack } from '../compression/packer.ts'
 import { codeOf, hasCode } from '../errors.ts'
@@ -17,14 +16,10 @@ import { JobPort } from './job-port.ts'
 import { listLinks } from './links.ts'
 import type { Author, Failure, FileTask, FromWorker, Task, ToWorker } from './task.ts'
 import { transcode } from './transcode.ts'
+import type { Wire } from './wire.ts'
 
 /** A job yields after this many milliseconds, so that a small repo never waits behind a large one. */
 const TIME_SLICE = 2
-
-export interface Job {
-  task: Task | FileTask
-  port: MessagePort
-}
 
 function describeFailure(thrown: unknown): Failure {
   const error = thrown as Error
@@ -38,9 +33,8 @@ function transferable(bytes: Uint8Array): Uint8Array {
   return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes)
 }
 
-export async function runJob(job: Job, scratch: Scratch): Promise<void> {
-  const { task } = job
-  const port = new JobPort<ToWorker, FromWorker>(job.port)
+export async function runJob(task: Task | FileTask, wire: Wire, scratch: Scratch): Promise<void> {
+  const port = new JobPort<ToWorker, FromWorker>(wire)
   const workspace = new Workspace(scratch, task.limits)
   let sliceStart = systemClock.now()
 

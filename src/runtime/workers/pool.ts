@@ -1,14 +1,15 @@
-import { extname } from 'node:path'
+import { createRequire } from 'node:module'
 import { MessageChannel, type Worker } from 'node:worker_threads'
-import { Piscina } from 'piscina'
+import type { Piscina } from 'piscina'
 import { GatewayError, overloaded, shuttingDown } from '../errors.ts'
 import { spillingScratch } from '../files/spill.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
 import { FormatError } from '../../format/errors.ts'
-import { Scratch } from '../../format/spill/scratch.ts'
+import type { Scratch } from '../../format/spill/scratch.ts'
 import type { Log } from '../log.ts'
 import { discarded, forcesCollections } from '../memory/tuning.ts'
 import { JobPort, PORT_CLOSED } from './job-port.ts'
+import { type SizedInput, sizeUp } from './job-size.ts'
 import { runJob } from './job.ts'
 import type {
   Failure,
@@ -16,11 +17,15 @@ import type {
   FileTask,
   FileWork,
   FromWorker,
+  Job,
   Task,
   ToWorker,
   WorkerData,
   WorkerSettings,
 } from './task.ts'
+import { localWires, wireOver } from './wire.ts'
+
+const require = createRequire(import.meta.url)
 
 /** A task in a worker. It has to be closed, which ends it if it is still running. */
 export interface Run {
@@ -34,7 +39,7 @@ function rebuildFailure({ code, system, message, stack }: Failure): Error {
   return code ? new FormatError(code, message) : Object.assign(new Error(message), { stack }, system)
 }
 
-/** A thread costs more to start than a small repo does to convert, so another is started only when all are busy. */
+/** A thread is slow to start, so another is started only when all are busy. */
 function growingTo(count: number): ConstructorParameters<typeof Piscina>[0] {
   return {
     minThreads: 1,
@@ -48,8 +53,11 @@ function growingTo(count: number): ConstructorParameters<typeof Piscina>[0] {
 }
 
 function startThreads(count: number, settings: WorkerSettings): Piscina {
+  // Loaded only now, as most commands never start a thread.
+  const { Piscina } = require('piscina') as typeof import('piscina')
   return new Piscina({
-    filename: new URL(`./worker${extname(import.meta.url)}`, import.meta.url).href,
+    // The bundle of `worker.ts`, which a thread loads in a third of the time that its modules take.
+    filename: require.resolve('#worker'),
     ...(settings.forCommand ? growingTo(count) : { minThreads: count }),
     maxThreads: count,
     concurrentTasksPerWorker: 2 ** 16,
@@ -67,37 +75,65 @@ function startThreads(count: number, settings: WorkerSettings): Piscina {
 }
 
 /**
- * Worker threads that each interleave the jobs that they are given. With no threads the same jobs run on the calling
- * one, which is quicker for a single repo than starting another.
+ * Worker threads that each interleave the jobs that they are given. A command's small jobs run on the calling thread
+ * instead, and its first large one starts a thread. With no threads, every job runs on the calling one.
  */
 export class Pool {
-  readonly #workers: Piscina | Scratch
+  readonly #count: number
+  readonly #settings: WorkerSettings
+  readonly #log: Log | undefined
+  #workers: Piscina | undefined
+  #scratch: Scratch | undefined
   #closed = false
 
   /** A thread that crashes fails its jobs, with or without a log. */
   constructor(threads: number, settings: WorkerSettings, log?: Log) {
-    this.#workers =
-      threads === 0
-        ? spillingScratch(settings.spillDirectory, settings.pages)
-        : startThreads(threads, settings).on('error', (err) => log?.error({ err }, 'a worker thread crashed'))
+    this.#count = threads
+    this.#settings = settings
+    this.#log = log
+    if (threads > 0 && !settings.forCommand) this.#startThreads()
   }
 
   get threads(): Worker[] {
-    return this.#workers instanceof Scratch ? [] : this.#workers.threads
+    return this.#workers?.threads ?? []
   }
 
   start(task: Task | FileTask, input?: AsyncIterable<Uint8Array>): Run {
     if (this.#closed) throw this.#lost(undefined)
-    const { port1, port2 } = new MessageChannel()
-    const port = new JobPort<FromWorker, ToWorker>(port1)
-    const job = { task, port: port2 }
-    const running =
-      this.#workers instanceof Scratch
-        ? runJob(job, this.#workers)
-        : this.#workers.run(job, { transferList: [port2] })
+    const runsHere = this.#count === 0
+    if (runsHere || !this.#settings.forCommand) return this.#startJob(task, input ?? [], runsHere)
+    let run: Run | undefined
+    let isClosed = false
+    const starting = sizeUp(task, input).then((sized) => {
+      if (isClosed || this.#closed) throw this.#lost(PORT_CLOSED)
+      return (run = this.#startJob(task, sized.input, sized.isSmall))
+    })
+    starting.catch(() => undefined)
+    return {
+      next: () => run?.next() ?? starting.then((started) => started.next()),
+      close() {
+        isClosed = true
+        run?.close()
+      },
+    }
+  }
+
+  #startJob(task: Task | FileTask, input: SizedInput['input'], runsHere: boolean): Run {
+    let port: JobPort<FromWorker, ToWorker>
+    let running: Promise<unknown>
+    if (runsHere) {
+      const [near, far] = localWires()
+      const { spillDirectory, pages } = this.#settings
+      port = new JobPort(near)
+      running = runJob(task, far, (this.#scratch ??= spillingScratch(spillDirectory, pages)))
+    } else {
+      const { port1, port2 } = new MessageChannel()
+      port = new JobPort(wireOver(port1))
+      running = this.#startThreads().run({ task, port: port2 } satisfies Job, { transferList: [port2] })
+    }
     running.catch((cause) => port.fail(this.#lost(cause)))
     const feed = async (): Promise<void> => {
-      for await (const chunk of input ?? []) {
+      for await (const chunk of input) {
         await port.send(chunk)
         discarded(chunk.length)
       }
@@ -120,6 +156,12 @@ export class Pool {
     }
   }
 
+  #startThreads(): Piscina {
+    return (this.#workers ??= startThreads(this.#count, this.#settings).on('error', (err) =>
+      this.#log?.error({ err }, 'a worker thread crashed'),
+    ))
+  }
+
   /** Runs a task on saved files to its end. */
   async read<Work extends FileWork>(
     task: FileTask<Work>,
@@ -140,7 +182,7 @@ export class Pool {
 
   async close(): Promise<void> {
     this.#closed = true
-    if (!(this.#workers instanceof Scratch)) await this.#workers.destroy()
+    await this.#workers?.destroy()
   }
 
   #lost(cause: unknown): GatewayError {

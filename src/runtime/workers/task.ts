@@ -1,3 +1,4 @@
+import type { MessagePort } from 'node:worker_threads'
 import type { Coding } from '../compression/compress.ts'
 import type { Packed, PackOptions } from '../compression/packer.ts'
 import type { Examined, Part } from '../files/saved-repo.ts'
@@ -80,6 +81,12 @@ export interface Task {
   inputCoding: Coding
   output: PackOptions
   limits: Limits
+}
+
+/** What a thread is sent. */
+export interface Job {
+  task: Task | FileTask
+  port: MessagePort
 }
 
 /** The input's commit, which is of the right account. No output may be used unless its signature is known to hold. */

@@ -6,9 +6,10 @@ import { rationWideWindows } from '../compression/decompress.ts'
 import { spillingScratch } from '../files/spill.ts'
 import { keepRecentIndexes } from '../../format/segments/recent-indexes.ts'
 import { allowForcedCollections } from '../memory/tuning.ts'
-import { type Job, runJob } from './job.ts'
+import { runJob } from './job.ts'
 import { keepShapes } from './shapes.ts'
-import type { WorkerData } from './task.ts'
+import type { Job, WorkerData } from './task.ts'
+import { wireOver } from './wire.ts'
 
 const FREE_PAGES_EVERY = 2000
 /** The indexes of about 3,000,000 records. With the tops of their trees they take some five times this in memory. */
@@ -26,6 +27,6 @@ const scratch = spillingScratch(spillDirectory, pages)
 every(FREE_PAGES_EVERY, () => scratch.freeIdlePages())
 await keepShapes()
 
-export default function run(job: Job): Promise<void> {
-  return runJob(job, scratch)
+export default function run({ task, port }: Job): Promise<void> {
+  return runJob(task, wireOver(port), scratch)
 }
