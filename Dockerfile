@@ -1,7 +1,12 @@
 FROM node:24-slim AS build
 WORKDIR /app
 COPY package.json package-lock.json ./
-RUN npm ci --ignore-scripts
+# Of the development packages, the build needs only its tools. The lock file still gives their versions.
+RUN node -e "const json = require('./package.json'); \
+  json.devDependencies = Object.fromEntries(Object.entries(json.devDependencies) \
+    .filter(([name]) => /^(@types[/].*|esbuild|typescript)$/.test(name))); \
+  fs.writeFileSync('package.json', JSON.stringify(json))" \
+  && npm install --ignore-scripts --no-audit --no-fund
 COPY tsconfig.json tsconfig.build.json ./
 COPY scripts/build.js scripts/
 COPY routes routes
