@@ -1,3 +1,4 @@
+import { globSync } from 'node:fs'
 import { join } from 'node:path'
 import { defineConfig } from 'vitest/config'
 import { BaseSequencer } from 'vitest/node'
@@ -19,11 +20,23 @@ const LONG = [
   'test/web/*.test.js',
 ]
 const SUITES = {
+  quick: { include: ['test/**/*.test.js'], exclude: ['test/package/**', ...LONG], maxWorkers: 3 },
   // A test with half a minute of work takes several times that while other files share its cores.
   long: { include: LONG, testTimeout: 300_000, maxWorkers: 4 },
   // These install from the npm registry and build an image, so they run apart from the rest.
   package: { include: ['test/package/*.test.js'], testTimeout: 1_200_000, fileParallelism: false },
 }
+
+/**
+ * These get a process of their own, as they move the system's clock, measure their process, or use a module that
+ * belongs to one file. The others take turns in a few processes, which saves a second or more of imports for each.
+ */
+const APART = [
+  'test/gateway/{concurrent,memory}.test.js',
+  'test/net/upstream/clock-jumps.test.js',
+  'test/sync/backup/kept.test.js',
+  'test/sync/model*.test.js',
+]
 
 /** These start first, so that none is left to run alone at the end. Vitest would take them for quick, as they are short. */
 const SLOWEST = [
@@ -55,17 +68,24 @@ class SlowestFirst extends BaseSequencer {
 // Most of a short test is the start of a thread or a process, which Node's cache of compiled code shortens.
 process.env.NODE_COMPILE_CACHE ??= join(import.meta.dirname, 'node_modules/.cache/star-lite/compiled')
 
-export default defineConfig(({ mode }) => ({
-  test: {
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
-    sequence: { sequencer: SlowestFirst },
-    // Node runs the TypeScript itself, as it does in the worker threads, so the tests see no transformed code.
-    experimental: { viteModuleRunner: false, nodeLoader: false },
-    ...(SUITES[mode] ?? {
-      include: ['test/**/*.test.js'],
-      exclude: ['test/package/**', ...LONG],
-      maxWorkers: 3,
-    }),
-  },
-}))
+export default defineConfig(({ mode }) => {
+  const { include, exclude = [], ...settings } = SUITES[mode] ?? SUITES.quick
+  const filesOf = (patterns) => globSync(patterns, { cwd: import.meta.dirname })
+  const [excluded, apart] = [filesOf(exclude), filesOf(APART)]
+  const files = filesOf(include).filter((file) => !excluded.includes(file))
+  const project = (name, isolate) => ({
+    extends: true,
+    test: { name, isolate, include: files.filter((file) => apart.includes(file) === isolate) },
+  })
+  return {
+    test: {
+      testTimeout: 120_000,
+      hookTimeout: 120_000,
+      sequence: { sequencer: SlowestFirst },
+      // Node runs the TypeScript itself, so the tests see no transformed code.
+      experimental: { viteModuleRunner: false, nodeLoader: false },
+      ...settings,
+      projects: [project('together', false), project('apart', true)],
+    },
+  }
+})

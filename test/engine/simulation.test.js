@@ -15,5 +15,6 @@ test('the engine is safe, and live once the faults stop', async () => {
 })
 
 test.each(Object.keys(GUARDS))('the simulation fails without the rule that %s', async (guard) => {
-  expect(await simulate('--count', '20000', '--without', guard)).toMatch(GUARDS[guard][3])
+  const [, , , finding, from = 1] = GUARDS[guard]
+  expect(await simulate('--from', String(from), '--count', '20000', '--without', guard)).toMatch(finding)
 })

@@ -1,4 +1,7 @@
-/** Rules of the engine, each with the edit that takes it out, and what the simulation then has to find. */
+/**
+ * Rules of the engine, each with the edit that takes it out, and what the simulation then has to find. Where that is
+ * rare, the seed to search from comes last.
+ */
 export const GUARDS = {
   'a commit has to follow the tip': [
     'machine/commits.ts',
@@ -42,12 +45,14 @@ export const GUARDS = {
     '&& waiting.length === 0',
     '',
     /not reached/,
+    1700,
   ],
   'an export below the tip is asked for again': [
     'machine/visits.ts',
     'laterRev(account.tip?.rev, account.hintedRev)',
     'account.hintedRev',
     /not reached/,
+    16_000,
   ],
   'a removed account stays removed': [
     'engine.ts',

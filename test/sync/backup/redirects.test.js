@@ -4,11 +4,14 @@ import { Downloads } from '../../../src/sync/backup/download.ts'
 import { blobOf } from '../../support/blobs.js'
 import { serve } from '../../support/http.js'
 import { makeRepo } from '../../support/repo.js'
+import { useQuickRetries } from '../../support/retries.js'
 import { redirectingTo, startCar, startStandIn } from '../../support/stand-in.js'
 import { scoped } from '../../support/suite.js'
 import { until } from '../../support/system.js'
 import { prepare as prepareMany, versionOf } from '../support.js'
 import { postsOf, prepare } from './support.js'
+
+useQuickRetries()
 
 const blobs = [1, 2, 3, 4, 5].map((seed) => blobOf(seed))
 const QUICK = { upstreamIdleTimeout: '0.3s' }
@@ -49,12 +52,7 @@ test.each(FAULTS)(
           (download) => download({ cid, size: 1000 }, `${world.cwd}/${cid}`).catch(({ message }) => message),
         )
       // Calls that time out together count as one, so each begins once the last has failed.
-      const saving = []
-      for (const blob of sent.slice(0, 3)) {
-        saving.push(save(blob))
-        await until(() => site.ended.includes(`/${blob.cid}`))
-      }
-      await Promise.all(saving)
+      for (const blob of sent.slice(0, 3)) await save(blob)
       expect(await save(own)).toBe(1000)
       const before = site.asked.length
       expect(await save(sent[3])).toContain(`the site ${new URL(site.url).host} is given up`)
