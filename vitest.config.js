@@ -35,6 +35,7 @@ const APART = [
   'test/gateway/{concurrent,memory}.test.js',
   'test/net/upstream/clock-jumps.test.js',
   'test/sync/backup/kept.test.js',
+  'test/sync/live/behind.test.js',
   'test/sync/model*.test.js',
 ]
 

@@ -101,6 +101,7 @@ function onGone(step: Transition, { job, again, startedAt, era }: Visiting, stat
   if (isFinal) return
   account.error = undefined
   account.failures = tries + 1
+  // The next visit has to get the same number of tries, and `ASK.arrival` is what gives it the larger one.
   const reasons = ASK.status | (limit === TRIES.forHint ? ASK.arrival : 0)
   rest(step, asks | again | reasons, backoff(UNANSWERED, account.failures, step.random))
 }
