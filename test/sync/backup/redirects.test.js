@@ -7,7 +7,6 @@ import { makeRepo } from '../../support/repo.js'
 import { useQuickRetries } from '../../support/retries.js'
 import { redirectingTo, startCar, startStandIn } from '../../support/stand-in.js'
 import { scoped } from '../../support/suite.js'
-import { until } from '../../support/system.js'
 import { prepare as prepareMany, versionOf } from '../support.js'
 import { postsOf, prepare } from './support.js'
 
