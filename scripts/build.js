@@ -46,6 +46,19 @@ function digestOf(paths) {
   return digest.digest('hex')
 }
 
+/** The licence of each package that has code in the bundles. */
+function licencesOf(bundles) {
+  const inputs = bundles.flatMap(({ metafile }) => Object.keys(metafile.inputs))
+  const folders = new Set(inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []))
+  const sections = [...folders].sort().map((folder) => {
+    const { name, version, license } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'))
+    const files = readdirSync(folder).filter((file) => /^(licen[cs]e|notice)/i.test(file))
+    const texts = files.map((file) => readFileSync(`${folder}/${file}`, 'utf8').trim())
+    return [`${name} ${version} (${license})`, ...texts].join('\n\n')
+  })
+  return `${sections.join(`\n\n${'-'.repeat(80)}\n\n`)}\n`
+}
+
 async function buildAll() {
   rmSync('dist', { recursive: true, force: true })
   const tsc = createRequire(import.meta.url).resolve('typescript/lib/tsc.js')
@@ -54,10 +67,18 @@ async function buildAll() {
   // Node spends about a millisecond on each module that it loads, in each process and each thread.
   const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'))
   const external = Object.keys(dependencies).filter((name) => !CODECS.includes(name))
-  const forNode = { outdir: 'dist/command', bundle: true, external, platform: 'node', format: 'esm' }
-  await build({ ...forNode, entryPoints: ['src/cli/main.ts'], splitting: true })
-  await build({ ...forNode, entryPoints: ['src/runtime/workers/worker.ts'] })
-  await build({
+  const forNode = {
+    outdir: 'dist/command',
+    bundle: true,
+    external,
+    platform: 'node',
+    format: 'esm',
+    metafile: true,
+  }
+  const command = await build({ ...forNode, entryPoints: ['src/cli/main.ts'], splitting: true })
+  const worker = await build({ ...forNode, entryPoints: ['src/runtime/workers/worker.ts'] })
+  const page = await build({
+    metafile: true,
     entryPoints: ['src/web/page/app.ts', 'src/web/page/worker.ts', 'src/web/page/app.css'],
     outdir: 'dist/web',
     bundle: true,
@@ -65,6 +86,7 @@ async function buildAll() {
     format: 'esm',
     target: 'es2022',
   })
+  writeFileSync('dist/THIRD-PARTY-LICENSES.txt', licencesOf([command, worker, page]))
   for (const name of ['index.html', 'icon.svg']) copyFileSync(`src/web/page/${name}`, `dist/web/${name}`)
 }
 
