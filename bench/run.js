@@ -11,6 +11,7 @@ import { cold, mix, reference, small } from './rows/cold.js'
 import { crowd, huge } from './rows/memory.js'
 import { sizes, zstd } from './rows/sizes.js'
 import { slices } from './rows/slices.js'
+import { againstTap } from './rows/tap.js'
 import { transcode } from './rows/transcode.js'
 import { runAgainst } from './support/against.js'
 import { HEADLINE_ROWS } from './support/headlines.js'
@@ -49,6 +50,7 @@ const ROWS = {
   syncRerun,
   syncMemory,
   catFolder,
+  againstTap,
   liveCommits,
   liveLatency,
   tapBackfill,
@@ -65,6 +67,7 @@ const NOT_COMPARED = [
   'rereading',
   'syncRerun',
   'catFolder',
+  'againstTap',
   'liveCommits',
   'liveLatency',
   'tapBackfill',
@@ -86,6 +89,7 @@ const FULL = {
   fewRounds: 3,
   repeatFor: 1000,
   smallRepos: 6000,
+  tapAccounts: 4000,
   mixedRepos: 100,
   loadSeconds: 3,
   loadRepos: 100,
@@ -118,6 +122,7 @@ const TINY = {
   fewRounds: 1,
   repeatFor: 0,
   smallRepos: 20,
+  tapAccounts: 40,
   mixedRepos: 15,
   loadSeconds: 1,
   loadRepos: 10,

@@ -1,17 +1,14 @@
 // `sync --follow`: how fast it proves commits, how soon it delivers them, and what Tap's protocol costs.
-import { spawn } from 'node:child_process'
-import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
-import { createInterface } from 'node:readline'
 import { setTimeout } from 'node:timers/promises'
-import WebSocket from 'ws'
 import { inspectFolder } from '../../src/index.ts'
 import { proofOf } from '../../test/support/firehose.js'
 import { accountRecords } from '../../test/support/records.js'
 import { metricOf, startRelay } from '../../test/support/relay.js'
 import { frameOf, makeRepo } from '../../test/support/repo.js'
-import { accepts, freePort, memoryOf, temporaryFolder, until } from '../../test/support/system.js'
+import { freePort, memoryOf, temporaryFolder, until } from '../../test/support/system.js'
 import { Author, newKey, treeWithSteps } from '../support/commits.js'
+import { acking, atRate, lineCounter, start } from '../support/following.js'
 import { percentile } from '../support/measure.js'
 import { count, figure, ms } from '../support/report.js'
 import { accountWith } from '../support/trees.js'
@@ -19,27 +16,6 @@ import { countsOf, MIX } from './cold.js'
 
 const RATE = 350
 const OPS_WHILE_AWAY = 25
-const LONG = 1_800_000
-
-/** A program whose lines go to `onLine`. `until` fails as soon as the program does. */
-function start(stage, args, onLine = () => {}) {
-  const child = spawn(process.execPath, args.map(String), { stdio: ['ignore', 'pipe', 'pipe'] })
-  const said = Array.fromAsync(child.stderr)
-  const exited = once(child, 'close')
-  createInterface({ input: child.stdout }).on('line', onLine)
-  const stop = (signal = 'SIGKILL') => (child.kill(signal), exited)
-  const orFail = async (condition) => {
-    if (child.exitCode !== null) throw new Error((await said).join('').slice(-2000))
-    return condition()
-  }
-  const ended = async () => (await exited)[0] === 0 || orFail()
-  return stage.start({
-    pid: child.pid,
-    stop,
-    ended,
-    until: (condition) => until(() => orFail(condition), LONG),
-  })
-}
 
 async function prepare(stage, authors) {
   const [{ path }, relay] = [await stage.start(temporaryFolder()), await stage.start(startRelay())]
@@ -90,14 +66,6 @@ async function rateOf(relay, frames, run, lines) {
   return (1000 * frames.length) / (lines.lastAt - start)
 }
 
-function lineCounter() {
-  const lines = {
-    count: 0,
-    add: () => Object.assign(lines, { count: lines.count + 1, lastAt: performance.now() }),
-  }
-  return lines
-}
-
 export async function liveCommits({ report, scale, stage }) {
   const [accounts, each] = [scale.records / 100, 20]
   const tree = await treeWithSteps(1000, each)
@@ -143,13 +111,10 @@ export async function liveLatency({ report, scale, stage }) {
     const author = index % 10 === 0 ? huge : others[turn++ % accounts]
     return [author.frame(author.tree.steps[author.commits - 1], index + 1), author.did + author.rev]
   })
-  const start = performance.now()
-  for (let sent = 0; sent < total; await setTimeout(2)) {
-    for (; sent < Math.min((RATE * (performance.now() - start)) / 1000, total); sent++) {
-      sentAt.set(events[sent][1], performance.now())
-      relay.send(events[sent][0])
-    }
-  }
+  await atRate(RATE, total, (index) => {
+    sentAt.set(events[index][1], performance.now())
+    relay.send(events[index][0])
+  })
   await run.until(() => delays.all.length === total)
   await end()
   for (const [work, values] of [
@@ -159,19 +124,6 @@ export async function liveLatency({ report, scale, stage }) {
     const value = percentile(values, 0.99)
     report.row(work, { ours: ms(value), value, unit: ' ms', most: 100 })
   }
-}
-
-/** A client of the channel that only acks, and counts the records. */
-async function acking(stage, port) {
-  await until(() => accepts(port), 120_000)
-  const socket = new WebSocket(`ws://127.0.0.1:${port}/channel`).on('error', () => {})
-  const client = { ...lineCounter(), stop: () => socket.terminate() }
-  socket.on('message', (data) => {
-    const [, id, type] = /^\{"id":(\d+),"type":"(\w+)"/.exec(data.toString('latin1', 0, 50))
-    socket.send(`{"type":"ack","id":${id}}`)
-    if (type === 'record') Object.assign(client, { count: client.count + 1, lastAt: performance.now() })
-  })
-  return stage.start(client)
 }
 
 export async function tapBackfill({ report, scale, stage }) {

@@ -25,7 +25,7 @@ export class Author {
   /** `tree` is a root, and the blocks under it as the body of a CAR. */
   constructor(tree, key = newKey()) {
     Object.assign(this, key, { tree })
-    this.first = this.#commit(tree.root)
+    this.first = { ...this.#commit(tree.root), rev: this.rev }
   }
 
   /** The stand-in serves its first version, and has nothing new since that. */
@@ -81,5 +81,15 @@ export async function treeWithSteps(records, count) {
       { root, blocks: edge, ops: [{ action: 'delete', path, cid: null, prev: cid }] },
     )
   }
-  return { root, body: account.exported[1], steps }
+  return { root, records, body: account.exported[1], steps }
+}
+
+/** Accounts of 0 to 90 records, 20 on average. Each has a key of its own, and a tree with so many steps. */
+export async function smallAuthors(accounts, steps) {
+  const trees = []
+  while (trees.length <= 90) trees.push(await treeWithSteps(trees.length, steps))
+  const sizes = Array.from({ length: accounts }, (_, index) =>
+    Math.floor(91 * ((index + 0.5) / accounts) ** 3.44),
+  )
+  return random.shuffle(sizes).map((size) => new Author(trees[size]))
 }

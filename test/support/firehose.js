@@ -44,9 +44,9 @@ export async function provableEvent(old, next, edit = (proof) => proof) {
 
 /**
  * Sends a client all that it has after the cursor, and like the public relay says nothing if it cannot. It lists
- * `relay.repos`, and `relay.byCollection[nsid]`, two to a page.
+ * `relay.repos`, and `relay.byCollection[nsid]`, `pageSize` to a page.
  */
-export async function startKeepingRelay() {
+export async function startKeepingRelay(pageSize = 2) {
   const server = createServer((request, response) => {
     const { pathname, searchParams } = new URL(request.url, 'http://relay')
     const byCollection = relay.byCollection && (relay.byCollection[searchParams.get('collection')] ?? [])
@@ -54,8 +54,8 @@ export async function startKeepingRelay() {
     if (!all) return sendJson(response, 501, { error: 'MethodNotImplemented' })
     const at = Number(searchParams.get('cursor') ?? 0)
     sendJson(response, 200, {
-      repos: all.slice(at, at + 2),
-      cursor: at + 2 < all.length ? String(at + 2) : undefined,
+      repos: all.slice(at, at + pageSize),
+      cursor: at + pageSize < all.length ? String(at + pageSize) : undefined,
     })
   })
   const sockets = new WebSocketServer({ server, verifyClient: () => !relay.isDown })

@@ -29,6 +29,12 @@ export function memoryOf(pid, field) {
   return new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024
 }
 
+/** The milliseconds of CPU that a process has used, in all its threads and in the kernel. Linux only. */
+export function cpuOf(pid) {
+  const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13)
+  return 10 * (Number(user) + Number(system))
+}
+
 /** A port below the range that the system hands out, so that no outgoing connection takes it in the meantime. */
 export async function freePort(wanted) {
   for (let port = wanted; ; port = undefined) {
