@@ -1,9 +1,11 @@
 import { compare, concat, Span, spanOf } from '../bytes/buffers.ts'
+import { digestBytes, sha256 } from '../bytes/digest.ts'
 import { nativeCrypto } from '../bytes/native.ts'
 import { quote } from '../bytes/text.ts'
 import { FormatError } from '../errors.ts'
 import type { Commit } from '../repo/commit.ts'
 import { type CurveName, parseDidKey } from './did-key.ts'
+import { type K256Addon, k256Addon } from './k256-addon.ts'
 
 interface Curve {
   /** The DER that goes before a compressed point to make a SubjectPublicKeyInfo. */
@@ -53,6 +55,46 @@ function verifyInBackground(
   )
 }
 
+/** Loading the addon takes as long as this many checks without it, and most commands make only one. */
+const CHECKS_BEFORE_ADDON = 32
+let k256Checks = 0
+
+/** False, and not a failure, for a signature that is out of range, as in OpenSSL. */
+function verifyWithAddon(
+  addon: K256Addon,
+  point: Uint8Array,
+  message: Uint8Array,
+  signature: Uint8Array,
+): boolean {
+  try {
+    return addon.ecdsaVerify(signature, digestBytes(sha256(message)), point)
+  } catch (error) {
+    if (!addon.publicKeyVerify(point)) throw error
+    return false
+  }
+}
+
+/** Throws if the key is not a point on its curve. */
+async function holds(
+  didKey: string,
+  { curve, point }: { curve: CurveName; point: Uint8Array },
+  message: Uint8Array,
+  signature: Uint8Array,
+  inBackground: boolean,
+): Promise<boolean> {
+  if (!nativeCrypto) return (await import('./curves.ts'))[curve].verify(signature, message, point)
+  const addon = curve === 'k256' && ++k256Checks > CHECKS_BEFORE_ADDON ? k256Addon() : undefined
+  if (addon) return verifyWithAddon(addon, point, message, signature)
+  const key = concat([CURVES[curve].spki, point]) as Buffer
+  if (inBackground) return verifyInBackground(nativeCrypto, didKey, key, message, signature)
+  return nativeCrypto.verify(
+    'sha256',
+    message,
+    { key, format: 'der', type: 'spki', dsaEncoding: 'ieee-p1363' },
+    signature,
+  )
+}
+
 /** Why the signature does not hold, or undefined if it does. */
 export async function signatureFault(
   didKey: string,
@@ -62,25 +104,13 @@ export async function signatureFault(
 ): Promise<string | undefined> {
   const parsed = parseDidKey(didKey)
   if (!parsed) return 'the key is neither k256 nor p256'
-  const { point } = parsed
   const curve = CURVES[parsed.curve]
   if (signature.length !== 64) return `it has ${signature.length} bytes, not the 64 of the compact form`
   // OpenSSL accepts either of the two values of S that make a signature; atproto only the low one.
   if (compare(new Span().set(signature, 32, 64), spanOf(curve.halfOrder)) > 0)
     return 'it is high-S, and atproto allows only low-S, so the software that signed it is at fault'
   try {
-    const key = concat([curve.spki, point]) as Buffer
-    const holds = !nativeCrypto
-      ? (await import('./curves.ts'))[parsed.curve].verify(signature, message, point)
-      : inBackground
-        ? await verifyInBackground(nativeCrypto, didKey, key, message, signature)
-        : nativeCrypto.verify(
-            'sha256',
-            message,
-            { key, format: 'der', type: 'spki', dsaEncoding: 'ieee-p1363' },
-            signature,
-          )
-    return holds ? undefined : ANOTHER_KEY
+    return (await holds(didKey, parsed, message, signature, inBackground)) ? undefined : ANOTHER_KEY
   } catch {
     return 'the key is not a point on its curve'
   }
