@@ -155,19 +155,48 @@ export async function drain(chunks: AsyncIterable<unknown>): Promise<void> {
   while (!(await iterator.next()).done);
 }
 
-/** Rejects as soon as the signal aborts, though the work itself may go on. */
-export async function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-  if (!signal) return work
-  let abort = (): void => undefined
-  try {
-    return await new Promise<T>((resolve, reject) => {
-      signal.addEventListener('abort', (abort = () => reject(signal.reason as Error)))
-      if (signal.aborted) abort()
-      work.then(resolve, reject)
-    })
-  } finally {
-    signal.removeEventListener('abort', abort)
+/** Those who wait on each signal share one listener, since a signal searches all of its own whenever one comes or goes. */
+const abortWaiters = new WeakMap<
+  AbortSignal,
+  { callbacks: Set<(reason: Error) => void>; listener: () => void }
+>()
+
+/** Calls back when the signal aborts, or at once if it has. Returns the function that takes that back. */
+export function onAbort(signal: AbortSignal, callback: (reason: Error) => void): () => void {
+  if (signal.aborted) {
+    callback(signal.reason as Error)
+    return () => undefined
   }
+  const waiters = abortWaiters.get(signal) ?? {
+    callbacks: new Set(),
+    listener: () => waiters.callbacks.forEach((each) => each(signal.reason as Error)),
+  }
+  if (waiters.callbacks.add(callback).size === 1) {
+    abortWaiters.set(signal, waiters)
+    signal.addEventListener('abort', waiters.listener, { once: true })
+  }
+  return () => {
+    if (waiters.callbacks.delete(callback) && waiters.callbacks.size === 0)
+      signal.removeEventListener('abort', waiters.listener)
+  }
+}
+
+/** Rejects as soon as the signal aborts, though the work itself may go on. */
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return work
+  return new Promise<T>((resolve, reject) => {
+    const stopListening = onAbort(signal, reject)
+    work.then(
+      (value) => {
+        stopListening()
+        resolve(value)
+      },
+      (error: Error) => {
+        stopListening()
+        reject(error)
+      },
+    )
+  })
 }
 
 /** Passes the items on until the signal aborts, even if their source has stalled. */

@@ -26,6 +26,8 @@ export interface Frame {
   contentSize: number | undefined
   hasChecksum: boolean
   needsDictionary: boolean
+  /** Its size after its header, if all of it has arrived already. */
+  sizeAtHand: number | undefined
   /** All of its bytes, from the magic on. */
   chunks: AsyncIterable<Uint8Array>
 }
@@ -53,6 +55,7 @@ async function readFrame(input: Input, maxWindow: number): Promise<Frame> {
     contentSize: sizeBytes > 0 ? size : undefined,
     hasChecksum,
     needsDictionary: littleEndian(rest, windowBytes, dictionaryBytes) !== 0,
+    sizeAtHand: sizeAtHand(input, hasChecksum),
     chunks: blocks(input, hasChecksum, [head, rest]),
   }
 }
@@ -61,11 +64,24 @@ async function readFrame(input: Input, maxWindow: number): Promise<Frame> {
 export async function peekBlock(input: Input): Promise<{ isLast: boolean; length: number }> {
   const bytes = await input.peek(BLOCK_HEADER_SIZE)
   if (bytes.length < BLOCK_HEADER_SIZE) throw truncated(`inside ${WHAT}`)
-  const header = littleEndian(bytes, 0, BLOCK_HEADER_SIZE)
+  return blockAt(bytes, 0)
+}
+
+function blockAt(bytes: Uint8Array, at: number): { isLast: boolean; length: number } {
+  const header = littleEndian(bytes, at, BLOCK_HEADER_SIZE)
   return {
     isLast: (header & 1) === 1,
     length: BLOCK_HEADER_SIZE + (((header >> 1) & 3) === RLE ? 1 : header >> 3),
   }
+}
+
+function sizeAtHand({ bytes, at, available }: Input, hasChecksum: boolean): number | undefined {
+  for (let size = 0; size + BLOCK_HEADER_SIZE <= available;) {
+    const { isLast, length } = blockAt(bytes, at + size)
+    size += length + (isLast && hasChecksum ? CHECKSUM_SIZE : 0)
+    if (isLast) return size <= available ? size : undefined
+  }
+  return undefined
 }
 
 async function* blocks(

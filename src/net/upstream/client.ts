@@ -1,19 +1,19 @@
-import type { Dispatcher } from 'undici'
 import type { Ticket } from '../../runtime/concurrency/queue.ts'
 import { systemClock } from '../../runtime/clock.ts'
 import type { Config } from '../../runtime/config/settings.ts'
 import { asHttpUrl } from '../../runtime/config/values.ts'
 import { codeOf, GatewayError, shuttingDown } from '../../runtime/errors.ts'
+import { onAbort } from '../../format/bytes/input.ts'
 import { printable } from '../../format/bytes/text.ts'
 import { messageOf } from '../../format/errors.ts'
 import { PACKAGE_NAME, VERSION } from '../../runtime/manifest.ts'
 import type { SharedState } from '../state/local.ts'
 import { type Charge, HostBudgets, type Lane, type HostPermit } from './budgets.ts'
 import { Connections } from './connections.ts'
+import { type Answer, exchange, type Request } from './exchange.ts'
 import { chainHeader } from './loops.ts'
 import type { Patience } from './patience.ts'
-import { type Answer, upstreamFailure, UpstreamResponse } from './response.ts'
-import { type Request, requestUpgrade, type Upgraded } from './upgrade.ts'
+import { upstreamFailure, UpstreamResponse } from './response.ts'
 
 const MAX_REDIRECTS = 5
 const REDIRECTS = [301, 302, 303, 307, 308]
@@ -52,14 +52,16 @@ export interface GetOptions extends Charge, Partial<Ticket> {
 
 /** How a call is put on the wire, and the address that a `Location` stands for. */
 interface Protocol {
-  send(dispatcher: Dispatcher, request: Request): Promise<Answer>
+  send: typeof exchange
   locate(location: string): string
 }
 
 const HTTP: Protocol = {
-  send: (dispatcher, request) => dispatcher.request(request),
+  send: exchange,
   locate: (location) => location,
 }
+
+type Upgraded = Required<Pick<Answer, 'headers' | 'socket'>>
 
 /** Marks a failure as that of a host which the call was redirected to. */
 export function redirected<Failure>(error: Failure, host: string): Failure {
@@ -100,10 +102,10 @@ export class HttpClient {
   async upgrade(url: URL, handshake: Request['headers'], signal: AbortSignal): Promise<Upgraded> {
     const first = new URL(asHttpUrl(url.href))
     let upgraded: Upgraded | undefined
-    const send: Protocol['send'] = async (dispatcher, request) => {
+    const send: Protocol['send'] = async (dispatcher, request, call) => {
       const authorization = request.origin === first.origin ? handshake.authorization : undefined
       const headers = { ...request.headers, ...handshake, authorization }
-      const answer = await requestUpgrade(dispatcher, { ...request, headers })
+      const answer = await exchange(dispatcher, { ...request, headers, upgrade: 'websocket' }, call)
       if (answer.socket) upgraded = { socket: answer.socket, headers: answer.headers }
       return answer
     }
@@ -179,16 +181,14 @@ export class HttpClient {
     this.#calls.add(call)
     const { signal } = call
     // AbortSignal.any would leave a trace of each call in a signal that lasts for a whole run.
-    const abort = (): void => call.abort(options.signal?.reason)
-    if (options.signal?.aborted) abort()
-    options.signal?.addEventListener('abort', abort)
+    const stopListening = options.signal && onAbort(options.signal, (reason) => call.abort(reason))
     let permit: HostPermit | undefined
     let isAnswering = false
     const release = (): void => {
       if (isAnswering) patience?.siteAnswered(host)
       cancelTimer()
       this.#calls.delete(call)
-      options.signal?.removeEventListener('abort', abort)
+      stopListening?.()
       permit?.release()
     }
     const explain = (cause: unknown): Error => {
@@ -211,7 +211,7 @@ export class HttpClient {
         // Checked after the wait, since the pause may have begun during it.
         await this.#budgets.requireNoPause(host, options)
         const path = url.pathname + url.search
-        data = await protocol.send(dispatcher, { origin, path, method: 'GET', signal, headers })
+        data = await protocol.send(dispatcher, { origin, path, headers }, signal)
         const response = new UpstreamResponse(url, data, { explain, release, onBytes: this.#onBytes })
         await this.#budgets.pauseIfAsked(host, options, response.status, response.header)
         isAnswering = response.status < 500

@@ -1,14 +1,12 @@
-import type { Readable } from 'node:stream'
-import type { Dispatcher } from 'undici'
 import { type Coding, CODINGS } from '../../runtime/compression/compress.ts'
-import { decodeBody } from '../../runtime/compression/decompress.ts'
+import { decodeAtOnce, decodeBody } from '../../runtime/compression/decompress.ts'
 import { GatewayError } from '../../runtime/errors.ts'
 import { concat } from '../../format/bytes/buffers.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
+import { chunksOf } from '../../format/bytes/input.ts'
 import { formatSize, parseJson, quote } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
-
-export type Answer = Pick<Dispatcher.ResponseData, 'statusCode' | 'headers'> & { body: Readable }
+import type { Answer } from './exchange.ts'
 
 /** What a response needs from the client that made its call. */
 export interface CallHooks {
@@ -38,7 +36,6 @@ export class UpstreamResponse {
     this.status = data.statusCode
     this.#data = data
     this.#call = call
-    data.body.on('error', () => undefined)
   }
 
   readonly header = (name: string): string | undefined => {
@@ -57,12 +54,7 @@ export class UpstreamResponse {
   /** The body as it was sent, still in its `coding`. */
   async *body(): AsyncGenerator<Uint8Array, void> {
     try {
-      for await (const chunk of this.#data.body as AsyncIterable<Uint8Array>) {
-        this.#call.onBytes(chunk.length)
-        yield chunk
-      }
-    } catch (error) {
-      throw this.#call.explain(error)
+      for (let chunk; (chunk = await this.#read());) yield chunk
     } finally {
       this.close()
     }
@@ -70,18 +62,25 @@ export class UpstreamResponse {
 
   /** Reads a small body whole, and closes the response. */
   async bytes(limit: number): Promise<Uint8Array> {
-    const { host } = this
-    const capped = async function* (chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array, void> {
-      let total = 0
-      for await (const chunk of chunks) {
-        total += chunk.length
-        if (total > limit)
-          throw upstreamFailure(`the answer of ${host} is over the limit of ${formatSize(limit)}`)
-        yield chunk
-      }
+    const { host, coding } = this
+    const parts: Uint8Array[] = []
+    let size = 0
+    const add = (chunk: Uint8Array): void => {
+      if ((size += chunk.length) > limit)
+        throw upstreamFailure(`the answer of ${host} is over the limit of ${formatSize(limit)}`)
+      parts.push(chunk)
+    }
+    const takeAll = (): Uint8Array => {
+      size = 0
+      return parts.length === 1 ? (parts.pop() as Uint8Array) : concat(parts.splice(0))
     }
     try {
-      return concat(await Array.fromAsync(capped(decodeBody(capped(this.body()), this.coding))))
+      for (let chunk; (chunk = await this.#read());) add(chunk)
+      const sent = takeAll()
+      const decoded = decodeAtOnce(sent, coding, limit)
+      if (decoded) return decoded
+      for await (const chunk of decodeBody(chunksOf(sent), coding)) add(chunk)
+      return takeAll()
     } catch (error) {
       throw error instanceof FormatError
         ? upstreamFailure(`${host} answered badly: ${error.message}`, true)
@@ -116,6 +115,16 @@ export class UpstreamResponse {
         upstream: status === 503 ? 'down' : refusing ? 'refusing' : undefined,
       },
     )
+  }
+
+  async #read(): Promise<Uint8Array | undefined> {
+    try {
+      const chunk = await this.#data.body.read()
+      if (chunk) this.#call.onBytes(chunk.length)
+      return chunk
+    } catch (error) {
+      throw this.#call.explain(error)
+    }
   }
 
   close(): void {

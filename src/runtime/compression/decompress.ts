@@ -1,15 +1,25 @@
 import type { Transform } from 'node:stream'
-import { createBrotliDecompress, createGunzip, createZstdDecompress } from 'node:zlib'
+import {
+  brotliDecompressSync,
+  createBrotliDecompress,
+  createGunzip,
+  createZstdDecompress,
+  gunzipSync,
+  zstdDecompressSync,
+} from 'node:zlib'
 import { overloaded } from '../errors.ts'
-import { Input } from '../../format/bytes/input.ts'
+import { concat } from '../../format/bytes/buffers.ts'
+import { chunksOf, Input } from '../../format/bytes/input.ts'
 import { badCompression } from '../../format/errors.ts'
 import type { Decompress } from '../../format/recognise/open.ts'
-import { MAX_FILE_WINDOW, zstdFrames } from '../../format/zstd/frames.ts'
+import { type Frame, MAX_FILE_WINDOW, zstdFrames } from '../../format/zstd/frames.ts'
 import type { Coding } from './compress.ts'
 
 /** Four times what HTTP allows a zstd body. The decoder holds this much for as long as the download runs. */
 const MAX_BODY_WINDOW = 32 << 20
 const OPTIONS = { chunkSize: 128 << 10 }
+/** Up to these sizes, a stream and its trips to another thread cost more than the decoding. */
+const INLINE = { coded: 32 << 10, decoded: 256 << 10 }
 
 /** Output is pulled, so a bomb expands no faster than its reader can refuse it. */
 async function* decode(
@@ -36,6 +46,38 @@ async function* decode(
   }
 }
 
+type Decoder = (bytes: Uint8Array, options: { maxOutputLength: number; chunkSize: number }) => Uint8Array
+
+/** Undefined if they are over the limit or damaged. A stream then says what is wrong, after it has given what is sound. */
+function inOneCall(bytes: Uint8Array, decoder: Decoder, limit: number): Uint8Array | undefined {
+  try {
+    return decoder(bytes, { maxOutputLength: limit, chunkSize: Math.min(6 * bytes.length + 64, limit + 64) })
+  } catch {
+    return undefined
+  }
+}
+
+/** Takes the content coding off a small body that is all there, where that can be done with no stream. */
+export function decodeAtOnce(bytes: Uint8Array, coding: Coding, limit: number): Uint8Array | undefined {
+  if (coding === 'identity') return bytes
+  if (coding === 'zstd' || bytes.length > INLINE.coded) return undefined
+  return inOneCall(
+    bytes,
+    coding === 'br' ? brotliDecompressSync : gunzipSync,
+    Math.min(limit, INLINE.decoded),
+  )
+}
+
+async function decodeFrame({
+  sizeAtHand = Infinity,
+  chunks,
+}: Frame): Promise<AsyncIterable<Uint8Array> | Uint8Array[]> {
+  if (sizeAtHand > INLINE.coded) return decode(chunks, createZstdDecompress(OPTIONS), 'zstd')
+  const frame = concat(await Array.fromAsync(chunks))
+  const bytes = inOneCall(frame, zstdDecompressSync, INLINE.decoded)
+  return bytes ? [bytes] : decode(chunksOf(frame), createZstdDecompress(OPTIONS), 'zstd')
+}
+
 let wideWindows = Infinity
 
 /** For a thread under a memory budget: one decoder at a time may have a window that is wider than HTTP allows. */
@@ -44,17 +86,15 @@ export function rationWideWindows(): void {
 }
 
 async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Array, void> {
-  for await (const { window, contentSize, chunks } of zstdFrames(
-    input,
-    wideWindows === Infinity ? maxWindow : MAX_BODY_WINDOW,
-  )) {
+  for await (const frame of zstdFrames(input, wideWindows === Infinity ? maxWindow : MAX_BODY_WINDOW)) {
+    const { window, contentSize } = frame
     const wide = Number(window > MAX_BODY_WINDOW / 4)
     if (wide > wideWindows)
       throw overloaded(`there is no memory just now for a zstd window of ${window} bytes`)
     wideWindows -= wide
     try {
       let size = 0
-      for await (const bytes of decode(chunks, createZstdDecompress(OPTIONS), 'zstd')) {
+      for await (const bytes of await decodeFrame(frame)) {
         size += bytes.length
         yield bytes
       }

@@ -1,3 +1,4 @@
+import { onAbort } from '../../format/bytes/input.ts'
 import { systemClock } from '../clock.ts'
 import { Scheduler } from './scheduler.ts'
 
@@ -13,16 +14,19 @@ export class HostLimiter extends Scheduler<(release: Release) => void> {
   acquire(host: string, signal: AbortSignal, isUrgent = false): Promise<Release> {
     return new Promise((resolve, reject) => {
       signal.throwIfAborted()
-      const abort = (): void => {
-        this.remove(host, grant)
-        reject(signal.reason as Error)
-      }
+      let isGranted = false
+      let stopListening = (): void => undefined
       const grant = (release: Release): void => {
-        signal.removeEventListener('abort', abort)
+        isGranted = true
+        stopListening()
         resolve(release)
       }
-      signal.addEventListener('abort', abort, { once: true })
       this.add(host, grant, isUrgent)
+      if (isGranted) return
+      stopListening = onAbort(signal, (reason) => {
+        this.remove(host, grant)
+        reject(reason)
+      })
     })
   }
 }
