@@ -4,7 +4,6 @@ import { systemClock } from '../../runtime/clock.ts'
 import type { Send } from '../../runtime/compression/packer.ts'
 import { GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Target } from '../../runtime/files/output-file.ts'
-import type { Contents } from '../../runtime/files/saved-repo.ts'
 import { verifyCommit } from '../../format/account/signature.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
 import { FormatError, messageOf } from '../../format/errors.ts'
@@ -18,7 +17,7 @@ import { rejectionOf } from '../../net/upstream/rejection.ts'
 import { upstreamFailure } from '../../net/upstream/response.ts'
 import type { Origin } from '../../net/upstream/xrpc.ts'
 import type { Run } from '../../runtime/workers/pool.ts'
-import type { FoundCommit, SavedBase } from '../../runtime/workers/task.ts'
+import type { FoundCommit, Saved, SavedBase } from '../../runtime/workers/task.ts'
 import type { Fetcher } from './fetcher.ts'
 import { isLater, type Revision } from './replace.ts'
 
@@ -26,6 +25,8 @@ export interface DownloadRequest {
   collections: string[]
   target: Target
   signal?: AbortSignal
+  /** Asks for a small repo's change lines too. */
+  listsRecords?: boolean
   /** Passes over the gateway. */
   direct?: boolean
   /** A file with an earlier version of the account. Only the diff from its rev is asked for. */
@@ -41,14 +42,14 @@ export interface DownloadRequest {
   /** The scheduler's place that the download runs in, if any. */
   slot?: Slot
   /** Stores what `produce` sends. It has to fail, and keep nothing, if `produce` does. */
-  store(this: void, produce: (send: Send) => Promise<Contents>, commit: FoundCommit): Promise<Contents>
+  store(this: void, produce: (send: Send) => Promise<Saved>, commit: FoundCommit): Promise<Saved>
 }
 
 export type Download = {
   /** Bytes that came over the network, as they were sent. */
   received: number
   signedBy: string
-} & ({ outcome: 'unchanged' } | { outcome: 'downloaded' | 'patched'; contents: Contents })
+} & ({ outcome: 'unchanged' } | { outcome: 'downloaded' | 'patched'; contents: Saved })
 
 /** A download that has come this far holds so much memory that it keeps its place while its host is silent. */
 const KEEPS_PLACE = 1 << 20
@@ -57,7 +58,7 @@ const KEEPS_PLACE = 1 << 20
 class Behind extends Error {}
 
 /** Sends the output of a task that saves a repo. */
-export async function drainInto(run: Run, send: Send, signal?: AbortSignal): Promise<Contents> {
+export async function drainInto(run: Run, send: Send, signal?: AbortSignal): Promise<Saved> {
   const take = async (bytes: Uint8Array): Promise<void> => {
     await send(bytes)
     discarded(bytes.length)
@@ -68,7 +69,7 @@ export async function drainInto(run: Run, send: Send, signal?: AbortSignal): Pro
     else if (message.type === 'done') {
       if (message.whole) await take(message.whole)
       if (message.index) await take(message.index)
-      return message.result as Contents
+      return message.result as Saved
     }
   }
 }
@@ -106,7 +107,16 @@ class Downloader {
 
   async #attempt(origin: Origin, base: DownloadRequest['earlier'], mayKeep = true): Promise<Download> {
     const { pool, xrpc, config } = this.#fetcher
-    const { collections, target, signal, earlier, latest = earlier, isUsable, store } = this.#request
+    const {
+      collections,
+      target,
+      signal,
+      earlier,
+      latest = earlier,
+      isUsable,
+      store,
+      listsRecords,
+    } = this.#request
     const { did } = origin
     const author = { did, signingKey: signingKeyOf(this.#session.identity) }
     const unless = mayKeep && isUsable ? earlier?.cid : undefined
@@ -119,7 +129,15 @@ class Downloader {
     try {
       run = pool.start(
         {
-          work: { kind: 'save', author, format: target.format, collections, base: saved, unless },
+          work: {
+            kind: 'save',
+            author,
+            format: target.format,
+            collections,
+            base: saved,
+            unless,
+            listsRecords,
+          },
           inputCoding: response.coding,
           output: { coding: target.coding, zstdLevel: target.zstdLevel, hold: Infinity },
           limits: { maxRepoSize: config.maxRepoSize, maxRecordSize: config.maxRecordSize },

@@ -171,7 +171,7 @@ export function pdsOf({ operation }: LogEntry): string | undefined {
   return URL.parse(/^https?:\/\//.test(endpoint) ? endpoint : `https://${endpoint}`)?.origin
 }
 
-function signingKeyOf({ operation }: LogEntry): string | undefined {
+export function signingKeyOf({ operation }: Pick<LogEntry, 'operation'>): string | undefined {
   const { type, signingKey, verificationMethods: methods } = operation
   const key = type === 'create' ? signingKey : type === 'plc_operation' && isMap(methods) && methods.atproto
   return isText(key) && isSigningKey(key) ? key : undefined

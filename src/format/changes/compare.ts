@@ -3,6 +3,7 @@ import { encodeText } from '../bytes/text.ts'
 import { JsonWriter } from '../json-writer.ts'
 import type { Commit } from '../repo/commit.ts'
 import { type Entries, EntryCursor } from '../repo/entries.ts'
+import { recordLines } from '../repo/record-lines.ts'
 import { contentOf, jsonLine, LazyRecord, type RepoRecord } from '../repo/record.ts'
 
 /** A record that is new, or has new bytes. `rev` is that of the new version. */
@@ -133,4 +134,12 @@ export function changeLines(changes: LineFields[]): Uint8Array {
     out.write(encodeText(changeLine(change)))
   }
   return out.view()
+}
+
+/** The `changeLines` that create each record in the batch, with no object made for one. */
+export function createdLines(
+  batch: Uint8Array,
+  { did, rev }: Partial<Pick<Commit, 'did' | 'rev'>> = {},
+): Uint8Array {
+  return recordLines(batch, did, { action: 'create', did, rev })
 }

@@ -3,23 +3,24 @@ import { putDigest, sha256 } from '../bytes/digest.ts'
 import { encodeText } from '../bytes/text.ts'
 import { JsonWriter } from '../json-writer.ts'
 import { EntryCursor } from './entries.ts'
-import { jsonLine, LazyRecord, recordLine } from './record.ts'
+import { jsonLine, LazyRecord } from './record.ts'
 
 /** What stands between the key and its second showing, in the URI. */
 function uriOpening(did: string): Uint8Array {
   return encodeText(`",${jsonLine({ uri: `at://${did}/` }).slice(1, -'"}\n'.length)}`)
 }
 
-/** The `recordLine` of each entry in the batch, as UTF-8. */
-export function recordLines(batch: Uint8Array, did: string | undefined): Uint8Array {
+/** The `recordLine` of each entry in the batch, as UTF-8. Any `leading` fields come first in each. */
+export function recordLines(batch: Uint8Array, did: string | undefined, leading: object = {}): Uint8Array {
   const out = new JsonWriter()
   out.reserve(2 * batch.length)
+  const start = encodeText(jsonLine({ ...leading, key: '' }).slice(0, -'"}\n'.length))
   const opening = did === undefined ? undefined : uriOpening(did)
   const cid = new Uint8Array(CID_SIZE)
   cid.set(CID_PREFIX)
 
   function writeDirectly({ key, data }: EntryCursor): boolean {
-    out.ascii('{"key":"')
+    out.write(start)
     if (!out.text(batch, key.start, key.end)) return false
     if (opening) {
       out.write(opening)
@@ -35,10 +36,10 @@ export function recordLines(batch: Uint8Array, did: string | undefined): Uint8Ar
   }
 
   for (const entry = new EntryCursor(batch); entry.next();) {
-    const start = out.length
+    const before = out.length
     if (writeDirectly(entry)) continue
-    out.length = start
-    out.write(encodeText(recordLine(new LazyRecord(entry, did))))
+    out.length = before
+    out.write(encodeText(jsonLine({ ...leading, ...new LazyRecord(entry, did).toJSON() })))
   }
   return out.view()
 }

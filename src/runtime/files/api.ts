@@ -1,5 +1,4 @@
-import { createReadStream } from 'node:fs'
-import { stat } from 'node:fs/promises'
+import { createReadStream, readFileSync, type Stats, statSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { decompress } from '../compression/decompress.ts'
 import { packAll } from '../compression/packer.ts'
@@ -38,10 +37,24 @@ export interface ConvertFileOptions extends Omit<ReadOptions, 'base'> {
   to?: FormatName
 }
 
+/** A file of up to this size is read in less time than a stream's trips to another thread take. */
+const INLINE_SIZE = 64 << 10
+
+/** Whatever is wrong with the path shows when it is opened. */
+function statsOf(path: string): Stats | undefined {
+  try {
+    return statSync(path)
+  } catch {
+    return undefined
+  }
+}
+
 /** The file is opened only when it is first read, so a caller that never reads has nothing to close. */
 export async function* readFileChunks(path: string, end?: number): AsyncGenerator<Uint8Array, void> {
-  const isPipe =
-    end === undefined && process.platform === 'linux' && (await stat(path).catch(() => undefined))?.isFIFO()
+  const stats = statsOf(path)
+  if (stats?.isFile() && stats.size > 0 && stats.size <= INLINE_SIZE)
+    return yield readFileSync(path).subarray(0, (end ?? Infinity) + 1)
+  const isPipe = end === undefined && process.platform === 'linux' && stats?.isFIFO()
   yield* (
     isPipe ? readPipe(path) : createReadStream(path, { highWaterMark: BATCH_SIZE, end })
   ) as AsyncIterable<Uint8Array>

@@ -10,9 +10,7 @@ import {
   rmSync,
   writeFileSync,
 } from 'node:fs'
-import { open } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
-import { promisify } from 'node:util'
 import type { Send } from '../compression/packer.ts'
 import { codeOf } from '../errors.ts'
 import { temporaryName } from './spill.ts'
@@ -22,9 +20,17 @@ const SYNC_EVERY = 4 << 20
 /** How Windows, some network volumes and a directory that may not be listed refuse to sync it. */
 const CANNOT_SYNC = ['EACCES', 'EBADF', 'EINVAL', 'EISDIR', 'ENOSYS', 'ENOTSUP', 'EPERM']
 
+function syncDescriptor(descriptor: number, sync: typeof fsync | typeof fdatasync): Promise<void> {
+  return new Promise((resolve, reject) => sync(descriptor, (error) => (error ? reject(error) : resolve())))
+}
+
 async function syncPath(path: string, sync: typeof fsync | typeof fdatasync): Promise<void> {
   const descriptor = openSync(path, 'r')
-  await promisify(sync)(descriptor).finally(() => closeSync(descriptor))
+  try {
+    await syncDescriptor(descriptor, sync)
+  } finally {
+    closeSync(descriptor)
+  }
 }
 
 /** For a file that something else has written, such as SQLite. */
@@ -73,19 +79,25 @@ export async function writeTemporary<T>(
   produce: (send: Send) => Promise<T>,
   { sync = true, mode }: { sync?: boolean; mode?: number } = {},
 ): Promise<T> {
-  const file = await open(path, 'w', mode)
+  const descriptor = openSync(path, 'w', mode)
+  let isOpen = true
+  let syncing: Promise<void> | undefined
   try {
     let unsynced = 0
     const result = await produce(async (bytes) => {
-      writeFileSync(file.fd, bytes)
+      // The descriptor's number may be another file's by then.
+      if (!isOpen) throw new Error('bytes were sent to a file that has been closed')
+      writeFileSync(descriptor, bytes)
       if (!sync || (unsynced += bytes.length) < SYNC_EVERY) return
       unsynced = 0
-      await file.datasync()
+      await (syncing = syncDescriptor(descriptor, fdatasync))
     })
-    if (sync) await file.datasync()
+    if (sync) await syncDescriptor(descriptor, fdatasync)
     return result
   } finally {
-    await file.close()
+    isOpen = false
+    if (syncing) await Promise.allSettled([syncing])
+    closeSync(descriptor)
   }
 }
 

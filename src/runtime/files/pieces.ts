@@ -7,14 +7,20 @@ import type { Piece } from '../../format/segments/segment.ts'
 import { type Successor, writeSegments } from '../../format/segments/writer.ts'
 import type { Target } from './output-file.ts'
 
-/** What the packer is given to make the target. A whole repo as zstd STAR-lite is written in segments. */
+/** Whether the output is a whole repo as zstd STAR-lite. After its head, the bytes among its pieces are batches of entries. */
+export function isSegmented({ format, coding }: Target, selection: Selection): boolean {
+  return format === 'star-lite' && coding === 'zstd' && selection.all
+}
+
+/** What the packer is given to make the target. */
 export function writePieces(
   archive: Successor,
-  { format, coding, zstdLevel }: Target,
+  target: Target,
   selection: Selection,
   tally?: Tally,
 ): AsyncGenerator<Piece, void> {
-  if (format !== 'star-lite' || coding !== 'zstd' || !selection.all) {
+  const { format, zstdLevel } = target
+  if (!isSegmented(target, selection)) {
     return writeArchive(tally ? counting(archive, tally) : archive, format, selection)
   }
   const { limits, signal } = archive.workspace

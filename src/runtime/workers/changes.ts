@@ -3,7 +3,7 @@ import type { Send } from '../compression/packer.ts'
 import { readFileChunks } from '../files/api.ts'
 import { openIndexed } from '../files/segmented-file.ts'
 import type { Pace } from '../../format/bytes/input.ts'
-import { type Change, changeLines, changesBetween } from '../../format/changes/compare.ts'
+import { type Change, changeLines, changesBetween, createdLines } from '../../format/changes/compare.ts'
 import { baseOf, openSource } from '../../format/changes/read.ts'
 import type { Commit } from '../../format/repo/commit.ts'
 import { type Entries, selectEntries } from '../../format/repo/entries.ts'
@@ -80,6 +80,22 @@ export async function compareFiles(
   return { lost }
 }
 
+async function listRecords(
+  work: Comparison,
+  workspace: Workspace,
+  pace: Pace,
+  send: Send,
+): Promise<FileResults['changes']> {
+  const { after, commit } = await wholeSides(work, Selection.ofCollections(work.collections), workspace, pace)
+  for await (const batch of after) {
+    if (batch.length === 0) continue
+    const lines = createdLines(batch, commit)
+    await send(lines)
+    discarded(lines.length)
+  }
+  return { lost: 0 }
+}
+
 export function listChanges(
   work: Comparison,
   workspace: Workspace,
@@ -87,6 +103,7 @@ export function listChanges(
   send: Send,
 ): Promise<FileResults['changes']> {
   const { list } = work
+  if (work.old === undefined && list === 'all') return listRecords(work, workspace, pace, send)
   return compareFiles(work, workspace, pace, async (changes) => {
     const listed = list === 'deletes' ? changes.filter(({ action }) => action === 'delete') : changes
     if (list === 'none' || listed.length === 0) return

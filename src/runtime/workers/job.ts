@@ -1,11 +1,12 @@
-// One task, from its port's first message to its last.
+// One task, from its first message to its last.
 import { setImmediate } from 'node:timers/promises'
 import { systemClock } from '../clock.ts'
-import { pack } from '../compression/packer.ts'
+import { pack, type Send } from '../compression/packer.ts'
 import { codeOf, hasCode } from '../errors.ts'
 import { examine } from '../files/saved-repo.ts'
 import { signatureFault } from '../../format/account/signature.ts'
 import { free } from '../../format/bytes/buffers.ts'
+import type { Pace } from '../../format/bytes/input.ts'
 import { FormatError } from '../../format/errors.ts'
 import { type Commit, requireAccount } from '../../format/repo/commit.ts'
 import type { Scratch } from '../../format/spill/scratch.ts'
@@ -33,9 +34,61 @@ function transferable(bytes: Uint8Array): Uint8Array {
   return bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes)
 }
 
+/** A task's way to whoever has started it. */
+export interface Channel {
+  input: AsyncIterable<Uint8Array>
+  pace: Pace
+  send: Send
+  post(this: void, message: FromWorker, transfer?: ArrayBuffer[]): void
+  /** Whether the input's end has come. */
+  hasAllInput(this: void): boolean
+}
+
+async function convert(task: Task, channel: Channel, workspace: Workspace): Promise<void> {
+  const { input, pace, send, post, hasAllInput } = channel
+  async function report(commit: Commit, { did, signingKey }: Author, patched = false): Promise<void> {
+    requireAccount(commit, did)
+    const fault = signingKey !== null && (await signatureFault(signingKey, commit.unsigned, commit.signature))
+    post({
+      type: 'commit',
+      commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined, patched },
+    })
+  }
+  let result: unknown
+  const conclude = (found: unknown): void => void (result = found)
+  const output = pace(transcode(task, pace(input), { workspace, pace, report, conclude }))
+  const packed = await pack(output, task.output, send, {
+    // No one follows an output that may be held for ever.
+    mayStall: () => !hasAllInput() && task.output.hold !== Infinity,
+    onStreaming: (fingerprint) => post({ type: 'streaming', fingerprint }),
+  })
+  const whole = packed.whole && transferable(packed.whole)
+  post({ type: 'done', ...packed, whole, result }, whole && [whole.buffer as ArrayBuffer])
+}
+
+async function read({ work }: FileTask, { pace, send, post }: Channel, workspace: Workspace): Promise<void> {
+  const result = await (work.kind === 'examine'
+    ? examine(work, workspace, pace)
+    : work.kind === 'links'
+      ? listLinks(work, workspace, pace, send)
+      : listChanges(work, workspace, pace, send))
+  post({ type: 'done', result })
+}
+
+/** Its last message is `done` or `failed`. */
+export async function perform(task: Task | FileTask, channel: Channel, scratch: Scratch): Promise<void> {
+  const workspace = new Workspace(scratch, task.limits)
+  try {
+    await ('output' in task ? convert(task, channel, workspace) : read(task, channel, workspace))
+  } catch (error) {
+    channel.post(describeFailure(error))
+  }
+  workspace.close()
+}
+
+/** Performs a task of any size, in slices of time, with its input and output flowing over the wire. */
 export async function runJob(task: Task | FileTask, wire: Wire, scratch: Scratch): Promise<void> {
   const port = new JobPort<ToWorker, FromWorker>(wire)
-  const workspace = new Workspace(scratch, task.limits)
   let sliceStart = systemClock.now()
 
   async function* input(): AsyncGenerator<Uint8Array, void> {
@@ -55,43 +108,14 @@ export async function runJob(task: Task | FileTask, wire: Wire, scratch: Scratch
     }
   }
 
-  async function report(commit: Commit, { did, signingKey }: Author, patched = false): Promise<void> {
-    requireAccount(commit, did)
-    const fault = await signatureFault(signingKey, commit.unsigned, commit.signature)
-    port.post({
-      type: 'commit',
-      commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined, patched },
-    })
+  const channel: Channel = {
+    input: input(),
+    pace,
+    send: (bytes) => port.send(bytes),
+    post: (message, transfer) => port.post(message, transfer),
+    // The only message that a job is sent is the input's end.
+    hasAllInput: () => port.hasMessage,
   }
-
-  async function convert(task: Task): Promise<void> {
-    let result: unknown
-    const conclude = (found: unknown): void => void (result = found)
-    const output = pace(transcode(task, pace(input()), { workspace, pace, report, conclude }))
-    const packed = await pack(output, task.output, (bytes) => port.send(bytes), {
-      // The only message is the input's end. No one follows an output that may be held for ever.
-      mayStall: () => !port.hasMessage && task.output.hold !== Infinity,
-      onStreaming: (fingerprint) => port.post({ type: 'streaming', fingerprint }),
-    })
-    const whole = packed.whole && transferable(packed.whole)
-    port.post({ type: 'done', ...packed, whole, result }, whole && [whole.buffer as ArrayBuffer])
-  }
-
-  async function read({ work }: FileTask): Promise<void> {
-    const send = (bytes: Uint8Array): Promise<void> => port.send(bytes)
-    const result = await (work.kind === 'examine'
-      ? examine(work, workspace, pace)
-      : work.kind === 'links'
-        ? listLinks(work, workspace, pace, send)
-        : listChanges(work, workspace, pace, send))
-    port.post({ type: 'done', result })
-  }
-
-  try {
-    await ('output' in task ? convert(task) : read(task))
-  } catch (error) {
-    port.post(describeFailure(error))
-  }
-  workspace.close()
+  await perform(task, channel, scratch)
   port.close()
 }

@@ -9,8 +9,8 @@ import type { Scratch } from '../../format/spill/scratch.ts'
 import type { Log } from '../log.ts'
 import { discarded, forcesCollections } from '../memory/tuning.ts'
 import { JobPort, PORT_CLOSED } from './job-port.ts'
-import { type SizedInput, sizeUp } from './job-size.ts'
 import { runJob } from './job.ts'
+import { SMALL, tryAsSmall } from './small-job.ts'
 import type {
   Failure,
   FileResults,
@@ -37,6 +37,20 @@ export interface Run {
 function rebuildFailure({ code, system, message, stack }: Failure): Error {
   if (code === 'NotEnoughResources') return overloaded(message)
   return code ? new FormatError(code, message) : Object.assign(new Error(message), { stack }, system)
+}
+
+function unlessFailure(message: Uint8Array | FromWorker): Awaited<ReturnType<Run['next']>> {
+  if (!(message instanceof Uint8Array) && message.type === 'failed') throw rebuildFailure(message)
+  return message
+}
+
+function finishedRun(messages: (Uint8Array | FromWorker)[]): Run {
+  const take = (): Uint8Array | FromWorker => {
+    const message = messages.shift()
+    if (message === undefined) throw PORT_CLOSED
+    return message
+  }
+  return { next: () => new Promise((resolve) => resolve(unlessFailure(take()))), close: () => undefined }
 }
 
 /** A thread is slow to start, so another is started only when all are busy. */
@@ -75,15 +89,16 @@ function startThreads(count: number, settings: WorkerSettings): Piscina {
 }
 
 /**
- * Worker threads that each interleave the jobs that they are given. A command's small jobs run on the calling thread
- * instead, and its first large one starts a thread. With no threads, every job runs on the calling one.
+ * Worker threads that each interleave the jobs that they are given. Small jobs run on the calling thread instead, so a
+ * command starts no thread until it has a large one. With no threads, every job runs on the calling one.
  */
 export class Pool {
   readonly #count: number
   readonly #settings: WorkerSettings
   readonly #log: Log | undefined
   #workers: Piscina | undefined
-  #scratch: Scratch | undefined
+  /** For the jobs that run on this thread. */
+  readonly #scratch: Scratch
   #closed = false
 
   /** A thread that crashes fails its jobs, with or without a log. */
@@ -91,6 +106,7 @@ export class Pool {
     this.#count = threads
     this.#settings = settings
     this.#log = log
+    this.#scratch = spillingScratch(settings.spillDirectory, settings.pages)
     if (threads > 0 && !settings.forCommand) this.#startThreads()
   }
 
@@ -100,32 +116,37 @@ export class Pool {
 
   start(task: Task | FileTask, input?: AsyncIterable<Uint8Array>): Run {
     if (this.#closed) throw this.#lost(undefined)
-    const runsHere = this.#count === 0
-    if (runsHere || !this.#settings.forCommand) return this.#startJob(task, input ?? [], runsHere)
+    if (this.#count === 0) return this.#startJob(task, input ?? [])
     let run: Run | undefined
     let isClosed = false
-    const starting = sizeUp(task, input).then((sized) => {
+    const sizes = this.#settings.forCommand ? SMALL.command : SMALL.server
+    const { promise: starting, resolve, reject } = Promise.withResolvers<Run>()
+    const begin = async (): Promise<void> => {
+      const attempt = await tryAsSmall(task, input, sizes, this.#scratch)
       if (isClosed || this.#closed) throw this.#lost(PORT_CLOSED)
-      return (run = this.#startJob(task, sized.input, sized.isSmall))
-    })
+      resolve(
+        (run = 'messages' in attempt ? finishedRun(attempt.messages) : this.#startJob(task, attempt.input)),
+      )
+    }
+    begin().catch(reject)
     starting.catch(() => undefined)
     return {
       next: () => run?.next() ?? starting.then((started) => started.next()),
-      close() {
+      close: () => {
         isClosed = true
-        run?.close()
+        if (run) run.close()
+        else reject(this.#lost(PORT_CLOSED))
       },
     }
   }
 
-  #startJob(task: Task | FileTask, input: SizedInput['input'], runsHere: boolean): Run {
+  #startJob(task: Task | FileTask, input: AsyncIterable<Uint8Array> | Uint8Array[]): Run {
     let port: JobPort<FromWorker, ToWorker>
     let running: Promise<unknown>
-    if (runsHere) {
+    if (this.#count === 0) {
       const [near, far] = localWires()
-      const { spillDirectory, pages } = this.#settings
       port = new JobPort(near)
-      running = runJob(task, far, (this.#scratch ??= spillingScratch(spillDirectory, pages)))
+      running = runJob(task, far, this.#scratch)
     } else {
       const { port1, port2 } = new MessageChannel()
       port = new JobPort(wireOver(port1))
@@ -146,8 +167,7 @@ export class Pool {
         const message = await port.receive().catch((error: unknown) => {
           throw error === PORT_CLOSED ? this.#lost(error) : error
         })
-        if (!(message instanceof Uint8Array) && message.type === 'failed') throw rebuildFailure(message)
-        return message
+        return unlessFailure(message)
       },
       close() {
         port.fail(PORT_CLOSED)

@@ -1,7 +1,7 @@
 import type { MessagePort } from 'node:worker_threads'
 import type { Coding } from '../compression/compress.ts'
 import type { Packed, PackOptions } from '../compression/packer.ts'
-import type { Examined, Part } from '../files/saved-repo.ts'
+import type { Contents, Examined, Part } from '../files/saved-repo.ts'
 import type { FormatErrorCode } from '../../format/errors.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
 import type { Limits } from '../../format/repo/limits.ts'
@@ -23,7 +23,8 @@ export interface SnapshotFile {
 
 export interface Author {
   did: string
-  signingKey: string
+  /** Null if the input names its commit by a hash whose signature has held before. */
+  signingKey: string | null
 }
 
 /** What can be made from a PDS's answer. */
@@ -52,6 +53,13 @@ export interface Save {
   base?: SavedBase
   /** If the answer has this commit, that is all that is wanted of it. */
   unless?: string
+  /** Asks for `Saved.created`. */
+  listsRecords?: boolean
+}
+
+export interface Saved extends Contents {
+  /** A change line that creates each record. Only a whole repo that is small, and has no base, comes with these. */
+  created?: Uint8Array
 }
 
 /** Work on saved files. Change lines come in batches that each end in a newline. */

@@ -1,11 +1,13 @@
 import { decodeBody, decompress } from '../compression/decompress.ts'
 import { codeOf } from '../errors.ts'
 import { readFileChunks } from '../files/api.ts'
-import { writePieces } from '../files/pieces.ts'
-import { type Contents, contentsOf } from '../files/saved-repo.ts'
+import { isSegmented, writePieces } from '../files/pieces.ts'
+import { contentsOf } from '../files/saved-repo.ts'
 import { openIndexed } from '../files/segmented-file.ts'
+import { concat } from '../../format/bytes/buffers.ts'
 import type { Input, Pace } from '../../format/bytes/input.ts'
 import { blameBase } from '../../format/changes/base.ts'
+import { createdLines } from '../../format/changes/compare.ts'
 import { asWhole, openPatched, type Patched } from '../../format/changes/patch.ts'
 import { baseOf } from '../../format/changes/read.ts'
 import { checkBlocks, checkDiff } from '../../format/codecs/car/loose.ts'
@@ -19,14 +21,17 @@ import { Selection } from '../../format/repo/selection.ts'
 import { Tally } from '../../format/repo/tally.ts'
 import type { Piece } from '../../format/segments/segment.ts'
 import type { Workspace } from '../../format/spill/workspace.ts'
-import type { Author, Save, SavedBase, SnapshotFile, Task } from './task.ts'
+import type { Author, Save, Saved, SavedBase, SnapshotFile, Task } from './task.ts'
 import { isView, writeView, writeViewByIndex } from './views.ts'
+
+/** The most bytes of records whose change lines come with their file. Those of a larger one are read from it later. */
+const MAX_LISTED = 128 << 10
 
 export interface Surroundings {
   workspace: Workspace
   pace: Pace
   /** Takes what the task has found, for the main thread. */
-  conclude(this: void, result: Contents): void
+  conclude(this: void, result: Saved): void
   /** Tells the main thread of the commit, before any output. */
   report(this: void, commit: Commit, author: Author, patched?: boolean): Promise<void>
 }
@@ -71,8 +76,21 @@ async function* save(
   if (commit.cid === work.unless) return report(commit, work.author)
   await report(commit, work.author, work.base !== undefined && (await archive.complete(selection)))
   const tally = new Tally()
-  yield* writePieces(archive, { ...output, format: work.format }, selection, tally)
-  conclude(contentsOf({ ...archive, format: work.format }, tally, selection))
+  const target = { ...output, format: work.format }
+  // Where the pieces are the records themselves, a small repo's changes come from the same walk.
+  let listed: Uint8Array[] | undefined =
+    work.listsRecords && !work.base && isSegmented(target, selection) ? [] : undefined
+  let size = 0
+  for await (const piece of writePieces(archive, target, selection, tally)) {
+    if ((size += piece.length) > MAX_LISTED) listed = undefined
+    if (piece instanceof Uint8Array) listed?.push(createdLines(piece, commit))
+    yield piece
+  }
+  const created = listed && (listed.length === 1 ? listed[0] : concat(listed))
+  conclude({
+    ...contentsOf({ ...archive, format: work.format }, tally, selection),
+    ...(created && { created }),
+  })
 }
 
 /** A task's output, before it is compressed. */

@@ -3,6 +3,7 @@ import { existsSync, rmSync, statSync } from 'node:fs'
 import { objectionTo, objectionToVersion, type Revision } from '../../engine/client/replace.ts'
 import { renameDurably } from '../../runtime/files/durable.ts'
 import { type Contents, type Examined, headingOf, stampOf } from '../../runtime/files/saved-repo.ts'
+import type { Saved } from '../../runtime/workers/task.ts'
 import { type FileRow, newFile } from '../../store/folder/ledger.ts'
 import type { Parcel } from '../../store/folder/outbox.ts'
 import { signatureFault } from '../../format/account/signature.ts'
@@ -27,6 +28,12 @@ const NO_DELETES = 'so every record is listed as created, and deletes may be mis
 function versionOf({ commit }: Contents): Revision {
   if (!commit) throw new Error('a version has no commit')
   return { cid: commit.cid, rev: commit.rev }
+}
+
+function take(lines: Uint8Array, parcel: Parcel, strays: Strays): void {
+  if (lines.length === 0) return
+  strays.see(lines)
+  parcel.add(lines)
 }
 
 /** The folder's files are all ours, so here one that is no archive, or only part of one, has been damaged. */
@@ -94,7 +101,7 @@ export class AccountFile {
   }
 
   /** Makes a finished temporary file the account's file. `old` is what was found there before it was fetched. */
-  async replace(temporary: string, contents: Contents, old: Found): Promise<void> {
+  async replace(temporary: string, contents: Saved, old: Found): Promise<void> {
     // No file could take a folder's place, and then its changes must not be listed.
     if (statSync(this.path, { throwIfNoEntry: false })?.isDirectory())
       throw new Error(`${quote(this.path)} is a folder`)
@@ -188,7 +195,7 @@ export class AccountFile {
   }
 
   /** Puts the changes up to the waiting version in the outbox, and hands them over. Returns what the file turned out to be. */
-  async #announce(contents: Contents, found: Found): Promise<Found> {
+  async #announce(contents: Saved, found: Found): Promise<Found> {
     const { row } = this
     let { parcel, strays } = this.#begin()
     let old = found
@@ -202,7 +209,8 @@ export class AccountFile {
           },
         )
       }
-      if (old.is !== 'sound') await this.#list(parcel, this.#next, undefined, 'all', strays)
+      if (old.is !== 'sound' && contents.created) take(contents.created, parcel, strays)
+      else if (old.is !== 'sound') await this.#list(parcel, this.#next, undefined, 'all', strays)
       if (row.restate) for (const line of strays.deletes(versionOf(contents).rev)) parcel.add(line)
       await this.#listOvertaken(
         parcel,
@@ -322,10 +330,9 @@ export class AccountFile {
   ): Promise<void> {
     const { fetcher, signal } = this.#parts
     const { collections } = this.selection
-    await fetcher.read({ kind: 'changes', old, path, collections, list }, signal, (lines) => {
-      strays.see(lines)
-      parcel.add(lines)
-    })
+    await fetcher.read({ kind: 'changes', old, path, collections, list }, signal, (lines) =>
+      take(lines, parcel, strays),
+    )
   }
 
   #examine(path: string): Promise<Examined> {

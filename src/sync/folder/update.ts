@@ -102,6 +102,7 @@ export class Update {
       const fetched = await download(fetcher, this.#session, {
         collections: file.selection.collections,
         target: targetOf(file.selection.ending),
+        listsRecords: isFed,
         direct: this.#plan.isDirect,
         latest,
         servedBy: servedBy(folder.ledger, file.did),
@@ -121,8 +122,9 @@ export class Update {
       await file.replace(temporary, fetched.contents, found)
       file.note({ key: fetched.signedBy })
       return { outcome, rev: fetched.contents.commit?.rev, received }
-    } finally {
+    } catch (error) {
       rmSync(temporary, { force: true })
+      throw error
     }
   }
 
