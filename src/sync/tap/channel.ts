@@ -6,6 +6,7 @@ import { every, sleep, systemClock } from '../../runtime/clock.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
 import { parseJsonIfAny } from '../../format/bytes/text.ts'
 import type { Dispatcher, TapEvent, Window } from './dispatcher.ts'
+import { textFrames } from './frames.ts'
 
 export const CHANNEL_WINDOW: Window = { all: 10_000, perAccount: 2000, aside: 100_000 }
 /** An event that has had no ack for this long is sent again, as Tap does. */
@@ -20,12 +21,17 @@ const MAX_CLIENTS = 256
 /** Events that are sent before the event loop gets to run. */
 const SEND_BATCH = 500
 const NOT_JSON = 1007
+/** As the official client writes it. */
+const USUAL_ACK = /^\{"type":"ack","id":([1-9]\d{0,15})\}$/
 
 interface Client {
   socket: WebSocket
   wire: Duplex
   /** Its unacked events by id, oldest first. */
   sent: Map<number, { event: TapEvent; at: number }>
+  /** The events that `flush` has yet to write, and about how many bytes they are. */
+  unwritten: string[]
+  unwrittenSize: number
   heardAt: number
   pingedAt: number
   ackedAt: number
@@ -66,6 +72,8 @@ export class Channel {
         socket,
         wire,
         sent: new Map(),
+        unwritten: [],
+        unwrittenSize: 0,
         heardAt: now,
         pingedAt: now,
         ackedAt: 0,
@@ -74,7 +82,7 @@ export class Channel {
       }
       const heard = (): void => void (client.heardAt = systemClock.now())
       this.#clients.add(client)
-      wire.on('data', heard).on('drain', () => this.#sendSoon())
+      wire.prependListener('data', heard).on('drain', () => this.#sendSoon())
       socket.on('message', (data) => this.#guard(() => this.#receive(client, data)))
       socket.on('error', () => undefined).on('close', () => this.#leave(client))
       this.#sendSoon()
@@ -98,17 +106,16 @@ export class Channel {
 
   #receive(client: Client, data: RawData): void {
     if (!this.#clients.has(client)) return
-    const message = parseJsonIfAny(data as Buffer)
-    if (message === undefined) {
+    const id = ackIn(data as Buffer)
+    if (id === 'not JSON') {
       this.#leave(client)
       return client.socket.close(NOT_JSON, 'a frame must be JSON, such as {"type":"ack","id":1}')
     }
-    if (!isMap(message) || message.type !== 'ack' || typeof message.id !== 'number') return
-    const { id } = message
+    if (id === undefined) return
     client.timeouts = 0
     const holder = client.sent.has(id) ? client : [...this.#clients].find(({ sent }) => sent.has(id))
     if (holder) {
-      holder.ackedAt = systemClock.now()
+      holder.ackedAt = client.heardAt
       holder.reached = Math.max(holder.reached, holder.sent.get(id)?.at ?? 0)
       holder.sent.delete(id)
     } else this.#orphans.delete(id)
@@ -133,18 +140,18 @@ export class Channel {
   #send(): void {
     const clients = [...this.#clients]
     const at = systemClock.now()
-    // So that many events share one write.
-    for (const { wire } of clients) wire.cork()
     try {
       for (let count = 0; count < SEND_BATCH; count++) {
         const client = leastBusy(clients)
+        // A client that is full only of unwritten events may have room once they are written, and then sends no 'drain'.
+        if (!client && clients.some(({ unwritten }) => unwritten.length > 0)) break
         const event = client && this.#nextEvent()
         if (!event) return
         send(client, event, at)
       }
       this.#sendSoon()
     } finally {
-      for (const { wire } of clients) wire.uncork()
+      clients.forEach(flush)
     }
   }
 
@@ -179,16 +186,35 @@ export class Channel {
         this.#dispatcher.setAside(id)
       }
     }
+    clients.forEach(flush)
   }
 }
 
-function send({ sent, socket }: Client, event: TapEvent, at: number): void {
-  sent.set(event.id, { event, at })
-  socket.send(event.body, { binary: false })
+/** The id that a message acks, if it is an ack. */
+function ackIn(data: Buffer): number | 'not JSON' | undefined {
+  const usual = USUAL_ACK.exec(data.toString('latin1'))
+  if (usual) return Number(usual[1])
+  const message = parseJsonIfAny(data)
+  if (message === undefined) return 'not JSON'
+  return isMap(message) && message.type === 'ack' && typeof message.id === 'number' ? message.id : undefined
 }
 
-function isWritable({ socket, wire }: Client): boolean {
-  return socket.readyState === socket.OPEN && wire.writableLength < MAX_BUFFERED
+function send(client: Client, event: TapEvent, at: number): void {
+  client.sent.set(event.id, { event, at })
+  client.unwritten.push(event.body)
+  client.unwrittenSize += event.body.length
+}
+
+/** This goes past `ws`, which with no compression writes each of its own frames at once and whole. */
+function flush(client: Client): void {
+  const events = client.unwritten.splice(0)
+  client.unwrittenSize = 0
+  if (events.length > 0 && client.socket.readyState === client.socket.OPEN)
+    client.wire.write(textFrames(events))
+}
+
+function isWritable({ socket, wire, unwrittenSize }: Client): boolean {
+  return socket.readyState === socket.OPEN && wire.writableLength + unwrittenSize < MAX_BUFFERED
 }
 
 function loadOf({ sent, timeouts }: Client): number {

@@ -21,8 +21,8 @@ export interface Window {
 
 export interface TapEvent {
   id: number
-  /** UTF-8 JSON. */
-  body: Buffer
+  /** JSON. */
+  body: string
 }
 
 /** A batch with events that have yet to be acked. */
@@ -170,7 +170,7 @@ export class Dispatcher implements Outlet {
       const text = eventOf(id, line, { ...this.#translation, isLive: parcel.kind === 'live' })
       if (text === undefined) this.#finish(batch)
       else {
-        event = { id, body: Buffer.from(text) }
+        event = { id, body: text }
         this.#unacked.set(id, { queue, batch, size: event.body.length })
         this.#bytes += event.body.length
         queue.unacked++

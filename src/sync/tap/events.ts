@@ -11,6 +11,15 @@ const VALUE = ',"value":'
 /** The official client parses a record recursively, so a deeper one could overflow its stack. */
 const MAX_DEPTH = 500
 
+/** A created or updated record whose fields need no escapes. It captures all but the URI, and the value only as text. */
+const PLAIN_WRITE =
+  /^\{"action":"(create|update)","did":"([^"\\]*)","rev":"([^"\\]*)","key":"([^"\\/]*)\/([^"\\]*)","uri":"[^"\\]*","cid":"(\w*)","value":(?=\{)/
+/**
+ * Whatever in a value's JSON could make the official client refuse it: a key with a `$` other than an ordinary `$type`,
+ * `__proto__`, and a number that may not be a safe integer. Text that only looks like one of them costs a parse.
+ */
+const MAY_BE_REFUSED = /"\$(?!type":"(?!"|blob"))|__proto__|[:,[]-?(?:\d{16}|\d+[.e][-+\de]+[,\]}])/
+
 export interface Translation {
   isLive: boolean
   handleOf(this: void, did: string): string
@@ -43,13 +52,45 @@ function identityEvent(id: number, did: string, handle: string, status: string):
   })
 }
 
-let lastCollection = ''
+/** The check is slow, and few names are in use. */
+const validCollections = new Set<string>()
+const MAX_COLLECTIONS = 1000
 
-/** Records come in runs of one collection, and the check is slow. */
 function isCollection(name: string): boolean {
-  if (name === '' || (name !== lastCollection && !isValidNsid(name))) return false
-  lastCollection = name
+  if (validCollections.has(name)) return true
+  if (!isValidNsid(name)) return false
+  if (validCollections.size === MAX_COLLECTIONS) validCollections.clear()
+  // A copy, since a part of a string keeps all of that string in memory.
+  validCollections.add(Buffer.from(name).toString())
   return true
+}
+
+interface RecordFields {
+  action: string
+  did: string
+  rev: string
+  collection: string
+  rkey: string
+  cid: string
+}
+
+/** None of the fields can hold a character that JSON escapes. `value` is JSON. */
+function recordEvent(id: number, isLive: boolean, fields: RecordFields, value: string | undefined): string {
+  const { action, did, rev, collection, rkey, cid } = fields
+  const head = `{"id":${id},"type":"record","record":{"live":${isLive},"did":"${did}","rev":"${rev}","collection":"${collection}","rkey":"${rkey}","action":"${action}"`
+  if (action === 'delete') return `${head}}}`
+  return `${head}${value === undefined ? '' : `,"record":${value}`},"cid":"${cid}"}}`
+}
+
+/** Nearly every line is of this kind, and is not parsed. Undefined for any other. */
+function plainEventOf(id: number, line: string, isLive: boolean): string | undefined {
+  const match = PLAIN_WRITE.exec(line)
+  if (!match) return undefined
+  const [{ length }, action, did, rev, collection, rkey, cid] = match
+  const value = line.slice(length, -1)
+  if (value.length > 2 * MAX_DEPTH || MAY_BE_REFUSED.test(value)) return undefined
+  if (!isCollection(collection) || !isValidRecordKey(rkey)) return undefined
+  return recordEvent(id, isLive, { action, did, rev, collection, rkey, cid }, value)
 }
 
 /** Undefined for a line that the protocol has no event for. */
@@ -58,6 +99,8 @@ export function eventOf(
   line: string,
   { isLive, handleOf, onUnsendable }: Translation,
 ): string | undefined {
+  const plain = plainEventOf(id, line, isLive)
+  if (plain !== undefined) return plain
   const change = JSON.parse(line) as SyncChange | IdentityChange
   const { did, action } = change
   if (action === 'identity') return identityEvent(id, did, change.handle, 'active')
@@ -74,11 +117,7 @@ export function eventOf(
   const slash = key.indexOf('/')
   const [collection, rkey] = [key.slice(0, Math.max(slash, 0)), key.slice(slash + 1)]
   if (!isCollection(collection) || !isValidRecordKey(rkey)) return void onUnsendable(uri)
-  // None of these can hold a character that JSON escapes.
-  const head = `{"id":${id},"type":"record","record":{"live":${isLive},"did":"${did}","rev":"${rev}","collection":"${collection}","rkey":"${rkey}","action":"${action}"`
-  if (action === 'delete') return `${head}}}`
-  const record = isReadable(change.value, line.length)
-    ? `,"record":${line.slice(line.indexOf(VALUE) + VALUE.length, -1)}`
-    : ''
-  return `${head}${record},"cid":"${cid}"}}`
+  const hasValue = action !== 'delete' && isReadable(change.value, line.length)
+  const value = hasValue ? line.slice(line.indexOf(VALUE) + VALUE.length, -1) : undefined
+  return recordEvent(id, isLive, { action, did, rev, collection, rkey, cid }, value)
 }
