@@ -53,7 +53,10 @@ export class LoadedAccounts {
     }
     entry.account = account
     const saved = isSaved ? savedFormOf(account) : undefined
-    if (saved && !isSameRow(entry.saved, saved)) this.#keeper.rows.put((entry.saved = saved))
+    if (saved && !isSameRow(entry.saved, saved)) {
+      this.#keeper.rows.put(saved, entry.saved)
+      entry.saved = saved
+    }
     if (isBusy || isPinned(account)) {
       this.#recent.delete(did)
       this.#pinned.set(did, entry)

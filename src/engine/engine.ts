@@ -31,6 +31,8 @@ export interface EngineOptions {
   tellsHandles: boolean
   /** There in a run that follows a stream. */
   stream?: { readonly era: number }
+  /** There in a run that reads the directory's stream. */
+  directory?: { readonly unbrokenSince: number }
   /** Whether an account is this run's. */
   owns(did: string): boolean
   report(report: Report): void
@@ -195,13 +197,14 @@ export class Engine {
   }
 
   #step(before: Account, input: Input): Effect[] {
-    const { tasks, stream, tellsHandles, network } = this.#options
+    const { tasks, stream, directory, tellsHandles, network } = this.#options
     const { clock } = tasks
     const { hasGateway } = network
     const situation = {
       now: clock.now(),
       random: clock.random(),
       era: stream?.era,
+      directoryHeardSince: directory?.unbrokenSince ?? Infinity,
       tellsHandles,
       hasGateway,
     }

@@ -10,6 +10,14 @@ import type { Sweeps } from './sweeps.ts'
 /** How often the cursor is stored. */
 const TICK = 50
 
+export interface Following {
+  /** The relay's. */
+  url: string
+  joining: Joining
+  /** While this is true, no more events are read. */
+  isHeldBack(this: void): boolean
+}
+
 export class Follower {
   readonly stream: Stream
   readonly #parts: FinderParts
@@ -17,7 +25,7 @@ export class Follower {
   #finder: Finder | undefined
   #lastFailure: string | undefined
 
-  constructor(parts: FinderParts, sweeps: Sweeps, url: string, joining: Joining) {
+  constructor(parts: FinderParts, sweeps: Sweeps, { url, joining, isHeldBack }: Following) {
     const { engine, fetcher, keeper, tasks, reporter, shard, scope } = parts
     this.#parts = parts
     this.#sweeps = sweeps
@@ -27,6 +35,7 @@ export class Follower {
       tasks,
       events: new Events(engine, shard, joining, tasks.clock),
       scope: `${url} ${scope}`,
+      isHeldBack,
       onBreak: () => sweeps.noteBreak(),
       warn: reporter.warn,
     })
@@ -57,6 +66,7 @@ export class Follower {
   async #watchStream(): Promise<void> {
     for (; ; await this.#parts.tasks.sleep(TICK)) {
       this.stream.saveCursor()
+      this.stream.pace()
       this.#sweeps.noteConnection(this.stream.isConnected)
     }
   }

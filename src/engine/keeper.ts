@@ -9,16 +9,19 @@ import type { CommitProof } from './commit.ts'
 import type { Tip } from './machine/account.ts'
 import type { Failed, VisitPlan, Updated } from './machine/messages.ts'
 
+type NoteName = 'cursor' | 'directory' | 'era' | 'broken' | `list ${string}`
+
 /** The single values that the engine stores. */
 export interface Notes {
-  get(name: 'cursor' | 'era' | 'broken' | `list ${string}`): string | undefined
-  set(name: 'cursor' | 'era' | 'broken' | `list ${string}`, value: string | undefined): void
+  get(name: NoteName): string | undefined
+  set(name: NoteName, value: string | undefined): void
 }
 
 /** The accounts' rows. */
 export interface Rows {
   get(did: string): AccountRow | undefined
-  put(account: AccountRow): void
+  /** `old` is the row that it replaces, if there is one. */
+  put(account: AccountRow, old: AccountRow | undefined): void
   /** Drops the row of an account that has no copy. */
   forget(did: string): void
   /** Those that the run is for, in the order of their DIDs. Rows may be written meanwhile. */

@@ -29,6 +29,7 @@ export interface StreamParts {
   events: Events
   /** Names what is followed. A cursor that was stored for anything else proves nothing. */
   scope: string
+  isHeldBack(this: void): boolean
   onBreak(this: void): void
   warn(this: void, message: string): void
 }
@@ -99,6 +100,12 @@ export class Stream {
     keeper.notes.set('cursor', stored && JSON.stringify(stored))
   }
 
+  /** Pauses or resumes the socket. It has to be called now and then, as nothing says when `isHeldBack` has ended. */
+  pace(): void {
+    if (this.#open.length >= MAX_OPEN || this.#parts.isHeldBack()) this.#subscription.pause()
+    else this.#subscription.resume()
+  }
+
   close(): void {
     this.#subscription.close()
   }
@@ -119,7 +126,7 @@ export class Stream {
     // `#work` meets its failure, in the stream's order.
     rest.catch(() => undefined)
     if (this.#open.push({ previous, rest }) === 1) void tasks.start(this.#work())
-    this.#pace()
+    this.pace()
   }
 
   /** Keeps the cursor from passing an event that has come after the run was stopped. */
@@ -134,12 +141,7 @@ export class Stream {
       this.#parts.tasks.signal.throwIfAborted()
       finish()
       this.#open.shift()
-      this.#pace()
+      this.pace()
     }
-  }
-
-  #pace(): void {
-    if (this.#open.length >= MAX_OPEN) this.#subscription.pause()
-    else this.#subscription.resume()
   }
 }

@@ -75,7 +75,7 @@ export class Accounts {
     this.#sources = sources
     this.#xrpc = xrpc
     this.#agenda = agenda
-    identities.onResolved = (identity) => this.#revokeIfKeyChanged(identity).catch(() => undefined)
+    identities.onResolved = (identity) => this.revokeIfKeyChanged(identity).catch(() => undefined)
     identities.onUnresolved = (did, error) => this.lookUpFailed(did, error)
   }
 
@@ -105,7 +105,7 @@ export class Accounts {
   async enforce(did: string): Promise<void> {
     const { identity, inactive } = await this.known(did)
     if (inactive) await this.#store.purge(did)
-    else if (identity) await this.#revokeIfKeyChanged(identity)
+    else if (identity) await this.revokeIfKeyChanged(identity)
   }
 
   /** Deletes the files of an account that is missing or inactive, and remembers why. The caller holds its lock. */
@@ -218,7 +218,7 @@ export class Accounts {
   }
 
   /** Revokes a snapshot that another key signed. That is written to its file, so it outlasts a restart. */
-  async #revokeIfKeyChanged({ did, signingKey }: Identity): Promise<void> {
+  async revokeIfKeyChanged({ did, signingKey }: Identity): Promise<void> {
     const held = await this.#store.peek(did)
     if (held && held.trailer.signingKey !== signingKey) this.#store.confirm(held, REVOKED)
   }

@@ -101,6 +101,16 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
         },
       )
     : undefined
+  const directory =
+    config.follow && config.plcStream && identities.usesDirectory
+      ? new (await import('./directory-consumer.ts')).DirectoryConsumer(config.plcUrl, plan.stateEntries, {
+          client,
+          identities,
+          accounts,
+          store,
+        })
+      : undefined
+  if (directory) metrics.watchDirectory(directory.stream)
   const downloader = new Downloader(xrpc, converter, metrics.diffs, config.mirrorUrl)
   const openedAt = systemClock.now()
   const policy = {
@@ -116,7 +126,9 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const following = consumer
     ?.start()
     .catch((err: unknown) => log.error({ err }, 'the firehose is not followed'))
+  const connecting = directory?.stream.connect()
   if (!store.isScanning) await Promise.race([following, once(timeout(FIRST_CONNECTION), 'abort')])
+  await connecting
   if (config.publicUrl !== undefined && config.defaultFormat !== 'car')
     log.warn('/directory needs --default-format car')
   return {
@@ -136,6 +148,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     responseMemory: { free: plan.hotCache },
     async close() {
       consumer?.close()
+      await directory?.close()
       store.close()
       await Promise.all([client.close(), pool.close()])
       await queue.drained()

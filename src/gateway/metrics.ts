@@ -57,6 +57,12 @@ export class Metrics {
     this.#gauge('firehose_lag_seconds', "From the last event's own time to its arrival", () => stream.lag)
   }
 
+  watchDirectory(stream: { unbrokenSince: number }): void {
+    this.#gauge('directory_stream_alive', "Whether the directory's stream is connected and caught up", () =>
+      Number(stream.unbrokenSince < Infinity),
+    )
+  }
+
   get contentType(): string {
     return this.#registry.contentType
   }

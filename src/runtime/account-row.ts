@@ -26,7 +26,7 @@ export interface AccountRow {
 
 /** Whether writing this row, or any other of plain columns, would change nothing. */
 export function isSameRow<Row extends object>(stored: Row | undefined, row: Row): boolean {
-  return (
-    stored !== undefined && (Object.keys(row) as (keyof Row)[]).every((name) => stored[name] === row[name])
-  )
+  if (stored === undefined) return false
+  for (const name in row) if (stored[name] !== row[name]) return false
+  return true
 }

@@ -29,7 +29,8 @@ class SystemClock implements Clock {
 
   now(): number {
     // In this order, a stall between the two reads does not pass for a jump forward.
-    const [wall, elapsed] = [Date.now(), performance.now()]
+    const wall = Date.now()
+    const elapsed = performance.now()
     this.#offset = Math.max(this.#offset, wall - elapsed)
     return elapsed + this.#offset
   }

@@ -1,6 +1,6 @@
 // Delivers the outbox's changes to a run's consumers: a sink, which takes lines in order, and Tap's dispatcher.
 import { setImmediate } from 'node:timers/promises'
-import { systemClock } from '../runtime/clock.ts'
+import { sleep, systemClock } from '../runtime/clock.ts'
 import { Repeater } from '../runtime/concurrency/repeater.ts'
 import type { Folder } from '../store/folder/folder.ts'
 import { type Batch, linesOf, type Receipt } from '../store/folder/outbox.ts'
@@ -15,6 +15,8 @@ const MAX_WRITE = { bytes: 32 << 10, batches: 256 }
 const MAX_BACKLOG = 100_000
 /** A sink counts as stalled once one write has taken this long. */
 const STALL = 1000
+/** Live changes that come within so many milliseconds of the last save share the next, with its sync and its send. */
+const SAVE_SPACING = 12
 /** In a run with both consumers, the first to keep a batch marks it with its bit, and the second deletes it. */
 const BITS = { sink: 1, outlet: 2 }
 
@@ -71,6 +73,7 @@ export class Courier {
   readonly #delivered: Partial<Record<Consumer, number>> = {}
   #outlet: Outlet | undefined
   #savedPlace = 0
+  #nextSaveAt = 0
   #lastSent: Pick<Batch, 'place' | 'id'> = { place: 0, id: 0 }
   #sending: Promise<void> = Promise.resolve()
   #writingSince = Infinity
@@ -81,7 +84,7 @@ export class Courier {
     this.#delivery = delivery
     if (delivery.sink) this.#delivered.sink = 0
     this.#sendLoop = new Repeater(() => this.#sendUpTo(this.#savedPlace), delivery.fail)
-    this.#saveLoop = new Repeater(() => this.#save().then(() => this.#sendLoop.run()), delivery.fail)
+    this.#saveLoop = new Repeater(() => this.#saveAndSend(), delivery.fail)
   }
 
   /** The changes that the slowest consumer has yet to take. */
@@ -124,6 +127,14 @@ export class Courier {
   async flush(signal: AbortSignal): Promise<void> {
     await unlessAborted(Promise.resolve(this.#delivery.sink?.flush?.()), signal)
     await this.#folder.database.saved()
+  }
+
+  async #saveAndSend(): Promise<void> {
+    const wait = this.#nextSaveAt - systemClock.now()
+    if (wait > 0) await sleep(wait)
+    this.#nextSaveAt = systemClock.now() + SAVE_SPACING
+    await this.#save()
+    this.#sendLoop.run()
   }
 
   async #save(): Promise<void> {

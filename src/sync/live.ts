@@ -43,6 +43,7 @@ export interface LiveAccount {
 export interface LiveParts {
   engine: Engine
   follower: Follower
+  directory: { readonly unbrokenSince: number } | undefined
   shard: Shard
   fetcher: Fetcher
   folder: Folder

@@ -25,6 +25,10 @@ export interface RunOptions extends Listeners {
   shard?: string
   /** Goes on until the signal aborts, and delivers each change as the relay reports it. */
   follow?: boolean
+  /** False keeps a run that follows from reading the directory's stream, so each key is believed for five minutes. */
+  plcStream?: boolean
+  /** How long an account's file may lack a live commit, in seconds or with a unit. By default 10 minutes. */
+  maxFileLag?: number | string
   /** Adds a change with the verified handle before an account's first records, and whenever the handle changes. */
   identities?: boolean
   /** Keeps signed slices of these. With none, a folder of slices is updated with the collections that it remembers. */

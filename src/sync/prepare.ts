@@ -5,6 +5,7 @@ import { ArgumentError } from '../format/errors.ts'
 import type { Leftovers } from '../store/folder/take-in.ts'
 import { type ChangeSink, Courier } from './deliver.ts'
 import type { MakeAttachments, OpenRun } from './folder/attachments.ts'
+import { FileLag } from './folder/lag.ts'
 import type { KeeperParts } from './folder/parts.ts'
 import { Selections } from './folder/selections.ts'
 import type { CheckedOptions, RunSettings } from './options.ts'
@@ -61,9 +62,10 @@ export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared>
     fail,
   })
   const tellsHandles = isFed && (identities || hasService)
+  const lag = new FileLag(settings.maxFileLag ?? Infinity)
   const attachments = await purpose.attachments?.(run)
   return {
-    parts: { ...run, selections, courier, isFed, tellsHandles, prunes: prune, attachments },
+    parts: { ...run, selections, courier, isFed, tellsHandles, prunes: prune, lag, attachments },
     waiting,
     fetches,
   }

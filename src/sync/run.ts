@@ -3,12 +3,13 @@ import { setMaxListeners } from 'node:events'
 import { existsSync } from 'node:fs'
 import { availableParallelism, tmpdir } from 'node:os'
 import type { Fetcher } from '../engine/client/fetcher.ts'
-import { Engine } from '../engine/engine.ts'
+import { Engine, type EngineOptions } from '../engine/engine.ts'
 import { Finder, type FinderParts } from '../engine/find.ts'
 import { LOOK_UP_WIDTH } from '../engine/look-ups.ts'
 import { HttpNetwork } from '../engine/network.ts'
 import { Seen } from '../engine/seen.ts'
 import { Sweeps } from '../engine/sweeps.ts'
+import { onAbort } from '../format/bytes/input.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../format/errors.ts'
 import { Workspace } from '../format/spill/workspace.ts'
@@ -23,8 +24,9 @@ import type { MakeAttachments } from './folder/attachments.ts'
 import { catchAllUp } from './folder/catch-up.ts'
 import { FolderKeeper } from './folder/keeper.ts'
 import { endsTheRun, type KeeperParts } from './folder/parts.ts'
+import { relistAll } from './folder/relist.ts'
 import { replay } from './folder/replay.ts'
-import { keepFilesUp, relistAll } from './folder/upkeep.ts'
+import { Upkeep } from './folder/upkeep.ts'
 import { Live, type LiveStatus } from './live.ts'
 import { type CheckedOptions, checkRunOptions, requireWhole, type RunSettings } from './options.ts'
 import { heldDid, type Prepared, prepare } from './prepare.ts'
@@ -132,7 +134,11 @@ export class SyncRun {
   async run(): Promise<SyncSummary> {
     const stop = this.#stop
     const { signal: given } = this.#settings
-    const signal = AbortSignal.any([stop.signal, this.#closing, ...(given ? [given] : [])])
+    const { signal } = stop
+    // The signal of `AbortSignal.any` asks its sources each time that it is asked.
+    const links = [this.#closing, given].map(
+      (source) => source && onAbort(source, (reason) => stop.abort(reason)),
+    )
     setMaxListeners(0, signal)
     const tasks = new Tasks(systemClock, signal, (reason) => stop.abort(reason))
     let folder: Folder | undefined
@@ -150,6 +156,7 @@ export class SyncRun {
       throw cause instanceof ConsumerError ? cause.cause : cause
     } finally {
       stop.abort()
+      for (const unlink of links) unlink?.()
       await this.#fetcher.close()
       await tasks.close()
       this.#workspace.close()
@@ -191,17 +198,21 @@ export class SyncRun {
     { selections, tellsHandles }: KeeperParts,
     keeper: FolderKeeper,
     tasks: Tasks,
-    sweeps?: Sweeps,
+    streams: Pick<EngineOptions, 'stream' | 'directory'> = {},
   ): FinderParts {
     const { shard, places } = this.#options
-    const [fetcher, reporter, follows] = [this.#fetcher, this.results, sweeps !== undefined]
+    const [fetcher, reporter, follows] = [this.#fetcher, this.results, streams.stream !== undefined]
+    // The stream of one directory cannot vouch for keys that come from another.
+    const source = fetcher.identities.usesDirectory ? fetcher.config.plcUrl : undefined
+    const bookmark = JSON.parse(keeper.notes.get('directory') ?? '{}') as { url?: string }
+    if (bookmark.url !== source) keeper.notes.set('directory', undefined)
     const engine = (this.#engine = new Engine({
       keeper,
       network: new HttpNetwork(fetcher, keeper, tasks, follows),
       tasks,
       places,
       tellsHandles,
-      stream: sweeps,
+      ...streams,
       owns: (did) => shard.has(did),
       report: (report) => reporter.add(report),
       newQueue: spooledQueues(this.#workspace.spool()),
@@ -254,6 +265,7 @@ export class SyncRun {
     url: string,
   ): Promise<void> {
     const { Follower } = await import('../engine/follow.ts')
+    const { DirectoryReader } = await import('../engine/directory.ts')
     const { folder, selections, courier } = parts
     const { sources, joining, shard, places } = this.#options
     const replays = this.#settings.replay === true
@@ -265,12 +277,27 @@ export class SyncRun {
     const countAccounts = (): number =>
       [...folder.ledger.census.values()].reduce((sum, count) => sum + count, 0)
     const sweeps = new Sweeps(folder.notes, tasks, countAccounts)
-    const found = this.#startEngine(parts, keeper, tasks, sweeps)
-    const { engine, fetcher } = found
-    const follower = new Follower(found, sweeps, url, joining)
-    const live = new Live({ engine, follower, shard, fetcher, folder, courier, results: this.results, tasks })
+    const fetcher = this.#fetcher
+    const readsDirectory = (this.#settings.plcStream ?? true) && fetcher.identities.usesDirectory
+    const directory = readsDirectory ? new DirectoryReader(fetcher, folder.notes, tasks) : undefined
+    const found = this.#startEngine(parts, keeper, tasks, { stream: sweeps, directory })
+    const { engine } = found
+    const upkeep = new Upkeep(parts, keeper, engine, tasks)
+    const follower = new Follower(found, sweeps, { url, joining, isHeldBack: () => upkeep.isSwamped })
+    const live = new Live({
+      engine,
+      follower,
+      directory,
+      shard,
+      fetcher,
+      folder,
+      courier,
+      results: this.results,
+      tasks,
+    })
     let endService: (() => Promise<void>) | undefined
     try {
+      await directory?.feed(engine)
       endService = await this.#extensions.service?.(live)
       this.#live = live
       courier.deliverSoon()
@@ -280,7 +307,7 @@ export class SyncRun {
         sources,
         replays ? tasks.start(relistAll(keeper, engine, tasks, { width: places, owns })) : Promise.resolve(),
       )
-      await keepFilesUp(folder.journal, keeper, engine, tasks)
+      await upkeep.run()
     } catch (error) {
       this.#stop.abort(error)
     }

@@ -65,6 +65,7 @@ function play(account, inputs, circumstances) {
         era: 0,
         tellsHandles: false,
         hasGateway: false,
+        directoryHeardSince: Infinity,
         ...circumstances,
       }
       ;[run.account, run.effects] = next(Object.freeze(run.account), input, moment)

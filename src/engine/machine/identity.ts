@@ -19,9 +19,10 @@ import {
   type Transition,
 } from './step.ts'
 
-/** A change of key need not come as an event, so a look-up is believed for only so long. */
-export function believesKey({ account, now }: Transition): boolean {
-  return isWithin(account.keyAt, KEY_LIFETIME, now)
+/** A change of key need not come as an event, so a look-up is believed for only so long, unless the directory would have told. */
+export function believesKey({ account, now, directoryHeardSince }: Transition): boolean {
+  const isWatched = account.keyAt > directoryHeardSince && account.did.startsWith('did:plc:')
+  return isWithin(account.keyAt, isWatched ? Infinity : KEY_LIFETIME, now)
 }
 
 /** Every visit begins with a look-up. */

@@ -10,6 +10,8 @@ export interface Situation {
   random: number
   /** Goes up after events may have been missed. Undefined in a run that follows no stream. */
   era: number | undefined
+  /** Since when the directory's stream has told of every change to a did:plc. Infinity unless it is alive. */
+  directoryHeardSince: number
   /** Whether the consumer is told each account's verified handle. */
   tellsHandles: boolean
   /** Whether repos are asked for at a gateway. */

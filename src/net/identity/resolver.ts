@@ -1,4 +1,5 @@
 import { isValidTld } from '@atproto/syntax'
+import { systemClock } from '../../runtime/clock.ts'
 import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
 import { GatewayError, isOutage } from '../../runtime/errors.ts'
 import {
@@ -9,11 +10,12 @@ import {
 } from '../../format/account/did-document.ts'
 import { isDid, parseDid } from '../../format/account/parse.ts'
 import { messageOf } from '../../format/errors.ts'
-import type { SharedState } from '../state/local.ts'
+import { boundedCache, type SharedState } from '../state/local.ts'
 import type { HttpClient } from '../upstream/client.ts'
 import { upstreamFailure } from '../upstream/response.ts'
 import { Patience, SERVING } from '../upstream/patience.ts'
-import { type Absence, Documents, type Fetch } from './documents.ts'
+import type { DirectoryStream } from './directory-stream.ts'
+import { Documents, type Fetch } from './documents.ts'
 import { type ResolveHandle, resolveHandle } from './handles.ts'
 
 /** So that requests for a DID or a handle that does not exist do not each cost a look-up. */
@@ -47,6 +49,11 @@ export class IdentityResolver {
   readonly #resolveHandle: ResolveHandle
   readonly #documents = new Coalescer<string>()
   readonly #handles = new Coalescer<string>()
+  /** False if documents come through a `fetch` of the caller's, which may not be the directory's at all. */
+  readonly usesDirectory: boolean
+  #stream: DirectoryStream | undefined
+  /** This process's own look-ups of did:plc. They outlast the cache for as long as the stream vouches for them. */
+  #followed: ReturnType<typeof boundedCache<{ entry: string; askedAt: number }>> | undefined
 
   constructor(
     plcUrl: string,
@@ -56,10 +63,17 @@ export class IdentityResolver {
     patience = new Patience(SERVING),
   ) {
     this.#state = state
+    this.usesDirectory = overrides.fetch === undefined
     this.#source = new Documents(plcUrl, client, patience, overrides.fetch)
     this.#resolveHandle = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client, patience))
     const impatience = new Patience(SERVING)
     this.pointerOf = overrides.resolveHandle ?? ((handle) => resolveHandle(handle, client, impatience))
+  }
+
+  /** The caller has to `forget` each DID that the stream announces. `entries` is how many are kept past their lifetime. */
+  follow(stream: DirectoryStream, entries = 0): void {
+    this.#stream = stream
+    if (entries > 0) this.#followed = boundedCache(entries)
   }
 
   /** Where a DID's document comes from. */
@@ -69,7 +83,7 @@ export class IdentityResolver {
 
   /** What is known of the DID without a look-up. A 404 that is no tombstone says nothing of it. */
   async peek(did: string): Promise<Identity | undefined> {
-    const entry = await this.#state.get('identity', did)
+    const entry = await this.#cached(did)
     if (entry === undefined || entry === NOT_FOUND) return undefined
     return entry === TOMBSTONE ? { did } : (JSON.parse(entry) as Identity)
   }
@@ -77,24 +91,22 @@ export class IdentityResolver {
   /** A look-up that is under way may bring what was true before, so it is forgotten too. */
   async forget(did: string): Promise<void> {
     const running = this.#documents.get(did)
-    await this.#state.delete('identity', did)
-    await running?.then(
-      () => this.#state.delete('identity', did),
-      () => undefined,
-    )
+    const drop = (): Promise<void> => {
+      this.#followed?.delete(did)
+      return this.#state.delete('identity', did)
+    }
+    await drop()
+    await running?.then(drop, () => undefined)
   }
 
   /** The DID's whole document as it is now, or null if there is none. What it says is cached. */
   async document(did: string): Promise<DidDocument | null> {
-    const document = await this.#source.fetch(did)
-    await this.#learn(did, document)
-    return typeof document === 'string' ? null : document
+    return (await this.#learn(did)).document
   }
 
   async resolve(did: string, afresh = false): Promise<Resolved> {
-    const cached = afresh ? undefined : await this.#state.get('identity', did)
-    const entry =
-      cached ?? (await this.#documents.run(did, async () => this.#learn(did, await this.#source.fetch(did))))
+    const cached = afresh ? undefined : await this.#cached(did)
+    const entry = cached ?? (await this.#documents.run(did, async () => (await this.#learn(did)).entry))
     if (entry === NOT_FOUND) {
       const message = `${this.sourceOf(did)} does not know ${did}`
       throw new GatewayError('RepoNotFound', message, { witness: 'directory' })
@@ -156,15 +168,24 @@ export class IdentityResolver {
     return did
   }
 
-  async #learn(did: string, document: DidDocument | Absence): Promise<string> {
-    if (document === 'unknown') {
-      await this.#state.set('identity', did, NOT_FOUND, NOT_FOUND_TTL)
-      return NOT_FOUND
-    }
-    const identity = document === 'tombstone' ? undefined : readDocument(document)
-    const entry = identity ? JSON.stringify(identity) : TOMBSTONE
+  async #cached(did: string): Promise<string | undefined> {
+    const entry = await this.#state.get('identity', did)
+    const own = entry === undefined ? this.#followed?.get(did) : undefined
+    return own && own.askedAt > (this.#stream?.unbrokenSince ?? Infinity) ? own.entry : entry
+  }
+
+  /** Fetches the document, and caches the entry that stands for it. */
+  async #learn(did: string): Promise<{ entry: string; document: DidDocument | null }> {
+    const askedAt = systemClock.now()
+    const answer = await this.#source.fetch(did)
+    const document = typeof answer === 'string' ? null : answer
+    const read = document && readDocument(document)
+    const identity = read && (this.#stream?.corrected(read, askedAt) ?? read)
+    const entry = identity ? JSON.stringify(identity) : answer === 'unknown' ? NOT_FOUND : TOMBSTONE
+    if (identity && did.startsWith('did:plc:')) this.#followed?.set(did, { entry, askedAt })
+    else this.#followed?.delete(did)
     await this.#state.set('identity', did, entry, identity ? KEY_LIFETIME : NOT_FOUND_TTL)
-    await this.onResolved?.(identity ?? { did })
-    return entry
+    if (entry !== NOT_FOUND) await this.onResolved?.(identity ?? { did })
+    return { entry, document }
   }
 }

@@ -25,8 +25,13 @@ export interface Listener {
   onMessage(message: Buffer): void
   /** Called every 2 s while it is connected. `isWaiting` is false while it is paused, or a frame is arriving. */
   onHeartbeat(isWaiting: boolean): void
-  /** The connection has ended, or could not be made. `isUnreadable` is whether it ended on a frame that was refused. */
-  onClose(reason: string, isUnreadable: boolean): void
+  /**
+   * The connection has ended, or could not be made. `isUnreadable` is whether it ended on a frame that was refused, and
+   * `farewell` is the text of the host's closing frame, if any.
+   */
+  onClose(reason: string, isUnreadable: boolean, farewell: string): void
+  /** Milliseconds to add to the usual wait before the next attempt. */
+  restAfter?(failure: unknown): number
 }
 
 /** `ws` writes the handshake and checks the answer, but its request goes nowhere: the client makes the real one. */
@@ -90,7 +95,10 @@ export class ReconnectingSocket {
     }
     this.#socket = socket
     this.#isDropped = false
-    socket.on('error', fail).on('close', () => this.#ended(failure ?? `${url.host} closed the connection`))
+    socket.on('error', fail)
+    socket.on('close', (_code, farewell) =>
+      this.#ended(failure ?? `${url.host} closed the connection`, String(farewell)),
+    )
     socket.on('open', () => this.#opened(socket, (silence) => fail(`${url.host} ${silence}`)))
     try {
       const upgraded = await this.#client.upgrade(url, handshakeOf(request), this.#closing.signal)
@@ -182,16 +190,16 @@ export class ReconnectingSocket {
     return now - this.#frameAt >= MAX_FRAME_TIME ? 'does not finish its frame' : undefined
   }
 
-  #ended(failure: unknown): void {
+  #ended(failure: unknown, farewell: string): void {
     this.#cancelTimer?.()
     if (this.#closing.signal.aborted) return
     const clock = this.#clock
     const retryAt = failure instanceof GatewayError ? failure.retryAt : undefined
-    const retryAfter = Math.max((retryAt ?? 0) - clock.wall(), 0)
+    const retryAfter = Math.max((retryAt ?? 0) - clock.wall(), this.#listener.restAfter?.(failure) ?? 0)
     const delay = retryAfter + backoff(RECONNECT, ++this.#failures, clock.random())
     this.#cancelTimer = clock.after(delay, () => void this.connect())
     if (!this.#isDropped)
-      this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false)
+      this.#listener.onClose(messageOf(failure), codeOf(failure)?.startsWith('WS_ERR') ?? false, farewell)
   }
 }
 

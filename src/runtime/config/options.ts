@@ -71,6 +71,10 @@ export const SETTINGS = {
     inEnvironment: true,
   },
   follow: onOrOff("Keep running, and keep repos current from the relay's firehose"),
+  plcStream: {
+    ...onOrOff("While following, believe a did:plc's key until the directory's stream replaces it"),
+    fallback: 'true',
+  },
   followStaleness: {
     value: 'TIME',
     help: 'Serve a followed repo this long without asking its PDS',
@@ -292,6 +296,12 @@ export const OPTIONS = {
     parse: values.integer(1, 4096),
   },
   prune: onOrOff('Delete the files of an account that has gone, those in DIR/kept too'),
+  maxFileLag: {
+    value: 'TIME',
+    help: "While following, write each commit into its account's file within this time",
+    parse: values.timeout,
+    fallback: '10min',
+  },
 
   // Where a run's changes go.
   changes: {
@@ -363,6 +373,8 @@ export const SYNC_OPTIONS = [
   'shard',
   'follow',
   'relayUrl',
+  'plcStream',
+  'maxFileLag',
   'identities',
   'replay',
   'tap',

@@ -79,6 +79,7 @@ export interface TemporaryFile {
 export class CacheFolder {
   readonly temporaryDirectory: string
   readonly catalogPath: string
+  readonly directoryCursorPath: string
   readonly #journalDirectory: string
   readonly #root: string
 
@@ -86,6 +87,7 @@ export class CacheFolder {
     this.#root = resolve(cacheDir, FORMAT_FOLDER)
     this.temporaryDirectory = join(this.#root, 'tmp')
     this.catalogPath = join(this.#root, 'catalog.sqlite')
+    this.directoryCursorPath = join(this.#root, 'directory-cursor.json')
     this.#journalDirectory = join(this.#root, 'journals')
   }
 

@@ -53,6 +53,11 @@ export class Store {
     return this.#folder.temporaryDirectory
   }
 
+  /** Where the gateway notes how far it has read the directory's stream. */
+  get directoryCursorPath(): string {
+    return this.#folder.directoryCursorPath
+  }
+
   get usage(): Usage {
     const [stored, journals] = [this.#catalog.usage, this.#journals.usage]
     return { bytes: stored.bytes + journals.bytes, files: stored.files + journals.files }

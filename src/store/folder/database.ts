@@ -4,12 +4,13 @@
 // synced off the main thread. On any other volume it has a rollback journal, and a commit waits until no one is reading.
 import { existsSync } from 'node:fs'
 import { performance } from 'node:perf_hooks'
-import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
+import type { DatabaseSync } from 'node:sqlite'
 import { quote } from '../../format/bytes/text.ts'
 import { type Cancel, type Clock, systemClock } from '../../runtime/clock.ts'
 import { syncFile } from '../../runtime/files/durable.ts'
 import { FORMAT, stateTablesOf, tablesOf, upgradeFrom } from './schema.ts'
 import { attachReadOnly, connect, DatabaseError, isOnLocalVolume } from './sqlite.ts'
+import { Statement, type Values } from './statement.ts'
 
 /** How long the thread may block on another writer's lock. It never blocks on a reader's. */
 const BUSY_TIMEOUT = 60_000
@@ -24,8 +25,6 @@ const LAZY_COMMIT = 500
 const COMMIT_SPACING = { idle: 0.25, busy: 10 }
 /** A log or journal is cut back only to this size, since overwriting is quicker to sync than appending. */
 const KEPT_LOG = 8 << 20
-
-type Values = Record<string, SQLInputValue>
 
 export interface DatabaseOptions {
   warn?: (message: string) => void
@@ -50,7 +49,7 @@ export class Database {
   readonly #options: DatabaseOptions
   readonly #clock: Clock
   readonly #sqlite: DatabaseSync
-  readonly #statements = new Map<string, StatementSync>()
+  readonly #statements = new Map<string, Statement>()
   /** `wal wanted` is a local database that a reader has so far kept from switching. */
   #mode: 'wal' | 'wal wanted' | 'rollback' = 'rollback'
   #transaction: Transaction | undefined
@@ -140,8 +139,11 @@ export class Database {
     return format
   }
 
-  /** Copies another's state as it is at one moment, so that a slow reader does not hold up a run. */
-  copyStateOf(path: string): void {
+  /**
+   * Copies another's state as it is at one moment, so that a slow reader does not hold up a run. Its journal may be too
+   * large for that, so this only says whether it has any commits.
+   */
+  copyStateOf(path: string): { hasJournal: boolean } {
     let cleanUp
     try {
       cleanUp = attachReadOnly(this.#sqlite, path)
@@ -154,8 +156,12 @@ export class Database {
         for (const table of stateTablesOf(format))
           this.#sqlite.exec(`INSERT INTO main.${table} SELECT * FROM live.${table}`)
       }
+      const hasJournal =
+        tablesOf(format)?.includes('heads') === true &&
+        this.#sqlite.prepare('SELECT 1 FROM live.heads LIMIT 1').get() !== undefined
       this.#sqlite.exec('COMMIT; DETACH live')
       if (format > 0) this.#sqlite.exec(upgradeFrom(format))
+      return { hasJournal }
     } catch (error) {
       throw error instanceof DatabaseError ? error : new DatabaseError(path, error)
     } finally {
@@ -163,19 +169,24 @@ export class Database {
     }
   }
 
+  /** Throws if the database has failed. What is remembered of it may then be ahead of the disk. */
+  requireUsable(): void {
+    if (this.#failure) throw this.#failure
+  }
+
   get<Row>(sql: string, values: Values = {}): Row | undefined {
-    return this.#guarded(() => this.#statement(sql).get(values) as Row | undefined)
+    return this.#guarded(() => this.#statement(sql).get<Row>(values))
   }
 
   all<Row>(sql: string, values: Values = {}): Row[] {
-    return this.#guarded(() => this.#statement(sql).all(values) as Row[])
+    return this.#guarded(() => this.#statement(sql).all<Row>(values))
   }
 
   /** Returns the id of the row that it inserted, if any. */
   write(sql: string, values: Values = {}): number {
     return this.#guarded(() => {
       if (!this.#transaction) this.#begin()
-      return Number(this.#statement(sql).run(values).lastInsertRowid)
+      return this.#statement(sql).run(values)
     })
   }
 
@@ -202,7 +213,9 @@ export class Database {
     return this.#guarded(() => {
       if (this.#transaction) return false
       if (this.#mode === 'wal')
-        return this.#unlessBusy(() => this.#statement('PRAGMA wal_checkpoint(TRUNCATE)').get())?.busy === 0
+        return (
+          this.#unlessBusy(() => this.#sqlite.prepare('PRAGMA wal_checkpoint(TRUNCATE)').get())?.busy === 0
+        )
       if (this.#mode === 'rollback')
         this.#sqlite.exec('PRAGMA journal_mode = DELETE; PRAGMA journal_mode = PERSIST')
       return true
@@ -251,8 +264,9 @@ export class Database {
     this.#cancelCommit?.()
     const start = this.#clock.now()
     try {
-      if (this.#unlessBusy(() => this.#sqlite.exec('COMMIT')) === null)
-        return this.#waitForReader(transaction)
+      const commit = (): void => this.#sqlite.exec('COMMIT')
+      if (this.#mode === 'wal') commit()
+      else if (this.#unlessBusy(commit) === null) return this.#waitForReader(transaction)
     } catch (error) {
       return void this.#fail(error)
     }
@@ -305,9 +319,9 @@ export class Database {
     }
   }
 
-  #statement(sql: string): StatementSync {
+  #statement(sql: string): Statement {
     let statement = this.#statements.get(sql)
-    if (!statement) this.#statements.set(sql, (statement = this.#sqlite.prepare(sql)))
+    if (!statement) this.#statements.set(sql, (statement = new Statement(this.#sqlite, sql)))
     return statement
   }
 

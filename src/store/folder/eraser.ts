@@ -21,6 +21,8 @@ const MARKED = "FROM marks WHERE name GLOB 'erase *'"
 const DELIVERED = `${MARKED} AND NOT EXISTS (SELECT 1 FROM outbox WHERE did = substr(name, 7))`
 
 export class Eraser {
+  /** Whether an account's traces have to wait until a table has shrunk. */
+  isPutOff = false
   readonly #database: Database
   readonly #clock: Clock
   readonly #warn: (message: string) => void
@@ -64,8 +66,9 @@ export class Eraser {
       // A log that a reader keeps from being emptied would grow with each rewrite.
       this.#hasOldLog &&= !database.emptyLog()
       if (!this.#hasOldLog && database.get(`SELECT 1 ${DELIVERED}`)) {
-        if (this.#rewriteTables()) database.write(`DELETE ${DELIVERED}`)
-        else delay = AFTER_TOO_LARGE
+        this.isPutOff = !this.#rewriteTables()
+        if (this.isPutOff) delay = AFTER_TOO_LARGE
+        else database.write(`DELETE ${DELIVERED}`)
         this.#hasOldLog = !database.emptyLog()
       }
       const end = this.#clock.now()

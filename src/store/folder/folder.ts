@@ -86,11 +86,13 @@ export class Folder {
   readonly journal: Journal
   readonly told: Told
   readonly kept: Kept
+  readonly #clock: Clock
   readonly #eraser: Eraser
   readonly #lock: DatabaseSync
 
   /** Throws if another run has it open. A damaged database is set aside, and a new one begun. */
   constructor(root: string, { warn, signal, clock = systemClock }: FolderOptions) {
+    this.#clock = clock
     this.paths = new Paths(root)
     this.kept = new Kept(this.paths)
     requireWritable(this.paths)
@@ -128,7 +130,7 @@ export class Folder {
       )
     }
     this.ledger.set('takenIn', true)
-    this.ledger.makeAllDue()
+    this.ledger.makeAllDue(Math.floor(this.#clock.now()))
     // Only a run with a consumer of changes leaves these files.
     if (waiting.length + marks.length > 0) this.ledger.set('fed', true)
     await this.database.saved()
@@ -142,6 +144,11 @@ export class Folder {
    */
   erase(did: string): Promise<void> {
     return this.#eraser.erase(did)
+  }
+
+  /** Whether an erasure waits for the journal or the outbox to shrink. */
+  get isErasurePutOff(): boolean {
+    return this.#eraser.isPutOff
   }
 
   temporaryFile(): string {

@@ -1,4 +1,6 @@
 // The live commits that have been proven and listed, and that the accounts' files have yet to catch up with.
+import { digestOfLink, parseCid } from '../../format/bytes/cid.ts'
+import { carHeader } from '../../format/codecs/car/header.ts'
 import type { Database } from './database.ts'
 
 /** The version that an account's last commit in the journal has led to. */
@@ -13,6 +15,8 @@ export interface Head {
   dueAt: number
 }
 
+type Due = Pick<Head, 'did' | 'dueAt'>
+
 export interface Entry {
   /** Records created less records deleted. */
   gained: number
@@ -22,8 +26,18 @@ export interface Entry {
   blocks: Uint8Array
 }
 
+/** What goes before an account's blocks to make them a diff that leads to its head. */
+export function diffHeaderOf({ cid }: Pick<Head, 'cid'>): Uint8Array {
+  return carHeader([digestOfLink(parseCid(cid)) ?? ''])
+}
+
+/** About what a commit's row and its index take beside its blocks. */
+const ROW_SIZE = 256
+const SIZE = `length(blocks) + ${ROW_SIZE}`
+
 export class Journal {
   readonly #database: Database
+  #bytes: number | undefined
 
   constructor(database: Database) {
     this.#database = database
@@ -33,10 +47,20 @@ export class Journal {
     return this.#database.get('SELECT * FROM heads WHERE did = :did', { did })
   }
 
-  /** The accounts whose files are behind, in the order in which they are due. */
-  due(until: number, limit: number): string[] {
-    const sql = 'SELECT did FROM heads WHERE dueAt <= :until ORDER BY dueAt LIMIT :limit'
-    return this.#database.all<{ did: string }>(sql, { until, limit }).map(({ did }) => did)
+  /** The first accounts whose files are behind, in the order in which they are due. */
+  due(until: number, limit: number, isPassedOver?: (did: string) => boolean): Due[] {
+    const sql = 'SELECT did, dueAt FROM heads WHERE dueAt <= :until ORDER BY dueAt LIMIT :rows'
+    for (let rows = 2 * limit; ; rows *= 4) {
+      const all = this.#database.all<Due>(sql, { until, rows })
+      const wanted = all.filter(({ did }) => !isPassedOver?.(did))
+      if (wanted.length >= limit || all.length < rows) return wanted.slice(0, limit)
+    }
+  }
+
+  /** About how much of the disk it takes. */
+  get bytes(): number {
+    const sql = `SELECT total(${SIZE}) AS bytes FROM commits`
+    return (this.#bytes ??= this.#database.get<{ bytes: number }>(sql)?.bytes ?? 0)
   }
 
   /** How many accounts' files are behind. */
@@ -61,6 +85,7 @@ export class Journal {
       'INSERT INTO commits (did, cid, gained, written, blocks) VALUES (:did, :cid, :gained, :written, :blocks)',
       { did, cid, gained, written: JSON.stringify(written), blocks },
     )
+    if (this.#bytes !== undefined) this.#bytes += blocks.length + ROW_SIZE
   }
 
   lastId(did: string): number {
@@ -87,7 +112,10 @@ export class Journal {
 
   /** For files that have caught up with that commit. Any later ones are due at `dueAt`. */
   trim(did: string, lastId: number, dueAt: number): void {
-    this.#database.write('DELETE FROM commits WHERE did = :did AND id <= :lastId', { did, lastId })
+    const trimmed = 'FROM commits WHERE did = :did AND id <= :lastId'
+    const sql = `SELECT total(${SIZE}) AS bytes ${trimmed}`
+    if (this.#bytes) this.#bytes -= this.#database.get<{ bytes: number }>(sql, { did, lastId })?.bytes ?? 0
+    this.#database.write(`DELETE ${trimmed}`, { did, lastId })
     if (this.lastId(did) === 0) this.#database.write('DELETE FROM heads WHERE did = :did', { did })
     else this.postpone(did, dueAt)
   }
@@ -103,7 +131,7 @@ export class Journal {
        WHERE did = :did AND json_valid(written) ORDER BY commits.id`,
       { did },
     )
-    this.trim(did, this.lastId(did), 0)
+    this.trim(did, Infinity, 0)
   }
 
   /** Each key with the CID that the consumer was given for it. */

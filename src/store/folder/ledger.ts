@@ -1,4 +1,5 @@
 // What a synced folder knows of its selections, accounts and files.
+import { LRUCache } from 'lru-cache'
 import { hasGone } from '../../format/account/status.ts'
 import { type AccountRow, isSameRow } from '../../runtime/account-row.ts'
 import type { Database } from './database.ts'
@@ -43,6 +44,8 @@ export interface SelectionRow {
 export type Mark = 'takenIn' | 'fed' | 'unlisted'
 
 const PAGE = 500
+/** How many accounts' files are remembered. A visit or a commit asks for them a dozen times in a row. */
+const RECENT_ACCOUNTS = 256
 const TABLES_BY_ACCOUNT = ['files', 'accounts', 'told', 'heads', 'commits', 'strays']
 
 /** For an account that is known only from a file. */
@@ -79,6 +82,8 @@ export function newFile(did: string, ending: string): FileRow {
 
 export class Ledger {
   readonly #database: Database
+  readonly #recentFiles = new LRUCache<string, readonly FileRow[]>({ max: RECENT_ACCOUNTS })
+  readonly #marks = new Map<Mark, boolean>()
   #census: Map<string, number> | undefined
 
   constructor(database: Database) {
@@ -86,13 +91,19 @@ export class Ledger {
   }
 
   has(mark: Mark): boolean {
-    return this.#database.get('SELECT 1 FROM marks WHERE name = :mark', { mark }) !== undefined
+    if (!this.#marks.has(mark))
+      this.#marks.set(
+        mark,
+        this.#database.get('SELECT 1 FROM marks WHERE name = :mark', { mark }) !== undefined,
+      )
+    return this.#marks.get(mark) === true
   }
 
   set(mark: Mark, isSet: boolean): void {
     if (this.has(mark) === isSet) return
     const sql = isSet ? 'INSERT INTO marks VALUES (:mark)' : 'DELETE FROM marks WHERE name = :mark'
     this.#database.write(sql, { mark })
+    this.#marks.set(mark, isSet)
   }
 
   /** In the order in which they were begun. */
@@ -129,6 +140,7 @@ export class Ledger {
     for (const table of TABLES_BY_ACCOUNT)
       this.#database.write(`DELETE FROM ${table} WHERE did NOT IN (SELECT did FROM files)`)
     this.#census = undefined
+    this.#recentFiles.clear()
     return wasAhead
   }
 
@@ -155,16 +167,15 @@ export class Ledger {
   }
 
   /** Makes all that an earlier run left due at once. Its clock may have been wrong, and its hosts may be back. */
-  makeAllDue(): void {
+  makeAllDue(now: number): void {
+    const database = this.#database
     // A new account has only a few tries, which a series of restarts must not use up.
-    const columns = {
-      accounts: "dueAt = 0, failures = iif(status = 'pending', 0, failures)",
-      heads: 'dueAt = 0',
-    }
-    for (const [table, values] of Object.entries(columns)) {
-      if (this.#database.get(`SELECT 1 FROM ${table} WHERE dueAt != 0 LIMIT 1`))
-        this.#database.write(`UPDATE ${table} SET ${values} WHERE dueAt != 0`)
-    }
+    if (database.get('SELECT 1 FROM accounts WHERE dueAt != 0 LIMIT 1'))
+      database.write(
+        "UPDATE accounts SET dueAt = 0, failures = iif(status = 'pending', 0, failures) WHERE dueAt != 0",
+      )
+    if (database.get('SELECT 1 FROM heads WHERE dueAt > :now LIMIT 1', { now }))
+      database.write('UPDATE heads SET dueAt = :now WHERE dueAt > :now', { now })
   }
 
   /** Whether no account of the selection has been fetched yet, and some are due. */
@@ -180,19 +191,18 @@ export class Ledger {
       .map(({ did }) => did)
   }
 
-  /** Returns the row that it has replaced. */
-  putAccount(row: AccountRow): AccountRow | undefined {
-    const old = this.account(row.did)
+  /** `old` is the row that it replaces, or null if there is none. */
+  putAccount(row: AccountRow, old: AccountRow | null = this.account(row.did) ?? null): void {
     this.#count(old, -1)
     this.#count(row, 1)
     const sql = `REPLACE INTO accounts VALUES (:did, :status, :activeAt, :dueAt, :asks, :failures, :error, :handle,
       :pds, :key, :keyAt, :rechecks, :signedRev, :hintedRev, :checkedAt, :era)`
     this.#database.write(sql, { ...row })
-    return old
   }
 
   forgetAccount(did: string): void {
     this.#count(this.account(did), -1)
+    this.#recentFiles.delete(did)
     for (const table of TABLES_BY_ACCOUNT)
       this.#database.write(`DELETE FROM ${table} WHERE did = :did`, { did })
   }
@@ -207,7 +217,7 @@ export class Ledger {
     return this.#census
   }
 
-  #count(row: AccountRow | undefined, change: number): void {
+  #count(row: AccountRow | null | undefined, change: number): void {
     if (!row || !this.#census) return
     const status = row.error !== null && !hasGone(row) ? 'error' : row.status
     this.#census.set(status, (this.#census.get(status) ?? 0) + change)
@@ -223,22 +233,37 @@ export class Ledger {
   /** Has every record of the selection listed again. */
   restate(ending: string): void {
     this.#database.write('UPDATE files SET restate = 1 WHERE ending = :ending', { ending })
+    this.#recentFiles.clear()
   }
 
   /** The one that was brought up to date last comes first. */
-  files(did: string): FileRow[] {
-    return this.#database.all('SELECT * FROM files WHERE did = :did ORDER BY serial DESC', { did })
+  files(did: string): readonly FileRow[] {
+    const database = this.#database
+    database.requireUsable()
+    return (
+      this.#recentFiles.get(did) ??
+      this.#remember(did, database.all('SELECT * FROM files WHERE did = :did', { did }))
+    )
   }
 
   file(did: string, ending: string): FileRow | undefined {
-    return this.#database.get('SELECT * FROM files WHERE did = :did AND ending = :ending', { did, ending })
+    return this.files(did).find((row) => row.ending === ending)
   }
 
   putFile(row: FileRow): void {
-    if (isSameRow(this.file(row.did, row.ending), row)) return
+    const { did, ending } = row
+    if (isSameRow(this.file(did, ending), row)) return
+    const others = this.files(did).filter((other) => other.ending !== ending)
     const sql = `REPLACE INTO files
       VALUES (:did, :ending, :cid, :rev, :records, :stamp, :signed, :serial, :restate, :root, :key, :servedBy)`
     this.#database.write(sql, { ...row })
+    this.#remember(did, [...others, row])
+  }
+
+  #remember(did: string, rows: FileRow[]): FileRow[] {
+    rows.sort((a, b) => b.serial - a.serial || (a.ending < b.ending ? -1 : 1))
+    this.#recentFiles.set(did, rows)
+    return rows
   }
 
   /** Whether any account has been fetched, or was found in the folder. */

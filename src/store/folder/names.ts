@@ -2,7 +2,7 @@
 import { hash } from 'node:crypto'
 import { existsSync } from 'node:fs'
 import { opendir } from 'node:fs/promises'
-import { join } from 'node:path'
+import { join, sep } from 'node:path'
 import { headingOf } from '../../runtime/files/saved-repo.ts'
 import { partLabel } from '../../format/codecs/formats.ts'
 
@@ -13,10 +13,9 @@ const NAME = /^(did-[a-z0-9.-]+)(\.star-lite\.zst|_[a-z0-9._-]+\.star\.zst)$/
 
 /** Lower case, with no character that Windows bars. Any DID but a usual did:plc gets its hash too, so that none share a name. */
 export function stemOf(did: string): string {
+  if (/^did:plc:[a-z2-7]{24}$/.test(did)) return `did-plc-${did.slice('did:plc:'.length)}`
   const readable = did.toLowerCase().replace(/%3a|[^a-z0-9.-]/g, '-')
-  return /^did:plc:[a-z2-7]{24}$/.test(did)
-    ? readable
-    : `${readable.slice(0, 100)}-${hash('sha256', did).slice(0, 32)}`
+  return `${readable.slice(0, 100)}-${hash('sha256', did).slice(0, 32)}`
 }
 
 /** A slice is STAR-L0, since as STAR-lite it would have no signature. */
@@ -29,11 +28,14 @@ export class Paths {
   /** Holds the database, and what is under way. */
   readonly work: string
   readonly kept: string
+  /** What stands before a name in the root and in the work folder. */
+  readonly #before: { root: string; work: string }
 
   constructor(root: string) {
     this.root = root
     this.work = join(root, '.star-lite')
     this.kept = join(root, 'kept')
+    this.#before = { root: join(root, 'x').slice(0, -1), work: this.work + sep }
   }
 
   get database(): string {
@@ -41,11 +43,11 @@ export class Paths {
   }
 
   fileOf(did: string, ending: string): string {
-    return join(this.root, stemOf(did) + ending)
+    return this.#before.root + stemOf(did) + ending
   }
 
   nextOf(did: string, ending: string): string {
-    return join(this.work, stemOf(did) + ending + NEXT)
+    return this.#before.work + stemOf(did) + ending + NEXT
   }
 }
 

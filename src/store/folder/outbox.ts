@@ -5,10 +5,11 @@ import { zstdOptions } from '../../runtime/compression/compress.ts'
 import { discarded } from '../../runtime/memory/tuning.ts'
 import type { Database } from './database.ts'
 import type { Notes } from './notes.ts'
+import { costOf, RECENT_SIZE, RecentParcels } from './recent-parcels.ts'
 
 /** The most ids that are given out before the note of the highest is written again. */
 const ID_LEASE = 1e8
-const WORTH_PACKING = 1024
+const WORTH_PACKING = 16 << 10
 const OPENING_BRACE = 0x7b
 
 /** `records` come from a PDS and `live` ones from the firehose. The other two are one line about the account. */
@@ -27,7 +28,9 @@ export interface Batch extends Posted {
   changes: number
   /** A bit for each consumer that has kept it, where there are two. */
   taken: number
-  packed: Uint8Array
+  /** It has one of these: its lines as they were posted, or as they are stored. */
+  lines?: Uint8Array
+  packed?: Uint8Array
 }
 
 /** Names a batch, without its bytes. */
@@ -60,15 +63,16 @@ function packLines(lines: Uint8Array): Uint8Array {
 }
 
 /** Undefined if they have been damaged on the disk. */
-export function linesOf({ packed }: Batch): Uint8Array | undefined {
+export function linesOf({ lines, packed }: Batch): Uint8Array | undefined {
+  if (!packed) return lines
   try {
     if (packed[0] === OPENING_BRACE) {
       const plain = packed.subarray(0, -4)
       return Buffer.from(packed.subarray(-4)).readUInt32BE() === crc32(plain) ? plain : undefined
     }
-    const lines = zstdDecompressSync(packed, { chunkSize: Math.min(4 * packed.length + 64, 1 << 16) })
-    discarded(2 * lines.length)
-    return lines.at(-1) === 0x0a ? lines : undefined
+    const decoded = zstdDecompressSync(packed, { chunkSize: Math.min(4 * packed.length + 64, 1 << 16) })
+    discarded(2 * decoded.length)
+    return decoded.at(-1) === 0x0a ? decoded : undefined
   } catch {
     return undefined
   }
@@ -80,6 +84,7 @@ const BATCHES = `SELECT batches.id, ${POSTED}, changes, taken, lines AS packed F
 export class Outbox {
   readonly #database: Database
   readonly #notes: Notes
+  readonly #recent: RecentParcels
   #lastParcel: number
   #size: number | undefined
   #nextId: number
@@ -92,6 +97,9 @@ export class Outbox {
     if (database.get(`SELECT 1 ${unposted}`)) database.write(`DELETE ${unposted}`)
     this.#lastParcel =
       database.get<{ last: number | null }>('SELECT max(parcel) AS last FROM outbox')?.last ?? 0
+    this.#recent = new RecentParcels(
+      database.get<{ last: number | null }>('SELECT max(id) AS last FROM outbox')?.last ?? 0,
+    )
     // The clock keeps the ids rising even if the database is lost, or is put back from a copy.
     this.#nextId = Math.max(Number(notes.get('ids') ?? 0), systemClock.wall() * 1000)
   }
@@ -102,65 +110,76 @@ export class Outbox {
     return (this.#size ??= this.#database.get<{ size: number }>(sql)?.size ?? 0)
   }
 
+  /** No parcel stands after this place. */
   get lastPlace(): number {
-    return this.#database.get<{ last: number | null }>('SELECT max(id) AS last FROM outbox')?.last ?? 0
+    return this.#recent.lastPlace
   }
 
   begin(did: string, kind: ParcelKind = 'records'): Parcel {
     const database = this.#database
     const parcel = ++this.#lastParcel
     let size = 0
+    let cost = 0
+    let batches: Batch[] | undefined = []
     return {
       add: (lines) => {
         const changes = countLines(lines)
-        database.write(
-          'INSERT INTO batches (id, parcel, changes, lines) VALUES (:id, :parcel, :changes, :lines)',
-          {
-            id: this.#takeIds(changes),
-            parcel,
-            changes,
-            lines: packLines(lines),
-          },
-        )
+        const id = this.#takeIds(changes)
+        const sql = 'INSERT INTO batches (id, parcel, changes, lines) VALUES (:id, :parcel, :changes, :lines)'
+        database.write(sql, { id, parcel, changes, lines: packLines(lines) })
         discarded(2 * lines.length)
         size += changes
+        if ((cost += costOf({ lines })) > RECENT_SIZE / 2) batches = undefined
+        batches?.push({ id, place: 0, did, kind, changes, taken: 0, lines })
       },
       post: () => {
         if (size === 0) return undefined
         if (this.#size !== undefined) this.#size += size
         const sql = 'INSERT INTO outbox (parcel, did, kind) VALUES (:parcel, :did, :kind)'
-        return database.write(sql, { parcel, did, kind })
+        const place = database.write(sql, { parcel, did, kind })
+        for (const batch of batches ?? []) batch.place = place
+        this.#recent.add({ place, did, kind }, batches)
+        return place
       },
       discard() {
         if (size > 0) database.write('DELETE FROM batches WHERE parcel = :parcel', { parcel })
         size = 0
+        batches = undefined
       },
     }
   }
 
   /** The batch that follows this one in its parcel. An id of 0 stands before the first. */
   nextInParcel({ place, id }: Pick<Batch, 'place' | 'id'>): Batch | undefined {
+    if (place > this.#recent.floor) return this.#recent.batchesAt(place).find((batch) => batch.id > id)
     const sql = `${BATCHES} WHERE outbox.id = :place AND batches.id > :id ORDER BY batches.id LIMIT 1`
     return this.#database.get(sql, { place, id })
   }
 
   /** The batch that follows this one, or with none the first, unless its parcel stands after `lastPlace`. */
   after(last: Pick<Batch, 'place' | 'id'>, lastPlace: number): Batch | undefined {
-    const next = 'SELECT min(id) FROM outbox WHERE id > :place AND id <= :lastPlace'
-    const sql = `${BATCHES} WHERE outbox.id = (${next}) ORDER BY batches.id LIMIT 1`
-    return this.nextInParcel(last) ?? this.#database.get(sql, { place: last.place, lastPlace })
+    const batch = this.nextInParcel(last)
+    if (batch) return batch
+    const [next] = this.parcelsBetween(last.place, lastPlace, 1)
+    return next && this.nextInParcel({ place: next.place, id: 0 })
   }
 
   /** The first parcels that stand after one place, and not after the other. */
   parcelsBetween(place: number, lastPlace: number, limit: number): Posted[] {
+    if (place >= this.#recent.floor) return this.#recent.between(place, lastPlace, limit)
     const sql = `SELECT ${POSTED} FROM outbox WHERE id > :place AND id <= :lastPlace ORDER BY id LIMIT :limit`
     return this.#database.all(sql, { place, lastPlace, limit })
   }
 
   /** The same account's next parcel, unless that stands after `lastPlace`. */
-  parcelAfter({ did, place }: Posted, lastPlace: number): Posted | undefined {
-    const sql = `SELECT ${POSTED} FROM outbox WHERE did = :did AND id > :place AND id <= :lastPlace ORDER BY id LIMIT 1`
-    return this.#database.get(sql, { did, place, lastPlace })
+  parcelAfter(parcel: Posted, lastPlace: number): Posted | undefined {
+    const { did, place } = parcel
+    const sql = `SELECT ${POSTED} FROM outbox WHERE did = :did AND id > :place ORDER BY id LIMIT 1`
+    const next =
+      place >= this.#recent.floor
+        ? this.#recent.nextOfAccount(parcel)
+        : this.#database.get<Posted>(sql, { did, place })
+    return next && next.place <= lastPlace ? next : undefined
   }
 
   /** For a batch that a consumer can no longer lose. Each of two consumers gives its bit, and the second removes it. Returns whether it has gone. */
@@ -168,6 +187,7 @@ export class Outbox {
     const database = this.#database
     if (bit !== 0 && !database.get('SELECT 1 FROM batches WHERE id = :id AND taken != 0', { id })) {
       database.write('UPDATE batches SET taken = :bit WHERE id = :id', { id, bit })
+      for (const batch of this.#recent.batchesAt(place)) if (batch.id === id) batch.taken = bit
       return false
     }
     database.write('DELETE FROM batches WHERE id = :id', { id })
@@ -175,6 +195,7 @@ export class Outbox {
       'DELETE FROM outbox WHERE id = :place AND NOT EXISTS (SELECT 1 FROM batches WHERE parcel = outbox.parcel)',
       { place },
     )
+    this.#recent.remove(place, id)
     if (this.#size !== undefined) this.#size -= changes
     return true
   }

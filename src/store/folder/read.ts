@@ -14,6 +14,7 @@ import { type Entries, filterEntries } from '../../format/repo/entries.ts'
 import type { RepoRecord } from '../../format/repo/record.ts'
 import { normalizeCollections, Selection } from '../../format/repo/selection.ts'
 import { selectedArchive } from '../../format/segments/reader.ts'
+import { openCaughtUp } from './caught-up.ts'
 import { type FolderAccount, FolderView, type HeldPart } from './view.ts'
 
 export type FolderOptions = Pick<ReadOptions, 'collections' | 'signal' | 'maxRepoSize' | 'maxRecordSize'>
@@ -23,15 +24,17 @@ export type FolderOptions = Pick<ReadOptions, 'collections' | 'signal' | 'maxRep
  * signed by the account's key, if the folder knows that. A fault names the file.
  */
 export async function* entriesOf(
-  { did, path, collections, except, signed, key }: HeldPart,
+  part: HeldPart,
   options: ReadOptions,
-  selection = Selection.ofCollections(collections),
+  selection = Selection.ofCollections(part.collections),
 ): Entries {
+  const { did, path, except, signed, key } = part
   const workspace = workspaceFor(NODE, options)
   const passedOver = except.map((each) => Selection.ofCollections(each))
   const isWanted = (name: Span): boolean => !passedOver.some((each) => each.contains(name))
   try {
     const archive =
+      (await openCaughtUp(part, selection, workspace)) ??
       (await selectedArchive(await openIndexed(path, workspace), selection)) ??
       (await openSource(readFileChunks(path), workspace, NODE.decompress))
     const commit = requireCommit(archive.commit, 'a synced folder')

@@ -5,12 +5,16 @@ import { NODE } from '../../runtime/files/api.ts'
 import { examine, headingOf, type Part, stampOf } from '../../runtime/files/saved-repo.ts'
 import { type ReadOptions, workspaceFor } from '../../format/api.ts'
 import { quote } from '../../format/bytes/text.ts'
-import { ArgumentError } from '../../format/errors.ts'
+import { ArgumentError, FormatError } from '../../format/errors.ts'
 import { compareRevs } from '../../format/repo/rev.ts'
-import { sharedCollections } from '../../format/repo/selection.ts'
+import { Selection, sharedCollections } from '../../format/repo/selection.ts'
+import { tallyOf } from '../../format/repo/tally.ts'
+import type { Workspace } from '../../format/spill/workspace.ts'
+import { type JournaledFile, openCaughtUp } from './caught-up.ts'
 import { Database } from './database.ts'
 import { hasGone } from '../../format/account/status.ts'
 import type { AccountRow } from '../../runtime/account-row.ts'
+import { JournalReader } from './journal-reader.ts'
 import { type FileRow, Ledger } from './ledger.ts'
 import { endingOf, Paths } from './names.ts'
 import { DatabaseError } from './sqlite.ts'
@@ -35,16 +39,13 @@ export interface FolderAccount {
 }
 
 /** A file that should be there. Its collections are undefined if the folder does not know them. */
-export interface HeldFile {
-  did: string
-  path: string
+export interface HeldFile extends JournaledFile {
   collections: string[] | undefined
   row: FileRow
 }
 
 /** A file to read for an account's records. */
-export interface HeldPart extends Part {
-  did: string
+export interface HeldPart extends Part, JournaledFile {
   /** Selections whose records are passed over, since another file has them at a later version. */
   except: string[][]
   /** The commit whose signature is known to hold, and the account's key as it was last seen, for any other. */
@@ -62,10 +63,12 @@ export function unknownSelection(path: string): ArgumentError {
 export class Holdings {
   readonly #paths: Paths
   readonly #ledger: Ledger
+  readonly #journal: JournalReader | undefined
   readonly #collections: Map<string, string[] | undefined>
 
   /** `named` are the collections that the user has given, which may be those of a selection that is not known. */
-  constructor(paths: Paths, ledger: Ledger, named: string[]) {
+  constructor(paths: Paths, ledger: Ledger, named: string[], journal?: JournalReader) {
+    this.#journal = journal
     this.#paths = paths
     this.#ledger = ledger
     this.#collections = new Map(ledger.selections().map(({ ending, collections }) => [ending, collections]))
@@ -84,6 +87,8 @@ export class Holdings {
       .map((row) => ({
         did,
         row,
+        ending: row.ending,
+        journal: this.#journal,
         path: this.#paths.fileOf(did, row.ending),
         collections: this.#collections.get(row.ending),
       }))
@@ -91,7 +96,10 @@ export class Holdings {
     if (files.length < 2) return files
     const revs = new Map<HeldFile, string | undefined>()
     for (const file of files) revs.set(file, (await headingOf(file.path))?.commit.rev)
-    return files.sort((a, b) => b.row.serial - a.row.serial || compareRevs(revs.get(b), revs.get(a)))
+    const followed = files.filter(({ ending }) => this.#journal?.pendingFor(did, ending))
+    const serialOf = (file: (typeof files)[number]): number =>
+      followed.includes(file) ? Number.MAX_VALUE : file.row.serial
+    return files.sort((a, b) => serialOf(b) - serialOf(a) || compareRevs(revs.get(b), revs.get(a)))
   }
 
   /** A first version has its row while it still waits to become the file. */
@@ -104,11 +112,11 @@ export class Holdings {
     const key = this.#ledger.account(did)?.key ?? null
     const parts: HeldPart[] = []
     const except: string[][] = []
-    for (const { path, collections: held, row } of await this.filesOf(did)) {
-      if (!held && wanted.length === 0) throw unknownSelection(path)
+    for (const { collections: held, row, ...file } of await this.filesOf(did)) {
+      if (!held && wanted.length === 0) throw unknownSelection(file.path)
       const collections = sharedCollections(held ?? wanted, wanted)
       if (collections)
-        parts.push({ did, path, collections, except: [...except], signed: row.signed, key: row.key ?? key })
+        parts.push({ ...file, collections, except: [...except], signed: row.signed, key: row.key ?? key })
       if (held?.length === 0) break
       except.push(held ?? wanted)
     }
@@ -121,11 +129,13 @@ export class FolderView {
   readonly holdings: Holdings
   readonly ledger: Ledger
   readonly #database: Database
+  readonly #journal: JournalReader | undefined
 
-  private constructor(paths: Paths, database: Database, named: string[]) {
+  private constructor(paths: Paths, database: Database, named: string[], hasJournal: boolean) {
+    this.#journal = hasJournal ? new JournalReader(paths.database) : undefined
     this.#database = database
     this.ledger = new Ledger(database)
-    this.holdings = new Holdings(paths, this.ledger, named)
+    this.holdings = new Holdings(paths, this.ledger, named, this.#journal)
   }
 
   /** Throws at a folder with no sign of `sync`, unless the caller knows better. */
@@ -139,9 +149,10 @@ export class FolderView {
     const paths = new Paths(root)
     const hasDatabase = existsSync(paths.database)
     let database = new Database('')
+    let hasJournal = false
     try {
       try {
-        if (hasDatabase) database.copyStateOf(paths.database)
+        if (hasDatabase) ({ hasJournal } = database.copyStateOf(paths.database))
       } catch (error) {
         if (!(error instanceof DatabaseError && error.isDamage)) throw error
         warn?.(`${error.message}. The files are read as they are, so those of inactive accounts are too`)
@@ -152,7 +163,7 @@ export class FolderView {
       await takeIn({ paths, ledger, told: new Told(database) }, true)
       if (!hasDatabase && ledger.selections().length === 0 && !mayBeEmpty)
         throw new Error(`${quote(root)} is a folder that sync has not filled: name the files in it`)
-      return new FolderView(paths, database, named)
+      return new FolderView(paths, database, named, hasJournal)
     } catch (error) {
       database.close()
       throw error
@@ -182,6 +193,7 @@ export class FolderView {
   }
 
   close(): void {
+    this.#journal?.close()
     this.#database.close()
   }
 }
@@ -196,15 +208,37 @@ function stateOf(row: AccountRow): Pick<FolderAccount, 'state' | 'dueAt'> {
   }
 }
 
-async function factsOf(
-  { did, path, collections = [], row }: HeldFile,
-  options: ReadOptions,
-): Promise<Pick<FolderAccount, 'rev' | 'records' | 'error'>> {
-  if (row.stamp === stampOf(path)) return { rev: row.rev, records: row.records, error: null }
+type Facts = Pick<FolderAccount, 'rev' | 'records' | 'error'>
+
+async function factsOf(file: HeldFile, options: ReadOptions): Promise<Facts> {
+  const pending = file.journal?.pendingFor(file.did, file.ending)
+  const { rev, records, stamp } = pending ?? file.row
+  if (stamp === stampOf(file.path) && (!pending || records !== null)) return { rev, records, error: null }
   const workspace = workspaceFor(NODE, options)
-  const found = await examine({ path, collections }, workspace, (chunks) => chunks).finally(() =>
-    workspace.close(),
-  )
+  try {
+    const withJournal = await factsWithJournal(file, workspace)
+    const own = await factsInFile(file, workspace)
+    return (own.error === null && withJournal) || own
+  } finally {
+    workspace.close()
+  }
+}
+
+async function factsWithJournal(file: HeldFile, workspace: Workspace): Promise<Facts | undefined> {
+  const selection = Selection.ofCollections(file.collections)
+  try {
+    const archive = await openCaughtUp(file, selection, workspace)
+    if (!archive) return undefined
+    const { records } = await tallyOf(archive.entries(selection))
+    return { rev: archive.commit?.rev ?? null, records, error: null }
+  } catch (error) {
+    if (!(error instanceof FormatError)) throw error
+    return { rev: null, records: null, error: 'its live commits cannot be applied to its file' }
+  }
+}
+
+async function factsInFile({ did, path, collections = [] }: HeldFile, workspace: Workspace): Promise<Facts> {
+  const found = await examine({ path, collections }, workspace, (chunks) => chunks)
   if (found.is === 'sound' && found.contents.commit?.did === did)
     return { rev: found.contents.commit.rev ?? null, records: found.contents.records, error: null }
   const error = {

@@ -6,24 +6,13 @@ import { inLanes } from '../../runtime/concurrency/lanes.ts'
 import { renameDurably, writeTemporary } from '../../runtime/files/durable.ts'
 import { targetOf } from '../../runtime/files/output-file.ts'
 import { type Contents, stampOf } from '../../runtime/files/saved-repo.ts'
-import type { Head } from '../../store/folder/journal.ts'
+import { diffHeaderOf, type Head } from '../../store/folder/journal.ts'
 import type { FileRow } from '../../store/folder/ledger.ts'
 import { ByteWriter } from '../../format/bytes/buffers.ts'
-import { digestOfLink, parseCid } from '../../format/bytes/cid.ts'
-import { unlessAborted } from '../../format/bytes/input.ts'
-import { carHeader } from '../../format/codecs/car/header.ts'
 import { messageOf } from '../../format/errors.ts'
 import { endsTheRun, type KeeperParts } from './parts.ts'
 
-/** A file is written again whole, so a larger one waits longer, and gathers more commits. In milliseconds. */
-const DELAY = { least: 1000, perByte: 1 / 2000, most: 30_000 }
 const CHUNK = 256 << 10
-
-/** When files with these rows are to catch up with a commit that comes now. */
-export function catchUpTime(rows: FileRow[]): number {
-  const size = rows.reduce((sum, { stamp }) => sum + parseInt(stamp ?? '0'), 0)
-  return Math.round(systemClock.now() + Math.min(DELAY.least + size * DELAY.perByte, DELAY.most))
-}
 
 // eslint-disable-next-line @typescript-eslint/require-await -- the pool takes a stream
 async function* diffOf(
@@ -32,7 +21,7 @@ async function* diffOf(
   lastId: number,
 ): AsyncGenerator<Uint8Array, void> {
   const out = new ByteWriter()
-  out.write(carHeader([digestOfLink(parseCid(cid)) ?? '']))
+  out.write(diffHeaderOf({ cid }))
   for (const blocks of folder.journal.blocks(did, lastId)) {
     out.write(blocks)
     if (out.length >= CHUNK) yield out.take()
@@ -57,12 +46,7 @@ async function requireBase(
 
 async function patch(
   parts: KeeperParts,
-  {
-    path,
-    ending,
-    collections,
-    key,
-  }: { path: string; ending: string; collections: string[]; key: string | null },
+  { path, ending, collections }: { path: string; ending: string; collections: string[] },
   head: Head,
   lastId: number,
   temporary: string,
@@ -70,7 +54,7 @@ async function patch(
   const { fetcher, signal } = parts
   const { maxRepoSize, maxRecordSize } = fetcher.config
   const { format, coding, zstdLevel } = targetOf(ending)
-  const author = { did: head.did, signingKey: key ?? '' }
+  const author = { did: head.did, signingKey: null }
   const run = fetcher.pool.start(
     {
       work: { kind: 'save', author, format, collections, base: { path, isVerified: true } },
@@ -81,8 +65,6 @@ async function patch(
     diffOf(parts, head, lastId),
   )
   try {
-    // The first message is the commit. It is the one whose signature held when it came, as the diff names it by its hash.
-    await unlessAborted(run.next(), signal)
     return await writeTemporary(temporary, (send) => drainInto(run, send, signal))
   } finally {
     run.close()
@@ -99,7 +81,7 @@ async function catchFileUp(parts: KeeperParts, row: FileRow, head: Head, lastId:
   const base = await requireBase(parts, row, collections)
   const temporary = folder.temporaryFile()
   try {
-    const contents = await patch(parts, { path, ending, collections, key: row.key }, head, lastId, temporary)
+    const contents = await patch(parts, { path, ending, collections }, head, lastId, temporary)
     const { cid, rev, root } = head
     if (base.cid !== cid)
       await attachments?.beforeReplacing(
@@ -113,25 +95,26 @@ async function catchFileUp(parts: KeeperParts, row: FileRow, head: Head, lastId:
     const { records } = contents
     const columns = { cid, rev, root, records, signed: cid, stamp: stampOf(path) ?? null, serial }
     ledger.putFile({ ...(ledger.file(did, ending) ?? row), ...columns })
-  } finally {
+  } catch (error) {
     rmSync(temporary, { force: true })
+    throw error
   }
 }
 
 /** Returns false if a file could not. Then all of its records are listed again, once the account has been fetched. */
 export async function catchUp(parts: KeeperParts, did: string): Promise<boolean> {
-  const { folder, results, signal, isFed } = parts
+  const { folder, results, signal, isFed, lag } = parts
   const { ledger, journal, database } = folder
   const head = journal.head(did)
   if (!head) return true
-  const lastId = journal.lastId(did)
+  const [lastId, begunAt] = [journal.lastId(did), systemClock.now()]
   // A file must never be ahead of the changes that a kill would leave.
   await database.saved()
   const rows = (): FileRow[] =>
     ledger.files(did).filter(({ ending }) => head.endings.split(' ').includes(ending))
   try {
     for (const row of rows()) if (row.cid !== head.cid) await catchFileUp(parts, row, head, lastId)
-    journal.trim(did, lastId, catchUpTime(rows()))
+    journal.trim(did, lastId, lag.dueAt(rows(), begunAt))
     return true
   } catch (error) {
     signal.throwIfAborted()
@@ -140,7 +123,7 @@ export async function catchUp(parts: KeeperParts, did: string): Promise<boolean>
       `${did}: its file could not take its live commits (${messageOf(error)}), so its PDS is asked`,
     )
     if (isFed) journal.abandon(did)
-    else journal.trim(did, journal.lastId(did), 0)
+    else journal.trim(did, Infinity, 0)
     for (const row of rows()) ledger.putFile({ ...row, stamp: null, restate: 1 })
     return false
   }
@@ -148,6 +131,6 @@ export async function catchUp(parts: KeeperParts, did: string): Promise<boolean>
 
 /** For the start of a run that does not follow, and the end of one that does. */
 export async function catchAllUp(parts: KeeperParts, width: number): Promise<void> {
-  for (let dids; (dids = parts.folder.journal.due(Infinity, 256)).length > 0;)
-    await inLanes(dids, width, (did) => catchUp(parts, did))
+  for (let due; (due = parts.folder.journal.due(Infinity, 256)).length > 0;)
+    await inLanes(due, width, ({ did }) => catchUp(parts, did))
 }

@@ -6,9 +6,9 @@ import { compare, spanOf } from '../../format/bytes/buffers.ts'
 import { formatCid } from '../../format/bytes/cid.ts'
 import { changeLines, type LineFields } from '../../format/changes/compare.ts'
 import { Selection } from '../../format/repo/selection.ts'
+import { systemClock } from '../../runtime/clock.ts'
 import type { FileRow } from '../../store/folder/ledger.ts'
 import { AccountFile } from './account-file.ts'
-import { catchUpTime } from './catch-up.ts'
 import type { KeeperParts } from './parts.ts'
 
 const GAIN = { create: 1, update: 0, delete: -1 }
@@ -53,14 +53,14 @@ export class Commits {
   }
 
   append(did: string, proof: CommitProof): void {
-    const { folder, courier, isFed } = this.#parts
+    const { folder, courier, isFed, lag } = this.#parts
     const { cid, rev, root, body: blocks } = proof
     const own = this.#ownOf(folder.ledger.files(did))
     const endings = own.map(({ ending }) => ending)
     const changes = this.#changesOf(did, proof, endings)
     const written = changes.filter(({ bytes }) => bytes).map(({ key, cid }): [string, string] => [key, cid])
     const gained = changes.reduce((sum, { action }) => sum + GAIN[action], 0)
-    const head = { did, cid, rev, root, endings: endings.join(' '), dueAt: catchUpTime(own) }
+    const head = { did, cid, rev, root, endings: endings.join(' '), dueAt: lag.dueAt(own, systemClock.now()) }
     folder.journal.add(head, { gained, written, blocks })
     if (changes.length === 0) return
     if (!isFed) return folder.ledger.set('unlisted', true)
@@ -87,7 +87,7 @@ export class Commits {
   }
 
   /** The rows of the run's selections, in the order of those. */
-  #ownOf(rows: FileRow[]): FileRow[] {
+  #ownOf(rows: readonly FileRow[]): FileRow[] {
     return [...this.#selections.keys()].flatMap((ending) => rows.find((row) => row.ending === ending) ?? [])
   }
 

@@ -24,6 +24,8 @@ export class FolderKeeper implements Keeper {
   readonly notes: Notes
   readonly trustsLists: boolean
   readonly isFatal = endsTheRun
+  /** How many commits and visits it has been given. */
+  workDone = 0
   readonly #parts: KeeperParts
   readonly #commits: Commits
   /** A lock for each account's files. Commits touch none, so they go on while a file catches up. */
@@ -58,6 +60,7 @@ export class FolderKeeper implements Keeper {
   }
 
   append(did: string, proof: CommitProof): void {
+    this.workDone++
     this.#commits.append(did, proof)
   }
 
@@ -90,6 +93,7 @@ export class FolderKeeper implements Keeper {
 
   /** The journal is applied first, so a download knows nothing of it. */
   fetch(session: Session, plan: VisitPlan, slot: Slot): Promise<Fetched> {
+    this.workDone++
     return this.#locked(plan.job.did, async () => {
       await catchUp(this.#parts, plan.job.did)
       return new Update(this.#parts, session, plan, slot).run()

@@ -5,6 +5,7 @@ import type { Folder } from '../../store/folder/folder.ts'
 import type { Courier } from '../deliver.ts'
 import { ConsumerError, type Results } from '../results.ts'
 import type { Attachments } from './attachments.ts'
+import type { FileLag } from './lag.ts'
 import type { Selections } from './selections.ts'
 
 /** What the folder's keeper is made of. None of it knows of the engine. */
@@ -20,6 +21,7 @@ export interface KeeperParts {
   tellsHandles: boolean
   /** Whether the files of an account that has gone are deleted. */
   prunes: boolean
+  lag: FileLag
   attachments: Attachments | undefined
   signal: AbortSignal
 }

@@ -28,7 +28,7 @@ export function retire(parts: KeeperParts, did: string, status: string): () => P
   const place = parcel.post()
   return async () => {
     if (!prunes) return place === undefined ? undefined : courier.handOver(place)
-    journal.trim(did, journal.lastId(did), 0)
+    journal.trim(did, Infinity, 0)
     for (const { ending } of ledger.files(did)) ledger.putFile({ ...newFile(did, ending), restate: 1 })
     await courier.handOver(place)
     await deleteFiles(parts, did)
@@ -40,6 +40,7 @@ export function retire(parts: KeeperParts, did: string, status: string): () => P
 export async function erase(parts: KeeperParts, did: string): Promise<void> {
   await parts.attachments?.remove(did)
   await deleteFiles(parts, did)
+  parts.folder.journal.trim(did, Infinity, 0)
   parts.folder.ledger.forgetAccount(did)
   await parts.folder.erase(did)
 }

@@ -16,9 +16,9 @@ export function rowsOf({ folder, selections, isFed }: KeeperParts, follows: bool
   }
   return {
     get: (did) => ledger.account(did),
-    put(row) {
+    put(row, old) {
       const { did, handle } = row
-      const old = ledger.putAccount(row)
+      ledger.putAccount(row, old ?? null)
       if (old && old.handle !== handle && told.of(did).handle !== handle) told.set(did, { owesHandle: 1 })
       if (row.dueAt !== null || !old) join(did)
     },

@@ -1,51 +1,75 @@
-// The work on a followed folder that no visit does: applying the journal, and listing the files for a new consumer.
-import { performance } from 'node:perf_hooks'
+// Decides when a followed folder's files catch up with the journal. The later that is, the more commits share a rewrite.
 import type { Engine } from '../../engine/engine.ts'
-import { inLanes } from '../../runtime/concurrency/lanes.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
-import type { Journal } from '../../store/folder/journal.ts'
 import type { FolderKeeper } from './keeper.ts'
+import { JOURNAL_BOUNDS } from './lag.ts'
+import type { KeeperParts } from './parts.ts'
 
 const POLL = 50
-/** While the event loop is busier than this, files catch up in only a share of the time, as events come first. */
-const BUSY = { share: 0.5, restPerWork: 8, longestRest: 1000 }
+/** Files that are written side by side share the syncs of their folder. */
+const WIDTH = 16
+/** A run has nothing else to do while it has had fewer than so many commits and visits in this many milliseconds. */
+const QUIET = { work: 25, time: 250 }
 
-/** Applies the journal to each account's files when they are due. It skips an account whose lock a visit holds. */
-export async function keepFilesUp(
-  journal: Journal,
-  keeper: FolderKeeper,
-  engine: Engine,
-  tasks: Tasks,
-): Promise<never> {
-  const { clock } = tasks
-  for (let before = performance.eventLoopUtilization(), isBusy = false; ;) {
-    const start = clock.now()
-    const [did] = journal.due(start, 1)
-    if (did === undefined) await tasks.sleep(POLL)
-    else if (keeper.isLocked(did)) journal.postpone(did, Math.round(start + 10 * POLL))
-    else {
-      if (!(await keeper.catchUp(did))) engine.reload(did)
-      if (isBusy) await tasks.sleep(Math.min(BUSY.restPerWork * (clock.now() - start), BUSY.longestRest))
-    }
-    const { idle, active, utilization } = performance.eventLoopUtilization(before)
-    if (idle + active < 2 * POLL) continue
-    before = performance.eventLoopUtilization()
-    isBusy = utilization > BUSY.share
+export class Upkeep {
+  readonly #parts: KeeperParts
+  readonly #keeper: FolderKeeper
+  readonly #engine: Engine
+  readonly #tasks: Tasks
+  /** How many accounts' files are being written. */
+  #running = 0
+  #window = { start: -Infinity, work: 0 }
+  #wasQuiet = true
+  #isLate = false
+
+  constructor(parts: KeeperParts, keeper: FolderKeeper, engine: Engine, tasks: Tasks) {
+    this.#parts = parts
+    this.#keeper = keeper
+    this.#engine = engine
+    this.#tasks = tasks
   }
-}
 
-/** Lists the records of every active account that the run `owns`, `width` at a time, at the consumer's pace. */
-export async function relistAll(
-  keeper: FolderKeeper,
-  engine: Engine,
-  tasks: Tasks,
-  { width, owns }: { width: number; owns: (did: string) => boolean },
-): Promise<void> {
-  await inLanes(keeper.rows.all(), width, async ({ did }) => {
-    await tasks.until(() => !keeper.isBackedUp())
-    const account = owns(did) ? engine.account(did) : undefined
-    if (account?.status !== 'active' || account.state.is === 'removed') return
-    await keeper.relist(account.identity)
-    engine.reload(did)
-  })
+  /** Whether the files are so far behind that no more commits should be taken for now. */
+  get isSwamped(): boolean {
+    return this.#isLate || this.#parts.folder.journal.bytes >= JOURNAL_BOUNDS.full
+  }
+
+  /** Goes on until the run is stopped. */
+  async run(): Promise<never> {
+    const tasks = this.#tasks
+    for (;;) {
+      const pollAt = tasks.clock.now() + POLL
+      if (this.#startNext()) await tasks.until(() => this.#running <= WIDTH / 2 || tasks.clock.now() > pollAt)
+      else await tasks.sleep(POLL)
+    }
+  }
+
+  /** Fills the free places with the accounts that have waited longest. Returns whether more are waiting. */
+  #startNext(): boolean {
+    const { folder, lag } = this.#parts
+    const now = this.#tasks.clock.now()
+    const isPressed = folder.journal.bytes >= JOURNAL_BOUNDS.hurry
+    const isWelcome = this.#isQuiet(now) || folder.isErasurePutOff
+    const until = isPressed ? Infinity : isWelcome ? now : now - lag.overdueAfter
+    // Whoever holds an account's lock may be waiting for its host or for the consumer, so that account is passed over.
+    const waiting = folder.journal.due(until, WIDTH + 1, (did) => this.#keeper.isLocked(did))
+    for (const { did } of waiting.splice(0, WIDTH - this.#running)) void this.#tasks.start(this.#catchUp(did))
+    this.#isLate = waiting.length > 0 && waiting[0].dueAt < now - lag.lateAfter
+    return waiting.length > 0
+  }
+
+  #isQuiet(now: number): boolean {
+    const isQuietSoFar = this.#keeper.workDone - this.#window.work < QUIET.work
+    if (now - this.#window.start >= QUIET.time) {
+      this.#wasQuiet = isQuietSoFar
+      this.#window = { start: now, work: this.#keeper.workDone }
+    }
+    return this.#wasQuiet && isQuietSoFar
+  }
+
+  async #catchUp(did: string): Promise<void> {
+    this.#running++
+    if (!(await this.#keeper.catchUp(did))) this.#engine.reload(did)
+    this.#running--
+  }
 }

@@ -17,10 +17,18 @@ export function metricsOf(live: Live): Registry {
       },
     })
   gauge('firehose_connected', 'Whether the firehose is connected', () => Number(live.status.isConnected))
+  gauge('directory_stream_alive', "Whether the directory's stream is connected and caught up", () =>
+    Number((live.parts.directory?.unbrokenSince ?? Infinity) < Infinity),
+  )
   gauge('lag_seconds', "From the last event's own time to its arrival", () => live.status.lag)
   gauge('backlog', 'Changes that the consumer has yet to take', () => live.status.backlog)
   gauge('waiting_events', "Events that wait for their account's download", () => live.status.waitingEvents)
   gauge('files_behind', 'Accounts whose files have yet to catch up', () => live.parts.folder.journal.size)
+  gauge(
+    'journal_bytes',
+    'Size of the commits that files have yet to catch up with',
+    () => live.parts.folder.journal.bytes,
+  )
   new Gauge({
     name: 'star_lite_sync_accounts',
     help: 'Accounts in each state',
