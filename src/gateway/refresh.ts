@@ -1,6 +1,7 @@
 import type { Ticket } from '../runtime/concurrency/queue.ts'
 import { systemClock } from '../runtime/clock.ts'
 import type { Publish } from '../runtime/concurrency/jobs.ts'
+import { endOfTurn } from '../runtime/concurrency/turn.ts'
 import { GatewayError, hasCode } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { hasMoved, Session } from '../net/identity/session.ts'
@@ -71,6 +72,7 @@ export class Refresh {
   /** Each step settles one fact that no later step unsettles, and the DID is resolved afresh only once. So this ends. */
   async run(): Promise<Snapshot> {
     const { store } = this.#parts
+    await endOfTurn()
     const file = await store.snapshot(this.#did)
     // Whatever was derived from an empty snapshot is as bad.
     if (file && isEmpty(file.length)) await store.purge(this.#did)

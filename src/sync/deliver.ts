@@ -93,6 +93,11 @@ export class Courier {
     return this.#folder.outbox.size - (counts.length === 0 ? 0 : Math.min(...counts))
   }
 
+  /** Whether a consumer has to be handed a version's changes before that version may become the file. */
+  get hasSink(): boolean {
+    return this.#delivery.sink !== undefined
+  }
+
   /** Whether a consumer is so slow that the backfill should wait for it. */
   get isBehind(): boolean {
     if (systemClock.now() - this.#writingSince > STALL) return true

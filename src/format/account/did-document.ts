@@ -1,6 +1,7 @@
 import { isValidHandle } from '@atproto/syntax'
 import { base58btc } from 'multiformats/bases/base58'
 import { isMap } from '../bytes/cbor.ts'
+import { memoized } from '../bytes/memo.ts'
 import { isSigningKey, MULTICODECS } from './did-key.ts'
 
 // A DID document may hold much that atproto does not use, in any shape. Only the parts that it does use are read.
@@ -18,9 +19,11 @@ export interface Identity {
 /** How long a DID's document, and so its key, is believed. */
 export const KEY_LIFETIME = 5 * 60_000
 
+const hostIn = memoized((url) => URL.parse(url)?.host ?? '')
+
 /** The name under which an account's PDS is queued for and retried, whether or not a gateway stands before it. */
 export function hostOf({ pds }: Identity): string {
-  return URL.parse(pds ?? '')?.host ?? ''
+  return hostIn(pds ?? '')
 }
 
 /** Older documents give a bare point, compressed or not. These are the multicodec prefixes that it lacks. */

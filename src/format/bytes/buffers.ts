@@ -69,15 +69,30 @@ export function concat(parts: readonly Uint8Array[]): Uint8Array {
 /** Producers pause and hand their output on once they hold this much. */
 export const BATCH_SIZE = 256 << 10
 
+const SLAB = { size: 16 << 10, largestPart: 2 << 10 }
+let slab = new ArrayBuffer(0)
+let slabUsed = 0
+
+/** Zeroed bytes. Small ones share a buffer, as making and collecting one takes longer than a small repo's use of it. */
+export function allocate(size: number): Uint8Array {
+  if (size > SLAB.largestPart) return new Uint8Array(size)
+  if (slabUsed + size > slab.byteLength) {
+    slab = new ArrayBuffer(SLAB.size)
+    slabUsed = 0
+  }
+  slabUsed += size
+  return new Uint8Array(slab, slabUsed - size, size)
+}
+
 /** A growing buffer that is reused from batch to batch. */
 export class ByteWriter {
-  bytes: Uint8Array = new Uint8Array(512)
+  bytes: Uint8Array = NO_BYTES
   length = 0
 
   reserve(more: number): void {
     if (this.length + more <= this.bytes.length) return
-    const grown = new Uint8Array(Math.max(this.bytes.length * 2, this.length + more))
-    grown.set(this.bytes.subarray(0, this.length))
+    const grown = allocate(Math.max(this.bytes.length * 2, this.length + more, 512))
+    if (this.length > 0) grown.set(this.bytes.subarray(0, this.length))
     this.bytes = grown
   }
 

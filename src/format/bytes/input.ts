@@ -1,5 +1,5 @@
 import { ArgumentError, truncated } from '../errors.ts'
-import { BATCH_SIZE } from './buffers.ts'
+import { allocate, BATCH_SIZE } from './buffers.ts'
 import { INCOMPLETE, readVarint, varintSize } from './varint.ts'
 
 /** Bytes, whole or in chunks: a buffer, a `Blob`, a `Response`, a Node stream, a web stream, or any iterable. */
@@ -85,7 +85,7 @@ export class Input {
     if (this.end + chunk.length > this.bytes.length) {
       const unread = this.available
       if (unread + chunk.length > this.bytes.length) {
-        const grown = new Uint8Array(2 * unread + chunk.length)
+        const grown = allocate(2 * unread + chunk.length)
         grown.set(this.bytes.subarray(this.at, this.end))
         this.bytes = grown
       } else this.bytes.copyWithin(0, this.at, this.end)

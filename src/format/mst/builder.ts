@@ -1,4 +1,4 @@
-import { ByteWriter, commonPrefix, compare, Span } from '../bytes/buffers.ts'
+import { allocate, ByteWriter, commonPrefix, compare, Span } from '../bytes/buffers.ts'
 import { ARRAY, headSize, MAP, NULL, putHead } from '../bytes/cbor.ts'
 import { formatCid, LINK_SIZE } from '../bytes/cid.ts'
 import { type Digest, DIGEST_SIZE, putDigest, sha256 } from '../bytes/digest.ts'
@@ -20,7 +20,7 @@ function putLink(bytes: Uint8Array, at: number, digest: Digest): number {
 /** A node that is encoded entry by entry, as its keys arrive. */
 class OpenNode {
   /** The last key added on this layer. */
-  readonly key = new Span().set(new Uint8Array(MAX_KEY_SIZE), 0, 0)
+  readonly key = new Span().set(allocate(MAX_KEY_SIZE), 0, 0)
   readonly #out = new ByteWriter()
   #count = 0
   #left: Digest | undefined

@@ -9,6 +9,8 @@ import { findLayers, LANES } from './layers.ts'
 import { E, hasField, isLinkAt, K, L, MIN_ENTRY_SIZE, P, T, V } from './layout.ts'
 
 export const NO_LINK = -1
+/** The entries that a new node has room for. Arrays of up to 64 bytes are far cheaper to make than larger ones. */
+const FEW = 7
 
 // Room for `#checkLayers`, which keeps nothing in it between calls.
 const KEYS = Array.from({ length: LANES }, () => new Span())
@@ -27,19 +29,19 @@ export class MstNode {
   count = 0
   layer = 0
   /** For each slot, the position of its digest in `block`, or `NO_LINK`. */
-  links = new Int32Array(33)
+  links = new Int32Array(2 * FEW + 1)
   /** For each entry, how many bytes its key shares with the one before. */
-  shared = new Int32Array(16)
+  shared = new Int32Array(FEW)
   /** The keys that bound this subtree, where it has such neighbours. */
   after: Span | undefined
   before: Span | undefined
   /** Whether every key that could be in this subtree is selected. If not, `wanted` says which slots are. */
   inside = true
-  wanted = new Uint8Array(33)
+  wanted = new Uint8Array(2 * FEW + 1)
   /** The next slot to visit. */
   cursor = 0
   readonly #keys = new ByteWriter()
-  #keyStarts = new Int32Array(17)
+  #keyStarts = new Int32Array(FEW + 1)
   readonly #key = new Span()
   readonly #after = new Span()
   readonly #before = new Span()

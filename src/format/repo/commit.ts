@@ -1,6 +1,6 @@
 import { isValidDid } from '@atproto/syntax'
-import { ByteWriter, compare, concat, spanOf } from '../bytes/buffers.ts'
-import { decodeMap, headSize, MAP, readHead, skipItem, TEXT, writeHead } from '../bytes/cbor.ts'
+import { allocate, compare, spanOf } from '../bytes/buffers.ts'
+import { decodeMap, headSize, MAP, putHead, readHead, skipItem, TEXT } from '../bytes/cbor.ts'
 import { digestOfLink, formatCid, LINK_SIZE, linkBytes } from '../bytes/cid.ts'
 import { type Digest, sha256 } from '../bytes/digest.ts'
 import { encodeText } from '../bytes/text.ts'
@@ -61,9 +61,18 @@ function split(bytes: Uint8Array): Field[] {
 }
 
 function join(fields: Field[]): Uint8Array {
-  const head = new ByteWriter()
-  writeHead(head, MAP, fields.length)
-  return concat([head.view(), ...fields.flatMap(({ key, value }) => [key, value])])
+  const size = fields.reduce(
+    (sum, { key, value }) => sum + key.length + value.length,
+    headSize(fields.length),
+  )
+  const bytes = allocate(size)
+  let at = putHead(bytes, 0, MAP, fields.length)
+  for (const { key, value } of fields) {
+    bytes.set(key, at)
+    bytes.set(value, at + key.length)
+    at += key.length + value.length
+  }
+  return bytes
 }
 
 export function decodeCommit(bytes: Uint8Array): Record<string, unknown> {

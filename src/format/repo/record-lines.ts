@@ -13,8 +13,9 @@ function uriOpening(did: string): Uint8Array {
 /** The `recordLine` of each entry in the batch, as UTF-8. Any `leading` fields come first in each. */
 export function recordLines(batch: Uint8Array, did: string | undefined, leading: object = {}): Uint8Array {
   const out = new JsonWriter()
-  out.reserve(2 * batch.length)
   const start = encodeText(jsonLine({ ...leading, key: '' }).slice(0, -'"}\n'.length))
+  // A line has the record's key twice, and fields of its own, for about each 250 bytes of a usual batch.
+  out.reserve(Math.ceil(batch.length * (1.9 + start.length / 250)))
   const opening = did === undefined ? undefined : uriOpening(did)
   const cid = new Uint8Array(CID_SIZE)
   cid.set(CID_PREFIX)

@@ -12,7 +12,14 @@ export function compareRevs(a = '', b = ''): number {
   return a.length - b.length || (a < b ? -1 : Number(a > b))
 }
 
+/** The latest rev that is not in the future, for the last second that was asked about. */
+let latest = { second: NaN, rev: '' }
+
 export function isFutureRev(rev: string | undefined, now: number): boolean {
-  const micros = (Math.floor(now + CLOCK_SKEW) * 1000).toString(32).padStart(11, '0')
-  return compareRevs(rev, `${Array.from(micros, (digit) => TID_DIGITS[parseInt(digit, 32)]).join('')}22`) > 0
+  const second = Math.ceil((now + CLOCK_SKEW) / 1000)
+  if (second !== latest.second) {
+    const micros = (second * 1e6).toString(32).padStart(11, '0')
+    latest = { second, rev: `${Array.from(micros, (digit) => TID_DIGITS[parseInt(digit, 32)]).join('')}22` }
+  }
+  return compareRevs(rev, latest.rev) > 0
 }

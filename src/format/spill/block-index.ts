@@ -12,6 +12,7 @@ const MANY_SLOTS = 1 << 18
 const LENGTH_BITS = 26
 /** Slots read from a spilled table at a time. */
 const WINDOW = 32
+const WINDOW_SLOTS = new Int32Array(WINDOW * WORDS)
 
 /** The most places that `touch` takes. */
 export const MAX_TOUCHED = 32
@@ -46,7 +47,6 @@ export class BlockIndex {
   #count = 0
   #spool: Spool | undefined
   readonly #spilled: { offset: number; slots: number }[] = []
-  readonly #window = new Int32Array(WINDOW * WORDS)
 
   constructor(workspace: Workspace) {
     this.#workspace = workspace
@@ -120,7 +120,7 @@ export class BlockIndex {
   }
 
   #findSpilled({ offset, slots }: { offset: number; slots: number }, tag: number, check: number): boolean {
-    const window = this.#window
+    const window = WINDOW_SLOTS
     for (let next = homeOf(tag, slots); ; next %= slots) {
       const count = Math.min(WINDOW, slots - next)
       this.#spool?.copyTo(new Uint8Array(window.buffer), offset + next * SLOT_SIZE, count * SLOT_SIZE)

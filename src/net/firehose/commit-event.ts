@@ -1,6 +1,7 @@
 // The check of a `#commit` event. It needs only the version that is held, and trusts nothing in the event.
 import { systemClock } from '../../runtime/clock.ts'
 import { signatureFault } from '../../format/account/signature.ts'
+import { allocate } from '../../format/bytes/buffers.ts'
 import { type Digest, DIGEST_SIZE, digestAt } from '../../format/bytes/digest.ts'
 import { Input } from '../../format/bytes/input.ts'
 import { BlockReader } from '../../format/codecs/car/blocks.ts'
@@ -40,7 +41,7 @@ export function readCommitEvent(body: Fields): CommitEvent {
   return {
     rev: body.text('rev'),
     since: body.text('since'),
-    commit: String(body.get('commit')),
+    commit: body.link('commit') ?? String(body.get('commit')),
     blocks: blocks && blocks.length <= MAX_BLOCKS_SIZE ? new Uint8Array(blocks) : undefined,
   }
 }
@@ -73,7 +74,7 @@ async function readBlocks(
 ): Promise<Omit<Signed, 'commit'> & { root?: Digest }> {
   const { root, body: input } = await readCarHeader(new Input(car))
   // The reader reuses its buffer, so each stretch is copied, and its blocks are found in the copy.
-  const copy = new Uint8Array(car.length)
+  const copy = allocate(car.length)
   const blocks = new Map<Digest, Uint8Array>()
   const found: [start: number, end: number][] = []
   let length = 0

@@ -1,4 +1,19 @@
-import { argumentSize, ARRAY, BYTES, decodeCbor, MAP, TAG, TEXT } from '../../format/bytes/cbor.ts'
+import { matchesAt } from '../../format/bytes/buffers.ts'
+import {
+  argumentSize,
+  ARRAY,
+  BYTES,
+  decodeCbor,
+  FALSE,
+  MAP,
+  readHead,
+  TAG,
+  TEXT,
+  TRUE,
+  UNSIGNED,
+} from '../../format/bytes/cbor.ts'
+import { formatCid, LINK_PREFIX } from '../../format/bytes/cid.ts'
+import { digestAt } from '../../format/bytes/digest.ts'
 
 /** No field that is read is longer, bar the blocks and the operations. */
 const MAX_FIELD_SIZE = 2100
@@ -8,6 +23,17 @@ const SPARE_OBJECTS = 10_000
 
 function malformed(): Error {
   return new Error('a frame is not valid CBOR')
+}
+
+/** Most fields are a short ASCII text, a small number or a boolean. Undefined for any other value. */
+function plainValueAt(bytes: Buffer, start: number, end: number): string | number | boolean | undefined {
+  if (bytes[start] === TRUE || bytes[start] === FALSE) return bytes[start] === TRUE
+  const number = readHead(bytes, start, UNSIGNED)
+  if (number >= 0) return number
+  const length = readHead(bytes, start, TEXT)
+  if (length < 0) return undefined
+  for (let at = end - length; at < end; at++) if (bytes[at] >= 0x80) return undefined
+  return bytes.toString('latin1', end - length, end)
 }
 
 /** The top level of a CBOR map. Its values are only stepped over, and decoded if they are asked for. */
@@ -36,12 +62,19 @@ export class Fields {
   get(name: string, maxSize = MAX_FIELD_SIZE): unknown {
     const span = this.#spans.get(name)
     if (!span || span[1] - span[0] > maxSize) return undefined
-    return decodeCbor(this.#bytes.subarray(...span), SPARE_OBJECTS)
+    return plainValueAt(this.#bytes, ...span) ?? decodeCbor(this.#bytes.subarray(...span), SPARE_OBJECTS)
   }
 
   text(name: string): string | undefined {
     const value = this.get(name)
     return typeof value === 'string' ? value : undefined
+  }
+
+  /** The text of a link to a record, a node or a commit. */
+  link(name: string): string | undefined {
+    const [start] = this.#spans.get(name) ?? []
+    const isLink = start !== undefined && matchesAt(this.#bytes, start, LINK_PREFIX)
+    return isLink ? formatCid(digestAt(this.#bytes, start + LINK_PREFIX.length)) : undefined
   }
 
   /** A view of a byte string. */

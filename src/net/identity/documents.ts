@@ -60,7 +60,7 @@ export class Documents {
 
   /** The host that a DID's document comes from. */
   sourceOf(did: string): string {
-    return documentUrl(did, this.#directory).host
+    return did.startsWith('did:web:') ? documentUrl(did, this.#directory).host : this.#directory.host
   }
 
   async fetch(did: string): Promise<DidDocument | Absence> {

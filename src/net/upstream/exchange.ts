@@ -2,6 +2,7 @@
 // `upgrade` turns any answer but a 101 into an error with no status or headers.
 import type { Duplex } from 'node:stream'
 import type { Dispatcher } from 'undici'
+import { endOfTurn } from '../../runtime/concurrency/turn.ts'
 
 /** With this many bytes unread, no more are taken from the socket. */
 const HIGH_WATER = 64 << 10
@@ -107,11 +108,17 @@ class Exchange implements Dispatcher.DispatchHandler, Body {
 }
 
 /** Sends a GET. The signal is this call's own, and aborts the reading of its body too. */
-export function exchange(dispatcher: Dispatcher, request: Request, signal: AbortSignal): Promise<Answer> {
+export async function exchange(
+  dispatcher: Dispatcher,
+  request: Request,
+  signal: AbortSignal,
+): Promise<Answer> {
   signal.throwIfAborted()
   const handler = new Exchange()
   signal.addEventListener('abort', () => handler.abort(signal.reason as Error))
   const { origin, path, headers, upgrade } = request
   dispatcher.dispatch({ origin, path, method: 'GET', headers, upgrade }, handler)
-  return handler.answer
+  const answer = await handler.answer
+  if (!answer.socket) await endOfTurn()
+  return answer
 }

@@ -52,6 +52,7 @@ export function createCompressor({ coding, zstdLevel }: CompressSettings): Trans
   return zlib.createBrotliCompress({ ...brotliOptions(), chunkSize: CHUNK_SIZE })
 }
 
+const optionsByLevel: zlib.ZstdOptions[] = []
 const zstd = promisify(zlib.zstdCompress)
 const brotli = promisify(zlib.brotliCompress)
 const gzip = promisify(zlib.gzip)
@@ -64,10 +65,7 @@ export async function compressWhole(
   if (coding === 'br') return brotli(bytes, brotliOptions(bytes.length))
   if (coding === 'gzip') return gzip(bytes)
   // Told the size, zstd shrinks its tables and its window to fit.
-  const options = {
-    ...zstdOptions(zstdLevel),
-    pledgedSrcSize: bytes.length,
-    chunkSize: (bytes.length >> 1) + 1024,
-  }
+  const { params } = (optionsByLevel[zstdLevel] ??= zstdOptions(zstdLevel))
+  const options = { params, pledgedSrcSize: bytes.length, chunkSize: (bytes.length >> 1) + 1024 }
   return bytes.length <= INLINE_SIZE ? zlib.zstdCompressSync(bytes, options) : zstd(bytes, options)
 }

@@ -12,6 +12,7 @@ import {
 } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import type { Send } from '../compression/packer.ts'
+import { endOfTurn } from '../concurrency/turn.ts'
 import { codeOf } from '../errors.ts'
 import { temporaryName } from './spill.ts'
 
@@ -20,8 +21,11 @@ const SYNC_EVERY = 4 << 20
 /** How Windows, some network volumes and a directory that may not be listed refuse to sync it. */
 const CANNOT_SYNC = ['EACCES', 'EBADF', 'EINVAL', 'EISDIR', 'ENOSYS', 'ENOTSUP', 'EPERM']
 
-function syncDescriptor(descriptor: number, sync: typeof fsync | typeof fdatasync): Promise<void> {
-  return new Promise((resolve, reject) => sync(descriptor, (error) => (error ? reject(error) : resolve())))
+async function syncDescriptor(descriptor: number, sync: typeof fsync | typeof fdatasync): Promise<void> {
+  await new Promise<void>((resolve, reject) =>
+    sync(descriptor, (error) => (error ? reject(error) : resolve())),
+  )
+  await endOfTurn()
 }
 
 async function syncPath(path: string, sync: typeof fsync | typeof fdatasync): Promise<void> {

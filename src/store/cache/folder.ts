@@ -19,7 +19,7 @@ import {
   unlink,
   writeFile,
 } from 'node:fs/promises'
-import { dirname, join, resolve } from 'node:path'
+import { dirname, join, resolve, sep } from 'node:path'
 import { systemClock } from '../../runtime/clock.ts'
 import { codeOf } from '../../runtime/errors.ts'
 import { isTemporaryName, temporaryName } from '../../runtime/files/spill.ts'
@@ -102,7 +102,7 @@ export class CacheFolder {
   }
 
   pathOf({ repo, name }: FileName): string {
-    return join(this.#root, isJournal(name) ? 'journals' : shardOf(repo), name)
+    return this.#root + sep + (isJournal(name) ? 'journals' : shardOf(repo)) + sep + name
   }
 
   /** The path for a new journal. */
@@ -191,6 +191,6 @@ export class CacheFolder {
   }
 
   #temporaryPath(): string {
-    return join(this.temporaryDirectory, temporaryName())
+    return this.temporaryDirectory + sep + temporaryName()
   }
 }

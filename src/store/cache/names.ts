@@ -1,4 +1,5 @@
 import { hash, randomUUID } from 'node:crypto'
+import { memoized } from '../../format/bytes/memo.ts'
 
 // A cached file is named <repo>-<commit>-<variant>, all hashes: no outside text ever becomes part of a path,
 // and a file whose name is not of this shape is not ours.
@@ -13,9 +14,7 @@ export interface FileName {
   isSnapshot: boolean
 }
 
-export function keyOf(text: string): string {
-  return hash('sha256', text).slice(0, 32)
-}
+export const keyOf = memoized((text) => hash('sha256', text).slice(0, 32))
 
 export function parseName(name: string): FileName | undefined {
   const match = NAME.exec(name)

@@ -10,6 +10,8 @@ import { costOf, RECENT_SIZE, RecentParcels } from './recent-parcels.ts'
 /** The most ids that are given out before the note of the highest is written again. */
 const ID_LEASE = 1e8
 const WORTH_PACKING = 16 << 10
+/** SQLite copies what it is given, so one buffer serves for every batch that is not compressed. */
+const PLAIN = Buffer.alloc(WORTH_PACKING + 4)
 const OPENING_BRACE = 0x7b
 
 /** `records` come from a PDS and `live` ones from the firehose. The other two are one line about the account. */
@@ -54,9 +56,8 @@ function countLines(lines: Uint8Array): number {
 /** The lowest level costs little, saves most of the writing, and adds a checksum. A few lines get only a CRC-32 after them. */
 function packLines(lines: Uint8Array): Uint8Array {
   if (lines.length < WORTH_PACKING) {
-    const plain = Buffer.concat([lines], lines.length + 4)
-    plain.writeUInt32BE(crc32(lines), lines.length)
-    return plain
+    PLAIN.set(lines)
+    return PLAIN.subarray(0, PLAIN.writeUInt32BE(crc32(lines), lines.length))
   }
   const size = { pledgedSrcSize: lines.length, chunkSize: (lines.length >> 1) + 1024 }
   return zstdCompressSync(lines, { ...zstdOptions(1), ...size })

@@ -12,7 +12,8 @@ interface Parcel {
 }
 
 export function costOf({ lines }: Pick<Batch, 'lines'>): number {
-  return BATCH_COST + (lines?.buffer.byteLength ?? 0)
+  // Lines may lie in a buffer that has room to spare.
+  return BATCH_COST + 2 * (lines?.length ?? 0)
 }
 
 export class RecentParcels {

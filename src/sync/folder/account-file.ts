@@ -109,8 +109,40 @@ export class AccountFile {
       this.#warn('its file was missing, and has been fetched again (to drop an account, use --remove)')
     await this.#requireAcceptable(temporary, contents, old)
     if (!this.#parts.isFed) return this.#install(temporary, contents, old)
+    const { row } = this
+    const isFirst = old.is === 'absent' && row.cid === null && row.restate === 1
+    if (
+      isFirst &&
+      contents.created &&
+      !this.#parts.courier.hasSink &&
+      this.#isOnlyFile &&
+      !existsSync(this.path)
+    )
+      return this.#installFirst(temporary, contents, contents.created)
     await renameDurably(temporary, this.#next)
     await this.#install(this.#next, contents, await this.#announce(contents, old))
+  }
+
+  get #isOnlyFile(): boolean {
+    return this.#parts.folder.ledger.files(this.did).length === 1
+  }
+
+  /**
+   * With nothing to replace and no sink to wait for, the file goes straight to its place. After a kill its row still says
+   * that all of its records are to be listed.
+   */
+  async #installFirst(temporary: string, contents: Contents, created: Uint8Array): Promise<void> {
+    const { cid, rev } = versionOf(contents)
+    await renameDurably(temporary, this.path)
+    const { parcel, strays } = this.#begin()
+    take(created, parcel, strays)
+    for (const line of strays.deletes(rev)) parcel.add(line)
+    this.#enter(
+      parcel,
+      { ...this.#columnsOf(contents), stamp: stampOf(this.path) ?? null, signed: cid },
+      strays,
+    )
+    this.#parts.courier.deliverSoon()
   }
 
   /** Finishes what an earlier run or try began, if anything. */
@@ -237,14 +269,18 @@ export class AccountFile {
   }
 
   /** Commits the parcel together with the row that it leads to, and hands it over. */
-  async #post(parcel: Parcel, columns: Partial<FileRow>, strays: Strays): Promise<void> {
-    const { folder, courier } = this.#parts
+  #post(parcel: Parcel, columns: Partial<FileRow>, strays: Strays): Promise<void> {
+    return this.#parts.courier.handOver(this.#enter(parcel, columns, strays))
+  }
+
+  /** Writes both in one step, and returns the parcel's place. */
+  #enter(parcel: Parcel, columns: Partial<FileRow>, strays: Strays): number | undefined {
     this.#beforePosting?.()
     strays.forget()
     this.#write({ ...columns, restate: 0, serial: this.#nextSerial() })
     // The consumer has its records again, so if it goes again that has to be told anew.
-    folder.told.set(this.did, { status: null })
-    await courier.handOver(parcel.post())
+    this.#parts.folder.told.set(this.did, { status: null })
+    return parcel.post()
   }
 
   async #install(from: string, contents: Contents, found: Found): Promise<void> {

@@ -92,7 +92,11 @@ export class Commits {
   }
 
   #isSettled({ did, ending, cid, signed, stamp, restate }: FileRow): boolean {
-    const hasNext = existsSync(this.#parts.folder.paths.nextOf(did, ending))
-    return cid === signed && stamp !== null && !restate && !hasNext
+    return (
+      cid === signed &&
+      stamp !== null &&
+      !restate &&
+      !existsSync(this.#parts.folder.paths.nextOf(did, ending))
+    )
   }
 }

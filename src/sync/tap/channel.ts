@@ -29,8 +29,8 @@ interface Client {
   wire: Duplex
   /** Its unacked events by id, oldest first. */
   sent: Map<number, { event: TapEvent; at: number }>
-  /** The events that `flush` has yet to write, and about how many bytes they are. */
-  unwritten: string[]
+  /** The events that `flush` has yet to write, and how many bytes they are. */
+  unwritten: Buffer[]
   unwrittenSize: number
   heardAt: number
   pingedAt: number

@@ -1,9 +1,8 @@
 // Decides which of the outbox's events may be sent next. Each account has its own queue, so none waits for another.
 // A parcel is the outbox's unit of order: the changes from one version of an account to the next.
 import type { Outbox, Posted, Receipt } from '../../store/folder/outbox.ts'
-import { decodeText } from '../../format/bytes/text.ts'
 import type { OutboxAccess, Outlet } from '../deliver.ts'
-import { eventOf, type Translation } from './events.ts'
+import { eventOf, latin1Of, type Translation } from './events.ts'
 
 /** The most memory for lines that have been read and events that have yet to be acked. */
 const MAX_BYTES = 48 << 20
@@ -21,8 +20,8 @@ export interface Window {
 
 export interface TapEvent {
   id: number
-  /** JSON. */
-  body: string
+  /** UTF-8 JSON. */
+  body: Buffer
 }
 
 /** A batch with events that have yet to be acked. */
@@ -42,6 +41,8 @@ interface AccountQueue {
   /** All of the parcel has been sent. */
   isDrained: boolean
   unacked: number
+  /** The one of the dispatcher's `#ready` sets that it is in. */
+  tier: Set<AccountQueue> | undefined
 }
 
 /**
@@ -54,7 +55,7 @@ export class Dispatcher implements Outlet {
   readonly #outbox: Outbox
   readonly #access: OutboxAccess
   readonly #window: Window
-  readonly #translation: Omit<Translation, 'isLive'>
+  readonly #translation: Translation
   readonly #queues = new Map<string, AccountQueue>()
   /** The queues that may send, in the order in which they are served: those with lines in memory, live ones, the rest. */
   readonly #ready = {
@@ -69,12 +70,7 @@ export class Dispatcher implements Outlet {
   #scannedPlace = 0
   #mayScan = true
 
-  constructor(
-    outbox: Outbox,
-    access: OutboxAccess,
-    window: Window,
-    translation: Omit<Translation, 'isLive'>,
-  ) {
+  constructor(outbox: Outbox, access: OutboxAccess, window: Window, translation: Translation) {
     this.#outbox = outbox
     this.#access = access
     this.#window = window
@@ -120,7 +116,7 @@ export class Dispatcher implements Outlet {
     if (!queue || this.#aside.size >= this.#window.aside) return
     this.#aside.add(id)
     // Its other lines are read again when they can be sent.
-    if (!this.#ready.begun.has(queue)) for (const line of queue.lines.splice(0)) this.#bytes -= line.length
+    if (queue.tier !== this.#ready.begun) for (const line of queue.lines.splice(0)) this.#bytes -= line.length
     this.onReady()
   }
 
@@ -135,7 +131,7 @@ export class Dispatcher implements Outlet {
       if (!queue)
         this.#queues.set(
           parcel.did,
-          (queue = { parcel, batch: undefined, lines: [], isDrained: false, unacked: 0 }),
+          (queue = { parcel, batch: undefined, lines: [], isDrained: false, unacked: 0, tier: undefined }),
         )
       this.#requeue(queue)
     }
@@ -155,7 +151,7 @@ export class Dispatcher implements Outlet {
     const { id, changes } = batch
     const lines = this.#access.linesOf(batch)
     queue.batch = begun && lines ? begun : { id, place, changes, sent: lines ? 0 : changes, left: changes }
-    queue.lines = lines ? decodeText(lines).split('\n').slice(queue.batch.sent, -1).reverse() : []
+    queue.lines = lines ? latin1Of(lines).split('\n').slice(queue.batch.sent, -1).reverse() : []
     for (const line of queue.lines) this.#bytes += line.length
   }
 
@@ -167,10 +163,10 @@ export class Dispatcher implements Outlet {
       const id = batch.id + batch.sent++
       const line = lines.pop() as string
       this.#bytes -= line.length
-      const text = eventOf(id, line, { ...this.#translation, isLive: parcel.kind === 'live' })
-      if (text === undefined) this.#finish(batch)
+      const body = eventOf(id, line, parcel.kind === 'live', this.#translation)
+      if (body === undefined) this.#finish(batch)
       else {
-        event = { id, body: text }
+        event = { id, body }
         this.#unacked.set(id, { queue, batch, size: event.body.length })
         this.#bytes += event.body.length
         queue.unacked++
@@ -197,8 +193,8 @@ export class Dispatcher implements Outlet {
     const { begun, live, bulk } = this.#ready
     const maySend = !queue.isDrained && queue.unacked < (kind === 'live' ? 1 : this.#window.perAccount)
     const tier = !maySend ? undefined : queue.lines.length > 0 ? begun : kind === 'records' ? bulk : live
-    if (tier?.has(queue) && queue.lines.length > 0) return
-    for (const each of [begun, live, bulk]) each.delete(queue)
-    tier?.add(queue)
+    if (tier === queue.tier && tier === begun) return
+    queue.tier?.delete(queue)
+    queue.tier = tier?.add(queue)
   }
 }

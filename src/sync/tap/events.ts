@@ -21,7 +21,6 @@ const PLAIN_WRITE =
 const MAY_BE_REFUSED = /"\$(?!type":"(?!"|blob"))|__proto__|[:,[]-?(?:\d{16}|\d+[.e][-+\de]+[,\]}])/
 
 export interface Translation {
-  isLive: boolean
   handleOf(this: void, did: string): string
   /** Called for a record that is skipped, as its collection or rkey is not valid. */
   onUnsendable(this: void, uri: string): void
@@ -86,21 +85,37 @@ function recordEvent(id: number, isLive: boolean, fields: RecordFields, value: s
 function plainEventOf(id: number, line: string, isLive: boolean): string | undefined {
   const match = PLAIN_WRITE.exec(line)
   if (!match) return undefined
-  const [{ length }, action, did, rev, collection, rkey, cid] = match
-  const value = line.slice(length, -1)
+  const { 1: action, 2: did, 3: rev, 4: collection, 5: rkey, 6: cid } = match
+  const value = line.slice(match[0].length, -1)
   if (value.length > 2 * MAX_DEPTH || MAY_BE_REFUSED.test(value)) return undefined
   if (!isCollection(collection) || !isValidRecordKey(rkey)) return undefined
   return recordEvent(id, isLive, { action, did, rev, collection, rkey, cid }, value)
 }
 
-/** Undefined for a line that the protocol has no event for. */
+/** A character for each byte. Lines are read as that, so that the bytes of most are passed on with no decoding. */
+export function latin1Of(bytes: Uint8Array): string {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('latin1')
+}
+
+/** `line` is from `latin1Of`. Undefined for a line that the protocol has no event for. */
 export function eventOf(
   id: number,
   line: string,
-  { isLive, handleOf, onUnsendable }: Translation,
-): string | undefined {
+  isLive: boolean,
+  translation: Translation,
+): Buffer | undefined {
   const plain = plainEventOf(id, line, isLive)
-  if (plain !== undefined) return plain
+  if (plain !== undefined) return Buffer.from(plain, 'latin1')
+  const text = parsedEventOf(id, Buffer.from(line, 'latin1').toString(), isLive, translation)
+  return text === undefined ? undefined : Buffer.from(text)
+}
+
+function parsedEventOf(
+  id: number,
+  line: string,
+  isLive: boolean,
+  { handleOf, onUnsendable }: Translation,
+): string | undefined {
   const change = JSON.parse(line) as SyncChange | IdentityChange
   const { did, action } = change
   if (action === 'identity') return identityEvent(id, did, change.handle, 'active')

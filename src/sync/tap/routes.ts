@@ -1,11 +1,11 @@
 // Tap's HTTP routes.
 import { setImmediate } from 'node:timers/promises'
 import type { FastifyInstance } from 'fastify'
+import type { Registry } from 'prom-client'
 import { parseDid } from '../../format/account/parse.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
 import { ArgumentError, messageOf } from '../../format/errors.ts'
 import type { Live } from '../live.ts'
-import { metricsOf } from './metrics.ts'
 
 const DID_BATCH = 200
 
@@ -22,12 +22,14 @@ function didsIn(body: unknown): string[] {
 export function addRoutes(app: FastifyInstance, live: Live): void {
   const { engine, folder, fetcher, tasks } = live.parts
   const { signal } = tasks
-  const metrics = metricsOf(live)
+  let loading: Promise<Registry> | undefined
 
   app.get('/health', () => ({ status: 'ok' }))
-  app.get('/metrics', async (_request, reply) =>
-    reply.type(metrics.contentType).send(await metrics.metrics()),
-  )
+  app.get('/metrics', async (_request, reply) => {
+    // A run that is never scraped does without the library.
+    const metrics = await (loading ??= import('./metrics.ts').then(({ metricsOf }) => metricsOf(live)))
+    return reply.type(metrics.contentType).send(await metrics.metrics())
+  })
 
   app.post('/repos/add', async ({ body }, reply) => {
     for (const [index, did] of didsIn(body).entries()) {

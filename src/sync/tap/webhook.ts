@@ -94,7 +94,7 @@ export class Webhook {
   }
 
   /** Resolves to what went wrong, if anything did. */
-  async #post(body: string): Promise<string | undefined> {
+  async #post(body: Buffer): Promise<string | undefined> {
     const timeout = new AbortController()
     const cancel = this.#clock.after(TIMEOUT, () => timeout.abort())
     return this.#postWithRedirects(body, timeout.signal)
@@ -103,7 +103,7 @@ export class Webhook {
   }
 
   /** Tap also follows a 301, 302 or 303, but with a GET that has no body, and so loses the event. */
-  async #postWithRedirects(body: string, signal: AbortSignal): Promise<string | undefined> {
+  async #postWithRedirects(body: Buffer, signal: AbortSignal): Promise<string | undefined> {
     let { url, authorization } = this.#parts
     for (let count = 0; count < MAX_REQUESTS; count++) {
       const answer = await this.#agent.request({

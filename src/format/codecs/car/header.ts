@@ -1,8 +1,8 @@
 import { encode } from '@ipld/dag-cbor'
-import { ByteWriter, matchesAt, spanOf } from '../../bytes/buffers.ts'
+import { ByteWriter, concat, matchesAt, spanOf } from '../../bytes/buffers.ts'
 import { decodeMap } from '../../bytes/cbor.ts'
-import { digestOfLink, toCid } from '../../bytes/cid.ts'
-import type { Digest } from '../../bytes/digest.ts'
+import { digestOfLink, LINK_PREFIX, toCid } from '../../bytes/cid.ts'
+import { type Digest, DIGEST_SIZE, digestAt, digestBytes } from '../../bytes/digest.ts'
 import { drain, Input } from '../../bytes/input.ts'
 import { encodeText } from '../../bytes/text.ts'
 import { FormatError } from '../../errors.ts'
@@ -11,8 +11,16 @@ const MAX_HEADER_SIZE = 16 << 10
 const V2_PRAGMA = Uint8Array.of(0x0a, 0xa1, 0x67, ...encodeText('version'), 0x02)
 const V2_HEADER_SIZE = V2_PRAGMA.length + 40
 
+/** What stands before and after the root's digest in the header that nearly every repo has. */
+const USUAL = {
+  before: Uint8Array.of(0x3a, 0xa2, 0x65, ...encodeText('roots'), 0x81, ...LINK_PREFIX),
+  after: Uint8Array.of(0x67, ...encodeText('version'), 0x01),
+}
+const USUAL_SIZE = USUAL.before.length + DIGEST_SIZE + USUAL.after.length
+
 /** Whether the bytes begin like a CAR: a length, then a map with a key that is "roots" or "version". */
 export function looksLikeCar(head: Uint8Array): boolean {
+  if (matchesAt(head, 0, USUAL.before)) return true
   const map = head[0] < 0x80 ? 1 : 2
   return (
     head[map] >= 0xa1 &&
@@ -22,6 +30,7 @@ export function looksLikeCar(head: Uint8Array): boolean {
 }
 
 export function carHeader(roots: Digest[]): Uint8Array {
+  if (roots.length === 1) return concat([USUAL.before, digestBytes(roots[0]), USUAL.after])
   const out = new ByteWriter()
   out.prefixed(spanOf(encode({ roots: roots.map(toCid), version: 1 })))
   return out.take()
@@ -46,9 +55,18 @@ export interface CarHeader {
 }
 
 export async function readCarHeader(input: Input): Promise<CarHeader> {
-  const body = matchesAt(await input.peek(V2_PRAGMA.length), 0, V2_PRAGMA)
-    ? new Input(v2Payload(input))
-    : input
+  const isV2 = matchesAt(await input.peek(V2_PRAGMA.length), 0, V2_PRAGMA)
+  const { bytes, at, available } = input
+  const rootAt = at + USUAL.before.length
+  if (
+    available >= USUAL_SIZE &&
+    matchesAt(bytes, at, USUAL.before) &&
+    matchesAt(bytes, rootAt + DIGEST_SIZE, USUAL.after)
+  ) {
+    input.at += USUAL_SIZE
+    return { root: digestAt(bytes, rootAt), body: input }
+  }
+  const body = isV2 ? new Input(v2Payload(input)) : input
   const length = await body.varint('the CAR header')
   if (length > MAX_HEADER_SIZE) {
     throw new FormatError('Malformed', `the CAR header is over the limit of ${MAX_HEADER_SIZE} bytes`)

@@ -33,8 +33,8 @@ export class CarSource implements TreeSource, BlockListener {
   ended = false
   // Cache misses that are set off together, in a tight loop, overlap; met one by one they do not. So blocks wait
   // here to be indexed in batches, and a node's links are touched before they are fetched.
-  readonly #places = new Int32Array(MAX_TOUCHED)
-  readonly #ends = new Int32Array(MAX_TOUCHED)
+  readonly #places = new Int32Array(2 * MAX_TOUCHED)
+  readonly #ends = this.#places.subarray(MAX_TOUCHED)
   #waiting = 0
   /** Takes what was read by touching, or the compiler would drop the reads. */
   protected touched = 0
@@ -136,14 +136,14 @@ export async function commitIn(source: CarSource, root: Digest): Promise<Commit>
   while ((lookup = source.fetch(digest, 0, undefined, 0, block)) === PENDING) await source.more()
   if (lookup === OVERSIZED) throw commitTooLarge()
   if (lookup === ABSENT) throw commitMissing(root)
-  const other = whatIfNoCommit(block.view())
-  if (other) {
-    throw new FormatError(
-      'InvalidCommit',
-      `the CAR's root ${formatCid(root)} is not a commit but ${other}, so the CAR is not a repo`,
-    )
+  try {
+    return parseCommit(block.view())
+  } catch (cause) {
+    const other = whatIfNoCommit(block.view())
+    if (!other) throw cause
+    const message = `the CAR's root ${formatCid(root)} is not a commit but ${other}, so the CAR is not a repo`
+    throw new FormatError('InvalidCommit', message, { cause })
   }
-  return parseCommit(block.view())
 }
 
 export async function openCar(input: Input, workspace: Workspace): Promise<Archive> {
