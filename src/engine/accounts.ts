@@ -27,6 +27,8 @@ export class LoadedAccounts {
   readonly #pinned = new Map<string, Entry>()
   readonly #recent: LRUCache<string, Entry>
   #waitingBytes = 0
+  /** The last DID that had no row. A new account is asked for several times before it gets one. */
+  #missing: string | undefined
 
   constructor(keeper: Keeper, cacheSize: number) {
     this.#keeper = keeper
@@ -51,6 +53,7 @@ export class LoadedAccounts {
       this.#waitingBytes += bytes - entry.waitingBytes
       entry.waitingBytes = bytes
     }
+    this.#missing = undefined
     entry.account = account
     const saved = isSaved ? savedFormOf(account) : undefined
     if (saved && !isSameRow(entry.saved, saved)) {
@@ -80,8 +83,8 @@ export class LoadedAccounts {
   #entryOf(did: string): Entry | undefined {
     let entry = this.#pinned.get(did) ?? this.#recent.get(did)
     if (entry) return entry
-    const saved = this.#keeper.rows.get(did)
-    if (!saved) return undefined
+    const saved = did === this.#missing ? undefined : this.#keeper.rows.get(did)
+    if (!saved) return void (this.#missing = did)
     const tip = saved.status === 'active' ? this.#keeper.tipOf(did) : undefined
     this.#recent.set(did, (entry = { account: restore(saved, tip), saved, waitingBytes: 0 }))
     return entry

@@ -1,7 +1,9 @@
 // Reads the firehose at the pace at which its events are dealt with, and stores how far that has come.
+import { messageOf } from '../format/errors.ts'
 import { Continuity, type Place } from '../net/firehose/continuity.ts'
 import type { Fields } from '../net/firehose/frame.ts'
 import { type Relay, Subscription } from '../net/firehose/subscription.ts'
+import type { Cancel } from '../runtime/clock.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import { spacedOut } from '../runtime/warnings.ts'
 import type { Events } from './events.ts'
@@ -10,9 +12,20 @@ import type { Keeper } from './keeper.ts'
 /** With this many events being proven, the socket is paused. */
 const MAX_OPEN = 128
 
-interface Open {
+/**
+ * An event waits until this long after the last batch began, unless so many have gathered. A batch shares its save and its
+ * send, and each of its steps is cold only once, which for a few hundred events a second saves a third of their cost.
+ */
+const BATCH = { spacing: 16, size: 64 }
+
+interface Gathered {
   /** The event before this one. */
   previous: Place | undefined
+  type: string
+  body: Fields
+}
+
+interface Open extends Pick<Gathered, 'previous'> {
   rest: Promise<() => void>
 }
 
@@ -39,7 +52,10 @@ export class Stream {
   readonly #continuity: Continuity
   readonly #subscription: Subscription
   readonly #open: Open[] = []
+  readonly #gathered: Gathered[] = []
   #previous: Place | undefined
+  #nextBatchAt = 0
+  #cancelBatch: Cancel | undefined
 
   constructor(parts: StreamParts) {
     const { relay, keeper, scope, tasks, onBreak } = parts
@@ -84,7 +100,8 @@ export class Stream {
 
   /** The last event that has been dealt with, as have all before it. */
   get place(): Place | undefined {
-    return this.#open.length > 0 ? this.#open[0].previous : this.#continuity.place
+    const first = this.#open.at(0) ?? this.#gathered.at(0)
+    return first ? first.previous : this.#continuity.place
   }
 
   /** Resolves once the first attempt has ended, either way. */
@@ -107,32 +124,46 @@ export class Stream {
   }
 
   close(): void {
+    this.#cancelBatch?.()
     this.#subscription.close()
   }
 
   #receive(type: string, body: Fields): void {
-    const { events, tasks, keeper } = this.#parts
-    if (tasks.signal.aborted) return this.#stall()
-    const previous = this.#previous
+    const { clock, signal, guard } = this.#parts.tasks
+    // Once the run has stopped, one event is enough to keep the cursor from passing it.
+    if (signal.aborted && this.#gathered.length > 0) return
+    this.#gathered.push({ previous: this.#previous, type, body })
     this.#previous = this.#continuity.place
-    let rest: Open['rest'] | undefined
-    try {
-      rest = events.receive(type, body)
-    } catch (error) {
-      if (!keeper.isFatal(error)) throw error
-      rest = Promise.reject(error as Error)
+    const wait = this.#nextBatchAt - clock.now()
+    const begin = (): void => guard(() => this.#beginBatch())
+    if (wait <= 0 || this.#gathered.length >= BATCH.size) begin()
+    else this.#cancelBatch ??= clock.after(wait, begin)
+  }
+
+  #beginBatch(): void {
+    const { tasks } = this.#parts
+    this.#cancelBatch?.()
+    this.#cancelBatch = undefined
+    if (tasks.signal.aborted) return
+    this.#nextBatchAt = tasks.clock.now() + BATCH.spacing
+    for (const event of this.#gathered.splice(0)) {
+      const rest = this.#begin(event)
+      if (!rest) continue
+      // `#work` meets its failure, in the stream's order.
+      rest.catch(() => undefined)
+      if (this.#open.push({ previous: event.previous, rest }) === 1) void tasks.start(this.#work())
     }
-    if (!rest) return
-    // `#work` meets its failure, in the stream's order.
-    rest.catch(() => undefined)
-    if (this.#open.push({ previous, rest }) === 1) void tasks.start(this.#work())
     this.pace()
   }
 
-  /** Keeps the cursor from passing an event that has come after the run was stopped. */
-  #stall(): void {
-    if (this.#open.length === 0)
-      this.#open.push({ previous: this.#previous, rest: Promise.resolve(() => undefined) })
+  #begin({ type, body }: Gathered): Open['rest'] | undefined {
+    const { events, keeper } = this.#parts
+    try {
+      return events.receive(type, body)
+    } catch (error) {
+      if (keeper.isFatal(error)) return Promise.reject(error as Error)
+      return void this.#subscription.broke(messageOf(error))
+    }
   }
 
   async #work(): Promise<void> {

@@ -44,7 +44,7 @@ export class Journal {
   }
 
   head(did: string): Head | undefined {
-    return this.#database.get('SELECT * FROM heads WHERE did = :did', { did })
+    return this.bytes === 0 ? undefined : this.#database.get('SELECT * FROM heads WHERE did = :did', { did })
   }
 
   /** The first accounts whose files are behind, in the order in which they are due. */
