@@ -20,11 +20,13 @@ const LONG = [
   'test/web/*.test.js',
 ]
 const SUITES = {
-  quick: { include: ['test/**/*.test.js'], exclude: ['test/package/**', ...LONG], maxWorkers: 3 },
+  quick: { include: ['test/**/*.test.js'], exclude: ['test/{package,peers}/**', ...LONG], maxWorkers: 3 },
   // A test with half a minute of work takes several times that while other files share its cores.
   long: { include: LONG, testTimeout: 300_000, maxWorkers: 4 },
   // These install from the npm registry and build an image, so they run apart from the rest.
   package: { include: ['test/package/*.test.js'], testTimeout: 1_200_000, fileParallelism: false },
+  // The first run builds Tap and the crate.
+  peers: { include: ['test/peers/*.test.js'], hookTimeout: 1_800_000, maxWorkers: 2 },
 }
 
 /**

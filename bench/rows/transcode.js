@@ -1,8 +1,9 @@
-// The format core on one thread, from a buffer, against the two JavaScript libraries and against SHA-256 alone.
+// The format core on one thread, from a buffer, against the two JavaScript libraries, the Rust crate, and SHA-256 alone.
 import assert from 'node:assert/strict'
 import { verifyRepo } from '../../src/index.ts'
 import { blocksOf, convert } from '../../test/support/format.js'
-import { startContender } from '../support/contender.js'
+import { LACKS } from '../../test/support/peers.js'
+import { startContender, startCrate } from '../support/contender.js'
 import { medians } from '../support/measure.js'
 import { atcuteWalk, atprotoWalk, plainStarLite } from '../support/peers.js'
 import { figure, ms } from '../support/report.js'
@@ -28,6 +29,8 @@ export async function transcode({ report, scale, stage, inputs }) {
     const starLite = await stage.once(name, () => checkOutputs(input))
     const start = async (work, bytes) =>
       (await stage.start(startContender(stage.build, work, bytes, signingKey, scale.repeatFor))).measure
+    const crate = async (work, bytes) => (await stage.start(startCrate(work, bytes, scale.repeatFor))).measure
+    const hasCrate = stage.hasPeers && !LACKS.crate
     const times = await medians(scale.rounds, {
       toStarLite: await start('toStarLite', car),
       verify: await start('verify', starLite),
@@ -37,6 +40,11 @@ export async function transcode({ report, scale, stage, inputs }) {
         atproto: await start('atproto', car),
         hashCar: await start('sha256', car),
         hashStarLite: await start('sha256', starLite),
+      }),
+      ...(hasCrate && {
+        crateToStarLite: await crate('toStarLite', car),
+        crateVerify: await crate('verify', starLite),
+        crateToCar: await crate('toCar', starLite),
       }),
     })
     report.own(`CAR → STAR-lite, ${name}`, times.toStarLite, ' ms')
@@ -54,6 +62,11 @@ export async function transcode({ report, scale, stage, inputs }) {
     against('CAR → STAR-lite', times.toStarLite, '`@atcute/repo`', times.atcute, 2)
     against('Verify STAR-lite', times.verify, '`@atproto/repo`', times.atproto, 25)
     against('STAR-lite → CAR', times.toCar, '`@atproto/repo`', times.atproto, 15)
+    if (hasCrate) {
+      against('CAR → STAR-lite', times.toStarLite, 'the Rust crate', times.crateToStarLite, 1)
+      against('Verify STAR-lite', times.verify, 'the Rust crate', times.crateVerify, 1)
+      against('STAR-lite → CAR', times.toCar, 'the Rust crate', times.crateToCar, 1)
+    } else report.unmeasured(`The Rust crate, ${name}`, LACKS.crate)
 
     const speed = (bytes, time) => bytes.length / time / 1000
     for (const [work, bytes, time, floor] of [

@@ -1,8 +1,12 @@
 // A piece of work in a process of its own, so that it pays for its own garbage and for no one else's.
-import { fork } from 'node:child_process'
+import { fork, spawn } from 'node:child_process'
 import { hash } from 'node:crypto'
 import { once } from 'node:events'
+import { writeFileSync } from 'node:fs'
+import { createInterface } from 'node:readline'
 import { pathToFileURL } from 'node:url'
+import { buildCrate } from '../../test/support/peers.js'
+import { temporaryFolder } from '../../test/support/system.js'
 import { timeOf } from './measure.js'
 
 const gateway = () => import(pathToFileURL(`${process.argv[3]}/dist/src/index.js`))
@@ -40,6 +44,24 @@ export async function startContender({ root }, work, bytes, signingKey, repeatFo
   }
   await ask({ bytes, signingKey, repeatFor })
   return { measure: () => ask({ repeatFor }), stop: () => (child.kill(), exited) }
+}
+
+/** The same for the `star-lite` crate, which times itself in the same way. */
+export async function startCrate(work, bytes, repeatFor) {
+  const folder = temporaryFolder()
+  writeFileSync(`${folder.path}/input`, bytes)
+  const child = spawn(await buildCrate(), [work, `${folder.path}/input`, 'time'], {
+    stdio: ['pipe', 'pipe', 'inherit'],
+  })
+  const answers = createInterface({ input: child.stdout })[Symbol.asyncIterator]()
+  const measure = async () => {
+    child.stdin.write(`${repeatFor}\n`)
+    const { done, value } = await answers.next()
+    if (done) throw new Error(`the crate failed at ${work}`)
+    return Number(value)
+  }
+  await measure()
+  return { measure, stop: () => (child.kill(), folder.stop()) }
 }
 
 if (process.argv[1] === import.meta.filename) {
