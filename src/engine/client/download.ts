@@ -31,6 +31,8 @@ export interface DownloadRequest {
   direct?: boolean
   /** A file with an earlier version of the account. Only the diff from its rev is asked for. */
   earlier?: Revision & SavedBase
+  /** The key under which that version's signature has held, if any. */
+  earlierKey?: string
   /** The latest version that has been saved, if that is not the earlier file's. */
   latest?: Revision
   /** The URL of the PDS that served it, if that is known. */
@@ -119,7 +121,9 @@ class Downloader {
     } = this.#request
     const { did } = origin
     const author = { did, signingKey: signingKeyOf(this.#session.identity) }
-    const unless = mayKeep && isUsable ? earlier?.cid : undefined
+    const isSigned = this.#request.earlierKey === author.signingKey
+    const unless =
+      mayKeep && isUsable && earlier ? { cid: earlier.cid, rev: earlier.rev, isSigned } : undefined
     // A PDS knows nothing of slices, so from there the whole repo comes, and is cut here. So is a diff.
     const collection = origin.trusted && !base ? collections : []
     this.#request.slot?.wait()
@@ -151,7 +155,7 @@ class Downloader {
         const isFromPds = !origin.trusted && response.host === new URL(origin.url).host
         await this.#confirmRollback(origin, commit, latest, isFromPds)
       }
-      if (commit.cid !== unless) {
+      if (commit.cid !== unless?.cid) {
         const contents = await store((send) => drainInto(started, send, signal), commit)
         const outcome = commit.patched ? 'patched' : 'downloaded'
         return { outcome, contents, signedBy, received: this.#received }

@@ -64,6 +64,11 @@ export function stampOf(path: string): string | undefined {
   }
 }
 
+/** NaN for no stamp. */
+export function modifiedAtIn(stamp: string | null): number {
+  return Number(stamp?.split(' ')[1])
+}
+
 /** Undefined unless the file begins like a signed archive. */
 export async function headingOf(path: string, options: ReadOptions = {}): Promise<Heading | undefined> {
   if (stampOf(path) === undefined) return undefined

@@ -54,9 +54,11 @@ async function convert(task: Task, channel: Channel, workspace: Workspace): Prom
       commit: { cid: commit.cid, rev: commit.rev, unproven: fault ? commit.bytes : undefined, patched },
     })
   }
+  const reportHeld = ({ cid, rev }: Pick<Commit, 'cid' | 'rev'>): void =>
+    post({ type: 'commit', commit: { cid, rev, unproven: undefined, patched: false } })
   let result: unknown
   const conclude = (found: unknown): void => void (result = found)
-  const output = pace(transcode(task, pace(input), { workspace, pace, report, conclude }))
+  const output = pace(transcode(task, pace(input), { workspace, pace, report, reportHeld, conclude }))
   const packed = await pack(output, task.output, send, {
     // No one follows an output that may be held for ever.
     mayStall: () => !hasAllInput() && task.output.hold !== Infinity,

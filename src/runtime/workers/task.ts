@@ -51,8 +51,8 @@ export interface Save {
   format: FormatName
   collections: string[]
   base?: SavedBase
-  /** If the answer has this commit, that is all that is wanted of it. */
-  unless?: string
+  /** If the answer has this commit, that is all that is wanted of it. `isSigned` if it has held under the author's key. */
+  unless?: { cid: string; rev: string | undefined; isSigned: boolean }
   /** Asks for `Saved.created`. */
   listsRecords?: boolean
 }

@@ -10,6 +10,7 @@ import { blameBase } from '../../format/changes/base.ts'
 import { createdLines } from '../../format/changes/compare.ts'
 import { asWhole, openPatched, type Patched } from '../../format/changes/patch.ts'
 import { baseOf } from '../../format/changes/read.ts'
+import { beginsWithRoot } from '../../format/codecs/car/header.ts'
 import { checkBlocks, checkDiff } from '../../format/codecs/car/loose.ts'
 import { writeCar } from '../../format/codecs/car/writer.ts'
 import { writeArchive } from '../../format/codecs/formats.ts'
@@ -34,6 +35,8 @@ export interface Surroundings {
   conclude(this: void, result: Saved): void
   /** Tells the main thread of the commit, before any output. */
   report(this: void, commit: Commit, author: Author, patched?: boolean): Promise<void>
+  /** The same for a commit that the input has only named, and whose signature has held before. */
+  reportHeld(this: void, commit: Pick<Commit, 'cid' | 'rev'>): void
 }
 
 /** A base that has gone from the disk is one more way for a diff to fail. */
@@ -65,7 +68,9 @@ async function* save(
   input: Input,
   surroundings: Surroundings,
 ): AsyncGenerator<Piece, void> {
-  const { workspace, report, conclude } = surroundings
+  const { workspace, report, reportHeld, conclude } = surroundings
+  const { unless } = work
+  if (unless?.isSigned && (await beginsWithRoot(input, unless.cid))) return reportHeld(unless)
   const selection = Selection.ofCollections(work.collections)
   selection.watchOthers()
   const archive =
@@ -73,7 +78,7 @@ async function* save(
       ? asWhole(await openArchive(input, workspace))
       : await openOver(work.base, input, surroundings)
   const commit = requireCommit(archive.commit, 'a download')
-  if (commit.cid === work.unless) return report(commit, work.author)
+  if (commit.cid === unless?.cid) return report(commit, work.author)
   await report(commit, work.author, work.base !== undefined && (await archive.complete(selection)))
   const tally = new Tally()
   const target = { ...output, format: work.format }

@@ -1,8 +1,15 @@
 // One account's file in one selection, and the steps by which it goes from a version to the next.
 import { existsSync, rmSync, statSync } from 'node:fs'
 import { objectionTo, objectionToVersion, type Revision } from '../../engine/client/replace.ts'
+import { systemClock } from '../../runtime/clock.ts'
 import { renameDurably } from '../../runtime/files/durable.ts'
-import { type Contents, type Examined, headingOf, stampOf } from '../../runtime/files/saved-repo.ts'
+import {
+  type Contents,
+  type Examined,
+  headingOf,
+  modifiedAtIn,
+  stampOf,
+} from '../../runtime/files/saved-repo.ts'
 import type { Saved } from '../../runtime/workers/task.ts'
 import { type FileRow, newFile } from '../../store/folder/ledger.ts'
 import type { Parcel } from '../../store/folder/outbox.ts'
@@ -23,6 +30,7 @@ interface Sound {
 /** A file is `sound` if it holds just the selection of its own account. Whatever else is there has to be set aside. */
 export type Found = { is: 'absent' } | Sound | { is: 'unfit'; examined: Examined }
 
+const NEW_FOR = 3_600_000
 const NO_DELETES = 'so every record is listed as created, and deletes may be missed'
 
 function versionOf({ commit }: Contents): Revision {
@@ -74,6 +82,12 @@ export class AccountFile {
   get isSigned(): boolean {
     const { cid, signed } = this.row
     return cid !== null && cid === signed
+  }
+
+  /** Whether it was written and checked too lately for a disk to have decayed under it. */
+  get isNew(): boolean {
+    const age = systemClock.wall() - modifiedAtIn(this.row.stamp)
+    return age > -1000 && age < NEW_FOR
   }
 
   /** Whether the consumer has to be told something even if the file is current. */

@@ -82,7 +82,7 @@ export class Update {
     const earlier = found.is === 'sound' ? { ...found.version, path: file.path, isVerified: true } : undefined
     const isUsable = async (): Promise<boolean> => {
       await slot.work()
-      if (this.#plan.readsThrough) found = await file.look(true)
+      if (this.#plan.readsThrough && !file.isNew) found = await file.look(true)
       return found.is === 'sound' && found.version.cid === earlier?.cid
     }
     const unchanged = async (received: number): Promise<Fetched> => {
@@ -108,6 +108,7 @@ export class Update {
         servedBy: servedBy(folder.ledger, file.did),
         signal,
         earlier,
+        earlierKey: (file.isSigned && file.row.key) || undefined,
         isUsable,
         slot,
         store,

@@ -1,7 +1,7 @@
 import { encode } from '@ipld/dag-cbor'
 import { ByteWriter, concat, matchesAt, spanOf } from '../../bytes/buffers.ts'
 import { decodeMap } from '../../bytes/cbor.ts'
-import { digestOfLink, LINK_PREFIX, toCid } from '../../bytes/cid.ts'
+import { digestOfLink, formatCid, LINK_PREFIX, toCid } from '../../bytes/cid.ts'
 import { type Digest, DIGEST_SIZE, digestAt, digestBytes } from '../../bytes/digest.ts'
 import { drain, Input } from '../../bytes/input.ts'
 import { encodeText } from '../../bytes/text.ts'
@@ -54,17 +54,29 @@ export interface CarHeader {
   body: Input
 }
 
-export async function readCarHeader(input: Input): Promise<CarHeader> {
-  const isV2 = matchesAt(await input.peek(V2_PRAGMA.length), 0, V2_PRAGMA)
-  const { bytes, at, available } = input
+/** The root, if the bytes at hand begin with the usual header. */
+function usualRootIn({ bytes, at, available }: Input): Digest | undefined {
   const rootAt = at + USUAL.before.length
-  if (
+  const isUsual =
     available >= USUAL_SIZE &&
     matchesAt(bytes, at, USUAL.before) &&
     matchesAt(bytes, rootAt + DIGEST_SIZE, USUAL.after)
-  ) {
+  return isUsual ? digestAt(bytes, rootAt) : undefined
+}
+
+/** Whether the input is a CAR whose header is the usual one, with this root. It is left unread. */
+export async function beginsWithRoot(input: Input, cid: string): Promise<boolean> {
+  await input.peek(USUAL_SIZE)
+  const root = usualRootIn(input)
+  return root !== undefined && formatCid(root) === cid
+}
+
+export async function readCarHeader(input: Input): Promise<CarHeader> {
+  const isV2 = matchesAt(await input.peek(V2_PRAGMA.length), 0, V2_PRAGMA)
+  const usualRoot = usualRootIn(input)
+  if (usualRoot !== undefined) {
     input.at += USUAL_SIZE
-    return { root: digestAt(bytes, rootAt), body: input }
+    return { root: usualRoot, body: input }
   }
   const body = isV2 ? new Input(v2Payload(input)) : input
   const length = await body.varint('the CAR header')
