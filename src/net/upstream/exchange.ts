@@ -119,6 +119,7 @@ export async function exchange(
   const { origin, path, headers, upgrade } = request
   dispatcher.dispatch({ origin, path, method: 'GET', headers, upgrade }, handler)
   const answer = await handler.answer
-  if (!answer.socket) await endOfTurn()
+  // A refusal is dealt with at once, since what it means depends on which other calls are still running.
+  if (answer.statusCode === 200) await endOfTurn()
   return answer
 }

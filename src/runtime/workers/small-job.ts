@@ -60,7 +60,7 @@ async function* resumed(
   }
 }
 
-/** The whole input, if it is small and comes soon. Otherwise a stream of it, in which any fault stands where it came. */
+/** The whole input, if it is small and comes soon. Otherwise a stream of it, from its first byte. */
 async function gather(
   input: AsyncIterable<Uint8Array>,
   limit: number,
@@ -72,9 +72,9 @@ async function gather(
   try {
     for (let size = 0; ;) {
       const pending = chunks.next()
-      const next = await new Promise<IteratorResult<Uint8Array> | void>((resolve) => {
+      const next = await new Promise<IteratorResult<Uint8Array> | void>((resolve, reject) => {
         giveUp = resolve
-        pending.then(resolve, () => resolve())
+        pending.then(resolve, reject)
       })
       if (next?.done) return taken.length === 1 ? taken[0] : concat(taken)
       if (!next || (size += next.value.length) > limit) return resumed(taken, pending, chunks)
