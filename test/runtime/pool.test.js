@@ -1,9 +1,11 @@
+import { writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
+import { gzipSync, zstdCompressSync } from 'node:zlib'
 import { expect, test } from 'vitest'
 import { DEFAULT_LIMITS } from '../../src/format/repo/limits.ts'
 import { Pool } from '../../src/runtime/workers/pool.ts'
 import { makeRepo } from '../support/repo.js'
-import { expectBytes, scoped } from '../support/suite.js'
+import { expectBytes, scoped, scratchFolder } from '../support/suite.js'
 import { until } from '../support/system.js'
 
 const repo = await makeRepo()
@@ -52,4 +54,29 @@ test("a command's small jobs start no thread, and a large one does, with the sam
   const large = await makeRepo({ count: 2000 })
   expectBytes((await pool.start(TASK, piecesOf(large.starLite(), 50_000)).next()).whole, large.car())
   expect(pool.threads).toHaveLength(1)
+})
+
+const swollen = await makeRepo({ records: [['a.b.c/1', { text: 'x'.repeat(900_000) }]] })
+
+test.each([
+  ['a content coding', 'gzip', gzipSync],
+  ['compression of its own', 'identity', zstdCompressSync],
+])(
+  'a job whose few bytes stand for many, by %s, is left to a thread',
+  async (_name, inputCoding, compress) => {
+    const pool = new Pool(1, { spillDirectory: tmpdir(), pages: 1 << 20, forCommand: true })
+    await scoped({ stop: () => pool.close() })
+    const run = pool.start({ ...TASK, inputCoding }, piecesOf(compress(swollen.starLite()), 1000))
+    expectBytes((await run.next()).whole, swollen.car())
+    expect(pool.threads).toHaveLength(1)
+  },
+)
+
+test('such a file is not taken for damaged', async () => {
+  const pool = new Pool(1, { spillDirectory: tmpdir(), pages: 1 << 20, forCommand: true })
+  await scoped({ stop: () => pool.close() })
+  const path = `${await scratchFolder()}/swollen.star-lite.zst`
+  writeFileSync(path, zstdCompressSync(swollen.starLite()))
+  const found = await pool.read({ work: { kind: 'examine', path, collections: [] }, limits: DEFAULT_LIMITS })
+  expect([found.is, pool.threads.length]).toEqual(['sound', 1])
 })

@@ -48,6 +48,7 @@ export async function serve(handler, port = 0) {
   return {
     url: `http://127.0.0.1:${server.address().port}`,
     connections: () => connections,
+    onUpgrade: (handler) => void server.on('upgrade', handler),
     stop() {
       server.close()
       server.closeAllConnections()

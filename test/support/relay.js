@@ -11,6 +11,17 @@ export function commitEvent(old, next, changes = {}) {
   return { repo, rev, commit, since: old.rev, blocks: diffOf(old, next), ops: [], tooBig: false, ...changes }
 }
 
+/** Resolves once each client has read all that was sent, or has gone. */
+export function allRead(sockets) {
+  return Promise.all(
+    Array.from(sockets, (socket) => {
+      const { promise, resolve } = Promise.withResolvers()
+      socket.once('pong', resolve).once('close', resolve).ping()
+      return promise.then(() => socket.off('close', resolve))
+    }),
+  )
+}
+
 /** A firehose that sends what it is told to. */
 export async function startRelay(options) {
   const server = new WebSocketServer({ host: '127.0.0.1', port: 0, ...options })
@@ -28,15 +39,7 @@ export async function startRelay(options) {
     send: (bytes) => server.clients.forEach((socket) => socket.send(bytes)),
     emit: (type, body) =>
       relay.send(frameOf(type, { seq: ++relay.seq, time: new Date(Date.now()).toISOString(), ...body })),
-    /** Resolves once each client has read all that was sent, or has gone. */
-    delivered: () =>
-      Promise.all(
-        Array.from(server.clients, (socket) => {
-          const { promise, resolve } = Promise.withResolvers()
-          socket.once('pong', resolve).once('close', resolve).ping()
-          return promise.then(() => socket.off('close', resolve))
-        }),
-      ),
+    delivered: () => allRead(server.clients),
     disconnect: () => server.clients.forEach((socket) => socket.terminate()),
     stop: () => (relay.disconnect(), server.close()),
   }

@@ -55,6 +55,7 @@ export async function startStandIn(port) {
   const server = await serve((request, response) => {
     const url = new URL(request.url, 'http://stand-in')
     if (url.pathname === '/xrpc/com.atproto.server.describeServer') return on.describeServer(response)
+    if (url.pathname === '/export' && on.export) return on.export(response, url)
     const logged = /^\/(.+)\/log\/audit$/.exec(decodeURIComponent(url.pathname))
     const log = logged && accounts.get(logged[1])?.log
     if (log) return sendJson(response, 200, log)

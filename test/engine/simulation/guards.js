@@ -18,8 +18,8 @@ export const GUARDS = {
   'an identity event voids the key': ['machine/identity.ts', 'account.keyAt = 0\n', '\n', /never made/],
   'a key is believed for five minutes': [
     'machine/identity.ts',
-    'account.keyAt, KEY_LIFETIME',
-    'account.keyAt, 5e9',
+    'Infinity : KEY_LIFETIME',
+    'Infinity : 5e9',
     /never made/,
   ],
   'an identity event is looked up again': [

@@ -1,12 +1,13 @@
 // No power is cut here. These check the order that makes a cut harmless: a rename, its directory's sync, and then the row.
-import { readlinkSync, realpathSync } from 'node:fs'
-import { basename, dirname } from 'node:path'
+import { cpSync, readlinkSync, realpathSync } from 'node:fs'
+import { basename, dirname, join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
 import { syncDirectory } from '../../../src/runtime/files/durable.ts'
 import { Database } from '../../../src/store/folder/database.ts'
 import { blobOf } from '../../support/blobs.js'
+import { replay, tableOf } from '../../support/replay.js'
 import { scratchFolder } from '../../support/suite.js'
-import { until } from '../../support/system.js'
+import { freePort, until } from '../../support/system.js'
 import { postsOf, prepare } from '../../sync/backup/support.js'
 import { prepareLive } from '../../sync/live/support.js'
 import { C } from '../../sync/support.js'
@@ -82,4 +83,17 @@ test('callers share a sync of a directory, but never one that began before they 
   await until(() => ends.length === 3)
   ends[2](Object.assign(new Error('i/o error'), { code: 'EIO' }))
   await expect(failing).rejects.toThrow('i/o error')
+})
+
+test("a kill just after an account's first file is in place loses none of its events for Tap's client", async () => {
+  const { accounts, dids, dir, cwd, follow, withClient } = await prepareLive()
+  const killed = join(cwd, 'killed')
+  replaceInFs('renameSync', (real) => (from, to) => {
+    real(from, to)
+    if (dirname(to) === dir) cpSync(dir, killed, { recursive: true })
+  })
+  await follow({ accounts: dids, onChange: undefined, tap: await freePort() }).hasResults(1)
+  const changes = []
+  await withClient((client) => client.sync(killed, { onChange: (change) => changes.push(change) }))
+  expect(replay(changes)).toEqual(tableOf([accounts[0].repo]))
 })
