@@ -8,6 +8,7 @@ import { backup } from './rows/backup.js'
 import { cached } from './rows/cached.js'
 import { catalog } from './rows/catalog.js'
 import { cold, mix, reference, small } from './rows/cold.js'
+import { endurance } from './rows/endurance.js'
 import { crowd, huge } from './rows/memory.js'
 import { sizes, zstd } from './rows/sizes.js'
 import { slices } from './rows/slices.js'
@@ -25,7 +26,7 @@ import { changes, hugePatch } from './rows/changes.js'
 import { firehose, rereading } from './rows/following.js'
 import { liveCommits, liveLatency, liveMemory, tapBackfill } from './rows/live.js'
 import { hugeSegments, segments } from './rows/segments.js'
-import { catFolder, sync, syncMemory, syncRerun, syncWithChanges } from './rows/sync.js'
+import { catFolder, sync, syncMemory, syncRerun, syncUnchanged, syncWithChanges } from './rows/sync.js'
 
 const ROWS = {
   transcode,
@@ -48,6 +49,7 @@ const ROWS = {
   rereading,
   sync,
   syncRerun,
+  syncUnchanged,
   syncMemory,
   catFolder,
   againstTap,
@@ -55,6 +57,7 @@ const ROWS = {
   liveLatency,
   tapBackfill,
   liveMemory,
+  endurance,
   backup,
   sizes,
   slices,
@@ -66,12 +69,14 @@ const NOT_COMPARED = [
   'hugeSegments',
   'rereading',
   'syncRerun',
+  'syncUnchanged',
   'catFolder',
   'againstTap',
   'liveCommits',
   'liveLatency',
   'tapBackfill',
   'liveMemory',
+  'endurance',
   'backup',
   'sizes',
   'zstd',
@@ -90,6 +95,7 @@ const FULL = {
   repeatFor: 1000,
   smallRepos: 6000,
   tapAccounts: 4000,
+  enduranceSeconds: 600,
   mixedRepos: 100,
   loadSeconds: 3,
   loadRepos: 100,
@@ -123,6 +129,7 @@ const TINY = {
   repeatFor: 0,
   smallRepos: 20,
   tapAccounts: 40,
+  enduranceSeconds: 1,
   mixedRepos: 15,
   loadSeconds: 1,
   loadRepos: 10,

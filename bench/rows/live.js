@@ -4,11 +4,11 @@ import { setTimeout } from 'node:timers/promises'
 import { inspectFolder } from '../../src/index.ts'
 import { proofOf } from '../../test/support/firehose.js'
 import { accountRecords } from '../../test/support/records.js'
-import { metricOf, startRelay } from '../../test/support/relay.js'
+import { metricOf } from '../../test/support/relay.js'
 import { frameOf, makeRepo } from '../../test/support/repo.js'
-import { freePort, memoryOf, temporaryFolder, until } from '../../test/support/system.js'
+import { freePort, memoryOf, until } from '../../test/support/system.js'
 import { Author, newKey, treeWithSteps } from '../support/commits.js'
-import { acking, atRate, lineCounter, start } from '../support/following.js'
+import { acking, atRate, lineCounter, prepare, start } from '../support/following.js'
 import { percentile } from '../support/measure.js'
 import { count, figure, ms } from '../support/report.js'
 import { accountWith } from '../support/trees.js'
@@ -16,21 +16,6 @@ import { countsOf, MIX } from './cold.js'
 
 const RATE = 350
 const OPS_WHILE_AWAY = 25
-
-async function prepare(stage, authors) {
-  const [{ path }, relay] = [await stage.start(temporaryFolder()), await stage.start(startRelay())]
-  const hosted = authors.map((author) => author.hostAt(stage.upstream))
-  writeFileSync(`${path}/dids`, authors.map(({ did }) => did).join('\n'))
-  const network = ['--plc-url', stage.upstream.url, '--allow-private-upstreams', '--relay-url', relay.url]
-  const sync = (flags, onLine, folder = 'repos') =>
-    start(
-      stage,
-      [stage.build.bin, 'sync', `${path}/${folder}`, '--from', `${path}/dids`, ...network, ...flags],
-      onLine,
-    )
-  const downloads = () => hosted.reduce((sum, { calls }) => sum + calls.getRepo, 0)
-  return { path, relay, sync, downloads }
-}
 
 /** A run whose folder is filled, and which has checked each account. `end` shows that all came from the firehose. */
 async function following(stage, authors, onLine) {
@@ -122,7 +107,7 @@ export async function liveLatency({ report, scale, stage }) {
     [`The same for the tenth that go to one repo of ${count(scale.hugeRecords)} records`, delays.huge],
   ]) {
     const value = percentile(values, 0.99)
-    report.row(work, { ours: ms(value), value, unit: ' ms', most: 100 })
+    report.row(work, { ours: ms(value), value, unit: ' ms', most: 50 })
   }
 }
 

@@ -6,6 +6,7 @@ import { zstdDecompressSync } from 'node:zlib'
 import { serve } from '../../test/support/http.js'
 import { sendJson, startCar, startStandIn } from '../../test/support/stand-in.js'
 import { memoryOf, temporaryFolder } from '../../test/support/system.js'
+import { smallAuthors } from '../support/commits.js'
 import { median, timed } from '../support/measure.js'
 import { unsegmented } from '../support/release.js'
 import { count, figure, ms } from '../support/report.js'
@@ -196,6 +197,30 @@ export async function syncRerun({ report, scale, stage }) {
       least: 4,
     },
   )
+}
+
+/** `sync DIR` with no list, so that each account costs a look-up and a call to its PDS. */
+export async function syncUnchanged({ report, scale, stage }) {
+  const authors = await smallAuthors(scale.tapAccounts, 1)
+  for (const author of authors) author.hostAt(stage.upstream)
+  const { path } = await stage.start(temporaryFolder())
+  writeFileSync(`${path}/dids`, authors.map(({ did }) => did).join('\n'))
+  const network = ['--plc-url', stage.upstream.url, '--allow-private-upstreams']
+  const timeOf = async (flags) =>
+    (await measured([stage.build.bin, 'sync', `${path}/repos`, ...network, ...flags])).ms
+  const first = await timeOf(['--from', `${path}/dids`])
+  for (const work of [
+    `A rerun of ${count(authors.length)} small accounts with nothing changed`,
+    "The next, which has no need to ask for each account's status",
+  ]) {
+    const again = await timeOf([])
+    report.row(work, {
+      ours: ms(again),
+      peer: `the first run: ${ms(first)}`,
+      value: again / first,
+      most: 0.5,
+    })
+  }
 }
 
 export async function syncMemory({ report, scale, stage }) {

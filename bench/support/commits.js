@@ -62,7 +62,7 @@ export class Author {
     const sig = sign('sha256', encode(unsigned), { key: this.privateKey, dsaEncoding: 'ieee-p1363' })
     const s = BigInt(`0x${sig.toString('hex', 32)}`)
     if (s > ORDER / 2n) sig.write((ORDER - s).toString(16).padStart(64, '0'), 32, 'hex')
-    return blockOf(encode({ ...unsigned, sig }))
+    return (this.last = blockOf(encode({ ...unsigned, sig })))
   }
 }
 

@@ -1,10 +1,12 @@
 // What the rows share that run a program which follows a relay.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
+import { writeFileSync } from 'node:fs'
 import { createInterface } from 'node:readline'
 import { setTimeout } from 'node:timers/promises'
 import WebSocket from 'ws'
-import { accepts, until } from '../../test/support/system.js'
+import { startRelay } from '../../test/support/relay.js'
+import { accepts, temporaryFolder, until } from '../../test/support/system.js'
 
 export const LONG = 1_800_000
 
@@ -54,4 +56,20 @@ export async function atRate(rate, total, send) {
   const begun = performance.now()
   for (let sent = 0; sent < total; await setTimeout(2))
     while (sent < Math.min((rate * (performance.now() - begun)) / 1000, total)) send(sent++)
+}
+
+/** Hosts the authors, and starts a relay. `sync` starts a run for them. */
+export async function prepare(stage, authors) {
+  const [{ path }, relay] = [await stage.start(temporaryFolder()), await stage.start(startRelay())]
+  const hosted = authors.map((author) => author.hostAt(stage.upstream))
+  writeFileSync(`${path}/dids`, authors.map(({ did }) => did).join('\n'))
+  const network = ['--plc-url', stage.upstream.url, '--allow-private-upstreams', '--relay-url', relay.url]
+  const sync = (flags, onLine, folder = 'repos') =>
+    start(
+      stage,
+      [stage.build.bin, 'sync', `${path}/${folder}`, '--from', `${path}/dids`, ...network, ...flags],
+      onLine,
+    )
+  const downloads = () => hosted.reduce((sum, { calls }) => sum + calls.getRepo, 0)
+  return { path, relay, sync, downloads }
 }

@@ -76,14 +76,17 @@ test('a consumer that comes to a folder whose changes were never kept is warned 
   expect(replay((await sync({ replay: true })).changes)).toEqual(tableOf([first]))
 })
 
-test('lines that were damaged in the outbox are not delivered', async () => {
-  const { sync, dir } = await prepare([first])
+test.each([
+  ['as they are', 3, Buffer.from('{"action":"create"')],
+  ['compressed', 100, Buffer.from([0x28, 0xb5, 0x2f, 0xfd])],
+])('lines that were damaged in the outbox, %s, are not delivered', async (_name, size, beginning) => {
+  const { sync, dir } = await prepare([await versionOf(1, 0, size)])
   await expect(sync({ accounts: did, onChange: () => Promise.reject(new Error('away')) })).rejects.toThrow(
     'away',
   )
   const path = join(dir, '.star-lite/state.db')
   const bytes = readFileSync(path)
-  bytes[bytes.indexOf(Buffer.from([0x28, 0xb5, 0x2f, 0xfd])) + 100] ^= 1
+  bytes[bytes.indexOf(beginning) + 100] ^= 1
   writeFileSync(path, bytes)
   expect(await sync()).toMatchObject({ changes: [], warnings: [expect.stringMatching(/damaged.*--replay/)] })
 })

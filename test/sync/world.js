@@ -44,7 +44,7 @@ export async function startWorld() {
     directory(response, account) {
       if (world.fault === 'the directory is behind a stopped proxy')
         return response.writeHead(404).end('<html>')
-      if (world.fault === 'the directory lacks the DIDs')
+      if (!account || world.fault === 'the directory lacks the DIDs')
         return sendJson(response, 404, { message: 'DID not registered' })
       if (account.status === 'tombstone') return sendJson(response, 404, { message: 'DID not available' })
       sendJson(response, 200, documentOf(account.repo, world.urls[account.home]))

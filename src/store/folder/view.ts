@@ -216,7 +216,8 @@ async function factsOf(file: HeldFile, options: ReadOptions): Promise<Facts> {
   if (stamp === stampOf(file.path) && (!pending || records !== null)) return { rev, records, error: null }
   const workspace = workspaceFor(NODE, options)
   try {
-    const withJournal = await factsWithJournal(file, workspace)
+    // The journal has to be read before the file is.
+    const withJournal = stampOf(file.path) === undefined ? undefined : await factsWithJournal(file, workspace)
     const own = await factsInFile(file, workspace)
     return (own.error === null && withJournal) || own
   } finally {

@@ -48,7 +48,8 @@ const serving = (host) =>
 
 test('a host that makes 4 exports at a time serves all 60, to the gateway, to a client and to sync', async () => {
   const { upstream, gateway } = await setUp()
-  const host = limitedTo(4)
+  // However slowly the calls arrive, the first four last until a fifth has come.
+  const host = limitedTo(4, { work: () => until(() => host.refusals > 0).then(() => setTimeout(30)) })
   const repos = await times(60, (seed) => makeRepo({ seed, count: 3 }))
   for (const repo of repos)
     upstream.host(repo, { getRepo: (response, { usual }) => host.export(response, usual) })

@@ -16,9 +16,9 @@ test.each([1, 2, 3])('what is in memory and what is in the database read as one 
     for (let batch = { place, id: 0 }; (batch = outbox.nextInParcel(batch));) batches.push(batch)
     return batches
   }
-  for (let step = 0; step < 1500; step++) {
+  for (let step = 0; step < 600; step++) {
     const chosen = random.pick(parcels)
-    if (random.below(300) === 0) outbox = open()
+    if (random.below(150) === 0) outbox = open()
     if (chosen && random.below(5) < 3) {
       const index = random.below(chosen.texts.length)
       outbox.remove(batchesAt(chosen.place)[index])

@@ -477,7 +477,7 @@ test('a webhook that refuses many accounts still gets another, and all of theirs
       Object.fromEntries(Object.entries(table.rows[did] ?? {}).map(([key, { cid }]) => [key, cid])),
     )
   await eventually(cids, 60_000).toEqual(Object.values(tableOf(accounts.map(({ repo }) => repo))))
-  expect(table.events).toHaveLength(71 * 21)
+  await eventually(() => table.events.length, 60_000).toBe(71 * 21)
 })
 
 test('lines that a pipe has taken are no backlog', async () => {
