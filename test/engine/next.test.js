@@ -111,6 +111,8 @@ describe('a commit', () => {
     ['needs one if that stream has had a gap since the last', CURRENT, [HOUR, commit(2)], 'current, lookUp', { directoryHeardSince: START + 1 }],
     ['needs one for a did:web, of which that stream says nothing', { ...CURRENT, did: 'did:web:alice.test' }, [HOUR, commit(2)], 'current, lookUp', { directoryHeardSince: START - 1 }],
     ['needs one after an identity event, whatever that stream says', CURRENT, [hint('identity'), commit(2)], 'due in 0, lookUp', { directoryHeardSince: START - 1 }],
+    ["has its key looked up again if the directory's stream disputes it", CURRENT, [5 * MINUTE, commit(2), found({ isDisputed: true }), times(9, DUE, found({ isDisputed: true }))], 'due in 25000'],
+    ['has it looked up no more once they agree', CURRENT, [5 * MINUTE, commit(2), found({ isDisputed: true }), DUE, found({ isDisputed: true }), DUE, found()], 'current'],
     ['goes on once the key is confirmed', CURRENT, [5 * MINUTE, commit(2), found()], 'current, append, proven'],
     ['is verified again under a new key', CURRENT, [5 * MINUTE, commit(2), found({ signingKey: 'new' })], 'due in 0, verify'],
     ['is left to a visit if no key is to be had', CURRENT, [5 * MINUTE, commit(2), resolved(failure())], 'due in 0, gap'],

@@ -6,7 +6,7 @@ import { startGateway } from '../support/gateway.js'
 import { tidOf } from '../support/records.js'
 import { metricOf, startRelay } from '../support/relay.js'
 import { makeRepo } from '../support/repo.js'
-import { startStandIn } from '../support/stand-in.js'
+import { documentOf, startStandIn } from '../support/stand-in.js'
 import { expectRepo, scoped, scratchFolder } from '../support/suite.js'
 import { until } from '../support/system.js'
 
@@ -66,4 +66,26 @@ test.each([
   const gateway = isStopped ? await start() : first
   await until(async () => (await gateway.getRepo(did)).headers['atproto-repo-rev'] === rotated.rev, 5000)
   expect(directory.cursors.at(-1)).toBe(isStopped ? cursor : null)
+})
+
+test.each([
+  ['of a DID that the gateway had never met', false],
+  ['that is looked up while the stream is away', true],
+])('a document %s, and that lags the stream, is believed for only five minutes', async (_name, isAway) => {
+  const { upstream, directory, gateway, later } = await following()
+  const [stale, current] = [
+    await makeRepo({ seed: 5 }),
+    await makeRepo({ seed: 5, keySeed: 9, rev: rotated.rev }),
+  ]
+  upstream.host(stale)
+  directory.announce(stale.did, current.signingKey)
+  await directory.delivered()
+  if (isAway) directory.stop()
+  expectRepo(await gateway.getRepo(stale.did), stale.starLite())
+  await until(() => directory.clients.size === 1 && directory.cursors.length === 1 + Number(isAway))
+
+  // The host goes on serving what the old key signed, so nothing but the time can bring about a look-up.
+  upstream.host(stale).document = documentOf(current, upstream.url)
+  await later(6 * 60_000)
+  expect((await gateway.getRepo(stale.did)).json).toMatchObject({ error: 'InvalidSignature' })
 })

@@ -52,6 +52,7 @@ export function adopt(step: Transition, identity: Identity, startedAt: number): 
   }
   account.identity = identity
   account.keyAt = startedAt
+  if (identity.isDisputed) account.rechecks = Math.max(account.rechecks, 1)
 }
 
 export function onResolved(step: Transition, result: LookUpResult, startedAt: number): void {
@@ -81,6 +82,9 @@ function onFound(step: Transition, identity: Identity, startedAt: number): void 
   const hasMoved = follows(step) && before.pds !== undefined && before.pds !== identity.pds
   if (isHeld(account) && (hasMoved || (tip && tip.key !== identity.signingKey))) ask(step, ASK.repo)
   if (step.tellsHandles && before.handle !== identity.handle) ask(step, ASK.handle)
+
+  // Only an account that has had work comes to its next recheck.
+  if (identity.isDisputed && account.state.is !== 'resolving') ask(step, ASK.handle)
 
   const { state, asks } = account
   if (state.is !== 'resolving') return

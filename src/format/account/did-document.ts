@@ -14,6 +14,8 @@ export interface Identity {
   handle?: string
   pds?: string
   signingKey?: string
+  /** @internal The document and the directory's stream disagree on the key, so it has to be looked up again. */
+  isDisputed?: true
 }
 
 /** How long a DID's document, and so its key, is believed. */

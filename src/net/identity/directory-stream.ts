@@ -21,8 +21,10 @@ const MAX_LAG = 30_000
 const AFTER_REFUSAL = 10 * 60_000
 /** The most that a start waits for the first connection. */
 const FIRST_CONNECTION = 2000
-/** For how long, and for how many DIDs, the last operation is remembered in case documents are served late. */
-const RECENT = { ttl: 15 * 60_000, dids: 5000 }
+/** In case documents are served late: for how long, and for how many DIDs, the last operation is remembered. */
+const RECENT = { ttl: 3_600_000, dids: 5000 }
+/** For how long it overrules a document with an earlier key. An administrator may have removed the operation. */
+const OVERRULES_FOR = 15 * 60_000
 /** The reasons with which a directory closes the stream when it cannot go on from the cursor. */
 const LOST_CURSOR = /^(FutureCursor|OutdatedCursor)/
 
@@ -129,12 +131,20 @@ export class DirectoryStream {
     this.#socket.close()
   }
 
-  /** A document may come from a cache that is behind the stream. This keeps it from bringing back a key that has been replaced. */
+  /**
+   * A document may come from a cache that is behind the stream. This keeps it from bringing back a key that is known to
+   * have been replaced, and marks any that differs, since no later operation will come to put it right.
+   */
   corrected(identity: Identity, askedAt: number): Identity {
     const latest = this.#recent.get(identity.did)
-    if (!latest || this.unbrokenSince > latest.receivedAt) return identity
+    if (!latest || latest.signingKey === identity.signingKey) return identity
+    const isLatest = this.unbrokenSince <= latest.receivedAt && askedAt - latest.receivedAt < OVERRULES_FOR
     const isOlder = askedAt <= latest.receivedAt || latest.earlierKeys.has(identity.signingKey)
-    return isOlder ? { ...identity, signingKey: latest.signingKey } : identity
+    return {
+      ...identity,
+      signingKey: isLatest && isOlder ? latest.signingKey : identity.signingKey,
+      isDisputed: true,
+    }
   }
 
   #receive(message: Buffer): void {

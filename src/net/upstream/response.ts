@@ -1,9 +1,9 @@
 import { type Coding, CODINGS } from '../../runtime/compression/compress.ts'
 import { decodeAtOnce, decodeBody } from '../../runtime/compression/decompress.ts'
+import { endOfTurn } from '../../runtime/concurrency/turn.ts'
 import { GatewayError } from '../../runtime/errors.ts'
 import { concat } from '../../format/bytes/buffers.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
-import { chunksOf } from '../../format/bytes/input.ts'
 import { formatSize, parseJson, quote } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
 import type { Answer } from './exchange.ts'
@@ -18,6 +18,16 @@ export interface CallHooks {
 
 export function upstreamFailure(message: string, passing = false): GatewayError {
   return new GatewayError('UpstreamFailure', message, { passing })
+}
+
+/** Bytes that decode to nothing still take time, so others get the event loop after so many. */
+const SLICE = 16 << 10
+
+async function* inSlices(bytes: Uint8Array): AsyncGenerator<Uint8Array, void> {
+  for (let at = 0; at < bytes.length; at += SLICE) {
+    if (at > 0) await endOfTurn()
+    yield bytes.subarray(at, at + SLICE)
+  }
 }
 
 /** An answer whose body has yet to be read. It counts against its host's limit until it is closed. */
@@ -79,7 +89,7 @@ export class UpstreamResponse {
       const sent = takeAll()
       const decoded = decodeAtOnce(sent, coding, limit)
       if (decoded) return decoded
-      for await (const chunk of decodeBody(chunksOf(sent), coding)) add(chunk)
+      for await (const chunk of decodeBody(inSlices(sent), coding)) add(chunk)
       return takeAll()
     } catch (error) {
       throw error instanceof FormatError

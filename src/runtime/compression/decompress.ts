@@ -18,8 +18,11 @@ import type { Coding } from './compress.ts'
 /** Four times what HTTP allows a zstd body. The decoder holds this much for as long as the download runs. */
 const MAX_BODY_WINDOW = 32 << 20
 const OPTIONS = { chunkSize: 128 << 10 }
-/** Up to these sizes, a stream and its trips to another thread cost more than the decoding. */
-const INLINE = { coded: 32 << 10, decoded: 256 << 10 }
+/**
+ * Up to these sizes, a stream and its trips to another thread cost more than the decoding. Only an input's first frames
+ * are decoded so, since those trips are also what lets others run.
+ */
+const INLINE = { coded: 32 << 10, decoded: 256 << 10, frames: 2 }
 
 /** Output is pulled, so a bomb expands no faster than its reader can refuse it. */
 async function* decode(
@@ -68,11 +71,12 @@ export function decodeAtOnce(bytes: Uint8Array, coding: Coding, limit: number): 
   )
 }
 
-async function decodeFrame({
-  sizeAtHand = Infinity,
-  chunks,
-}: Frame): Promise<AsyncIterable<Uint8Array> | Uint8Array[]> {
-  if (sizeAtHand > INLINE.coded) return decode(chunks, createZstdDecompress(OPTIONS), 'zstd')
+async function decodeFrame(
+  { sizeAtHand = Infinity, chunks }: Frame,
+  index: number,
+): Promise<AsyncIterable<Uint8Array> | Uint8Array[]> {
+  if (sizeAtHand > INLINE.coded || index >= INLINE.frames)
+    return decode(chunks, createZstdDecompress(OPTIONS), 'zstd')
   const frame = concat(await Array.fromAsync(chunks))
   const bytes = inOneCall(frame, zstdDecompressSync, INLINE.decoded)
   return bytes ? [bytes] : decode(chunksOf(frame), createZstdDecompress(OPTIONS), 'zstd')
@@ -86,6 +90,7 @@ export function rationWideWindows(): void {
 }
 
 async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Array, void> {
+  let frames = 0
   for await (const frame of zstdFrames(input, wideWindows === Infinity ? maxWindow : MAX_BODY_WINDOW)) {
     const { window, contentSize } = frame
     const wide = Number(window > MAX_BODY_WINDOW / 4)
@@ -94,7 +99,7 @@ async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Arr
     wideWindows -= wide
     try {
       let size = 0
-      for await (const bytes of await decodeFrame(frame)) {
+      for await (const bytes of await decodeFrame(frame, frames++)) {
         size += bytes.length
         yield bytes
       }
