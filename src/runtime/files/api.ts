@@ -52,8 +52,10 @@ function statsOf(path: string): Stats | undefined {
 /** The file is opened only when it is first read, so a caller that never reads has nothing to close. */
 export async function* readFileChunks(path: string, end?: number): AsyncGenerator<Uint8Array, void> {
   const stats = statsOf(path)
-  if (stats?.isFile() && stats.size > 0 && stats.size <= INLINE_SIZE)
-    return yield readFileSync(path).subarray(0, (end ?? Infinity) + 1)
+  if (stats?.isFile() && stats.size > 0 && stats.size <= INLINE_SIZE) {
+    yield readFileSync(path).subarray(0, (end ?? Infinity) + 1)
+    return
+  }
   const isPipe = end === undefined && process.platform === 'linux' && stats?.isFIFO()
   yield* (
     isPipe ? readPipe(path) : createReadStream(path, { highWaterMark: BATCH_SIZE, end })
