@@ -102,7 +102,11 @@ export function parseInvocation(
     } else if (token.kind === 'option') {
       const name = names.get(token.name)
       if (!name) {
-        const near = nearestName(token.name, [...names.keys()])
+        const negated = token.name.startsWith('no-') ? names.get(token.name.slice(3)) : undefined
+        const near =
+          negated && isSwitch(negated)
+            ? `${flagOf(negated)}=false`
+            : nearestName(token.name, [...names.keys()])
         throw new ArgumentError(
           `${quote(token.rawName, 100)} is not a flag of this command${near ? `: did you mean --${near}?` : ''}`,
         )

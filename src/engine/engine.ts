@@ -1,4 +1,5 @@
 // The driver: gives each input to `next`, saves the account, and carries out the effects.
+import { LRUCache } from 'lru-cache'
 import type { JobQueue } from '../runtime/concurrency/job-queue.ts'
 import { Scheduler, type Slot } from '../runtime/concurrency/scheduler.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
@@ -19,6 +20,8 @@ const READ_AHEAD = { lookUps: 16, visits: 1000 }
 const LONG_QUEUE = { visits: 100, time: 5000 }
 /** Held accounts that are due are taken on until so many look-ups are open. */
 const MAX_LOOK_UPS = 1000
+/** How many other accounts' revs are remembered: at the network's rate, those of half a minute or more. */
+const OVERHEARD_REVS = 10_000
 /** The scheduler's name for the work that needs no PDS. No host has a space in its name. */
 const NO_HOST = 'no host'
 
@@ -55,6 +58,8 @@ export class Engine {
   readonly #verifying = new Set<string>()
   /** No list or name brings these back while the run lasts. */
   readonly #removed = new Set<string>()
+  /** By DID, the revs that the stream has lately claimed for accounts that were not the run's. */
+  readonly #overheard = new LRUCache<string, string>({ max: OVERHEARD_REVS })
   /** The last host that has worked off some of a long queue. */
   #workingOff = { host: NO_HOST, until: 0 }
 
@@ -117,7 +122,7 @@ export class Engine {
     const isIntact =
       !mayBeSpared || (before.state.is !== 'visiting' && (await keeper.isIntact(did, before.status)))
     if (this.#removed.has(did)) return false
-    const account = this.#accounts.get(did) ?? newAccount(did)
+    const account = this.#accounts.get(did) ?? this.#newAccount(did)
     const tip = isIntact && account.status === 'active' ? keeper.tipOf(did) : undefined
     this.#step(account, { is: 'wanted', wanted, isIntact, tip })
     return true
@@ -127,7 +132,7 @@ export class Engine {
   add(did: string): void {
     if (this.#accounts.get(did)) return
     this.#removed.delete(did)
-    this.#step(newAccount(did), { is: 'hint', hint: { about: 'repo' } })
+    this.#step(this.#newAccount(did), { is: 'hint', hint: { about: 'repo' } })
   }
 
   /** Resolves once its copy has been deleted, which waits for any visit. */
@@ -144,6 +149,12 @@ export class Engine {
 
   hint(did: string, hint: Hint): void {
     this.#send(did, { is: 'hint', hint })
+  }
+
+  /** For a commit of an account that may be about to be added, and whose export may then be behind that rev. */
+  overhear(did: string, rev: string | undefined): void {
+    if (rev !== undefined) this.#overheard.set(did, rev)
+    this.count('unheld')
   }
 
   /** Proves a commit under the key that is known now. It needs no order, so many can run at once. */
@@ -169,6 +180,10 @@ export class Engine {
 
   count(outcome: EventOutcome): undefined {
     this.outcomes.set(outcome, (this.outcomes.get(outcome) ?? 0) + 1)
+  }
+
+  #newAccount(did: string): Account {
+    return { ...newAccount(did), hintedRev: this.#overheard.get(did) }
   }
 
   #hasBackfillRoom(scale: number): boolean {

@@ -43,7 +43,8 @@ export class Events {
     if (did === undefined) throw new Error(`a ${type} event names no account`)
     if (!this.#shard.has(did)) return engine.count('unheld')
     if (!engine.account(did)) {
-      if (!this.#mayJoin(type, body) || !isSupportedDid(did)) return engine.count('unheld')
+      if (!isSupportedDid(did)) return engine.count('unheld')
+      if (!this.#mayJoin(type, body)) return void engine.overhear(did, this.#soundRev(body.text('rev')))
       engine.add(did)
     }
     if (type !== '#commit') {

@@ -104,6 +104,8 @@ test('a switch that is given as false is off', async () => {
 test('a mistyped flag or variable is told the near one, and one that is not read is named', async () => {
   const { command, env, cwd } = await prepare([repo])
   expect((await command('sync dir --purne')).stderr).toContain('did you mean --prune?')
+  for (const flag of ['plc-stream', 'all'])
+    expect((await command(`sync dir --no-${flag}`)).stderr).toContain(`did you mean --${flag}=false?`)
   const slips = {
     STAR_LITE_PLCURL: 'x',
     STAR_LITE_PRUNE: '1',

@@ -131,6 +131,9 @@ describe('a visit that ends below a claimed rev', () => {
     ['is repeated four times for a rev with no proof', CURRENT, [hint('repo', { rev: '9' }), times(4, BEGIN, updated(1))], 'due in 8000, report patched'],
     ['and then no more', CURRENT, [hint('repo', { rev: '9' }), times(5, BEGIN, updated(1))], 'current, report patched'],
     ['is repeated for a delivered commit, although a forged rev has used up the tries', CURRENT, [hint('repo', { rev: '9' }), times(4, BEGIN, updated(1)), commit(2), BEGIN, updated(1)], 'due in 1000, report patched'],
+    ['is repeated for as long as the export is behind a delivered commit', CURRENT, [commit(2), hint('repo'), times(20, BEGIN, updated(1))], 'due in 3600000, report patched'],
+    ['but only four times if the key of that commit has been replaced', CURRENT, [commit(2), hint('repo'), times(5, DUE, found({ signingKey: 'new' }), STARTED, updated(1))], 'current, report patched'],
+    ['or if the held rev is dated in the future', { ...CURRENT, tip: tipAt('7zzzzzzzzzzzz') }, [hint('repo'), times(5, BEGIN, updated(1))], 'current, report patched'],
     ['is repeated for a tip that was lost', { ...CURRENT, tip: tipAt(2) }, [{ is: 'stored' }, BEGIN, updated(1)], 'due in 1000, report patched'],
   ])
 })
@@ -220,4 +223,12 @@ test.each([
   const saved = savedFormOf(play(CURRENT, inputs).account)
   expect(saved.dueAt).not.toBeNull()
   expect(restore({ ...saved, dueAt: 0 })).toMatchObject({ state: { is: 'due' }, asks })
+})
+
+test.each([
+  ['a signed claim if it holds under the last known key', commit(3), { signedRev: '3' }],
+  ['only a hint if it does not', commit(3, { isProven: false }), { signedRev: null, hintedRev: '3' }],
+  ['only a hint if it holds under another', commit(3, { key: 'old' }), { signedRev: null, hintedRev: '3' }],
+])('a commit that waits for a look-up is saved as %s', (_name, input, row) => {
+  expect(savedFormOf(play(CURRENT, [hint('identity'), input]).account)).toMatchObject(row)
 })

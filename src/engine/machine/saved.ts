@@ -14,6 +14,8 @@ function dueAtOf({ state, waiting }: Account): number | null {
 
 export function savedFormOf(account: Account): AccountRow {
   const { did, status, state, asks, failures, rechecks, identity, checked, waiting } = account
+  // If the look-up that it waits for gives another key, the claim becomes a hint, as any other does.
+  const signed = waiting.findLast(({ key, proof }) => proof && key === identity.signingKey)
   return {
     did,
     status,
@@ -28,7 +30,7 @@ export function savedFormOf(account: Account): AccountRow {
     key: identity.signingKey ?? null,
     keyAt: Math.floor(account.keyAt),
     rechecks,
-    signedRev: account.signedRev ?? null,
+    signedRev: laterRev(signed?.rev, account.signedRev) ?? null,
     hintedRev: laterRev(waiting.at(-1)?.rev, account.hintedRev) ?? null,
     checkedAt: checked ? Math.floor(checked.at) : null,
     era: checked?.era ?? null,

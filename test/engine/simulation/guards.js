@@ -49,8 +49,8 @@ export const GUARDS = {
   ],
   'an export below the tip is asked for again': [
     'machine/visits.ts',
-    'laterRev(account.tip?.rev, account.hintedRev)',
-    'account.hintedRev',
+    'claimFormerTip(step, account.tip)',
+    'void 0',
     /not reached/,
     16_000,
   ],

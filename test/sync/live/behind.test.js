@@ -51,6 +51,23 @@ test("a new account's first commit arrives although the export is behind it", as
   await isCurrent()
 })
 
+test('a commit that comes just before its account is named arrives although the export is behind it', async () => {
+  const { accounts, relay, follow, isCurrent, dids } = await prepareLive(2)
+  const named = Promise.withResolvers()
+  async function* names() {
+    yield dids[0]
+    yield await named.promise
+  }
+  await follow({ accounts: names() }).hasResults(1)
+  relay.emit('#commit', await accounts[1].write({ [NEW]: {} }))
+  lagAt(accounts[1], accounts[1].versions[0])
+  // Once this one has been delivered, the one before it has been read.
+  relay.emit('#commit', await accounts[0].write({ [NEW]: {} }))
+  await isCurrent([accounts[0]])
+  named.resolve(dids[1])
+  await isCurrent()
+})
+
 test('a new handle is told although the directory is behind its event, with no download', async () => {
   const resolveHandle = async () => account.did
   const { account, relay, changes, calls } = await following(1, { identities: true }, { resolveHandle })
