@@ -1,4 +1,5 @@
 import { ByteWriter, copyBytes, type Span } from '../bytes/buffers.ts'
+import { ReadAhead } from './read-ahead.ts'
 import type { Scratch, SpillFile } from './scratch.ts'
 
 /** An append-only run of bytes, held in pages while the budget lasts and in a spill file after that. */
@@ -30,12 +31,17 @@ export class Spool {
   #addPage(): Uint8Array {
     const last = this.#pages.length - 1
     let page = this.#pages[last]
-    if (page && !this.#scratch.hasPage && (this.#file ??= this.#scratch.openFile?.())) {
+    if (page && !this.#scratch.hasPage && (this.#file ??= this.#openFile())) {
       this.#file.write(page, last * this.#pageSize)
       this.#pages[last] = undefined
     } else page = this.#scratch.takePage()
     this.#pages.push(page)
     return page
+  }
+
+  #openFile(): SpillFile | undefined {
+    const file = this.#scratch.openFile?.()
+    return file && new ReadAhead(file, this.#pageSize)
   }
 
   /** Points `out` at the bytes, copying only if they are not in one page. It holds until the next call. */
