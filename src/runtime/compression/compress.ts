@@ -53,6 +53,8 @@ export function createCompressor({ coding, zstdLevel }: CompressSettings): Trans
 }
 
 const optionsByLevel: zlib.ZstdOptions[] = []
+/** A job that finds its repo unchanged has no output, and a rerun has one such for each account. */
+let emptyFrame: Uint8Array | undefined
 const zstd = promisify(zlib.zstdCompress)
 const brotli = promisify(zlib.brotliCompress)
 const gzip = promisify(zlib.gzip)
@@ -64,6 +66,8 @@ export async function compressWhole(
   if (coding === 'identity') return bytes
   if (coding === 'br') return brotli(bytes, brotliOptions(bytes.length))
   if (coding === 'gzip') return gzip(bytes)
+  if (bytes.length === 0)
+    return new Uint8Array((emptyFrame ??= zlib.zstdCompressSync(bytes, zstdOptions(zstdLevel))))
   // Told the size, zstd shrinks its tables and its window to fit.
   const { params } = (optionsByLevel[zstdLevel] ??= zstdOptions(zstdLevel))
   const options = { params, pledgedSrcSize: bytes.length, chunkSize: (bytes.length >> 1) + 1024 }

@@ -2,18 +2,23 @@
 // plugin run in a process that is not theirs.
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
-import type { MemoryPlan } from './plan.ts'
+import { LEAST_MEMORY, type MemoryPlan } from './plan.ts'
 
 const COLLECT_EVERY = 4 << 20
 /** Dead buffers that a thread may hold. Left alone, V8 allows each thread 64 MiB. */
 const SLACK = 16 << 20
 const SEMI_SPACE = '--max-semi-space-size'
 const OLD_GROWTH = '--heap-growing-percent'
-/** How far the old generation grows between two collections. Left alone, V8 lets it grow by up to 300%. */
-const OLD_GROWTH_PERCENT = 50
+/**
+ * How far the old generation grows between two collections, with a memory budget and without. Left alone, V8 lets it
+ * grow by up to 300%. At 50%, full collections are a tenth of what a small account costs.
+ */
+const OLD_GROWTH_PERCENT = { server: 50, command: 80 }
 const OLD_FLOOR = '--initial-old-space-size'
 /** MiB of a worker's old generation and new buffers together, below which V8 starts no full collection. */
 const WORKER_OLD_FLOOR = 32
+/** The same for a server's main thread, if its budget has room. It halves the full collections that small repos cause. */
+const MAIN_OLD_FLOOR = { flag: `${OLD_FLOOR}=80`, leastBudget: 2 * LEAST_MEMORY }
 
 let isCollecting = false
 let collect = globalThis.gc
@@ -35,15 +40,16 @@ function isGiven(flag: string): boolean {
 }
 
 /**
- * Two things can be set only at the start: the size of the young generation, and the number of glibc's arenas, each
+ * Some things can be set only at the start: the sizes of the heap's generations, and the number of glibc's arenas, each
  * of which stays near the largest that it has been. So this starts the process again in place, unless the operator
  * has set both or a parent's channel would close.
  */
-function restartWithLimits({ workers, youngGeneration }: MemoryPlan): void {
+function restartWithLimits({ budget, workers, youngGeneration }: MemoryPlan): void {
   const { env, execPath, execArgv, argv } = process
   const hasArenas = env.MALLOC_ARENA_MAX || env.GLIBC_TUNABLES?.includes('arena_max')
   if (process.platform !== 'linux' || process.send || (hasArenas && isGiven(SEMI_SPACE))) return
   const flags = isGiven(SEMI_SPACE) ? [] : [`${SEMI_SPACE}=${youngGeneration / 2 / 2 ** 20}`]
+  if (budget >= MAIN_OLD_FLOOR.leastBudget && !isGiven(OLD_FLOOR)) flags.push(MAIN_OLD_FLOOR.flag)
   process.execve?.(
     execPath,
     [execPath, ...flags, ...execArgv, ...argv.slice(1)],
@@ -57,7 +63,8 @@ function restartWithLimits({ workers, youngGeneration }: MemoryPlan): void {
  * with all the code that was compiled for them.
  */
 function spareWorkers(): void {
-  if (!isGiven(OLD_FLOOR)) setFlagsFromString(`${OLD_FLOOR}=${WORKER_OLD_FLOOR}`)
+  if (!isGiven(OLD_FLOOR) || isGiven(MAIN_OLD_FLOOR.flag))
+    setFlagsFromString(`${OLD_FLOOR}=${WORKER_OLD_FLOOR}`)
   if (!isGiven('memory-reducer')) setFlagsFromString('--no-memory-reducer')
 }
 
@@ -68,7 +75,7 @@ export function limitHeaps(plan: MemoryPlan): void {
   if (isGiven(SEMI_SPACE)) setFlagsFromString(`${SEMI_SPACE}=0`)
   // With no restart, the young generation can only be kept at the size that it has.
   else setFlagsFromString('--semi-space-growth-factor=1')
-  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT}`)
+  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT.server}`)
   spareWorkers()
 }
 
@@ -81,7 +88,7 @@ export function steadyHeaps(): void {
     setFlagsFromString('--min-semi-space-size=4')
     setFlagsFromString('--semi-space-growth-factor=1')
   }
-  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT}`)
+  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT.command}`)
   spareWorkers()
 }
 

@@ -34,10 +34,11 @@ const churn = `
   import { limitHeaps } from ${JSON.stringify(new URL('../../../src/runtime/memory/tuning.ts', import.meta.url))}
   if (process.env.NO_RESTART) process.execve = undefined
   if (!process.env.UNLIMITED) limitHeaps(planMemory({ maxMemory: 2 ** 28, workers: 1, zstdLevel: 6 }))
-  const most = { new_space: 0, old_space: 0 }
+  const most = { new_space: 0 }
   const alive = []
   for (let index = 0; index < 4e6; index++) {
     alive[index % 400_000] = { index }
+    if (index === 400_000) globalThis.gc?.()
     if (index % 50_000 > 0) continue
     for (const { space_name: name, space_size: size } of getHeapSpaceStatistics())
       if (name in most) most[name] = Math.max(most[name], size / 2 ** 20)
@@ -59,12 +60,18 @@ test('the young generation stays in its share, with a restart or without, unless
   expect(await youngWith({ NODE_OPTIONS: '--max_semi_space_size=8' })).toBe(16)
 })
 
+/** The old generation's next limit over its size, as V8 reports them after the first full collection. */
+async function growthWith(env) {
+  // With the first flag, V8 goes by what is allocated and not by the time.
+  const flags = ['--predictable', '--expose-gc', '--trace-gc-verbose', '--max-semi-space-size=1']
+  const { text } = await run(process.execPath, [...flags, '--input-type=module', '-e', churn], { env })
+  const [, size, limit] = /\[HeapController\] Limit: old size: (\d+) KB, new limit: (\d+) KB/.exec(text)
+  return limit / size
+}
+
 test('the old generation grows less than V8 would let it, with a restart or without', async () => {
-  // With this flag, collections depend on what is allocated and not on the time.
-  const oldWith = async (env, ...flags) => (await heapsWith(['--predictable', ...flags], env)).old_space
-  // The young generation has to be as small as ours, or these objects would die before they left it.
-  const unlimited = await oldWith({ UNLIMITED: '1' }, '--max-semi-space-size=4')
-  for (const env of LIMITED) expect(await oldWith(env)).toBeLessThan(0.75 * unlimited)
+  expect(await growthWith({ UNLIMITED: '1' })).toBeGreaterThan(2)
+  for (const env of LIMITED) expect(await growthWith(env)).toBeLessThan(1.8)
 })
 
 test('the follower and Redis have shares of their own, which the workers give up', () => {
