@@ -13,16 +13,16 @@ import { chunksOf, Input } from '../../format/bytes/input.ts'
 import { badCompression } from '../../format/errors.ts'
 import type { Decompress } from '../../format/recognise/open.ts'
 import { type Frame, MAX_FILE_WINDOW, zstdFrames } from '../../format/zstd/frames.ts'
+import { endOfTurn } from '../concurrency/turn.ts'
 import type { Coding } from './compress.ts'
 
 /** Four times what HTTP allows a zstd body. The decoder holds this much for as long as the download runs. */
 const MAX_BODY_WINDOW = 32 << 20
 const OPTIONS = { chunkSize: 128 << 10 }
-/**
- * Up to these sizes, a stream and its trips to another thread cost more than the decoding. Only an input's first frames
- * are decoded so, since those trips are also what lets others run.
- */
-const INLINE = { coded: 32 << 10, decoded: 256 << 10, frames: 2 }
+/** Up to these sizes, a stream and its trips to another thread cost more than the decoding. */
+const INLINE = { coded: 32 << 10, decoded: 256 << 10 }
+/** After so many frames of one input, each waits for a turn of the event loop, or thousands would hold it up. */
+const FRAMES_AT_ONCE = 2
 
 /** Output is pulled, so a bomb expands no faster than its reader can refuse it. */
 async function* decode(
@@ -71,12 +71,11 @@ export function decodeAtOnce(bytes: Uint8Array, coding: Coding, limit: number): 
   )
 }
 
-async function decodeFrame(
-  { sizeAtHand = Infinity, chunks }: Frame,
-  index: number,
-): Promise<AsyncIterable<Uint8Array> | Uint8Array[]> {
-  if (sizeAtHand > INLINE.coded || index >= INLINE.frames)
-    return decode(chunks, createZstdDecompress(OPTIONS), 'zstd')
+async function decodeFrame({
+  sizeAtHand = Infinity,
+  chunks,
+}: Frame): Promise<AsyncIterable<Uint8Array> | Uint8Array[]> {
+  if (sizeAtHand > INLINE.coded) return decode(chunks, createZstdDecompress(OPTIONS), 'zstd')
   const frame = concat(await Array.fromAsync(chunks))
   const bytes = inOneCall(frame, zstdDecompressSync, INLINE.decoded)
   return bytes ? [bytes] : decode(chunksOf(frame), createZstdDecompress(OPTIONS), 'zstd')
@@ -92,6 +91,7 @@ export function rationWideWindows(): void {
 async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Array, void> {
   let frames = 0
   for await (const frame of zstdFrames(input, wideWindows === Infinity ? maxWindow : MAX_BODY_WINDOW)) {
+    if (++frames > FRAMES_AT_ONCE) await endOfTurn()
     const { window, contentSize } = frame
     const wide = Number(window > MAX_BODY_WINDOW / 4)
     if (wide > wideWindows)
@@ -99,7 +99,7 @@ async function* unzstd(input: Input, maxWindow: number): AsyncGenerator<Uint8Arr
     wideWindows -= wide
     try {
       let size = 0
-      for await (const bytes of await decodeFrame(frame, frames++)) {
+      for await (const bytes of await decodeFrame(frame)) {
         size += bytes.length
         yield bytes
       }
