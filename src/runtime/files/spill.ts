@@ -1,11 +1,9 @@
 import { randomUUID } from 'node:crypto'
-import { closeSync, constants, mkdirSync, openSync, readSync, unlinkSync, writeSync } from 'node:fs'
+import { closeSync, mkdirSync, openSync, readSync, unlinkSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { DEFAULT_MEMORY_BUDGET, Scratch, type SpillFile } from '../../format/spill/scratch.ts'
 
 const TEMPORARY_NAME = /^star-lite-[0-9a-f]{32}\.tmp$/
-/** Noting the time of each read would add 7% to its cost. Only Linux can leave that out. */
-const SPILL_FLAGS = constants.O_RDWR | constants.O_CREAT | constants.O_EXCL | (constants.O_NOATIME ?? 0)
 
 export function temporaryName(): string {
   return `star-lite-${randomUUID().replaceAll('-', '')}.tmp`
@@ -19,7 +17,7 @@ export function isTemporaryName(name: string): boolean {
 export function openSpillFile(directory: string): SpillFile {
   mkdirSync(directory, { recursive: true })
   const path = join(directory, temporaryName())
-  const fd = openSync(path, SPILL_FLAGS, 0o600)
+  const fd = openSync(path, 'wx+', 0o600)
   unlinkSync(path)
   return {
     write(bytes, position) {

@@ -63,7 +63,7 @@ function restartWithLimits({ budget, workers, youngGeneration }: MemoryPlan): vo
  * with all the code that was compiled for them.
  */
 function spareWorkers(): void {
-  if (!isGiven(OLD_FLOOR) || isGiven(MAIN_OLD_FLOOR.flag))
+  if (!isGiven(OLD_FLOOR) || process.execArgv.includes(MAIN_OLD_FLOOR.flag))
     setFlagsFromString(`${OLD_FLOOR}=${WORKER_OLD_FLOOR}`)
   if (!isGiven('memory-reducer')) setFlagsFromString('--no-memory-reducer')
 }

@@ -33,7 +33,7 @@ const churn = `
   import { planMemory } from ${JSON.stringify(new URL('../../../src/runtime/memory/plan.ts', import.meta.url))}
   import { limitHeaps } from ${JSON.stringify(new URL('../../../src/runtime/memory/tuning.ts', import.meta.url))}
   if (process.env.NO_RESTART) process.execve = undefined
-  if (!process.env.UNLIMITED) limitHeaps(planMemory({ maxMemory: 2 ** 28, workers: 1, zstdLevel: 6 }))
+  if (!process.env.UNLIMITED) limitHeaps(planMemory({ maxMemory: 2 ** (process.env.ROOMY ? 29 : 28), workers: 1, zstdLevel: 6 }))
   const most = { new_space: 0 }
   const alive = []
   for (let index = 0; index < 4e6; index++) {
@@ -43,7 +43,7 @@ const churn = `
     for (const { space_name: name, space_size: size } of getHeapSpaceStatistics())
       if (name in most) most[name] = Math.max(most[name], size / 2 ** 20)
   }
-  console.log(JSON.stringify(most))`
+  console.log(JSON.stringify({ ...most, flags: process.execArgv }))`
 
 async function heapsWith(flags, env) {
   const { text } = await run(process.execPath, [...flags, '--input-type=module', '-e', churn], { env })
@@ -72,6 +72,15 @@ async function growthWith(env) {
 test('the old generation grows less than V8 would let it, with a restart or without', async () => {
   expect(await growthWith({ UNLIMITED: '1' })).toBeGreaterThan(2)
   for (const env of LIMITED) expect(await growthWith(env)).toBeLessThan(1.8)
+})
+
+test.each([
+  ['the least budget', [], {}, []],
+  ['twice that', [], { ROOMY: '1' }, ['80']],
+  ["the operator's own", ['--initial-old-space-size=800'], { ROOMY: '1' }, ['800']],
+])("the main thread's floor for full collections, with %s", async (_name, given, env, floors) => {
+  const { flags } = await heapsWith(given, env)
+  expect(flags.flatMap((flag) => /^--initial-old-space-size=(.*)/.exec(flag)?.[1] ?? [])).toEqual(floors)
 })
 
 test('the follower and Redis have shares of their own, which the workers give up', () => {
