@@ -8,10 +8,11 @@ import type { StreamCommit } from './commit.ts'
 import { DueAccounts } from './due.ts'
 import { failureOf, type Keeper } from './keeper.ts'
 import { LookUps } from './look-ups.ts'
-import { type Account, isHeld, type VisitJob, newAccount } from './machine/account.ts'
+import { type Account, ASK, isHeld, type VisitJob, newAccount } from './machine/account.ts'
 import { isBehindTip } from './machine/commits.ts'
 import type { EventOutcome, Effect, Hint, Input, VisitPlan, Report, Mention } from './machine/messages.ts'
 import { next } from './machine/next.ts'
+import { laterRev } from './machine/step.ts'
 import type { Network } from './network.ts'
 
 /** No more of a backfill is taken on while so many look-ups wait, or so many visits wait and are being worked off. */
@@ -59,7 +60,7 @@ export class Engine {
   /** No list or name brings these back while the run lasts. */
   readonly #removed = new Set<string>()
   /** By DID, the revs that the stream has lately claimed for accounts that were not the run's. */
-  readonly #overheard = new LRUCache<string, string>({ max: OVERHEARD_REVS })
+  #overheard: LRUCache<string, string> | undefined
   /** The last host that has worked off some of a long queue. */
   #workingOff = { host: NO_HOST, until: 0 }
 
@@ -153,7 +154,8 @@ export class Engine {
 
   /** For a commit of an account that may be about to be added, and whose export may then be behind that rev. */
   overhear(did: string, rev: string | undefined): void {
-    if (rev !== undefined) this.#overheard.set(did, rev)
+    const revs = (this.#overheard ??= new LRUCache({ max: OVERHEARD_REVS }))
+    if (rev !== undefined) revs.set(did, laterRev(rev, revs.get(did)))
     this.count('unheld')
   }
 
@@ -183,7 +185,8 @@ export class Engine {
   }
 
   #newAccount(did: string): Account {
-    return { ...newAccount(did), hintedRev: this.#overheard.get(did) }
+    const [account, hintedRev] = [newAccount(did), this.#overheard?.get(did)]
+    return hintedRev === undefined ? account : { ...account, hintedRev, asks: account.asks | ASK.arrival }
   }
 
   #hasBackfillRoom(scale: number): boolean {

@@ -111,8 +111,9 @@ describe('a commit', () => {
     ['needs one if that stream has had a gap since the last', CURRENT, [HOUR, commit(2)], 'current, lookUp', { directoryHeardSince: START + 1 }],
     ['needs one for a did:web, of which that stream says nothing', { ...CURRENT, did: 'did:web:alice.test' }, [HOUR, commit(2)], 'current, lookUp', { directoryHeardSince: START - 1 }],
     ['needs one after an identity event, whatever that stream says', CURRENT, [hint('identity'), commit(2)], 'due in 0, lookUp', { directoryHeardSince: START - 1 }],
-    ["has its key looked up again if the directory's stream disputes it", CURRENT, [5 * MINUTE, commit(2), found({ isDisputed: true }), times(9, DUE, found({ isDisputed: true }))], 'due in 25000'],
-    ['has it looked up no more once they agree', CURRENT, [5 * MINUTE, commit(2), found({ isDisputed: true }), DUE, found({ isDisputed: true }), DUE, found()], 'current'],
+    ["has its key looked up again if the directory's stream disputes it", CURRENT, [5 * MINUTE, commit(2), found({ contradictsStream: true }), times(9, DUE, found({ contradictsStream: true }))], 'due in 25000'],
+    ['believes such a key for five minutes at most, even if the next look-up is far off', CURRENT, [hint('repo'), DUE, found({ contradictsStream: true }), STARTED, visited(failure(), tipAt(1)), 5 * MINUTE, commit(2)], 'due in -298000, lookUp', { directoryHeardSince: START - 1 }],
+    ['has it looked up no more once they agree', CURRENT, [5 * MINUTE, commit(2), found({ contradictsStream: true }), DUE, found({ contradictsStream: true }), DUE, found()], 'current'],
     ['goes on once the key is confirmed', CURRENT, [5 * MINUTE, commit(2), found()], 'current, append, proven'],
     ['is verified again under a new key', CURRENT, [5 * MINUTE, commit(2), found({ signingKey: 'new' })], 'due in 0, verify'],
     ['is left to a visit if no key is to be had', CURRENT, [5 * MINUTE, commit(2), resolved(failure())], 'due in 0, gap'],
@@ -134,6 +135,10 @@ describe('a visit that ends below a claimed rev', () => {
     ['is repeated for as long as the export is behind a delivered commit', CURRENT, [commit(2), hint('repo'), times(20, BEGIN, updated(1))], 'due in 3600000, report patched'],
     ['but only four times if the key of that commit has been replaced', CURRENT, [commit(2), hint('repo'), times(5, DUE, found({ signingKey: 'new' }), STARTED, updated(1))], 'current, report patched'],
     ['or if the held rev is dated in the future', { ...CURRENT, tip: tipAt('7zzzzzzzzzzzz') }, [hint('repo'), times(5, BEGIN, updated(1))], 'current, report patched'],
+    ['is repeated for a signed commit whose look-up has failed', CURRENT, [5 * MINUTE, commit(2), resolved(failure()), times(20, BEGIN, updated(1))], 'due in 3600000, report patched'],
+    ['is repeated for a signed commit that had no room to wait', CURRENT, [5 * MINUTE, commit(2, { hasRoom: false }), times(20, BEGIN, updated(1))], 'due in 3600000, report patched'],
+    ['is repeated for a tip that a sweep has found lost', CURRENT, [commit(2), wanted({}, null), found(), STARTED, updated(1), times(20, BEGIN, updated(1))], 'due in 3600000, report patched'],
+    ['is not repeated for ever for a lost tip that is dated in the future', { ...CURRENT, tip: tipAt('7zzzzzzzzzzzz') }, [{ is: 'stored' }, times(5, BEGIN, updated(1))], 'current, report patched'],
     ['is repeated for a tip that was lost', { ...CURRENT, tip: tipAt(2) }, [{ is: 'stored' }, BEGIN, updated(1)], 'due in 1000, report patched'],
   ])
 })
@@ -227,6 +232,7 @@ test.each([
 
 test.each([
   ['a signed claim if it holds under the last known key', commit(3), { signedRev: '3' }],
+  ['the latest of several, in whatever order', [commit(4), commit(3)], { signedRev: '4', hintedRev: '4' }],
   ['only a hint if it does not', commit(3, { isProven: false }), { signedRev: null, hintedRev: '3' }],
   ['only a hint if it holds under another', commit(3, { key: 'old' }), { signedRev: null, hintedRev: '3' }],
 ])('a commit that waits for a look-up is saved as %s', (_name, input, row) => {

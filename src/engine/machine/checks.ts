@@ -3,7 +3,17 @@ import { hasGone } from '../../format/account/status.ts'
 import { type Account, ASK, isHeld } from './account.ts'
 import { resolve } from './identity.ts'
 import type { Input, Mention } from './messages.ts'
-import { ask, follows, isWithin, laterRev, markChecked, reportOn, rest, type Transition } from './step.ts'
+import {
+  ask,
+  follows,
+  isWithin,
+  laterRev,
+  markChecked,
+  replaceTip,
+  reportOn,
+  rest,
+  type Transition,
+} from './step.ts'
 
 const HOUR = 3_600_000
 /** A sweep passes over what was checked within this time. With the time between sweeps it is under a day. */
@@ -64,7 +74,7 @@ export function onWanted(
     if (state.era !== step.era || !(account.asks & ASK.check)) ask(step, asks)
     return
   }
-  account.tip = tip
+  replaceTip(step, tip)
   if (isKeptByStream(step, isIntact)) return wanted.isRepeat ? undefined : reportAsIs(step, wanted)
 
   account.asks |= asks

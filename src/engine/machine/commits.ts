@@ -4,7 +4,7 @@ import type { StreamCommit, CommitProof } from '../commit.ts'
 import type { Tip } from './account.ts'
 import { believesKey } from './identity.ts'
 import type { Effect } from './messages.ts'
-import { claimRev, giveUp, type Transition } from './step.ts'
+import { giveUp, type Transition } from './step.ts'
 
 /** Whether the copy already has what the commit brings. A tip that is dated in the future shows nothing. */
 export function isBehindTip({ cid, rev }: StreamCommit, tip: Tip | undefined, now: number): boolean {
@@ -61,10 +61,7 @@ function settle(step: Transition, commit: StreamCommit): void {
   else if (account.status === 'active' && tip && tip.key === commit.key && continues(proof, tip)) {
     account.tip = { cid: proof.cid, rev: proof.rev, root: proof.root, key: tip.key }
     effects.push({ is: 'append', proof }, { is: 'count', outcome: 'proven' })
-  } else {
-    claimRev(step, proof.rev, true)
-    effects.push({ is: 'count', outcome: 'gap' })
-  }
+  } else giveUp(step, commit, 'gap')
 }
 
 function continues(proof: CommitProof, tip: Tip): boolean {

@@ -21,8 +21,9 @@ import {
 
 /** A change of key need not come as an event, so a look-up is believed for only so long, unless the directory would have told. */
 export function believesKey({ account, now, directoryHeardSince }: Transition): boolean {
-  const isWatched = account.keyAt > directoryHeardSince && account.did.startsWith('did:plc:')
-  return isWithin(account.keyAt, isWatched ? Infinity : KEY_LIFETIME, now)
+  const { did, keyAt, rechecks } = account
+  const isWatched = keyAt > directoryHeardSince && rechecks === 0 && did.startsWith('did:plc:')
+  return isWithin(keyAt, isWatched ? Infinity : KEY_LIFETIME, now)
 }
 
 /** Every visit begins with a look-up. */
@@ -52,7 +53,7 @@ export function adopt(step: Transition, identity: Identity, startedAt: number): 
   }
   account.identity = identity
   account.keyAt = startedAt
-  if (identity.isDisputed) account.rechecks = Math.max(account.rechecks, 1)
+  if (identity.contradictsStream) account.rechecks = Math.max(account.rechecks, 1)
 }
 
 export function onResolved(step: Transition, result: LookUpResult, startedAt: number): void {
@@ -83,8 +84,8 @@ function onFound(step: Transition, identity: Identity, startedAt: number): void 
   if (isHeld(account) && (hasMoved || (tip && tip.key !== identity.signingKey))) ask(step, ASK.repo)
   if (step.tellsHandles && before.handle !== identity.handle) ask(step, ASK.handle)
 
-  // Only an account that has had work comes to its next recheck.
-  if (identity.isDisputed && account.state.is !== 'resolving') ask(step, ASK.handle)
+  // A recheck is planned when work on an account ends. This ask makes it due, and costs no call to its PDS.
+  if (identity.contradictsStream && account.state.is !== 'resolving') ask(step, ASK.handle)
 
   const { state, asks } = account
   if (state.is !== 'resolving') return

@@ -42,7 +42,7 @@ function take(step: Transition, input: Input): void {
       return onVisited(step, input)
     case 'stored':
       // The consumer has had the changes up to a tip that is lost, so an older version will not do.
-      if (!input.tip) claimRev(step, account.tip?.rev, true)
+      if (!input.tip) claimRev(step, account.tip ?? {})
       account.tip = input.tip
       return
     case 'removed':
@@ -67,5 +67,5 @@ function onHint(step: Transition, hint: Hint): void {
   else if (hint.about === 'status') {
     if (!(isSure && hint.isActive))
       ask(step, ASK.status | (hint.isActive && status !== 'active' ? ASK.arrival : 0))
-  } else if (!(isSure && tip && hint.rev === tip.rev)) claimRev(step, hint.rev, false)
+  } else if (!(isSure && tip && hint.rev === tip.rev)) claimRev(step, hint)
 }

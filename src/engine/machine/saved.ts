@@ -12,10 +12,14 @@ function dueAtOf({ state, waiting }: Account): number | null {
   return (state.is === 'current' || state.is === 'gone') && waiting.length === 0 ? null : IN_HAND
 }
 
+function latestRev(commits: Account['waiting'], claimed: string | undefined): string | null {
+  return commits.reduce((latest, { rev }) => laterRev(rev, latest), claimed) ?? null
+}
+
 export function savedFormOf(account: Account): AccountRow {
   const { did, status, state, asks, failures, rechecks, identity, checked, waiting } = account
   // If the look-up that it waits for gives another key, the claim becomes a hint, as any other does.
-  const signed = waiting.findLast(({ key, proof }) => proof && key === identity.signingKey)
+  const signed = waiting.filter(({ key, proof }) => proof && key === identity.signingKey)
   return {
     did,
     status,
@@ -30,8 +34,8 @@ export function savedFormOf(account: Account): AccountRow {
     key: identity.signingKey ?? null,
     keyAt: Math.floor(account.keyAt),
     rechecks,
-    signedRev: laterRev(signed?.rev, account.signedRev) ?? null,
-    hintedRev: laterRev(waiting.at(-1)?.rev, account.hintedRev) ?? null,
+    signedRev: latestRev(signed, account.signedRev),
+    hintedRev: latestRev(waiting, account.hintedRev),
     checkedAt: checked ? Math.floor(checked.at) : null,
     era: checked?.era ?? null,
   }

@@ -1,10 +1,10 @@
 // One step of the machine while it is being taken, and the moves that all its parts share.
 import { hostOf } from '../../format/account/did-document.ts'
-import { compareRevs } from '../../format/repo/rev.ts'
+import { compareRevs, isFutureRev } from '../../format/repo/rev.ts'
 import { backoff } from '../../runtime/backoff.ts'
 import type { StreamCommit } from '../commit.ts'
 import { hasGone } from '../../format/account/status.ts'
-import { type Account, ASK, isHeld, type VisitJob } from './account.ts'
+import { type Account, ASK, isHeld, type Tip, type VisitJob } from './account.ts'
 import type { Situation, CommitOutcome, Effect, Failed, Report } from './messages.ts'
 
 /** An account's visits are at least this far apart, whatever the relay sends. */
@@ -69,20 +69,39 @@ export function ask(step: Transition, asks: number): void {
   }
 }
 
-/** Notes a rev that someone says the account has reached, and asks for the repo. */
-export function claimRev(step: Transition, rev: string | undefined, isSigned: boolean): void {
-  const { account } = step
+/** A rev that someone says the account has reached. `key` is the one under which its signature has held, if any. */
+type Claim = Partial<Pick<Tip, 'rev' | 'key'>>
+
+/** The PDS may never reach a rev that another key has signed, or one that is dated in the future, so those are only hints. */
+export function noteClaim({ account, now }: Transition, { rev, key }: Claim): void {
+  const isSigned = key !== undefined && key === account.identity.signingKey && !isFutureRev(rev, now)
   if (isSigned) account.signedRev = laterRev(rev, account.signedRev)
   else account.hintedRev = laterRev(rev, account.hintedRev)
+}
+
+/** Takes the keeper's word for the tip. The consumer has had the changes up to the former one, so no older one will do. */
+export function replaceTip(step: Transition, tip: Tip | undefined): void {
+  const { account } = step
+  if (follows(step) && account.tip && compareRevs(tip?.rev, account.tip.rev) < 0) {
+    noteClaim(step, account.tip)
+    account.failures = 0
+  }
+  account.tip = tip
+}
+
+/** Notes the claim, and asks for the repo. */
+export function claimRev(step: Transition, claim: Claim): void {
+  const { account } = step
+  noteClaim(step, claim)
   // A new claim gets all of its tries.
   if (account.error === undefined) account.failures = 0
-  const arrival = rev !== undefined && account.status !== 'active' ? ASK.arrival : 0
+  const arrival = claim.rev !== undefined && account.status !== 'active' ? ASK.arrival : 0
   ask(step, arrival | (hasGone(account) ? ASK.status : ASK.repo))
 }
 
 /** Drops a commit, and keeps only its word that there is such a rev. */
-export function giveUp(step: Transition, { rev }: StreamCommit, outcome: CommitOutcome): void {
-  claimRev(step, rev, false)
+export function giveUp(step: Transition, { rev, key, proof }: StreamCommit, outcome: CommitOutcome): void {
+  claimRev(step, { rev, key: proof && key })
   step.effects.push({ is: 'count', outcome })
 }
 

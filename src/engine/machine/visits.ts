@@ -1,8 +1,8 @@
 // A visit: what it is to do when its job starts, and what its result means.
-import { compareRevs, isFutureRev } from '../../format/repo/rev.ts'
+import { compareRevs } from '../../format/repo/rev.ts'
 import { backoff } from '../../runtime/backoff.ts'
 import { hasGone } from '../../format/account/status.ts'
-import { type Account, ASK, isHeld, type State, type Tip, type VisitJob } from './account.ts'
+import { type Account, ASK, isHeld, type State, type VisitJob } from './account.ts'
 import { adopt, believesKey, resolve } from './identity.ts'
 import type { Input, Updated } from './messages.ts'
 import {
@@ -10,8 +10,8 @@ import {
   fail,
   follows,
   hostFor,
-  laterRev,
   markChecked,
+  replaceTip,
   reportOn,
   rest,
   markGone,
@@ -64,9 +64,7 @@ export function onVisited(step: Transition, input: Extract<Input, { is: 'visited
   const afterGateway = follows(step) && !isDirect(step) && input.hasCopy ? ASK.repo : 0
   if (refreshed) adopt(step, refreshed, visit.startedAt)
   if (!isHeld(account) && input.hasCopy) account.status = 'active'
-  if (follows(step) && account.tip && compareRevs(input.tip?.rev, account.tip.rev) < 0)
-    claimFormerTip(step, account.tip)
-  account.tip = input.tip
+  replaceTip(step, input.tip)
   account.visitedAt = step.now
 
   if (result.is === 'updated') return onUpdated(step, { ...visit, again: again | afterGateway }, result)
@@ -77,15 +75,6 @@ export function onVisited(step: Transition, input: Extract<Input, { is: 'visited
     return enqueue(step, { ...job, tries: job.tries + Number(!result.isPause) }, { retry: result })
   account.asks |= ASK.repo
   enqueue(step, job)
-}
-
-/** An export that is older than a delivered commit may only be behind, so it is asked for again. */
-function claimFormerTip({ account, now }: Transition, { rev, key }: Tip): void {
-  // The PDS may never reach a rev that a replaced key has signed, or one that is dated in the future.
-  if (key === account.identity.signingKey && !isFutureRev(rev, now))
-    account.signedRev = laterRev(rev, account.signedRev)
-  else account.hintedRev = laterRev(rev, account.hintedRev)
-  account.failures = 0
 }
 
 /** A PDS that has yet to export a new account, or that a directory which is behind still names, also says "gone". */

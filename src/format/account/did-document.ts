@@ -15,7 +15,7 @@ export interface Identity {
   pds?: string
   signingKey?: string
   /** @internal The document and the directory's stream disagree on the key, so it has to be looked up again. */
-  isDisputed?: true
+  contradictsStream?: true
 }
 
 /** How long a DID's document, and so its key, is believed. */

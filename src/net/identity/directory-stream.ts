@@ -143,7 +143,7 @@ export class DirectoryStream {
     return {
       ...identity,
       signingKey: isLatest && isOlder ? latest.signingKey : identity.signingKey,
-      isDisputed: true,
+      contradictsStream: true,
     }
   }
 

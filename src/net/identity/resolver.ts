@@ -182,7 +182,7 @@ export class IdentityResolver {
     const read = document && readDocument(document)
     const identity = read && (this.#stream?.corrected(read, askedAt) ?? read)
     const entry = identity ? JSON.stringify(identity) : answer === 'unknown' ? NOT_FOUND : TOMBSTONE
-    if (identity && !identity.isDisputed && did.startsWith('did:plc:'))
+    if (identity && !identity.contradictsStream && did.startsWith('did:plc:'))
       this.#followed?.set(did, { entry, askedAt })
     else this.#followed?.delete(did)
     await this.#state.set('identity', did, entry, identity ? KEY_LIFETIME : NOT_FOUND_TTL)

@@ -48,8 +48,8 @@ export const GUARDS = {
     1700,
   ],
   'an export below the tip is asked for again': [
-    'machine/visits.ts',
-    'claimFormerTip(step, account.tip)',
+    'machine/step.ts',
+    'noteClaim(step, account.tip)',
     'void 0',
     /not reached/,
     16_000,

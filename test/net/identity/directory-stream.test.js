@@ -150,9 +150,10 @@ test('a document that is behind the stream cannot bring back a key, and one that
   const keyFrom = (signingKey, askedAt = systemClock.now() + 1) =>
     stream.corrected({ did, signingKey }, askedAt).signingKey
   expect([keyFrom(old), keyFrom(third, askedEarlier), keyFrom(third)]).toEqual([current, current, third])
-  const isDisputed = (signingKey) => stream.corrected({ did, signingKey }, systemClock.now() + 1).isDisputed
-  expect([old, third, current].map(isDisputed)).toEqual([true, true, undefined])
+  const contradictsStream = (signingKey) =>
+    stream.corrected({ did, signingKey }, systemClock.now() + 1).contradictsStream
+  expect([old, third, current].map(contradictsStream)).toEqual([true, true, undefined])
   // The stream may have missed a return to the old key.
   stream.close()
-  expect([keyFrom(old), isDisputed(old)]).toEqual([old, true])
+  expect([keyFrom(old), contradictsStream(old)]).toEqual([old, true])
 })

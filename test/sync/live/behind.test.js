@@ -51,7 +51,17 @@ test("a new account's first commit arrives although the export is behind it", as
   await isCurrent()
 })
 
-test('a commit that comes just before its account is named arrives although the export is behind it', async () => {
+/** Has the account's next two downloads find no repo. */
+function hide(account) {
+  const usual = account.host.on.getRepo
+  let left = 2
+  account.host.on.getRepo = (...call) => (left-- > 0 ? refusing(400, 'RepoNotFound') : usual)(...call)
+}
+
+test.each([
+  ['the export is behind it', (account) => lagAt(account, account.versions[0])],
+  ['the PDS has yet to export the account', hide],
+])('a commit that comes just before its account is named arrives although %s', async (_name, delay) => {
   const { accounts, relay, follow, isCurrent, dids } = await prepareLive(2)
   const named = Promise.withResolvers()
   async function* names() {
@@ -60,7 +70,7 @@ test('a commit that comes just before its account is named arrives although the 
   }
   await follow({ accounts: names() }).hasResults(1)
   relay.emit('#commit', await accounts[1].write({ [NEW]: {} }))
-  lagAt(accounts[1], accounts[1].versions[0])
+  delay(accounts[1])
   // Once this one has been delivered, the one before it has been read.
   relay.emit('#commit', await accounts[0].write({ [NEW]: {} }))
   await isCurrent([accounts[0]])
