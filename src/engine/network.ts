@@ -6,6 +6,7 @@ import type { Claim } from '../net/firehose/operations.ts'
 import { Session } from '../net/identity/session.ts'
 import type { Slot } from '../runtime/concurrency/scheduler.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
+import { SignatureBatches } from '../runtime/workers/signatures.ts'
 import type { Fetcher } from './client/fetcher.ts'
 import { judgeLookUp, visit } from './client/visit.ts'
 import type { StreamCommit, CommitProof } from './commit.ts'
@@ -31,6 +32,7 @@ export class HttpNetwork implements Network {
   readonly #keeper: Keeper
   readonly #tasks: Tasks
   readonly #follows: boolean
+  readonly #signatures = new SignatureBatches((checks) => this.#fetcher.read({ kind: 'signatures', checks }))
 
   /** A run that `follows` takes no identity from the cache, since it counts a key's lifetime from the look-up. */
   constructor(fetcher: Fetcher, keeper: Keeper, tasks: Tasks, follows: boolean) {
@@ -88,7 +90,7 @@ export class HttpNetwork implements Network {
     signingKey: string,
   ): Promise<CommitProof | undefined> {
     const { config } = this.#fetcher
-    const proven = await proveCommitEvent(event, claims, { did, signingKey }, config)
+    const proven = await proveCommitEvent(event, claims, { did, signingKey }, config, this.#signatures.holds)
     if (!proven) return undefined
     const { commit, blocks, body } = proven
     const { operations } = claims

@@ -11,6 +11,8 @@ import type { Keeper } from './keeper.ts'
 
 /** With this many events being proven, the socket is paused. */
 const MAX_OPEN = 128
+/** For how many milliseconds after that the stream counts as behind. */
+const BEHIND_FOR = 50
 
 /**
  * An event waits until this long after the last batch began, unless so many have gathered. A batch shares its save and its
@@ -55,6 +57,7 @@ export class Stream {
   readonly #gathered: Gathered[] = []
   #previous: Place | undefined
   #nextBatchAt = 0
+  #behindUntil = 0
   #cancelBatch: Cancel | undefined
 
   constructor(parts: StreamParts) {
@@ -93,6 +96,11 @@ export class Stream {
     return this.#subscription.connected
   }
 
+  /** Whether events are coming faster than they are dealt with. */
+  get isBehind(): boolean {
+    return this.#parts.tasks.clock.now() < this.#behindUntil
+  }
+
   /** Seconds from the last event's own time to its arrival. */
   get lag(): number {
     return this.#subscription.lag
@@ -119,7 +127,9 @@ export class Stream {
 
   /** Pauses or resumes the socket. It has to be called now and then, as nothing says when `isHeldBack` has ended. */
   pace(): void {
-    if (this.#open.length >= MAX_OPEN || this.#parts.isHeldBack()) this.#subscription.pause()
+    const isFull = this.#open.length >= MAX_OPEN
+    if (isFull) this.#behindUntil = this.#parts.tasks.clock.now() + BEHIND_FOR
+    if (isFull || this.#parts.isHeldBack()) this.#subscription.pause()
     else this.#subscription.resume()
   }
 

@@ -307,7 +307,7 @@ export class SyncRun {
         sources,
         replays ? tasks.start(relistAll(keeper, engine, tasks, { width: places, owns })) : Promise.resolve(),
       )
-      await upkeep.run()
+      await upkeep.run(follower.stream)
     } catch (error) {
       this.#stop.abort(error)
     }

@@ -105,7 +105,7 @@ export class Fetcher {
     return { key: signingKeyOf(identity), source: this.identities.sourceOf(did) }
   }
 
-  /** Has the pool read saved files. */
+  /** Has the pool do work that has no input stream, such as reading saved files. */
   read<Work extends FileWork>(
     work: Work,
     signal?: AbortSignal,

@@ -1,5 +1,6 @@
 // The check of a `#commit` event. It needs only the version that is held, and trusts nothing in the event.
 import { systemClock } from '../../runtime/clock.ts'
+import type { SignatureCheck } from '../../runtime/workers/signatures.ts'
 import { signatureFault } from '../../format/account/signature.ts'
 import { allocate } from '../../format/bytes/buffers.ts'
 import { type Digest, DIGEST_SIZE, digestAt } from '../../format/bytes/digest.ts'
@@ -92,11 +93,16 @@ async function readBlocks(
   return { root, blocks, body: copy.subarray(0, length) }
 }
 
+type Verifier = (...check: SignatureCheck) => Promise<boolean>
+
+const holdsAlone: Verifier = async (...check) => (await signatureFault(...check, true)) === undefined
+
 /** Undefined unless the event's blocks hold the commit that it names, signed by the account. */
 async function openSigned(
   event: CommitEvent,
   { did, signingKey }: Pick<Predecessor, 'did' | 'signingKey'>,
   limits: Limits,
+  holds: Verifier,
 ): Promise<Signed | undefined> {
   if (!event.blocks || !hasSoundRev(event)) return undefined
   try {
@@ -104,7 +110,7 @@ async function openSigned(
     const block = blocks.get(root ?? '')
     const commit = block && parseCommit(block)
     if (commit?.did !== did || commit.cid !== event.commit || commit.rev !== event.rev) return undefined
-    if (await signatureFault(signingKey, commit.unsigned, commit.signature, true)) return undefined
+    if (!(await holds(signingKey, commit.unsigned, commit.signature))) return undefined
     return { commit: commit as Signed['commit'], blocks, body }
   } catch {
     return undefined
@@ -117,7 +123,7 @@ export async function checkCommitEvent(event: CommitEvent, head: Predecessor): P
   if (!hasSoundRev(event)) return { is: 'invalid' }
   if (isOld(event, head)) return { is: 'old' }
   if (!event.blocks || since !== head.rev || compareRevs(rev, since) <= 0) return { is: 'gap' }
-  const signed = await openSigned(event, head, DEFAULT_LIMITS)
+  const signed = await openSigned(event, head, DEFAULT_LIMITS, holdsAlone)
   if (!signed) return { is: 'invalid' }
   return { is: 'next', commit: signed.commit.cid, rev: signed.commit.rev, blocks: signed.body }
 }
@@ -128,8 +134,9 @@ export async function proveCommitEvent(
   { operations, areComplete }: Claims,
   author: Pick<Predecessor, 'did' | 'signingKey'>,
   limits: Limits,
+  holds: Verifier,
 ): Promise<Proof | undefined> {
-  const signed = areComplete ? await openSigned(event, author, limits) : undefined
+  const signed = areComplete ? await openSigned(event, author, limits, holds) : undefined
   try {
     return signed && { ...signed, before: undoOperations(signed.commit.root, signed.blocks, operations) }
   } catch {

@@ -15,6 +15,7 @@ import { discarded } from '../memory/tuning.ts'
 import { listChanges } from './changes.ts'
 import { JobPort } from './job-port.ts'
 import { listLinks } from './links.ts'
+import { checkSignatures } from './signatures.ts'
 import type { Author, Failure, FileTask, FromWorker, Task, ToWorker } from './task.ts'
 import { transcode } from './transcode.ts'
 import type { Wire } from './wire.ts'
@@ -68,20 +69,25 @@ async function convert(task: Task, channel: Channel, workspace: Workspace): Prom
   post({ type: 'done', ...packed, whole, result }, whole && [whole.buffer as ArrayBuffer])
 }
 
-async function read({ work }: FileTask, { pace, send, post }: Channel, workspace: Workspace): Promise<void> {
-  const result = await (work.kind === 'examine'
-    ? examine(work, workspace, pace)
-    : work.kind === 'links'
-      ? listLinks(work, workspace, pace, send)
-      : listChanges(work, workspace, pace, send))
-  post({ type: 'done', result })
+function resultOf({ work }: FileTask, { pace, send }: Channel, workspace: Workspace): Promise<unknown> {
+  switch (work.kind) {
+    case 'examine':
+      return examine(work, workspace, pace)
+    case 'changes':
+      return listChanges(work, workspace, pace, send)
+    case 'links':
+      return listLinks(work, workspace, pace, send)
+    case 'signatures':
+      return checkSignatures(work.checks)
+  }
 }
 
 /** Its last message is `done` or `failed`. */
 export async function perform(task: Task | FileTask, channel: Channel, scratch: Scratch): Promise<void> {
   const workspace = new Workspace(scratch, task.limits)
   try {
-    await ('output' in task ? convert(task, channel, workspace) : read(task, channel, workspace))
+    if ('output' in task) await convert(task, channel, workspace)
+    else channel.post({ type: 'done', result: await resultOf(task, channel, workspace) })
   } catch (error) {
     channel.post(describeFailure(error))
   }

@@ -41,6 +41,7 @@ function sizeOfFile(path: string | undefined): number {
 
 function mayBeSmall(task: Task | FileTask, { files }: SmallSizes): boolean {
   const { work } = task
+  if (work.kind === 'signatures') return false
   if ('output' in task && (task.from || task.output.zstdLevel > MAX_ZSTD_LEVEL)) return false
   if ('base' in work) return sizeOfFile(work.base?.path) <= files
   const path = 'path' in work && typeof work.path === 'string' ? work.path : undefined

@@ -6,6 +6,7 @@ import type { FormatErrorCode } from '../../format/errors.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
 import type { Limits } from '../../format/repo/limits.ts'
 import type { CollectionSize } from '../../format/repo/tally.ts'
+import type { SignatureCheck } from './signatures.ts'
 
 /** What can be made from a snapshot. */
 export type View =
@@ -62,19 +63,21 @@ export interface Saved extends Contents {
   created?: Uint8Array
 }
 
-/** Work on saved files. Change lines come in batches that each end in a newline. */
+/** Work that has no input stream, mostly on saved files. Change lines come in batches that each end in a newline. */
 export type FileWork =
   | ({ kind: 'examine' } & Part)
   /** The changes from the file `old`, or from nothing. `restate` adds the records that have not changed. */
   | ({ kind: 'changes'; old?: string; list: 'all' | 'restate' | 'deletes' | 'none' } & Part)
   /** A whole repo's `RecordLinks`, as a JSON array for each batch. With `old`, those of the records that differ, and none for a delete. */
   | { kind: 'links'; path: string; old?: string }
+  | { kind: 'signatures'; checks: SignatureCheck[] }
 
 export interface FileResults {
   examine: Examined
   /** How many of the old records the new file lacks or has changed. */
   changes: { lost: number }
   links: { lost: number }
+  signatures: boolean[]
 }
 
 export interface FileTask<Work extends FileWork = FileWork> {

@@ -24,7 +24,13 @@ const LAZY_COMMIT = 500
  */
 const COMMIT_SPACING = { idle: 0.25, busy: 10 }
 /** A log or journal is cut back only to this size, since overwriting is quicker to sync than appending. */
-const KEPT_LOG = 8 << 20
+const KEPT_LOG = { wal: 48 << 20, rollback: 8 << 20 }
+/**
+ * A checkpoint copies the log's pages into the database, and blocks the thread while it syncs both. One is made after so
+ * many writes, but no sooner than so many milliseconds after the last, so that in a busy run many writes to a page share
+ * one copy. SQLite makes one itself if the log reaches so many pages.
+ */
+const CHECKPOINT = { writes: 1000, spacing: 700, pages: 10_000 }
 
 export interface DatabaseOptions {
   warn?: (message: string) => void
@@ -57,6 +63,7 @@ export class Database {
   #synced: Promise<void> = Promise.resolve()
   #cancelCommit: Cancel | undefined
   #nextCommit = { at: 0, idle: 0 }
+  #sinceCheckpoint = { at: 0, writes: 0 }
   #failure: Error | undefined
 
   /** Throws a `DatabaseError` that says whether the file is damaged. With no path it is private, and temporary. */
@@ -92,7 +99,7 @@ export class Database {
     const format = this.#requireSound('main')
     if (!isLocal)
       sqlite.exec('PRAGMA journal_mode = PERSIST; PRAGMA locking_mode = NORMAL; PRAGMA user_version')
-    sqlite.exec(`PRAGMA secure_delete = ON; PRAGMA journal_size_limit = ${KEPT_LOG}`)
+    sqlite.exec(`PRAGMA secure_delete = ON; PRAGMA journal_size_limit = ${KEPT_LOG.rollback}`)
     if (format === 0) sqlite.exec('PRAGMA auto_vacuum = INCREMENTAL')
     else if (format < FORMAT) this.#vacuum()
     // Spilling pages before the commit would have to wait for readers.
@@ -116,6 +123,9 @@ export class Database {
     if (this.#mode !== 'wal') return
     // SQLite now syncs only at a checkpoint, and `#syncLog` does the rest.
     this.#sqlite.exec('PRAGMA synchronous = NORMAL; PRAGMA cache_spill = ON')
+    this.#sqlite.exec(
+      `PRAGMA wal_autocheckpoint = ${CHECKPOINT.pages}; PRAGMA journal_size_limit = ${KEPT_LOG.wal}`,
+    )
     // A killed run's last commits may not have reached the disk.
     if (existsSync(`${this.#path}-wal`)) this.#syncLog()
   }
@@ -186,6 +196,7 @@ export class Database {
   write(sql: string, values: Values = {}): number {
     return this.#guarded(() => {
       if (!this.#transaction) this.#begin()
+      this.#sinceCheckpoint.writes++
       return this.#statement(sql).run(values)
     })
   }
@@ -278,6 +289,18 @@ export class Database {
     this.#transaction = undefined
     if (this.#mode === 'wal') this.#syncLog()
     transaction.resolve(this.#synced)
+    if (this.#mode === 'wal') this.#checkpointIfDue(start)
+  }
+
+  #checkpointIfDue(now: number): void {
+    const { at, writes } = this.#sinceCheckpoint
+    if (writes < CHECKPOINT.writes || now - at < CHECKPOINT.spacing) return
+    this.#sinceCheckpoint = { at: now, writes: 0 }
+    try {
+      this.#sqlite.exec('PRAGMA wal_checkpoint(PASSIVE)')
+    } catch {
+      // The log still has every commit, and a fault that lasts will fail one of those.
+    }
   }
 
   #syncLog(): void {

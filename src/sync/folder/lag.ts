@@ -8,8 +8,13 @@ const SHARE = { due: 0.5, overdue: 0.8 }
 /** However short the lag is to be, the stream waits only for files that are this many milliseconds past it. */
 const GRACE = 2000
 
-/** In bytes. Past the first size files catch up however busy the run is, and past the second the stream waits for them. */
+/** In bytes. Past the first size files catch up in whatever time the stream leaves, and past the second the stream waits for them. */
 export const JOURNAL_BOUNDS = { hurry: 256 << 20, full: 512 << 20 }
+
+/** The bytes in an account's files. A file's stamp begins with its size. */
+export function sizeOf(rows: readonly FileRow[]): number {
+  return rows.reduce((sum, { stamp }) => sum + parseInt(stamp ?? '0'), 0)
+}
 
 /** A journal stores when each account's files are due. The two later times follow from that. */
 export class FileLag {
@@ -27,7 +32,6 @@ export class FileLag {
 
   /** When files with these rows are due to catch up with a commit that comes at this time. */
   dueAt(rows: FileRow[], now: number): number {
-    const size = rows.reduce((sum, { stamp }) => sum + parseInt(stamp ?? '0'), 0)
-    return Math.round(now + Math.min(DELAY.least + size * DELAY.perByte, this.#longestDelay))
+    return Math.round(now + Math.min(DELAY.least + sizeOf(rows) * DELAY.perByte, this.#longestDelay))
   }
 }

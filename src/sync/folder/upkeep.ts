@@ -1,13 +1,16 @@
 // Decides when a followed folder's files catch up with the journal. The later that is, the more commits share a rewrite.
 import type { Engine } from '../../engine/engine.ts'
+import type { Stream } from '../../engine/stream.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
 import type { FolderKeeper } from './keeper.ts'
-import { JOURNAL_BOUNDS } from './lag.ts'
+import { JOURNAL_BOUNDS, sizeOf } from './lag.ts'
 import type { KeeperParts } from './parts.ts'
 
 const POLL = 50
-/** Files that are written side by side share the syncs of their folder. */
-const WIDTH = 16
+/** Files that are written side by side share the syncs of their folder, and their waits for the database. */
+const WIDTH = 64
+/** A file over this size needs a worker's memory, and takes so many of those places. */
+const LARGE = { size: 32 << 10, places: 4 }
 /** A run has nothing else to do while it has had fewer than so many commits and visits in this many milliseconds. */
 const QUIET = { work: 25, time: 250 }
 
@@ -16,7 +19,7 @@ export class Upkeep {
   readonly #keeper: FolderKeeper
   readonly #engine: Engine
   readonly #tasks: Tasks
-  /** How many accounts' files are being written. */
+  /** How many places are taken by files that are being written. */
   #running = 0
   #window = { start: -Infinity, work: 0 }
   #wasQuiet = true
@@ -35,25 +38,28 @@ export class Upkeep {
   }
 
   /** Goes on until the run is stopped. */
-  async run(): Promise<never> {
+  async run(stream: Pick<Stream, 'isBehind'>): Promise<never> {
     const tasks = this.#tasks
     for (;;) {
       const pollAt = tasks.clock.now() + POLL
-      if (this.#startNext()) await tasks.until(() => this.#running <= WIDTH / 2 || tasks.clock.now() > pollAt)
+      if (this.#startNext(stream.isBehind))
+        await tasks.until(() => this.#running <= WIDTH / 2 || tasks.clock.now() > pollAt)
       else await tasks.sleep(POLL)
     }
   }
 
   /** Fills the free places with the accounts that have waited longest. Returns whether more are waiting. */
-  #startNext(): boolean {
+  #startNext(isStreamBehind: boolean): boolean {
     const { folder, lag } = this.#parts
     const now = this.#tasks.clock.now()
-    const isPressed = folder.journal.bytes >= JOURNAL_BOUNDS.hurry
+    // While the journal has room, the stream comes first.
+    const isPressed = folder.journal.bytes >= (isStreamBehind ? JOURNAL_BOUNDS.full : JOURNAL_BOUNDS.hurry)
     const isWelcome = this.#isQuiet(now) || folder.isErasurePutOff
     const until = isPressed ? Infinity : isWelcome ? now : now - lag.overdueAfter
     // Whoever holds an account's lock may be waiting for its host or for the consumer, so that account is passed over.
     const waiting = folder.journal.due(until, WIDTH + 1, (did) => this.#keeper.isLocked(did))
-    for (const { did } of waiting.splice(0, WIDTH - this.#running)) void this.#tasks.start(this.#catchUp(did))
+    while (waiting.length > 0 && this.#running < WIDTH)
+      void this.#tasks.start(this.#catchUp(waiting.splice(0, 1)[0].did))
     this.#isLate = waiting.length > 0 && waiting[0].dueAt < now - lag.lateAfter
     return waiting.length > 0
   }
@@ -68,8 +74,9 @@ export class Upkeep {
   }
 
   async #catchUp(did: string): Promise<void> {
-    this.#running++
+    const places = sizeOf(this.#parts.folder.ledger.files(did)) > LARGE.size ? LARGE.places : 1
+    this.#running += places
     if (!(await this.#keeper.catchUp(did))) this.#engine.reload(did)
-    this.#running--
+    this.#running -= places
   }
 }

@@ -1,4 +1,4 @@
-import { cpSync, readdirSync, readlinkSync, rmSync } from 'node:fs'
+import { cpSync, readdirSync, readlinkSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import { expect, onTestFinished, test } from 'vitest'
@@ -166,3 +166,23 @@ describeUnless(code !== 0 && 'no mount namespace can be made', 'a read-only copy
     expect(JSON.parse(text).accounts.map(({ did }) => did)).toEqual([didOf(1)])
   })
 })
+
+test.runIf(process.platform === 'linux')(
+  'a busy run copies its log into the database at intervals, and not at every commit',
+  async () => {
+    const [dir, clock] = [await scratchFolder(), new VirtualClock()]
+    const { folder } = open(dir, { clock })
+    let accounts = 0
+    const sizeAfterWriting = async (wait) => {
+      await clock.run(wait)
+      for (let count = 0; count < 1500; count++) folder.ledger.putAccount(foundAccount(didOf(accounts++)))
+      let isSaved = false
+      void folder.database.saved().then(() => (isSaved = true))
+      await until(async () => (await clock.run(1), isSaved))
+      return statSync(work(dir, 'state.db')).size
+    }
+    const first = await sizeAfterWriting(1000)
+    expect(await sizeAfterWriting(0)).toBe(first)
+    expect(await sizeAfterWriting(1000)).toBeGreaterThan(first)
+  },
+)
