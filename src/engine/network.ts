@@ -32,7 +32,9 @@ export class HttpNetwork implements Network {
   readonly #keeper: Keeper
   readonly #tasks: Tasks
   readonly #follows: boolean
-  readonly #signatures = new SignatureBatches((checks) => this.#fetcher.read({ kind: 'signatures', checks }))
+  readonly #signatures = new SignatureBatches((checks, signal) =>
+    this.#fetcher.read({ kind: 'signatures', checks }, signal),
+  )
 
   /** A run that `follows` takes no identity from the cache, since it counts a key's lifetime from the look-up. */
   constructor(fetcher: Fetcher, keeper: Keeper, tasks: Tasks, follows: boolean) {

@@ -113,6 +113,7 @@ describe('a commit', () => {
     ['needs one after an identity event, whatever that stream says', CURRENT, [hint('identity'), commit(2)], 'due in 0, lookUp', { directoryHeardSince: START - 1 }],
     ["has its key looked up again if the directory's stream disputes it", CURRENT, [5 * MINUTE, commit(2), found({ contradictsStream: true }), times(9, DUE, found({ contradictsStream: true }))], 'due in 25000'],
     ['believes such a key for five minutes at most, even if the next look-up is far off', CURRENT, [hint('repo'), DUE, found({ contradictsStream: true }), STARTED, visited(failure(), tipAt(1)), 5 * MINUTE, commit(2)], 'due in -298000, lookUp', { directoryHeardSince: START - 1 }],
+    ['or if that look-up fails', CURRENT, [hint('repo'), DUE, found({ contradictsStream: true }), STARTED, updated(1), DUE, resolved(failure()), 5 * MINUTE, commit(2)], 'due in -298000, lookUp', { directoryHeardSince: START - 1 }],
     ['has it looked up no more once they agree', CURRENT, [5 * MINUTE, commit(2), found({ contradictsStream: true }), DUE, found({ contradictsStream: true }), DUE, found()], 'current'],
     ['goes on once the key is confirmed', CURRENT, [5 * MINUTE, commit(2), found()], 'current, append, proven'],
     ['is verified again under a new key', CURRENT, [5 * MINUTE, commit(2), found({ signingKey: 'new' })], 'due in 0, verify'],

@@ -1,11 +1,14 @@
 import { tmpdir } from 'node:os'
+import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
+import { unlessAborted } from '../../src/format/bytes/input.ts'
 import { DEFAULT_LIMITS } from '../../src/format/repo/limits.ts'
 import { Pool } from '../../src/runtime/workers/pool.ts'
-import { SignatureBatches } from '../../src/runtime/workers/signatures.ts'
+import { checkSignatures, SignatureBatches } from '../../src/runtime/workers/signatures.ts'
 import { seeded } from '../support/random.js'
 import { keypairOf } from '../support/repo.js'
 import { scoped } from '../support/suite.js'
+import { VirtualClock } from '../support/virtual-clock.js'
 
 const random = seeded(7)
 const cases = []
@@ -23,7 +26,7 @@ async function expectVerdicts(batches, size) {
 }
 
 test('a steady flood of signatures goes to a thread, a trickle or one burst does not, and each gets its own verdict', async () => {
-  const pool = new Pool(1, { spillDirectory: tmpdir(), pages: 1 << 20, forCommand: true })
+  const pool = new Pool(4, { spillDirectory: tmpdir(), pages: 1 << 20, forCommand: true })
   await scoped({ stop: () => pool.close() })
   let checkedInThread = 0
   const batches = new SignatureBatches(async (checks) => {
@@ -34,13 +37,41 @@ test('a steady flood of signatures goes to a thread, a trickle or one burst does
   for (const size of [...Array(20).fill(5), 100, 100, 5]) await expectVerdicts(batches, size)
   expect(pool.threads).toEqual([])
   for (let round = 0; round < 12; round++) await expectVerdicts(batches, 100)
-  expect(pool.threads).toHaveLength(1)
+  expect(pool.threads.length).toBeGreaterThan(0)
   expect(checkedInThread).toBeGreaterThanOrEqual(500)
 })
 
-test('a thread that fails changes no verdict', async () => {
-  let failures = 0
-  const batches = new SignatureBatches(() => Promise.reject(new Error(`crash ${++failures}`)))
+/** Batches whose next large one goes to this stand-in for a thread. */
+async function flooded(inThread, clock) {
+  let isFlooded = false
+  const batches = new SignatureBatches(
+    (checks, signal) => (isFlooded ? inThread(checks, signal) : checkSignatures(checks)),
+    clock,
+  )
   for (let round = 0; round < 12; round++) await expectVerdicts(batches, 100)
-  expect(failures).toBeGreaterThan(0)
+  isFlooded = true
+  return batches
+}
+
+test('a thread that fails changes no verdict, and is not tried again at once', async () => {
+  let failures = 0
+  const batches = await flooded(() => Promise.reject(new Error(`crash ${++failures}`)))
+  for (let round = 0; round < 3; round++) await expectVerdicts(batches, 100)
+  expect(failures).toBe(1)
+})
+
+test('a thread has one batch at a time, and one that never answers is given up', async () => {
+  const [clock, sizes] = [new VirtualClock(), []]
+  const batches = await flooded((checks, signal) => {
+    sizes.push(checks.length)
+    return unlessAborted(new Promise(() => {}), signal)
+  }, clock)
+  const checked = []
+  while (checked.length < 3) {
+    checked.push(expectVerdicts(batches, 50))
+    await setTimeout(5)
+  }
+  expect(sizes).toEqual([50])
+  await clock.run(2000)
+  await Promise.all(checked)
 })

@@ -71,7 +71,7 @@ export interface Account {
   keyAt: number
   /** When that event came. A look-up that began earlier does not count. */
   keyVoidedAt: number
-  /** How many more look-ups that event is to get, since a replica of the directory may be behind. */
+  /** How many more look-ups are planned, after that event or a key that contradicts the directory's stream. A replica may be behind. */
   rechecks: number
 
   /** Undefined unless the copy is sound and signed, and the consumer has had all its changes. */

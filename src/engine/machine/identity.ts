@@ -21,8 +21,10 @@ import {
 
 /** A change of key need not come as an event, so a look-up is believed for only so long, unless the directory would have told. */
 export function believesKey({ account, now, directoryHeardSince }: Transition): boolean {
-  const { did, keyAt, rechecks } = account
-  const isWatched = keyAt > directoryHeardSince && rechecks === 0 && did.startsWith('did:plc:')
+  const { did, state, keyAt, rechecks } = account
+  // The look-up that is to come may be for a key that the directory's stream has contradicted.
+  const awaitsLookUp = rechecks > 0 || state.is === 'due' || state.is === 'resolving'
+  const isWatched = keyAt > directoryHeardSince && !awaitsLookUp && did.startsWith('did:plc:')
   return isWithin(keyAt, isWatched ? Infinity : KEY_LIFETIME, now)
 }
 

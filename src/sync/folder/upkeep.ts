@@ -2,6 +2,7 @@
 import type { Engine } from '../../engine/engine.ts'
 import type { Stream } from '../../engine/stream.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
+import { SMALL } from '../../runtime/workers/small-job.ts'
 import type { FolderKeeper } from './keeper.ts'
 import { JOURNAL_BOUNDS, sizeOf } from './lag.ts'
 import type { KeeperParts } from './parts.ts'
@@ -9,8 +10,8 @@ import type { KeeperParts } from './parts.ts'
 const POLL = 50
 /** Files that are written side by side share the syncs of their folder, and their waits for the database. */
 const WIDTH = 64
-/** A file over this size needs a worker's memory, and takes so many of those places. */
-const LARGE = { size: 32 << 10, places: 4 }
+/** A file takes this many of those places, to spare memory. One that needs no worker takes one while the journal is pressed. */
+const USUAL_PLACES = 4
 /** A run has nothing else to do while it has had fewer than so many commits and visits in this many milliseconds. */
 const QUIET = { work: 25, time: 250 }
 
@@ -59,7 +60,7 @@ export class Upkeep {
     // Whoever holds an account's lock may be waiting for its host or for the consumer, so that account is passed over.
     const waiting = folder.journal.due(until, WIDTH + 1, (did) => this.#keeper.isLocked(did))
     while (waiting.length > 0 && this.#running < WIDTH)
-      void this.#tasks.start(this.#catchUp(waiting.splice(0, 1)[0].did))
+      void this.#tasks.start(this.#catchUp(waiting.splice(0, 1)[0].did, isPressed))
     this.#isLate = waiting.length > 0 && waiting[0].dueAt < now - lag.lateAfter
     return waiting.length > 0
   }
@@ -73,8 +74,9 @@ export class Upkeep {
     return this.#wasQuiet && isQuietSoFar
   }
 
-  async #catchUp(did: string): Promise<void> {
-    const places = sizeOf(this.#parts.folder.ledger.files(did)) > LARGE.size ? LARGE.places : 1
+  async #catchUp(did: string, isPressed: boolean): Promise<void> {
+    const isSmall = sizeOf(this.#parts.folder.ledger.files(did)) <= SMALL.command.files
+    const places = isPressed && isSmall ? 1 : USUAL_PLACES
     this.#running += places
     if (!(await this.#keeper.catchUp(did))) this.#engine.reload(did)
     this.#running -= places

@@ -29,9 +29,13 @@ test("threads that ask for their first collection at once do not fail over V8's 
 
 /** Makes objects that live for a while, which is what makes V8 enlarge a heap, and prints the largest sizes in MiB. */
 const churn = `
-  import { getHeapSpaceStatistics } from 'node:v8'
+  import { syncBuiltinESMExports } from 'node:module'
+  import v8, { getHeapSpaceStatistics } from 'node:v8'
   import { planMemory } from ${JSON.stringify(new URL('../../../src/runtime/memory/plan.ts', import.meta.url))}
   import { limitHeaps } from ${JSON.stringify(new URL('../../../src/runtime/memory/tuning.ts', import.meta.url))}
+  const [flags, setFlags] = [[...process.execArgv], v8.setFlagsFromString]
+  v8.setFlagsFromString = (flag) => (flags.push(flag), setFlags(flag))
+  syncBuiltinESMExports()
   if (process.env.NO_RESTART) process.execve = undefined
   if (!process.env.UNLIMITED) limitHeaps(planMemory({ maxMemory: 2 ** (process.env.ROOMY ? 29 : 28), workers: 1, zstdLevel: 6 }))
   const most = { new_space: 0 }
@@ -43,7 +47,7 @@ const churn = `
     for (const { space_name: name, space_size: size } of getHeapSpaceStatistics())
       if (name in most) most[name] = Math.max(most[name], size / 2 ** 20)
   }
-  console.log(JSON.stringify({ ...most, flags: process.execArgv }))`
+  console.log(JSON.stringify({ ...most, flags }))`
 
 async function heapsWith(flags, env) {
   const { text } = await run(process.execPath, [...flags, '--input-type=module', '-e', churn], { env })
@@ -75,13 +79,16 @@ test('the old generation grows less than V8 would let it, with a restart or with
 })
 
 test.each([
-  ['the least budget', [], {}, []],
-  ['twice that', [], { ROOMY: '1' }, ['80']],
+  ['the least budget', [], {}, ['32']],
+  ['twice that', [], { ROOMY: '1' }, ['80', '32']],
   ["the operator's own", ['--initial-old-space-size=800'], { ROOMY: '1' }, ['800']],
-])("the main thread's floor for full collections, with %s", async (_name, given, env, floors) => {
-  const { flags } = await heapsWith(given, env)
-  expect(flags.flatMap((flag) => /^--initial-old-space-size=(.*)/.exec(flag)?.[1] ?? [])).toEqual(floors)
-})
+])(
+  "the floors for full collections, the main thread's and then the workers', with %s",
+  async (_name, given, env, floors) => {
+    const { flags } = await heapsWith(given, env)
+    expect(flags.flatMap((flag) => /^--initial-old-space-size=(.*)/.exec(flag)?.[1] ?? [])).toEqual(floors)
+  },
+)
 
 test('the follower and Redis have shares of their own, which the workers give up', () => {
   const settings = { maxMemory: 256 * MIB, workers: 1, zstdLevel: 6 }

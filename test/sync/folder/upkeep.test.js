@@ -10,7 +10,13 @@ import { VirtualClock } from '../../support/virtual-clock.js'
 const MINUTE = 60_000
 
 /** `lags` has, for each file that is written, how long its oldest commit had waited. */
-function startUpkeep({ maxLag = 10 * MINUTE, writeTime = 5, fileSize = 1000, locked = [] } = {}) {
+function startUpkeep({
+  maxLag = 10 * MINUTE,
+  writeTime = 5,
+  fileSize = 1000,
+  locked = [],
+  isBehind = false,
+} = {}) {
   const [clock, stop, database] = [new VirtualClock(() => 0.5), new AbortController(), new Database('')]
   const [journal, lag, tasks] = [
     new Journal(database),
@@ -31,8 +37,9 @@ function startUpkeep({ maxLag = 10 * MINUTE, writeTime = 5, fileSize = 1000, loc
       return busy.delete(did)
     },
   }
-  const upkeep = new Upkeep({ folder: { journal }, lag }, keeper, {}, tasks)
-  void tasks.start(upkeep.run())
+  const ledger = { files: () => [{ stamp: String(fileSize) }] }
+  const upkeep = new Upkeep({ folder: { journal, ledger }, lag }, keeper, {}, tasks)
+  void tasks.start(upkeep.run({ isBehind }))
   onTestFinished(() => (stop.abort(), database.close()))
   const commit = (did) => {
     keeper.workDone++
@@ -48,7 +55,7 @@ function startUpkeep({ maxLag = 10 * MINUTE, writeTime = 5, fileSize = 1000, loc
     for (let sent = 0; sent < (rate * time) / 1000; await clock.run(100))
       for (let count = 0; count < rate / 10; count++) commit(`did:plc:${sent++ % 100}`)
   }
-  return { clock, journal, upkeep, lags, commit, stream }
+  return { busy, clock, journal, upkeep, lags, commit, stream }
 }
 
 test.each([
@@ -58,6 +65,7 @@ test.each([
 ])('in a run with little to do, a file of %d bytes catches up after %d ms', async (fileSize, delay) => {
   const { stream, lags } = startUpkeep({ fileSize })
   await stream(10, 40_000)
+  expect(lags.length).toBeGreaterThan(0)
   expect(Math.min(...lags)).toBeGreaterThanOrEqual(delay)
   expect(Math.max(...lags)).toBeLessThan(delay + 100)
 })
@@ -92,15 +100,39 @@ test('the stream waits for files that cannot keep to the lag', async () => {
   expect(upkeep.isSwamped).toBe(false)
 })
 
-test('a journal that reaches its first bound stays at it', async () => {
-  const { hurry } = JOURNAL_BOUNDS
-  JOURNAL_BOUNDS.hurry = 500_000
-  onTestFinished(() => void (JOURNAL_BOUNDS.hurry = hurry))
-  const { stream, journal } = startUpkeep()
-  for (let round = 0; round < 5; round++) {
-    await stream(200, 5000)
-    expect(journal.bytes).toBeLessThan(530_000)
-  }
+function setBounds(bounds) {
+  const usual = { ...JOURNAL_BOUNDS }
+  Object.assign(JOURNAL_BOUNDS, bounds)
+  onTestFinished(() => void Object.assign(JOURNAL_BOUNDS, usual))
+}
+
+test.each([
+  ['its first bound', false, 500_000],
+  ['its second while the stream is behind', true, 900_000],
+])('a journal stays at %s', async (_name, isBehind, bound) => {
+  setBounds({ hurry: 500_000, full: 900_000 })
+  const { stream, journal } = startUpkeep({ isBehind })
+  const sizes = []
+  while (sizes.length < 250) sizes.push((await stream(200, 100), journal.bytes))
+  expect(Math.abs(Math.max(...sizes) - bound)).toBeLessThan(30_000)
+})
+
+test('a stream that is behind does not keep files from their lag', async () => {
+  const { stream, lags } = startUpkeep({ maxLag: 5000, isBehind: true })
+  await stream(200, 15_000)
+  expect([lags.length >= 200, Math.max(...lags) < 5000]).toEqual([true, true])
+})
+
+test.each([
+  [64, 'small files if the journal is past its first bound', 1000, 1000],
+  [16, 'large ones', 1e6, 1000],
+  [16, 'small ones otherwise', 1000, 1e9],
+])('%d are written at a time of %s', async (width, _name, fileSize, hurry) => {
+  setBounds({ hurry })
+  const { commit, clock, busy } = startUpkeep({ fileSize, writeTime: MINUTE })
+  for (let n = 0; n < 100; n++) commit(`did:plc:${n}`)
+  await clock.run(5000)
+  expect(busy.size).toBe(width)
 })
 
 test('accounts whose locks are held keep no other from catching up', async () => {
