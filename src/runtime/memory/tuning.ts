@@ -18,7 +18,14 @@ const OLD_FLOOR = '--initial-old-space-size'
 /** MiB of a worker's old generation and new buffers together, below which V8 starts no full collection. */
 const WORKER_OLD_FLOOR = 32
 /** The same for a server's main thread, if its budget has room. It halves the full collections that small repos cause. */
-const MAIN_OLD_FLOOR = { flag: `${OLD_FLOOR}=80`, leastBudget: 2 * LEAST_MEMORY }
+const MAIN_OLD_FLOOR = `${OLD_FLOOR}=80`
+/** From this budget on, some memory is spent for speed. */
+const ROOMY_BUDGET = 2 * LEAST_MEMORY
+/**
+ * For a smaller one. Left alone, glibc comes to keep large buffers in its heap, where a freed one leaves a resident hole.
+ * With these it gives them back, at the cost of page faults.
+ */
+const THRIFTY_MALLOC = { MALLOC_MMAP_THRESHOLD_: String(512 << 10), MALLOC_TRIM_THRESHOLD_: String(2 << 20) }
 
 let isCollecting = false
 let collect = globalThis.gc
@@ -49,12 +56,14 @@ function restartWithLimits({ budget, workers, youngGeneration }: MemoryPlan): vo
   const hasArenas = env.MALLOC_ARENA_MAX || env.GLIBC_TUNABLES?.includes('arena_max')
   if (process.platform !== 'linux' || process.send || (hasArenas && isGiven(SEMI_SPACE))) return
   const flags = isGiven(SEMI_SPACE) ? [] : [`${SEMI_SPACE}=${youngGeneration / 2 / 2 ** 20}`]
-  if (budget >= MAIN_OLD_FLOOR.leastBudget && !isGiven(OLD_FLOOR)) flags.push(MAIN_OLD_FLOOR.flag)
-  process.execve?.(
-    execPath,
-    [execPath, ...flags, ...execArgv, ...argv.slice(1)],
-    hasArenas ? env : { ...env, MALLOC_ARENA_MAX: String(Math.ceil(workers / 2)) },
-  )
+  const isRoomy = budget >= ROOMY_BUDGET
+  if (isRoomy && !isGiven(OLD_FLOOR)) flags.push(MAIN_OLD_FLOOR)
+  const arenas = hasArenas ? {} : { MALLOC_ARENA_MAX: String(Math.ceil(workers / 2)) }
+  process.execve?.(execPath, [execPath, ...flags, ...execArgv, ...argv.slice(1)], {
+    ...(!isRoomy && THRIFTY_MALLOC),
+    ...env,
+    ...arenas,
+  })
 }
 
 /**
@@ -63,7 +72,7 @@ function restartWithLimits({ budget, workers, youngGeneration }: MemoryPlan): vo
  * with all the code that was compiled for them.
  */
 function spareWorkers(): void {
-  if (!isGiven(OLD_FLOOR) || process.execArgv.includes(MAIN_OLD_FLOOR.flag))
+  if (!isGiven(OLD_FLOOR) || process.execArgv.includes(MAIN_OLD_FLOOR))
     setFlagsFromString(`${OLD_FLOOR}=${WORKER_OLD_FLOOR}`)
   if (!isGiven('memory-reducer')) setFlagsFromString('--no-memory-reducer')
 }

@@ -47,7 +47,7 @@ const churn = `
     for (const { space_name: name, space_size: size } of getHeapSpaceStatistics())
       if (name in most) most[name] = Math.max(most[name], size / 2 ** 20)
   }
-  console.log(JSON.stringify({ ...most, flags }))`
+  console.log(JSON.stringify({ ...most, flags, mapsFrom: process.env.MALLOC_MMAP_THRESHOLD_ }))`
 
 async function heapsWith(flags, env) {
   const { text } = await run(process.execPath, [...flags, '--input-type=module', '-e', churn], { env })
@@ -89,6 +89,14 @@ test.each([
     expect(flags.flatMap((flag) => /^--initial-old-space-size=(.*)/.exec(flag)?.[1] ?? [])).toEqual(floors)
   },
 )
+
+test.each([
+  ['the least budget', {}, '524288'],
+  ['twice that', { ROOMY: '1' }, undefined],
+  ["the operator's own", { MALLOC_MMAP_THRESHOLD_: '65536' }, '65536'],
+])('the size from which glibc gives buffers back, with %s', async (_name, env, size) => {
+  expect((await heapsWith([], env)).mapsFrom).toBe(size)
+})
 
 test('the follower and Redis have shares of their own, which the workers give up', () => {
   const settings = { maxMemory: 256 * MIB, workers: 1, zstdLevel: 6 }
