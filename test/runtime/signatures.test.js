@@ -56,7 +56,7 @@ async function flooded(inThread, clock) {
 test('a thread that fails changes no verdict, and is not tried again at once', async () => {
   let failures = 0
   const batches = await flooded(() => Promise.reject(new Error(`crash ${++failures}`)))
-  for (let round = 0; round < 3; round++) await expectVerdicts(batches, 100)
+  for (let round = 0; round < 12; round++) await expectVerdicts(batches, 100)
   expect(failures).toBe(1)
 })
 

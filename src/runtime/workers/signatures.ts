@@ -12,6 +12,8 @@ export type SignatureCheck = [didKey: string, message: Uint8Array, signature: Ui
 const WORTH_A_THREAD = { size: 16, weight: 0.02 }
 /** A thread that cannot start never says so. After this many milliseconds its batch is checked here. */
 const PATIENCE = 2000
+/** After a failure, no thread is tried for this long. */
+const AFTER_FAILURE = 60_000
 
 type InThread = (checks: SignatureCheck[], signal: AbortSignal) => Promise<boolean[]>
 
@@ -32,6 +34,7 @@ export class SignatureBatches {
   #batch: Batch | undefined
   #lastInThread: Promise<unknown> = Promise.resolve()
   #averageSize = 0
+  #retryAt = 0
 
   constructor(inThread: InThread, clock = systemClock) {
     this.#inThread = inThread
@@ -49,7 +52,8 @@ export class SignatureBatches {
     const run = (): Promise<boolean[]> => {
       this.#batch = undefined
       this.#averageSize += WORTH_A_THREAD.weight * (checks.length - this.#averageSize)
-      if (Math.min(this.#averageSize, checks.length) < WORTH_A_THREAD.size) return checkSignatures(checks)
+      const isFew = Math.min(this.#averageSize, checks.length) < WORTH_A_THREAD.size
+      if (isFew || this.#clock.now() < this.#retryAt) return checkSignatures(checks)
       return (this.#lastInThread = this.#checkInThread(checks))
     }
     return { checks, verdicts: this.#lastInThread.then(endOfTurn).then(run) }
@@ -62,7 +66,7 @@ export class SignatureBatches {
       return await this.#inThread(checks, patience.signal).finally(cancel)
     } catch {
       // A thread that has failed says nothing of the signatures.
-      this.#averageSize = 0
+      this.#retryAt = this.#clock.now() + AFTER_FAILURE
       return checkSignatures(checks)
     }
   }
