@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { systemClock } from '../src/runtime/clock.ts'
-import { GatewayError, type GatewayErrorCode, isAccountError } from '../src/runtime/errors.ts'
+import { GatewayError, type GatewayErrorCode, isAccountError, overloaded } from '../src/runtime/errors.ts'
+import { DatabaseError } from '../src/store/sqlite.ts'
 import { printable } from '../src/format/bytes/text.ts'
 import { ArgumentError, messageOf } from '../src/format/errors.ts'
 import { logFieldsOf } from './log-fields.ts'
@@ -39,10 +40,13 @@ const BODY_HEADERS = [
   'content-length',
   'content-range',
   'etag',
+  'star-lite-cursor',
 ]
 
 function toGatewayError(error: unknown): GatewayError {
   if (error instanceof GatewayError) return error
+  if (error instanceof DatabaseError)
+    return overloaded("the gateway's store cannot be read now: its log has the cause", error)
   // Fastify's own complaints about a request carry a status.
   const status = (error as { statusCode?: number } | undefined)?.statusCode ?? 500
   if (error instanceof ArgumentError || status < 500) {
@@ -56,7 +60,8 @@ function toGatewayError(error: unknown): GatewayError {
 export function sendError(thrown: unknown, request: FastifyRequest, reply: FastifyReply): void {
   const error = toGatewayError(thrown)
   const { code, message, retryAt } = error
-  if (code === 'InternalServerError') request.log.error({ err: error.cause }, message)
+  if (code === 'InternalServerError' || thrown instanceof DatabaseError)
+    request.log.error({ err: error.cause }, message)
   logFieldsOf(request).error = error
   if (code !== 'RangeNotSatisfiable') {
     for (const name of BODY_HEADERS) {

@@ -9,6 +9,7 @@ import { getBlocks, getLatestCommit, getRecord, getRepoStatus, listings } from '
 import { getRepo } from './endpoints/get-repo.ts'
 import { identity } from './endpoints/identity.ts'
 import { ipfs } from './endpoints/ipfs.ts'
+import { hubble, status, subscribeRepos, tar } from './endpoints/mirror.ts'
 import { health, metrics, openapi } from './endpoints/operations.ts'
 import { page } from './endpoints/page.ts'
 import { directory, redirects } from './endpoints/stand-in.ts'
@@ -35,6 +36,7 @@ const COMMON_HEADERS = {
     'RateLimit-Remaining',
     'RateLimit-Reset',
     'Retry-After',
+    'Star-Lite-Cursor',
     'Vary',
     'X-Content-Type-Options',
   ].join(', '),
@@ -74,12 +76,14 @@ export async function mount(app: FastifyInstance, gateway: Gateway): Promise<voi
   if (!app.hasDecorator('swagger')) {
     await app.register(swagger, { openapi: { info: { title: PACKAGE_NAME, version: VERSION } } })
   }
-  for (const each of UNLIMITED) await app.register(each, { gateway })
+  for (const each of gateway.mirror ? [...UNLIMITED, status] : UNLIMITED)
+    await app.register(each, { gateway })
   await app.register(async (limited) => {
     const { rateLimit } = gateway.config
     if (rateLimit > 0)
       limited.addHook('onRequest', (request, reply) => limitRate(gateway.state, rateLimit, request, reply))
-    for (const each of gateway.config.publicUrl === undefined ? LIMITED : [...LIMITED, directory, redirects])
-      await limited.register(each, { gateway })
+    const asPds = gateway.config.publicUrl === undefined ? [] : [directory, redirects]
+    const asMirror = gateway.mirror ? [tar, subscribeRepos, hubble] : []
+    for (const each of [...LIMITED, ...asPds, ...asMirror]) await limited.register(each, { gateway })
   })
 }

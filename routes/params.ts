@@ -20,3 +20,9 @@ export function cidParam(text: string): string {
   if (!cid) throw new ArgumentError(`${quote(text, 100)} is not a CID`)
   return cid.toString(base32)
 }
+
+/** A mirror's lists are in the order of DIDs, and any DID, or the start of one, is a place in them. */
+export function cursorParam(text: string): string {
+  if (/^did:[\x21-\x7e]*$/.test(text)) return text
+  throw new ArgumentError(`cursor must be a DID, as the page before gives, not ${quote(text, 100)}`)
+}

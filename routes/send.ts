@@ -114,7 +114,7 @@ function crossesHttp10({ raw, headers }: FastifyRequest): boolean {
 }
 
 /** If a stream fails after its first byte, Fastify destroys the connection, which leaves the body unterminated. */
-function sendContent(reply: FastifyReply, content: Uint8Array | Readable | undefined): void {
+export function sendContent(reply: FastifyReply, content: Uint8Array | Readable | undefined): void {
   if (!(content instanceof Readable)) {
     reply.raw.setTimeout(CLIENT_IDLE_TIMEOUT, () => reply.raw.destroy())
     return void reply.send(content)

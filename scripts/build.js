@@ -1,4 +1,4 @@
-// Builds dist/: the library with tsc, and the command, the pool's worker and the page as bundles.
+// Builds dist/: the library with tsc, and the command, the threads' code and the page as bundles.
 // It does nothing if neither the sources nor dist/ have changed since the last build, so any script can ask for one.
 import { execFileSync } from 'node:child_process'
 import { createHash } from 'node:crypto'
@@ -77,6 +77,7 @@ async function buildAll() {
   }
   const command = await build({ ...forNode, entryPoints: ['src/cli/main.ts'], splitting: true })
   const worker = await build({ ...forNode, entryPoints: ['src/runtime/workers/worker.ts'] })
+  const writer = await build({ ...forNode, entryPoints: ['src/store/followed/writer-thread.ts'] })
   const page = await build({
     metafile: true,
     entryPoints: ['src/web/page/app.ts', 'src/web/page/worker.ts', 'src/web/page/app.css'],
@@ -86,7 +87,7 @@ async function buildAll() {
     format: 'esm',
     target: 'es2022',
   })
-  writeFileSync('dist/THIRD-PARTY-LICENSES.txt', licencesOf([command, worker, page]))
+  writeFileSync('dist/THIRD-PARTY-LICENSES.txt', licencesOf([command, worker, writer, page]))
   for (const name of ['index.html', 'icon.svg']) copyFileSync(`src/web/page/${name}`, `dist/web/${name}`)
 }
 

@@ -1,12 +1,14 @@
 import { parseDid } from '../../src/format/account/parse.ts'
 import { FORMATS } from '../../src/format/codecs/formats.ts'
+import { inactiveError } from '../../src/net/upstream/xrpc.ts'
 import { binaryResponse, DID, endpoint, jsonResponse, object, type Route, text } from '../endpoint.ts'
-import { cidParam, repoPath } from '../params.ts'
+import { cidParam, cursorParam, repoPath } from '../params.ts'
 import { sendForwarded } from '../send.ts'
 
-// The calls of com.atproto.sync that are forwarded.
+// The calls of com.atproto.sync that are forwarded. A mirror answers some of them from what it holds.
 
 const MAX_CIDS = 200
+const DEFAULT_LIMIT = 500
 
 export const getLatestCommit = endpoint<{ did: string }>({
   url: '/xrpc/com.atproto.sync.getLatestCommit',
@@ -15,7 +17,12 @@ export const getLatestCommit = endpoint<{ did: string }>({
     querystring: object({ did: DID }, ['did']),
     response: jsonResponse('The commit', { cid: text('Its CID'), rev: text('Its rev') }),
   },
-  handler: async ({ forwarder }, { query }, { raw }) => forwarder.getLatestCommit(parseDid(query.did), raw),
+  async handler({ forwarder, mirror }, { query }, { raw }) {
+    const did = parseDid(query.did)
+    const known = await mirror?.snapshots.statusOf(did)
+    if (known && !known.active) throw inactiveError(known)
+    return known?.rev === undefined ? forwarder.getLatestCommit(did, raw) : { cid: known.cid, rev: known.rev }
+  },
 })
 
 export const getRepoStatus = endpoint<{ did: string }>({
@@ -30,7 +37,11 @@ export const getRepoStatus = endpoint<{ did: string }>({
       rev: text('Its current rev'),
     }),
   },
-  handler: async ({ forwarder }, { query }, { raw }) => forwarder.getRepoStatus(parseDid(query.did), raw),
+  async handler({ forwarder, mirror }, { query }, { raw }) {
+    const did = parseDid(query.did)
+    const known = await mirror?.snapshots.statusOf(did)
+    return known ? { ...known, cid: undefined } : forwarder.getRepoStatus(did, raw)
+  },
 })
 
 export const getRecord = endpoint<{ did: string; collection: string; rkey: string }>({
@@ -102,7 +113,7 @@ export const listings = endpoint(
       return {
         url: `/xrpc/com.atproto.sync.${method}`,
         schema: {
-          summary: `A page of ${what}, from the host in --relay-url`,
+          summary: `A page of ${what}, from the host in --relay-url${method === 'listHosts' ? '' : ', or of those that a mirror holds'}`,
           querystring: object(
             {
               ...(byCollection && { collection: text('An NSID') }),
@@ -113,9 +124,15 @@ export const listings = endpoint(
           ),
           response: jsonResponse('The page', { [items]: { type: 'array', items: {} } }),
         },
-        async handler({ forwarder }, { query }) {
+        async handler({ forwarder, mirror }, { query: { limit, cursor, ...query } }) {
           const [collection] = byCollection ? repoPath(query.collection) : []
-          return forwarder.list(method, { collection, limit: query.limit?.toString(), cursor: query.cursor })
+          if (!mirror || method === 'listHosts')
+            return forwarder.list(method, { collection, limit: limit?.toString(), cursor })
+          const after = cursor ? cursorParam(cursor) : undefined
+          const rows = limit ?? DEFAULT_LIMIT
+          return byCollection
+            ? mirror.lists.reposWith(collection, after, rows)
+            : mirror.lists.repos(after, rows)
         },
       }
     },

@@ -1,12 +1,14 @@
 // The accounts that are in memory. Each is loaded once, and saved whenever a step has changed its row.
 import { LRUCache } from 'lru-cache'
 import { type AccountRow, isSameRow } from '../runtime/account-row.ts'
-import type { Keeper } from './keeper.ts'
+import type { AccountKeeper } from './keeper.ts'
 import type { Account } from './machine/account.ts'
 import { restore, savedFormOf } from './machine/saved.ts'
 
-/** For the commits that wait: of all accounts, of one, and of all while the account has no tip for them to follow. */
-const MEMORY = { all: 48 << 20, each: 16 << 20, withoutTip: 12 << 20 }
+/** The usual memory for the commits that wait. */
+const MEMORY = 48 << 20
+/** The shares of it for one account, and for all while the account has no tip for its commits to follow. */
+const SHARE = { each: 1 / 3, withoutTip: 1 / 4 }
 
 interface Entry {
   account: Account
@@ -23,14 +25,16 @@ function isPinned({ state, waiting }: Account): boolean {
 export class LoadedAccounts {
   /** How many commits wait. */
   waitingCommits = 0
-  readonly #keeper: Keeper
+  readonly #keeper: AccountKeeper
   readonly #pinned = new Map<string, Entry>()
   readonly #recent: LRUCache<string, Entry>
+  readonly #memory: number
   #waitingBytes = 0
   /** The last DID that had no row. A new account is asked for several times before it gets one. */
   #missing: string | undefined
 
-  constructor(keeper: Keeper, cacheSize: number) {
+  constructor(keeper: AccountKeeper, cacheSize: number, memory = MEMORY) {
+    this.#memory = memory
     this.#keeper = keeper
     this.#recent = new LRUCache({ max: cacheSize })
   }
@@ -72,12 +76,17 @@ export class LoadedAccounts {
   /** For an account whose row has been deleted. */
   drop(did: string): void {
     this.#pinned.delete(did)
+    this.#recent.delete(did)
+  }
+
+  isPinned(did: string): boolean {
+    return this.#pinned.has(did)
   }
 
   hasRoomFor({ did, tip }: Account, size: number): boolean {
     const own = this.#pinned.get(did)?.waitingBytes ?? 0
-    const limit = tip || own > 0 ? MEMORY.all : MEMORY.withoutTip
-    return this.#waitingBytes + size <= limit && own + size <= MEMORY.each
+    const limit = this.#memory * (tip || own > 0 ? 1 : SHARE.withoutTip)
+    return this.#waitingBytes + size <= limit && own + size <= this.#memory * SHARE.each
   }
 
   #entryOf(did: string): Entry | undefined {

@@ -8,7 +8,10 @@ export interface CommitProof {
   cid: string
   rev: string
   root: string
-  previousRoot: string
+  /** Undefined for a keeper that takes a commit on its signature alone, and proves the tree when it applies it. */
+  previousRoot: string | undefined
+  /** The rev that the event says it follows. Only such a keeper goes by this. */
+  since: string | undefined
   /** Whether it came with each new record that the keeper wants. */
   hasRecords: boolean
   operations: Claim[]

@@ -8,14 +8,28 @@ import type { Notes } from './keeper.ts'
 /** Each store of the cursor may cost a commit, and an operation that is read twice costs at most a look-up. */
 const SAVE_EVERY = 5000
 
+type Resolving = Pick<Fetcher, 'config' | 'client' | 'identities'>
+
+export interface DirectoryOptions {
+  /** How many look-ups the resolver keeps for as long as the stream vouches for them. */
+  entries?: number
+  /** For a keeper that may hold accounts which have no row. */
+  onOperation?(this: void, announcement: Announcement): Promise<void>
+}
+
 export class DirectoryReader {
   readonly #stream: DirectoryStream
-  readonly #fetcher: Fetcher
+  readonly #fetcher: Resolving
   readonly #notes: Notes
   readonly #tasks: Tasks
   #engine: Engine | undefined
 
-  constructor(fetcher: Fetcher, notes: Notes, tasks: Tasks) {
+  constructor(
+    fetcher: Resolving,
+    notes: Notes,
+    tasks: Tasks,
+    { entries, onOperation }: DirectoryOptions = {},
+  ) {
     this.#fetcher = fetcher
     this.#notes = notes
     this.#tasks = tasks
@@ -24,9 +38,12 @@ export class DirectoryReader {
       client: fetcher.client,
       clock: tasks.clock,
       bookmark: notes.get('directory'),
-      onOperation: (announcement) => tasks.guard(() => this.#receive(announcement)),
+      onOperation: (announcement) => {
+        if (onOperation) void tasks.start(onOperation(announcement))
+        tasks.guard(() => this.#receive(announcement))
+      },
     })
-    fetcher.identities.follow(this.#stream)
+    fetcher.identities.follow(this.#stream, entries)
   }
 
   get unbrokenSince(): number {

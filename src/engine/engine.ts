@@ -1,19 +1,32 @@
 // The driver: gives each input to `next`, saves the account, and carries out the effects.
 import { LRUCache } from 'lru-cache'
+import type { Identity } from '../format/account/did-document.ts'
+import { hasGone } from '../format/account/status.ts'
 import type { JobQueue } from '../runtime/concurrency/job-queue.ts'
 import { Scheduler, type Slot } from '../runtime/concurrency/scheduler.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import { LoadedAccounts } from './accounts.ts'
 import type { StreamCommit } from './commit.ts'
 import { DueAccounts } from './due.ts'
-import { failureOf, type Keeper } from './keeper.ts'
+import { failureOf, type AccountKeeper } from './keeper.ts'
 import { LookUps } from './look-ups.ts'
 import { type Account, ASK, isHeld, type VisitJob, newAccount } from './machine/account.ts'
 import { isBehindTip } from './machine/commits.ts'
-import type { EventOutcome, Effect, Hint, Input, VisitPlan, Report, Mention } from './machine/messages.ts'
+import type {
+  EventOutcome,
+  Effect,
+  Hint,
+  Input,
+  VisitPlan,
+  VisitResult,
+  Report,
+  Mention,
+} from './machine/messages.ts'
 import { next } from './machine/next.ts'
 import { laterRev } from './machine/step.ts'
+import type { Moderation } from './moderation/moderation.ts'
 import type { Network } from './network.ts'
+import { type Test, Watchers } from './watchers.ts'
 
 /** No more of a backfill is taken on while so many look-ups wait, or so many visits wait and are being worked off. */
 const READ_AHEAD = { lookUps: 16, visits: 1000 }
@@ -23,31 +36,39 @@ const LONG_QUEUE = { visits: 100, time: 5000 }
 const MAX_LOOK_UPS = 1000
 /** How many other accounts' revs are remembered: at the network's rate, those of half a minute or more. */
 const OVERHEARD_REVS = 10_000
+/** Hosts' lists are read on while fewer visits wait for a place. Each list is also paced by its own host's queue. */
+const VISITS_AHEAD_OF_HOSTS = 128
 /** The scheduler's name for the work that needs no PDS. No host has a space in its name. */
 const NO_HOST = 'no host'
 
 export interface EngineOptions {
-  keeper: Keeper
+  keeper: AccountKeeper
   network: Network
   tasks: Tasks
   /** How many visits may work at a time. */
   places: number
   tellsHandles: boolean
   /** There in a run that follows a stream. */
-  stream?: { readonly era: number }
+  stream?: { readonly era: number; readonly every: number }
   /** There in a run that reads the directory's stream. */
   directory?: { readonly unbrokenSince: number }
+  /** Says which accounts may not be fetched. */
+  moderation?: Pick<Moderation, 'statusOf'>
   /** Whether an account is this run's. */
   owns(did: string): boolean
   report(report: Report): void
   newQueue?(this: void): JobQueue<VisitJob>
+  /** Bytes for the commits that wait, if that is to be less than usual. */
+  memory?: number
   /** How many idle accounts stay in memory. */
   cacheSize?: number
+  /** The counts of an earlier engine, to go on from. */
+  outcomes?: Map<EventOutcome, number>
 }
 
 export class Engine {
   /** How many of the stream's events have had each outcome. */
-  readonly outcomes = new Map<EventOutcome, number>()
+  readonly outcomes: Map<EventOutcome, number>
   readonly lookUps: LookUps
   readonly #options: EngineOptions
   readonly #accounts: LoadedAccounts
@@ -57,6 +78,7 @@ export class Engine {
   readonly #visiting = new Map<string, Promise<void>>()
   readonly #erasing = new Map<string, Promise<void>>()
   readonly #verifying = new Set<string>()
+  readonly #watchers = new Watchers()
   /** No list or name brings these back while the run lasts. */
   readonly #removed = new Set<string>()
   /** By DID, the revs that the stream has lately claimed for accounts that were not the run's. */
@@ -67,7 +89,8 @@ export class Engine {
   constructor(options: EngineOptions) {
     const { keeper, network, tasks, places, newQueue, cacheSize = 2000 } = options
     this.#options = options
-    this.#accounts = new LoadedAccounts(keeper, cacheSize)
+    this.outcomes = options.outcomes ?? new Map<EventOutcome, number>()
+    this.#accounts = new LoadedAccounts(keeper, cacheSize, options.memory)
     this.lookUps = new LookUps(network, tasks, (did, result, startedAt) =>
       this.#send(did, { is: 'resolved', result, startedAt }),
     )
@@ -84,7 +107,11 @@ export class Engine {
       hasRoom: (areHeld) => (areHeld ? this.lookUps.size < MAX_LOOK_UPS : this.#hasBackfillRoom(4)),
       take: (did) => this.#takeDue(did),
     })
-    tasks.signal.addEventListener('abort', () => this.#visits.close(), { once: true })
+    const close = (): void => {
+      this.#visits.close()
+      this.#watchers.close()
+    }
+    tasks.signal.addEventListener('abort', close, { once: true })
   }
 
   get waitingCommits(): number {
@@ -98,6 +125,17 @@ export class Engine {
   /** Whether a source of accounts should read on. */
   get hasRoom(): boolean {
     return this.#hasBackfillRoom(1)
+  }
+
+  /** The same for lists that each name the accounts of one host. */
+  get hasRoomForHosts(): boolean {
+    if (this.#options.keeper.isBackedUp()) return false
+    return this.#visits.waiting < VISITS_AHEAD_OF_HOSTS || !this.#visits.isBusy
+  }
+
+  /** How many visits wait for that host. */
+  waitingAt(host: string): number {
+    return this.#visits.countsOf(host).waiting
   }
 
   /** Whether every account that has been taken on has had its visit. */
@@ -116,12 +154,15 @@ export class Engine {
 
   /** Has the account checked, and adds it if it is new. Returns false if it has been removed. */
   async want(did: string, wanted: Mention): Promise<boolean> {
-    const { keeper, stream } = this.#options
+    const { keeper, stream, moderation } = this.#options
     const before = this.#accounts.get(did)
+    // A look-up is what takes an account down, so nothing may spare that.
+    const needsTakedown = before && !hasGone(before) && moderation?.statusOf(before.identity) !== undefined
     // The copy is looked at only if that could spare a visit.
     const mayBeSpared = before && isHeld(before) && (wanted.rev !== undefined || stream !== undefined)
     const isIntact =
-      !mayBeSpared || (before.state.is !== 'visiting' && (await keeper.isIntact(did, before.status)))
+      !needsTakedown &&
+      (!mayBeSpared || (before.state.is !== 'visiting' && (await keeper.isIntact(did, before.status))))
     if (this.#removed.has(did)) return false
     const account = this.#accounts.get(did) ?? this.#newAccount(did)
     const tip = isIntact && account.status === 'active' ? keeper.tipOf(did) : undefined
@@ -134,6 +175,31 @@ export class Engine {
     if (this.#accounts.get(did)) return
     this.#removed.delete(did)
     this.#step(this.#newAccount(did), { is: 'hint', hint: { about: 'repo' } })
+  }
+
+  /** Has a held account's PDS asked now, for a client that is waiting. */
+  demand(did: string): void {
+    this.#send(did, { is: 'demanded' })
+  }
+
+  /**
+   * For a keeper that calls the PDS itself, and not when the engine says so. The account is added if it is new, and its
+   * commits wait until the function that this returns is given the result.
+   */
+  attend(did: string): (result: VisitResult, identity: Identity | undefined) => void {
+    this.#step(this.#accounts.get(did) ?? newAccount(did), { is: 'attended' })
+    return (result, identity) => this.#endVisit(did, result, identity)
+  }
+
+  /** Resolves once a step leaves the account in a state that passes the test, or drops it. Undefined if that is so now. */
+  until(did: string, test: Test, signal?: AbortSignal): Promise<void> | undefined {
+    const account = this.#accounts.get(did)
+    return !account || test(account) ? undefined : this.#watchers.add(did, test, signal)
+  }
+
+  /** Drops an account that has no copy, unless it is being worked on. */
+  forget(did: string): void {
+    if (!this.#accounts.isPinned(did)) this.#forget(did)
   }
 
   /** Resolves once its copy has been deleted, which waits for any visit. */
@@ -172,6 +238,7 @@ export class Engine {
   commit(did: string, commit: StreamCommit): void {
     const account = this.#accounts.get(did)
     if (!account) return this.count('unheld')
+    this.#noteDelete(account, commit)
     this.#step(account, { is: 'commit', commit, hasRoom: this.#accounts.hasRoomFor(account, commit.size) })
   }
 
@@ -182,6 +249,17 @@ export class Engine {
 
   count(outcome: EventOutcome): undefined {
     this.outcomes.set(outcome, (this.outcomes.get(outcome) ?? 0) + 1)
+  }
+
+  #noteDelete({ did, identity }: Account, { key, proof }: Pick<StreamCommit, 'key' | 'proof'>): void {
+    const { keeper } = this.#options
+    if (keeper.noteDelete && key === identity.signingKey && proof?.operations.some(({ removes }) => removes))
+      keeper.noteDelete(did, proof.rev)
+  }
+
+  #forget(did: string): void {
+    this.#options.keeper.rows.forget(did)
+    this.#accounts.drop(did)
   }
 
   #newAccount(did: string): Account {
@@ -222,6 +300,7 @@ export class Engine {
       now: clock.now(),
       random: clock.random(),
       era: stream?.era,
+      sweepEvery: stream?.every ?? Infinity,
       directoryHeardSince: directory?.unbrokenSince ?? Infinity,
       tellsHandles,
       hasGateway,
@@ -237,6 +316,7 @@ export class Engine {
     })
     if (state.is === 'due') this.#due.expect(state.at)
     for (const effect of effects) this.#perform(account, effect)
+    this.#watchers.notify(account)
     return effects
   }
 
@@ -257,10 +337,9 @@ export class Engine {
       case 'append':
         return keeper.append(did, effect.proof)
       case 'retire':
-        return void tasks.start(this.#retire(account, effect.report))
+        return void tasks.start(this.#retire(account, effect))
       case 'forget':
-        keeper.rows.forget(did)
-        return this.#accounts.drop(did)
+        return this.#forget(did)
       case 'erase':
         return this.#erase(did)
       case 'report':
@@ -274,6 +353,8 @@ export class Engine {
     this.#verifying.add(did)
     const proof = await this.#options.network.prove(did, commit, key)
     this.#verifying.delete(did)
+    const account = this.#accounts.get(did)
+    if (account) this.#noteDelete(account, { key, proof })
     this.#send(did, { is: 'verified', commit, key, proof })
   }
 
@@ -302,14 +383,19 @@ export class Engine {
   }
 
   async #visit(plan: VisitPlan, slot: Slot): Promise<void> {
-    const { keeper, network, tasks } = this.#options
+    const { network, tasks } = this.#options
     const { did } = plan.job
     const { result, refreshed } = await network.visit(this.#accounts.get(did) as Account, plan, slot)
     const { host = NO_HOST } = plan.job
     if (result.is === 'updated' && this.#hasLongQueue(host))
       this.#workingOff = { host, until: tasks.clock.now() + LONG_QUEUE.time }
-    const tip = keeper.tipOf(did)
     this.#visiting.delete(did)
+    this.#endVisit(did, result, refreshed)
+  }
+
+  #endVisit(did: string, result: VisitResult, refreshed: Identity | undefined): void {
+    const { keeper } = this.#options
+    const tip = keeper.tipOf(did)
     this.#send(did, {
       is: 'visited',
       result,
@@ -319,8 +405,11 @@ export class Engine {
     })
   }
 
-  #retire({ did, status }: Account, report: Report): Promise<void> {
-    return this.#options.keeper.retire(did, status).then(
+  #retire(
+    { did, status }: Account,
+    { report, isModerated }: Extract<Effect, { is: 'retire' }>,
+  ): Promise<void> {
+    return this.#options.keeper.retire(did, status, isModerated).then(
       () => this.#options.report(report),
       (error: unknown) => this.#fault(did, report.account, error),
     )

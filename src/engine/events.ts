@@ -1,5 +1,6 @@
 // Turns the firehose's events into the engine's inputs.
 import { isSupportedDid } from '../format/account/parse.ts'
+import { hasGone } from '../format/account/status.ts'
 import { isFutureRev, isRev } from '../format/repo/rev.ts'
 import { readCommitEvent } from '../net/firehose/commit-event.ts'
 import type { Fields } from '../net/firehose/frame.ts'
@@ -7,6 +8,7 @@ import { type Claims, readOperations } from '../net/firehose/operations.ts'
 import type { Clock } from '../runtime/clock.ts'
 import type { Engine } from './engine.ts'
 import type { EventOutcome, Hint } from './machine/messages.ts'
+import type { Moderation } from './moderation/moderation.ts'
 import type { Shard } from './shard.ts'
 
 /** The memory that a commit takes beyond its blocks. */
@@ -19,34 +21,52 @@ export interface Joining {
   using: string[]
 }
 
-export class Events {
-  readonly #engine: Engine
-  readonly #shard: Shard
-  readonly #joining: Joining
-  readonly #clock: Clock
+export interface EventsParts {
+  engine: Engine
+  shard: Shard
+  joining: Joining
+  moderation: Moderation
+  clock: Clock
+  /** Sees each event first, and may rule on it: `join` adds its account if that is new, and `skip` drops the event. */
+  screen?(this: void, type: string, did: string, body: Fields): 'join' | 'skip' | undefined
+}
 
-  constructor(engine: Engine, shard: Shard, joining: Joining, clock: Clock) {
-    this.#engine = engine
-    this.#shard = shard
-    this.#joining = joining
-    this.#clock = clock
+const TYPES = ['#commit', '#sync', '#identity', '#account']
+
+/** Undefined for an event that names none, or is of another type. */
+export function accountOf(type: string, body: Fields): string | undefined {
+  return TYPES.includes(type) ? body.text(type === '#commit' ? 'repo' : 'did') : undefined
+}
+
+export class Events {
+  readonly #parts: EventsParts
+
+  constructor(parts: EventsParts) {
+    this.#parts = parts
   }
 
   /**
    * Begins the part of the work that needs no order, which for a commit is its proof. Resolves to the rest, which has to
    * be run in the order of the stream. Undefined for an event that is of no concern. Throws for one that names no account.
    */
-  receive(type: string, body: Fields): Promise<() => void> | undefined {
-    const engine = this.#engine
-    if (!['#commit', '#sync', '#identity', '#account'].includes(type)) return engine.count('other')
-    const did = body.text(type === '#commit' ? 'repo' : 'did')
+  receive(type: string, body: Fields, did: string | undefined): Promise<() => void> | undefined {
+    const { engine, shard, moderation, screen } = this.#parts
+    if (!TYPES.includes(type)) return engine.count('other')
     if (did === undefined) throw new Error(`a ${type} event names no account`)
-    if (!this.#shard.has(did)) return engine.count('unheld')
-    if (!engine.account(did)) {
+    if (!shard.has(did)) return engine.count('unheld')
+    if (type === '#account' && isSupportedDid(did))
+      moderation.takedowns?.hear(did, body.get('active') === true, body.text('status'))
+    const ruling = screen?.(type, did, body)
+    if (ruling === 'skip') return engine.count('unheld')
+    const account = engine.account(did)
+    if (!account) {
       if (!isSupportedDid(did)) return engine.count('unheld')
-      if (!this.#mayJoin(type, body)) return void engine.overhear(did, this.#soundRev(body.text('rev')))
+      if (ruling !== 'join' && !this.#mayJoin(type, body))
+        return void engine.overhear(did, this.#soundRev(body.text('rev')))
       engine.add(did)
-    }
+    } else if (type === '#commit' && hasGone(account) && moderation.statusOf(account.identity) !== undefined)
+      // Its PDS goes on writing, and each commit would otherwise look like its return.
+      return engine.count('unheld')
     if (type !== '#commit') {
       const hint = this.#hintIn(type, body)
       engine.count(type.slice(1) as EventOutcome)
@@ -65,7 +85,7 @@ export class Events {
   }
 
   #mayJoin(type: string, body: Fields): boolean {
-    const { all, using } = this.#joining
+    const { all, using } = this.#parts.joining
     if (all) return type === '#commit' || body.get('active') !== false
     const isUsing = ({ operations }: Claims): boolean =>
       operations.some(({ path }) => using.includes(path.split('/', 1)[0]))
@@ -79,6 +99,6 @@ export class Events {
   }
 
   #soundRev(rev: string | undefined): string | undefined {
-    return isRev(rev) && !isFutureRev(rev, this.#clock.wall()) ? rev : undefined
+    return isRev(rev) && !isFutureRev(rev, this.#parts.clock.wall()) ? rev : undefined
   }
 }

@@ -2,6 +2,7 @@
 import { setImmediate } from 'node:timers/promises'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { abortable } from '../format/bytes/input.ts'
+import type { AccountRow } from '../runtime/account-row.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import { hasCode, isAccountError } from '../runtime/errors.ts'
 import type { Fetcher } from './client/fetcher.ts'
@@ -11,6 +12,7 @@ import { type List, readPage } from './listing.ts'
 import { hasGone } from '../format/account/status.ts'
 import type { Report, Mention } from './machine/messages.ts'
 import { isWithin } from './machine/step.ts'
+import type { Moderation } from './moderation/moderation.ts'
 import type { Seen } from './seen.ts'
 import type { Shard } from './shard.ts'
 
@@ -42,6 +44,7 @@ export interface FinderParts {
   keeper: Keeper
   tasks: Tasks
   reporter: Reporter
+  moderation: Moderation
   shard: Shard
   /** Names the shard and the records that the run keeps. What was stored under another scope is of no use. */
   scope: string
@@ -92,21 +95,28 @@ export class Finder {
   }
 
   /** A list drops an account that has been deleted, so one that it omits is asked about, unless nothing is left of it. */
-  async readHeld(lists: List[]): Promise<void> {
-    const { keeper, shard, reporter, follows } = this.#parts
+  readHeld(lists: List[]): Promise<void> {
+    const { keeper, follows } = this.#parts
     const since = this.#resumedSince
     const isAfterList = !this.failure && lists.some(({ collection }) => collection === undefined)
+    return this.readRows((row) => {
+      const isDone =
+        (!follows && row.dueAt === null && (row.checkedAt ?? 0) >= (since ?? Infinity)) ||
+        (isAfterList && hasGone(row) && !keeper.hasCopy(row.did))
+      return isDone ? undefined : { listed: isAfterList && since === undefined ? 'omitted' : undefined }
+    })
+  }
+
+  /** Goes through the keeper's accounts, and has each one checked that has not been met and that `mentionOf` picks. */
+  async readRows(mentionOf: (row: AccountRow) => Mention | undefined): Promise<void> {
+    const { keeper, shard, reporter } = this.#parts
     let others = 0
     for (const row of keeper.rows.all()) {
-      const { did } = row
-      const isDone =
-        this.#seen.has(did) ||
-        (!follows && row.dueAt === null && (row.checkedAt ?? 0) >= (since ?? Infinity)) ||
-        (isAfterList && hasGone(row) && !keeper.hasCopy(did))
-      const isOurs = shard.has(did)
+      const isOurs = shard.has(row.did)
       if (!isOurs) others++
-      if (isDone || !isOurs) await this.#letOthersRun()
-      else await this.#admit(did, { listed: isAfterList && since === undefined ? 'omitted' : undefined })
+      const wanted = isOurs ? mentionOf(row) : undefined
+      if (wanted && !this.#seen.has(row.did)) await this.#admit(row.did, wanted)
+      else await this.#letOthersRun()
     }
     await this.#allAdmitted()
     if (others > 0 && !this.#isRepeat) {
@@ -140,7 +150,7 @@ export class Finder {
         this.#rethrowIfFatal(error)
       })
       if (!page) return this.#readList(list, false)
-      for (const { account, ...wanted } of page.rows) await this.#admit(account, wanted)
+      for (const { account, rev, listed } of page.rows) await this.#admit(account, { rev, listed })
       await this.#allAdmitted()
       isEmpty &&= page.rows.length === 0
       if ((cursor = page.cursor) === undefined) break

@@ -1,14 +1,13 @@
 // Keeps an engine's accounts current for good: feeds it a relay's stream, sweeps, and the accounts that fall due.
 import { unlessAborted } from '../format/bytes/input.ts'
 import { messageOf } from '../format/errors.ts'
-import { Events, type Joining } from './events.ts'
+import type { Crawl } from './crawl/crawl.ts'
+import { Events, type EventsParts, type Joining } from './events.ts'
 import { Finder, type FinderParts, type AccountSources } from './find.ts'
+import { enforce } from './moderation/enforce.ts'
 import { Seen } from './seen.ts'
 import { Stream } from './stream.ts'
 import type { Sweeps } from './sweeps.ts'
-
-/** How often the cursor is stored. */
-const TICK = 50
 
 export interface Following {
   /** The relay's. */
@@ -16,6 +15,9 @@ export interface Following {
   joining: Joining
   /** While this is true, no more events are read. */
   isHeldBack(this: void): boolean
+  screen?: EventsParts['screen']
+  /** Told of trouble with the stream, if not the reporter. */
+  warn?(this: void, message: string): void
 }
 
 export class Follower {
@@ -23,37 +25,41 @@ export class Follower {
   readonly #parts: FinderParts
   readonly #sweeps: Sweeps
   #finder: Finder | undefined
+  #crawl: Crawl | undefined
   #lastFailure: string | undefined
 
-  constructor(parts: FinderParts, sweeps: Sweeps, { url, joining, isHeldBack }: Following) {
-    const { engine, fetcher, keeper, tasks, reporter, shard, scope } = parts
+  constructor(parts: FinderParts, sweeps: Sweeps, { url, joining, isHeldBack, screen, warn }: Following) {
+    const { engine, fetcher, keeper, tasks, reporter, moderation, shard, scope } = parts
     this.#parts = parts
     this.#sweeps = sweeps
     this.stream = new Stream({
       relay: { url, client: fetcher.client },
       keeper,
       tasks,
-      events: new Events(engine, shard, joining, tasks.clock),
+      events: new Events({ engine, shard, joining, moderation, clock: tasks.clock, screen }),
       scope: `${url} ${scope}`,
       isHeldBack,
       onBreak: () => sweeps.noteBreak(),
-      warn: reporter.warn,
+      warn: warn ?? reporter.warn,
     })
   }
 
   /** The cursor of the last page of a list that has been read. */
   get listCursor(): string | undefined {
-    return this.#finder?.cursor
+    return this.#finder?.cursor ?? this.#crawl?.cursor
   }
 
   /** Starts the tasks that last as long as the run. The first sweep waits for `ready`. */
-  start(sources: AccountSources, ready: Promise<void>): void {
+  start(sources: AccountSources, ready: Promise<void>, crawl: Crawl | undefined): void {
     const { tasks, engine } = this.#parts
+    this.#crawl = crawl
     // An account that is checked before the stream is open would have to be checked again.
     const connecting = unlessAborted(this.stream.connect(), tasks.signal)
-    const sweep = (): Promise<void> => this.#sweeps.run((isFirst) => this.#sweep(sources, isFirst))
+    const sweep = (): Promise<unknown> =>
+      Promise.all([this.#sweeps.run((isFirst) => this.#sweep(sources, isFirst)), crawl?.follow()])
     void tasks.start(Promise.all([connecting, ready]).then(sweep))
-    void tasks.start(this.#watchStream())
+    void tasks.start(this.stream.watch(() => this.#sweeps.noteConnection(this.stream.isConnected)))
+    enforce(this.#parts, () => crawl?.hurry())
     engine.startRetrying()
   }
 
@@ -63,14 +69,6 @@ export class Follower {
     this.#parts.tasks.guard(() => this.stream.saveCursor())
   }
 
-  async #watchStream(): Promise<void> {
-    for (; ; await this.#parts.tasks.sleep(TICK)) {
-      this.stream.saveCursor()
-      this.stream.pace()
-      this.#sweeps.noteConnection(this.stream.isConnected)
-    }
-  }
-
   /** Returns whether the lists could be read. */
   async #sweep({ names, lists }: AccountSources, isFirst: boolean): Promise<boolean> {
     const { tasks, reporter } = this.#parts
@@ -78,9 +76,10 @@ export class Follower {
     // The names may be a stream that never ends, so no sweep waits for them.
     const naming = isFirst && names !== undefined ? tasks.start(this.#readNames(names, seen)) : undefined
     const finder = new Finder(this.#parts, seen, !isFirst)
-    finder.cursor = this.listCursor
+    finder.cursor = this.#finder?.cursor
     this.#finder = finder
-    const sweeping = finder.readLists(lists).then(() => finder.readHeld(lists))
+    // A crawl checks the held accounts itself, once it knows what each host lists.
+    const sweeping = finder.readLists(lists).then(() => (this.#crawl ? undefined : finder.readHeld(lists)))
     void tasks.start(Promise.allSettled([naming, sweeping]).then(() => seen.close()))
     await sweeping
     const failure = finder.failure && messageOf(finder.failure.error)

@@ -1,9 +1,11 @@
 // Pages through a host's list of accounts.
+import { isInactiveStatus } from '../format/account/status.ts'
 import { isMap } from '../format/bytes/cbor.ts'
 import { isRev } from '../format/repo/rev.ts'
+import type { ListMethod } from '../net/upstream/xrpc.ts'
 import { backoff } from '../runtime/backoff.ts'
 import { sleep } from '../runtime/clock.ts'
-import { hasCode } from '../runtime/errors.ts'
+import { GatewayError, hasCode } from '../runtime/errors.ts'
 import type { Fetcher } from './client/fetcher.ts'
 import type { Mention } from './machine/messages.ts'
 
@@ -11,10 +13,20 @@ export interface List {
   url: string
   /** With one, the list is the host's `listReposByCollection`. */
   collection?: string
+  /** A relay has named it, and not the user, so it is behind the address guard. */
+  isGuarded?: boolean
 }
 
-export interface Page {
-  rows: (Mention & { account: string })[]
+export interface ListedAccount extends Pick<Mention, 'rev' | 'listed'> {
+  account: string
+  /** The CID of its commit, unchecked. */
+  head: string | undefined
+  /** Why it is inactive, if the list says. */
+  status: string | undefined
+}
+
+export interface Page<Row> {
+  rows: Row[]
   /** Undefined on the last page. */
   cursor: string | undefined
 }
@@ -23,29 +35,39 @@ const PAGE_SIZE = '1000'
 /** A proxy's passing fault can look like the host's refusal. */
 const AFTER_REFUSAL = { tries: 2, first: 250, factor: 4, last: 1000 }
 
-function rowOf(item: unknown): Page['rows'][number] {
-  const { did, rev, active } = isMap(item) ? item : { did: item, rev: undefined, active: undefined }
+function rowOf(item: unknown): ListedAccount {
+  const { did, head, rev, active, status }: Record<string, unknown> = isMap(item) ? item : { did: item }
   // A list that does not say is no word that the account is active.
   const listed = typeof active !== 'boolean' ? undefined : active ? 'active' : 'inactive'
-  return { account: String(did), rev: isRev(rev) ? rev : undefined, listed }
+  const word = typeof status === 'string' && isInactiveStatus(status) ? status : undefined
+  return {
+    account: String(did),
+    head: typeof head === 'string' ? head : undefined,
+    rev: isRev(rev) ? rev : undefined,
+    listed,
+    status: word,
+  }
 }
 
-export async function readPage(
+/** A page of any list, with its items as they came. */
+export async function readItems(
   { xrpc, patience }: Fetcher,
-  { url, collection }: List,
+  { url, collection, isGuarded }: List,
+  method: ListMethod,
   cursor: string | undefined,
   signal: AbortSignal,
-): Promise<Page> {
+): Promise<Page<unknown>> {
   // Its rate limit is not the one that downloads from the same host count against.
   const call = { host: `the list at ${new URL(url).host}`, subject: cursor ?? '', kind: 'lookup' } as const
-  const method = collection === undefined ? 'listRepos' : 'listReposByCollection'
   const params = { collection, limit: PAGE_SIZE, cursor }
+  const ask = (): Promise<Record<string, unknown>> =>
+    xrpc.list(url, method, params, { signal, trusted: !isGuarded })
   for (let refusals = 1; ; refusals++) {
     try {
-      const page = await patience.persist(call, () => xrpc.list(url, method, params, signal), signal)
+      const page = await patience.persist(call, ask, signal)
       const isLast = typeof page.cursor !== 'string' || page.cursor === '' || page.cursor === cursor
       return {
-        rows: (page.repos as unknown[]).map(rowOf),
+        rows: (method === 'listHosts' ? page.hosts : page.repos) as unknown[],
         cursor: isLast ? undefined : (page.cursor as string),
       }
     } catch (error) {
@@ -53,4 +75,19 @@ export async function readPage(
       await sleep(backoff(AFTER_REFUSAL, refusals), signal)
     }
   }
+}
+
+export async function readPage(
+  fetcher: Fetcher,
+  list: List,
+  cursor: string | undefined,
+  signal: AbortSignal,
+): Promise<Page<ListedAccount>> {
+  const method = list.collection === undefined ? 'listRepos' : 'listReposByCollection'
+  const page = await readItems(fetcher, list, method, cursor, signal).catch((cause: unknown) => {
+    if (!hasCode(cause, 'MethodNotImplemented')) throw cause
+    const message = `${new URL(list.url).host} has no ${method}, which --using needs: give --using-url with the URL of a service that has it`
+    throw new GatewayError(cause.code, message, { cause })
+  })
+  return { rows: page.rows.map(rowOf), cursor: page.cursor }
 }

@@ -11,7 +11,12 @@ interface LookUp {
   did: string
   isHeld: boolean
   queuedAt: number
-  ended: PromiseWithResolvers<void>
+  ended: PromiseWithResolvers<LookedUp | undefined>
+}
+
+export interface LookedUp {
+  result: LookUpResult
+  startedAt: number
 }
 
 export class LookUps {
@@ -56,13 +61,18 @@ export class LookUps {
   start(did: string, isHeld: boolean, isUrgent: boolean): void {
     if (this.has(did)) return
     const { open, scheduler } = isUrgent ? this.#urgent : this.#backfill
-    const lookUp = { did, isHeld, queuedAt: this.#tasks.clock.now(), ended: Promise.withResolvers<void>() }
+    const lookUp = {
+      did,
+      isHeld,
+      queuedAt: this.#tasks.clock.now(),
+      ended: Promise.withResolvers<LookedUp | undefined>(),
+    }
     open.set(did, lookUp)
     scheduler.add(this.#network.directoryOf(did), lookUp)
   }
 
-  /** Resolves when the account's look-up has ended, or the run has been stopped. */
-  ended(did: string): Promise<void> | undefined {
+  /** Resolves when the account's look-up has ended, or to undefined if the run has been stopped. */
+  ended(did: string): Promise<LookedUp | undefined> | undefined {
     return (this.#urgent.open.get(did) ?? this.#backfill.open.get(did))?.ended.promise
   }
 
@@ -73,7 +83,7 @@ export class LookUps {
       const startedAt = clock.now()
       const result = await this.#network.lookUp(did, isHeld)
       open.delete(did)
-      ended.resolve()
+      ended.resolve({ result, startedAt })
       this.#onResult(did, result, startedAt)
     }
     const scheduler = new Scheduler<LookUp>({
@@ -84,7 +94,7 @@ export class LookUps {
     })
     const close = (): void => {
       scheduler.close()
-      for (const { ended } of open.values()) ended.resolve()
+      for (const { ended } of open.values()) ended.resolve(undefined)
     }
     signal.addEventListener('abort', close, { once: true })
     return { open, scheduler }

@@ -12,7 +12,8 @@ import { judgeLookUp, visit } from './client/visit.ts'
 import type { StreamCommit, CommitProof } from './commit.ts'
 import { failureOf, type Keeper } from './keeper.ts'
 import { type Account, isHeld } from './machine/account.ts'
-import type { Failed, LookUpResult, VisitPlan, Updated, VisitResult } from './machine/messages.ts'
+import type { Failed, GoneResult, LookUpResult, VisitPlan, Updated, VisitResult } from './machine/messages.ts'
+import type { Moderation } from './moderation/moderation.ts'
 
 /** One account's fault is a result. These reject only if the whole run has to end. */
 export interface Network {
@@ -32,12 +33,14 @@ export class HttpNetwork implements Network {
   readonly #keeper: Keeper
   readonly #tasks: Tasks
   readonly #follows: boolean
+  readonly #moderation: Moderation | undefined
   readonly #signatures = new SignatureBatches((checks, signal) =>
     this.#fetcher.read({ kind: 'signatures', checks }, signal),
   )
 
   /** A run that `follows` takes no identity from the cache, since it counts a key's lifetime from the look-up. */
-  constructor(fetcher: Fetcher, keeper: Keeper, tasks: Tasks, follows: boolean) {
+  constructor(fetcher: Fetcher, keeper: Keeper, tasks: Tasks, follows: boolean, moderation?: Moderation) {
+    this.#moderation = moderation
     this.#fetcher = fetcher
     this.#keeper = keeper
     this.#tasks = tasks
@@ -60,9 +63,13 @@ export class HttpNetwork implements Network {
 
   async lookUp(did: string, held: boolean): Promise<LookUpResult> {
     try {
+      await this.#moderation?.recheck(did)
+      const takenDown = this.#takedownOf({ did })
+      if (takenDown) return takenDown
       const found = await this.#fetcher
         .resolve(did, this.#tasks.signal, this.#follows)
         .catch((error: unknown) => judgeLookUp(error, held))
+      // One at a blocked host is taken down by its visit, once its row has that host.
       return found instanceof Session ? { is: 'found', identity: found.identity } : found
     } catch (error) {
       return this.#failed(error)
@@ -72,6 +79,10 @@ export class HttpNetwork implements Network {
   async visit(account: Account, plan: VisitPlan, slot: Slot): ReturnType<Network['visit']> {
     const { identities, patience } = this.#fetcher
     const { job } = plan
+    const takenDown = this.#takedownOf(account.identity)
+    if (takenDown) return { result: takenDown }
+    if (!isHeld(account) && !this.#keeper.hasRoomFor(hostOf(account.identity)))
+      return { result: { is: 'declined' } }
     const session = Session.resume(identities, account.identity)
     const startedAt = this.#tasks.clock.now()
     const retryOrFail = (error: unknown): VisitResult => {
@@ -83,7 +94,9 @@ export class HttpNetwork implements Network {
     const visiting =
       job.host === undefined ? this.#confirm(account, plan) : this.#fetch(account, session, plan, slot)
     const result = await visiting.catch(retryOrFail)
-    return { result, refreshed: session.lookUp === 'made' ? session.identity : undefined }
+    // It may have been taken down meanwhile, or have moved to a host that is blocked.
+    const refreshed = session.lookUp === 'made' ? session.identity : undefined
+    return { result: this.#takedownOf(session.identity) ?? result, refreshed }
   }
 
   async prove(
@@ -103,7 +116,17 @@ export class HttpNetwork implements Network {
       !this.#keeper.wants(key)
     const [root, previousRoot] = [formatCid(commit.root), formatCid(proven.before)]
     const { cid, rev } = commit
-    return { cid, rev, root, previousRoot, hasRecords: operations.every(isThere), operations, blocks, body }
+    return {
+      cid,
+      rev,
+      root,
+      previousRoot,
+      since: event.since,
+      hasRecords: operations.every(isThere),
+      operations,
+      blocks,
+      body,
+    }
   }
 
   async #confirm({ identity }: Account, { job }: VisitPlan): Promise<VisitResult> {
@@ -133,12 +156,18 @@ export class HttpNetwork implements Network {
     patience.answered(hostOf(session.identity))
     if (visited.is === 'gone') return visited
     const { value, statusChecked } = visited
+    if (!value) return { is: 'declined' }
     const updated: Updated = { is: 'updated', ...value, isStatusChecked: statusChecked }
     await slot.work()
     return keeper.fetchRest(session, slot).then(
       (received) => ({ ...updated, received: value.received + received }),
       (error: unknown) => ({ ...updated, fault: this.#failed(error) }),
     )
+  }
+
+  #takedownOf(identity: Identity): GoneResult | undefined {
+    const status = this.#moderation?.statusOf(identity)
+    return status === undefined ? undefined : { is: 'gone', status, isModerated: true }
   }
 
   #failed(error: unknown): Failed {

@@ -6,9 +6,11 @@ import { type Relay, Subscription } from '../net/firehose/subscription.ts'
 import type { Cancel } from '../runtime/clock.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import { spacedOut } from '../runtime/warnings.ts'
-import type { Events } from './events.ts'
-import type { Keeper } from './keeper.ts'
+import { accountOf, type Events } from './events.ts'
+import type { AccountKeeper } from './keeper.ts'
 
+/** How often the cursor is stored. */
+const TICK = 50
 /** With this many events being proven, the socket is paused. */
 const MAX_OPEN = 128
 /** For how many milliseconds after that the stream counts as behind. */
@@ -25,9 +27,12 @@ interface Gathered {
   previous: Place | undefined
   type: string
   body: Fields
+  did: string | undefined
+  /** There once someone waits for it. */
+  done?: PromiseWithResolvers<void>
 }
 
-interface Open extends Pick<Gathered, 'previous'> {
+interface Open extends Pick<Gathered, 'previous' | 'did' | 'done'> {
   rest: Promise<() => void>
 }
 
@@ -39,7 +44,7 @@ interface Stored {
 
 export interface StreamParts {
   relay: Relay
-  keeper: Keeper
+  keeper: AccountKeeper
   tasks: Tasks
   events: Events
   /** Names what is followed. A cursor that was stored for anything else proves nothing. */
@@ -56,6 +61,7 @@ export class Stream {
   readonly #open: Open[] = []
   readonly #gathered: Gathered[] = []
   #previous: Place | undefined
+  #hasTried = false
   #nextBatchAt = 0
   #behindUntil = 0
   #cancelBatch: Cancel | undefined
@@ -76,20 +82,21 @@ export class Stream {
       if (reason !== undefined)
         warnOfBreak(`${reason}. Events may have been missed, so every account is checked`)
     })
-    const log = {
-      info: () => undefined,
-      error: () => undefined,
-      warn: (detail: unknown) =>
-        warnOfOutage(
-          `the firehose of ${host} is not connected, and is tried again: ${(detail as { reason: string }).reason}`,
-        ),
-    }
-    this.#subscription = new Subscription(
-      relay,
-      (type, body) => this.#receive(type, body),
-      log,
-      this.#continuity,
-    )
+    this.#subscription = new Subscription(relay, this.#continuity, {
+      onEvent: (type, body) => this.#receive(type, body),
+      onOutage: (reason) =>
+        warnOfOutage(`the firehose of ${host} is not connected, and is tried again: ${reason}`),
+    })
+  }
+
+  /** Whether every event until a moment ago has arrived, unless a break has been reported. */
+  get isLive(): boolean {
+    return this.#subscription.isLive
+  }
+
+  /** Whether the first attempt to connect has failed, or has shown if the relay goes on from the cursor. */
+  get hasBegun(): boolean {
+    return this.#hasTried && !this.#continuity.isResuming
   }
 
   get isConnected(): boolean {
@@ -113,8 +120,20 @@ export class Stream {
   }
 
   /** Resolves once the first attempt has ended, either way. */
-  connect(): Promise<void> {
-    return this.#subscription.connect()
+  async connect(): Promise<void> {
+    await this.#subscription.connect()
+    this.#hasTried = true
+  }
+
+  /** Resolves once the engine has had each of the account's events that has arrived. Undefined if it has already. */
+  caughtUp(did: string): Promise<void> | undefined {
+    const { signal, guard } = this.#parts.tasks
+    const isOwn = (event: Gathered | Open): boolean => event.did === did
+    const last = this.#gathered.findLast(isOwn) ?? this.#open.findLast(isOwn)
+    if (!last || signal.aborted) return undefined
+    const { promise } = (last.done ??= Promise.withResolvers())
+    if ('body' in last) guard(() => this.#beginBatch())
+    return promise
   }
 
   /** The cursor goes into the transaction that has its events' work, or into a later one. */
@@ -125,8 +144,17 @@ export class Stream {
     keeper.notes.set('cursor', stored && JSON.stringify(stored))
   }
 
+  /** Stores the cursor and paces the socket, until the run is stopped. */
+  async watch(onTick: () => void): Promise<never> {
+    for (; ; await this.#parts.tasks.sleep(TICK)) {
+      this.saveCursor()
+      this.#pace()
+      onTick()
+    }
+  }
+
   /** Pauses or resumes the socket. It has to be called now and then, as nothing says when `isHeldBack` has ended. */
-  pace(): void {
+  #pace(): void {
     const isFull = this.#open.length >= MAX_OPEN
     if (isFull) this.#behindUntil = this.#parts.tasks.clock.now() + BEHIND_FOR
     if (isFull || this.#parts.isHeldBack()) this.#subscription.pause()
@@ -136,17 +164,19 @@ export class Stream {
   close(): void {
     this.#cancelBatch?.()
     this.#subscription.close()
+    for (const { done } of [...this.#gathered, ...this.#open]) done?.resolve()
   }
 
   #receive(type: string, body: Fields): void {
     const { clock, signal, guard } = this.#parts.tasks
     // Once the run has stopped, one event is enough to keep the cursor from passing it.
     if (signal.aborted && this.#gathered.length > 0) return
-    this.#gathered.push({ previous: this.#previous, type, body })
+    this.#gathered.push({ previous: this.#previous, type, body, did: accountOf(type, body) })
     this.#previous = this.#continuity.place
     const wait = this.#nextBatchAt - clock.now()
     const begin = (): void => guard(() => this.#beginBatch())
-    if (wait <= 0 || this.#gathered.length >= BATCH.size) begin()
+    // The other events are few, and may say that a key or an account is to be trusted no longer.
+    if (wait <= 0 || type !== '#commit' || this.#gathered.length >= BATCH.size) begin()
     else this.#cancelBatch ??= clock.after(wait, begin)
   }
 
@@ -158,21 +188,23 @@ export class Stream {
     this.#nextBatchAt = tasks.clock.now() + BATCH.spacing
     for (const event of this.#gathered.splice(0)) {
       const rest = this.#begin(event)
+      const { previous, did, done } = event
+      if (!rest) done?.resolve()
       if (!rest) continue
       // `#work` meets its failure, in the stream's order.
       rest.catch(() => undefined)
-      if (this.#open.push({ previous: event.previous, rest }) === 1) void tasks.start(this.#work())
+      if (this.#open.push({ previous, did, done, rest }) === 1) void tasks.start(this.#work())
     }
-    this.pace()
+    this.#pace()
   }
 
-  #begin({ type, body }: Gathered): Open['rest'] | undefined {
+  #begin({ type, body, did }: Gathered): Open['rest'] | undefined {
     const { events, keeper } = this.#parts
     try {
-      return events.receive(type, body)
+      return events.receive(type, body, did)
     } catch (error) {
       if (keeper.isFatal(error)) return Promise.reject(error as Error)
-      return void this.#subscription.broke(messageOf(error))
+      return void this.#continuity.onBreak(messageOf(error))
     }
   }
 
@@ -181,8 +213,8 @@ export class Stream {
       const finish = await this.#open[0].rest
       this.#parts.tasks.signal.throwIfAborted()
       finish()
-      this.#open.shift()
-      this.pace()
+      this.#open.shift()?.done?.resolve()
+      this.#pace()
     }
   }
 }

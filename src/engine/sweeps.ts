@@ -3,7 +3,6 @@ import { backoff } from '../runtime/backoff.ts'
 import type { Tasks } from '../runtime/concurrency/tasks.ts'
 import type { Notes } from './keeper.ts'
 
-const SWEEP_EVERY = 12 * 3_600_000
 /** Breaks may begin this many sweeps at once, and after that one for each spacing. */
 const BURST = 3
 const SPACING = { least: 1000, perAccount: 100, most: 3_600_000 }
@@ -14,16 +13,20 @@ const AFTER_FAILURE = { first: 2000, last: 600_000 }
 export class Sweeps {
   /** Goes up at the first sweep after a break. An account that was checked in an earlier era may have missed events. */
   era: number
+  /** The time between two sweeps. */
+  readonly every: number
   readonly #notes: Notes
   readonly #tasks: Tasks
-  readonly #countAccounts: () => number
+  readonly #countAccounts: (() => number) | undefined
   /** When the last few sweeps that followed a break began. */
   readonly #afterBreaks: number[] = []
   #isBroken: boolean
   #wake = (): void => undefined
   #heardAt: number
 
-  constructor(notes: Notes, tasks: Tasks, countAccounts: () => number) {
+  /** With no way to count the accounts, a sweep is taken to cost nothing, and follows each break at once. */
+  constructor(notes: Notes, tasks: Tasks, countAccounts: (() => number) | undefined, every: number) {
+    this.every = every
     this.#notes = notes
     this.#tasks = tasks
     this.#countAccounts = countAccounts
@@ -31,6 +34,11 @@ export class Sweeps {
     this.#isBroken = notes.get('broken') !== undefined
     this.#heardAt = tasks.clock.now()
     tasks.signal.addEventListener('abort', () => this.#wake(), { once: true })
+  }
+
+  /** Whether events may have been missed, and the era has yet to go up. */
+  get isBroken(): boolean {
+    return this.#isBroken
   }
 
   /** Events may have been missed. */
@@ -59,12 +67,13 @@ export class Sweeps {
       if (this.#isBroken) this.#beginEra(startedAt)
       failures = (await sweep(isFirst)) ? 0 : failures + 1
       await this.#waitUntil(
-        failures === 0 ? startedAt + SWEEP_EVERY : clock.now() + backoff(AFTER_FAILURE, failures),
+        failures === 0 ? startedAt + this.every : clock.now() + backoff(AFTER_FAILURE, failures),
       )
     }
   }
 
   get #spacing(): number {
+    if (!this.#countAccounts) return 0
     return Math.min(SPACING.least + this.#countAccounts() * SPACING.perAccount, SPACING.most)
   }
 

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto'
+import type { Moderation } from '../engine/moderation/moderation.ts'
 import type { Ticket } from '../runtime/concurrency/queue.ts'
 import { systemClock } from '../runtime/clock.ts'
 import type { Agenda } from '../runtime/concurrency/agenda.ts'
@@ -17,6 +18,9 @@ import {
 } from '../net/identity/standing.ts'
 import type { Version } from '../store/cache/body.ts'
 import type { Store } from '../store/cache/store.ts'
+import type { Entry } from '../store/followed/entry.ts'
+import type { FollowedStore } from '../store/followed/store.ts'
+import { isBelowFloor } from './following/keeper.ts'
 import { boundedCache, type SharedState } from '../net/state/local.ts'
 import { inactiveError, type RepoStatus, type Xrpc } from '../net/upstream/xrpc.ts'
 
@@ -48,11 +52,17 @@ export function isDisputed(verdict: Verdict | undefined): boolean {
  */
 export function isGroundsToDrop(error: GatewayError, verdict?: Verdict): boolean {
   if (isDisputed(verdict)) return false
-  return isAccountError(error) && (error.witness === 'pds' || error.witness === 'tombstone')
+  return isAccountError(error) && ['pds', 'tombstone', 'operator'].includes(error.witness ?? '')
 }
 
 /** What the gateway has learnt of accounts, by whichever route, and what that means for their files. */
 export class Accounts {
+  /** Told of an account whose files have been deleted because it has gone. */
+  onDropped: ((did: string) => void) | undefined
+  /** Told of each look-up. */
+  onResolved: ((identity: Identity) => void) | undefined
+  readonly #moderation: Moderation
+  readonly #followed: FollowedStore | undefined
   readonly #state: SharedState
   readonly #store: Store
   readonly #identities: IdentityResolver
@@ -68,21 +78,46 @@ export class Accounts {
     sources: Sources,
     xrpc: Xrpc,
     agenda: Agenda,
+    moderation: Moderation,
+    followed: FollowedStore | undefined,
   ) {
+    this.#moderation = moderation
+    this.#followed = followed
     this.#state = state
     this.#store = store
     this.#identities = identities
     this.#sources = sources
     this.#xrpc = xrpc
     this.#agenda = agenda
-    identities.onResolved = (identity) => this.revokeIfKeyChanged(identity).catch(() => undefined)
+    identities.onResolved = async (identity) => {
+      await this.revokeIfKeyChanged(identity).catch(() => undefined)
+      this.onResolved?.(identity)
+    }
     identities.onUnresolved = (did, error) => this.lookUpFailed(did, error)
   }
 
   async known(did: string): Promise<Known> {
     const [identity, mark] = await Promise.all([this.#identities.peek(did), this.#state.get('inactive', did)])
     const statusDue = isStatusDue(this.#statuses.peek(did)?.askedAt, STATUS_LIFETIME, systemClock.now())
-    return { identity, inactive: mark !== undefined, statusDue }
+    const inactive = mark !== undefined || this.#moderation.statusOf(identity ?? { did }) !== undefined
+    return { identity, inactive, statusDue }
+  }
+
+  /** What the firehose has shown of the account, if it is followed. */
+  entryOf(did: string): Entry | undefined {
+    return this.#followed?.get(did)
+  }
+
+  /** Throws if the version may hold a record whose delete had been proven when the entry was read. */
+  requireAbove(entry: Entry | undefined, version: Version): void {
+    if (!isBelowFloor(entry, version)) return
+    const message = `${version.did} has deleted a record at rev ${entry?.floor}, and its PDS has not given a version that late`
+    throw new GatewayError('UpstreamFailure', message, { passing: true })
+  }
+
+  /** Whether the PDS that served this version is blocked. The account may have left it since. */
+  isFromBlockedHost({ did, pds }: Version): boolean {
+    return this.#moderation.blocks?.has({ did, pds }) ?? false
   }
 
   /** The version in the cache, if there is one. */
@@ -104,21 +139,21 @@ export class Accounts {
   /** Applies what is known to files that were stored after it was learnt. The caller holds the account's lock. */
   async enforce(did: string): Promise<void> {
     const { identity, inactive } = await this.known(did)
-    if (inactive) await this.#store.purge(did)
+    if (inactive) await this.#purge(did)
     else if (identity) await this.revokeIfKeyChanged(identity)
   }
 
   /** Deletes the files of an account that is missing or inactive, and remembers why. The caller holds its lock. */
   async dropNow(did: string): Promise<void> {
     await this.#markInactive(did)
-    await this.#store.purge(did)
+    await this.#purge(did)
   }
 
   /** Like `dropNow`, for a caller without the account's lock. Serving stops at once, and the files go once the lock is free. */
   async drop(did: string): Promise<void> {
     const isBusy = this.#agenda.isBusy(did)
     const marked = this.#markInactive(did)
-    const purged = this.#agenda.reportOnce(did, 'drop', () => marked.then(() => this.#store.purge(did)))
+    const purged = this.#agenda.reportOnce(did, 'drop', () => marked.then(() => this.#purge(did)))
     await (isBusy ? marked : purged)
   }
 
@@ -146,8 +181,10 @@ export class Accounts {
     return this.#identities.forget(did)
   }
 
-  async resolve(did: string, ticket: Ticket): Promise<Session> {
+  async resolve(did: string, ticket?: Ticket): Promise<Session> {
+    await this.#moderation.require({ did })
     const session = await Session.open(this.#identities, did)
+    await this.#moderation.require(session.identity)
     session.ticket = ticket
     return session
   }
@@ -155,7 +192,7 @@ export class Accounts {
   /** For a request that needs only the DID's document. */
   async identify(did: string): Promise<Identity> {
     try {
-      return (await this.#identities.resolve(did)).identity
+      return (await this.resolve(did)).identity
     } catch (error) {
       throw await this.lookUpFailed(did, error)
     }
@@ -164,7 +201,8 @@ export class Accounts {
   /** Throws if the directory shows that the account has gone. After any other failure the identity stays as it was. */
   async resolveAfresh(session: Session): Promise<Identity> {
     try {
-      return await session.refresh()
+      await this.#moderation.require(await session.refresh())
+      return session.identity
     } catch (error) {
       if (error instanceof GatewayError && !isGroundsToDrop(error)) return session.identity
       throw error
@@ -211,6 +249,11 @@ export class Accounts {
       await this.#state.delete('inactive', did)
     }
     return answer
+  }
+
+  async #purge(did: string): Promise<void> {
+    await this.#store.purge(did)
+    this.onDropped?.(did)
   }
 
   #markInactive(did: string): Promise<void> {

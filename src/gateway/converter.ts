@@ -9,7 +9,7 @@ import { FormatError } from '../format/errors.ts'
 import { parseCommit } from '../format/repo/commit.ts'
 import { type Limits, withinRepoSize } from '../format/repo/limits.ts'
 import { type Session, signingKeyOf } from '../net/identity/session.ts'
-import type { Admission } from '../runtime/memory/admission.ts'
+import { type Admission, COMPRESSION } from '../runtime/memory/admission.ts'
 import { Backlog } from '../runtime/memory/backlog.ts'
 import { type Body, chunksOfBody, type Version } from '../store/cache/body.ts'
 import { Draft } from '../store/cache/draft.ts'
@@ -21,8 +21,6 @@ import type { Check, SnapshotFile, Task, View } from '../runtime/workers/task.ts
 import { Conversion } from './conversion.ts'
 import type { Metrics } from './metrics.ts'
 
-/** About how much a repo shrinks under any coding. */
-const COMPRESSION = 4
 /** However short `--upstream-timeout` is, a job may wait this long for a memory permit. */
 const LEAST_WAIT = 10 * 60_000
 /** Timers cannot be set for longer. */

@@ -5,6 +5,7 @@ import { followMoves } from '../net/identity/moves.ts'
 import { type Session, signingKeyOf } from '../net/identity/session.ts'
 import type { Source, StatusAnswer } from '../net/identity/standing.ts'
 import type { Version } from '../store/cache/body.ts'
+import type { Entry } from '../store/followed/entry.ts'
 import type { Patience } from '../net/upstream/patience.ts'
 import type { UpstreamResponse } from '../net/upstream/response.ts'
 import {
@@ -71,6 +72,8 @@ export class Forwarder {
     try {
       return await this.#call(did, requester, operation, true)
     } catch (error) {
+      if (error instanceof GatewayError && error.witness === 'operator')
+        return { did, active: false, status: error.accountStatus }
       if (!inactive || error !== inactive.error) throw error
       return inactive.status
     }
@@ -109,9 +112,11 @@ export class Forwarder {
   ): Promise<CheckedCar> {
     const attempt = async (session: Session): Promise<CheckedCar> => {
       const work = check({ did, signingKey: signingKeyOf(session.identity) })
+      const floor = this.#accounts.entryOf(did)
       const begin = (): Promise<UpstreamResponse> => call(session.origin)
       const { conversion, version } = await this.#converter.download(session, work, begin, coding, Infinity)
-      if (version) await this.#requireCurrentKey(version).catch((error: unknown) => conversion.fail(error))
+      if (version)
+        await this.#requireServable(version, floor).catch((error: unknown) => conversion.fail(error))
       return checkedCar(conversion, version?.rev)
     }
     return this.#whileActive(did, requester, (session) => {
@@ -120,7 +125,8 @@ export class Forwarder {
     })
   }
 
-  async #requireCurrentKey(version: Version): Promise<void> {
+  async #requireServable(version: Version, floor: Entry | undefined): Promise<void> {
+    this.#accounts.requireAbove(floor, version)
     if (await this.#accounts.isUnderCurrentKey(version)) return
     throw new GatewayError(
       'InvalidSignature',

@@ -5,7 +5,6 @@ import { compareRevs, isFutureRev } from '../format/repo/rev.ts'
 import { KEY_LIFETIME } from '../format/account/did-document.ts'
 import { mayHaveMoved, type Session } from '../net/identity/session.ts'
 import { judge, type Source, sourceOf, type StatusAnswer, type Verdict } from '../net/identity/standing.ts'
-import type { CacheJournal } from '../store/cache/journal.ts'
 import type { StoredFile } from '../store/cache/stored-file.ts'
 import { isDisputed, isGroundsToDrop, type Known, REVOKED } from './accounts.ts'
 import type { Export, Unchanged } from './downloader.ts'
@@ -39,8 +38,8 @@ export interface Answers {
 
 /** What the firehose has shown of a held repo. */
 export interface Followed {
-  /** Its journal, if that has commits which the snapshot lacks. */
-  unfolded: CacheJournal | undefined
+  /** Its journal has commits that the snapshot lacks. */
+  unfolded: boolean
   /** An event could not be applied, so only the PDS can say what the repo now holds. */
   doubted: boolean
   /** The stream is live and caught up, and has had no break since the PDS confirmed the snapshot. */
@@ -68,7 +67,7 @@ export type Step =
   | Serve
   | { do: 'fail'; error: GatewayError; drop: boolean }
   | { do: 'withhold'; error: GatewayError }
-  | { do: 'fold'; held: StoredFile; journal: CacheJournal }
+  | { do: 'fold'; held: StoredFile }
   | { do: 'resolve' }
   | ResolveAfresh
   | { do: 'ask the source'; source: Source }
@@ -128,7 +127,7 @@ export function nextStep(facts: Facts, policy: Policy): Step {
 function withoutAsking({ identity, followed }: Facts, holding: Holding, policy: Policy): Step | undefined {
   const { held, age } = holding
   if (!held || age === Infinity) return undefined
-  if (followed?.unfolded) return identity && { do: 'fold', held, journal: followed.unfolded }
+  if (followed?.unfolded) return identity && { do: 'fold', held }
   // The cache of DIDs does not outlast a restart, so the snapshot's own age stands in for it then.
   const keyIsBelieved = identity !== undefined || (held.checkedAt < policy.startedAt && age < KEY_LIFETIME)
   const freshFor = Math.max(policy.maxStaleness, followed?.unbroken ? policy.followStaleness : 0)

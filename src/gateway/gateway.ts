@@ -1,5 +1,7 @@
-import { once } from 'node:events'
-import { systemClock, timeout } from '../runtime/clock.ts'
+import { existsSync } from 'node:fs'
+import { systemClock } from '../runtime/clock.ts'
+import { Moderation } from '../engine/moderation/moderation.ts'
+import { RelayTakedowns } from '../engine/moderation/takedowns.ts'
 import { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Queue } from '../runtime/concurrency/queue.ts'
 import type { Config } from '../runtime/config/settings.ts'
@@ -18,16 +20,18 @@ import { Patience, SERVING } from '../net/upstream/patience.ts'
 import { Xrpc } from '../net/upstream/xrpc.ts'
 import { Pool } from '../runtime/workers/pool.ts'
 import { Accounts } from './accounts.ts'
+import { enforceOnCache, openBlockList } from './blocks.ts'
 import { Converter } from './converter.ts'
 import { Downloader } from './downloader.ts'
 import { Forwarder } from './forwarder.ts'
-import { Journals } from './journals.ts'
+import type { FollowedCache } from './following/followed-cache.ts'
+import type { Following } from './following/following.ts'
+import type { Mirror, OpenStore } from './mirror/mirror.ts'
+import type { SnapshotSource } from './snapshot.ts'
 import { Metrics } from './metrics.ts'
 import { Repos } from './repos.ts'
 import { Snapshots } from './snapshots.ts'
 import { Variants } from './variants.ts'
-
-const FIRST_CONNECTION = 2000
 
 export interface Gateway {
   /** Its name in CDN-Loop. */
@@ -37,7 +41,9 @@ export interface Gateway {
   metrics: Metrics
   identities: IdentityResolver
   accounts: Accounts
-  snapshots: Snapshots
+  snapshots: SnapshotSource
+  /** There with `--all`. */
+  mirror: Mirror | undefined
   repos: Repos
   forwarder: Forwarder
   pool: Pool
@@ -64,53 +70,63 @@ async function openState(redisUrl: string | undefined, entries: number, log: Log
   return state
 }
 
+/** What is on the disk. The code for following is loaded only if it is needed. */
+async function openStores(
+  config: Config,
+  hotCache: number,
+  log: Log,
+): Promise<{ store: Store; following?: Following; mirrored?: OpenStore }> {
+  const store = new Store(config.cacheDir, config.cacheSize, hotCache)
+  try {
+    await store.open(log)
+    const wasFollowed = existsSync(store.followingPath)
+    if (config.follow && !config.all)
+      return { store, following: await (await import('./following/open.ts')).openForCache(store, log) }
+    if (wasFollowed) await (await import('./following/open.ts')).clearJournals(store, log)
+    const mirrored = config.all
+      ? await (await import('./mirror/mirror.ts')).openMirrorStore(config.cacheDir, log)
+      : undefined
+    return { store, following: mirrored?.following, mirrored }
+  } catch (cause) {
+    store.close()
+    throw new Error(`the cache folder ${config.cacheDir} cannot be used: ${messageOf(cause)}`, { cause })
+  }
+}
+
 export async function openGateway(config: Config, log: Log, overrides: Overrides = {}): Promise<Gateway> {
+  const { cacheDir, relayUrl, relayTakedowns = true } = config
   const plan = planMemory(config)
   log.info(plan, 'the memory budget is shared out')
-  const store = new Store(config.cacheDir, config.cacheSize, plan.hotCache)
-  await store.open(log).catch((cause: unknown) => {
-    throw new Error(`the cache folder ${config.cacheDir} cannot be used: ${messageOf(cause)}`, { cause })
-  })
+  const blocks = config.block === undefined ? undefined : openBlockList(config.block, cacheDir, log)
+  const { store, following, mirrored } = await openStores(config, plan.hotCache, log)
   const pages = overrides.memoryBudget ?? plan.pages
   const pool = new Pool(plan.workers, { spillDirectory: store.temporaryDirectory, pages }, log)
   const state = await openState(config.redisUrl, plan.stateEntries, log)
   const queue = new Queue(config.maxQueue)
   const metrics = new Metrics(queue, store)
   const client = new HttpClient(config, state, (count) => metrics.bytesIn.inc(count))
+  const name = (client.gatewayName = newGatewayName())
   const patience = new Patience(SERVING)
   const identities = new IdentityResolver(config.plcUrl, client, state, overrides, patience)
   const xrpc = new Xrpc(client, () => metrics.upstreamSeconds.startTimer({ call: 'latest' }))
   const agenda = new Agenda()
   const sources = new Sources(xrpc, new Logs(config.plcUrl, client, patience, overrides.fetch))
-  const accounts = new Accounts(state, store, identities, sources, xrpc, agenda)
+  const takedowns =
+    following && relayTakedowns
+      ? new RelayTakedowns(following.store.notes, xrpc, String(relayUrl), config.maxStaleness)
+      : undefined
+  const moderation = new Moderation(blocks, takedowns)
+  const accounts = new Accounts(state, store, identities, sources, xrpc, agenda, moderation, following?.store)
   const admission = new Admission(plan.permits)
   const converter = new Converter(config, admission, pool, store, metrics)
-  const journals = new Journals(store, converter, agenda, plan.follower)
-  const name = (client.gatewayName = newGatewayName())
-  const consumer = config.follow
-    ? new (await import('./firehose-consumer.ts')).FirehoseConsumer(
-        { url: String(config.relayUrl), client },
-        plan.follower,
-        {
-          store,
-          accounts,
-          journals,
-          agenda,
-          metrics,
-          log,
-        },
-      )
-    : undefined
-  const directory =
-    config.follow && config.plcStream && identities.usesDirectory
-      ? new (await import('./directory-consumer.ts')).DirectoryConsumer(config.plcUrl, plan.stateEntries, {
-          client,
-          identities,
-          accounts,
-          store,
-        })
-      : undefined
-  if (directory) metrics.watchDirectory(directory.stream)
+  const variants = new Variants(store, converter, queue)
+  const shared = { config, plan, client, pool, cache: store, accounts, moderation, converter, log }
+
+  let followed: FollowedCache | undefined
+  if (following && !mirrored) {
+    const { FollowedCache } = await import('./following/followed-cache.ts')
+    followed = new FollowedCache({ ...shared, following, identities, agenda })
+  }
   const downloader = new Downloader(xrpc, converter, metrics.diffs, config.mirrorUrl)
   const openedAt = systemClock.now()
   const policy = {
@@ -120,21 +136,42 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
       return systemClock.wall() - (systemClock.now() - openedAt)
     },
   }
-  const parts = { policy, accounts, xrpc, patience, downloader, store, journals }
-  const snapshots = new Snapshots(parts, queue, agenda, log)
-  // A repo that is downloaded before the stream connects needs one more check at its PDS, so wait a moment.
-  const following = consumer
-    ?.start()
-    .catch((err: unknown) => log.error({ err }, 'the firehose is not followed'))
-  const connecting = directory?.stream.connect()
-  if (!store.isScanning) await Promise.race([following, once(timeout(FIRST_CONNECTION), 'abort')])
-  await connecting
+  const cached = new Snapshots(
+    { policy, accounts, xrpc, patience, downloader, store, followed },
+    queue,
+    agenda,
+    log,
+  )
+  let mirror: Mirror | undefined
+  if (mirrored) {
+    const { Mirror } = await import('./mirror/mirror.ts')
+    const { progress } = (mirror = new Mirror({
+      ...shared,
+      ...mirrored,
+      overrides,
+      state,
+      admission,
+      variants,
+      fallback: cached,
+    }))
+    metrics.watchMirror(
+      () => progress.status,
+      () => mirrored.following.store.totals.inDoubt,
+    )
+  }
+  const snapshots = mirror?.snapshots ?? cached
+
+  const closing = new AbortController()
+  if (blocks) enforceOnCache(blocks, { cacheDir, cache: store, accounts, log, signal: closing.signal })
+  if (following) metrics.watchFollowing(following, () => (followed ?? mirrored?.following.run)?.directory)
+  if (mirror || !store.isScanning) await following?.connected()
   if (config.publicUrl !== undefined && config.defaultFormat !== 'car')
     log.warn('/directory needs --default-format car')
   return {
     name,
     accounts,
     snapshots,
+    mirror,
     config,
     state,
     metrics,
@@ -143,14 +180,16 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     queue,
     agenda,
     admission,
-    repos: new Repos(store, snapshots, new Variants(store, converter, queue), identities, log),
-    forwarder: new Forwarder(accounts, xrpc, patience, converter, queue, config.relayUrl),
+    repos: new Repos(store, snapshots, variants, identities, log),
+    forwarder: new Forwarder(accounts, xrpc, patience, converter, queue, relayUrl),
     responseMemory: { free: plan.hotCache },
     async close() {
-      consumer?.close()
-      await directory?.close()
+      closing.abort()
+      blocks?.close()
+      // The engine is stopped first, so that it takes no call that is cut short for an account's failure.
+      const stopping = (mirror ?? following)?.close()
       store.close()
-      await Promise.all([client.close(), pool.close()])
+      await Promise.all([stopping, client.close(), pool.close()])
       await queue.drained()
       state.close()
     },

@@ -1,6 +1,8 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client'
 import type { Queue } from '../runtime/concurrency/queue.ts'
 import type { Store } from '../store/cache/store.ts'
+import type { Following } from './following/following.ts'
+import type { MirrorStatus } from './mirror/status.ts'
 
 const SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 60, 600]
 
@@ -8,6 +10,7 @@ const SECONDS = [0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 60, 600]
 export class Metrics {
   readonly #registry = new Registry()
   #withProcess = false
+  #saved = (): Promise<void> | undefined => undefined
 
   readonly requests = this.#counter('requests_total', 'Requests that have ended', [
     'route',
@@ -24,9 +27,6 @@ export class Metrics {
   )
   readonly answers = this.#counter('answers_total', 'Repo requests, by where their version came from', [
     'source',
-  ])
-  readonly events = this.#counter('firehose_events_total', 'Events of the firehose, by what came of each', [
-    'outcome',
   ])
   readonly bytesIn = this.#counter('upstream_bytes_total', 'Body bytes received from upstreams, as sent', [])
   readonly bytesOut = this.#counter('response_bytes_total', 'Bytes written to clients, headers included', [])
@@ -50,28 +50,63 @@ export class Metrics {
     this.#gauge('cache_files', 'Number of cached files', () => store.usage.files)
   }
 
-  watchFirehose(stream: { connected: boolean; lag: number }): void {
+  watchFollowing(
+    following: Following,
+    directory: () => { readonly unbrokenSince: number } | undefined,
+  ): void {
+    this.#saved = () => following.store.saved()
     this.#gauge('firehose_connected', 'Whether the firehose is connected and answering', () =>
-      Number(stream.connected),
+      Number(following.run?.stream.isConnected ?? false),
     )
-    this.#gauge('firehose_lag_seconds', "From the last event's own time to its arrival", () => stream.lag)
+    this.#gauge(
+      'firehose_lag_seconds',
+      "From the last event's own time to its arrival",
+      () => following.run?.stream.lag ?? 0,
+    )
+    this.#gauge('directory_stream_alive', "Whether the directory's stream is connected and caught up", () =>
+      Number((directory()?.unbrokenSince ?? Infinity) < Infinity),
+    )
+    new Counter({
+      name: 'star_lite_firehose_events_total',
+      help: 'Events of the firehose, by what came of each',
+      labelNames: ['outcome'],
+      registers: [this.#registry],
+      collect() {
+        this.reset()
+        for (const [outcome, count] of following.outcomes)
+          this.inc({ outcome: outcome === 'proven' ? 'journaled' : outcome }, count)
+      },
+    })
   }
 
-  watchDirectory(stream: { unbrokenSince: number }): void {
-    this.#gauge('directory_stream_alive', "Whether the directory's stream is connected and caught up", () =>
-      Number(stream.unbrokenSince < Infinity),
+  watchMirror(status: () => MirrorStatus, inDoubt: () => number): void {
+    this.#gauges('mirror_accounts', "The mirror's accounts, by their state", () => status().accounts)
+    this.#gauges(
+      'mirror_hosts',
+      'The hosts whose lists are read, and those of them that are done or failing',
+      () => status().hosts,
     )
+    this.#gauge('mirror_in_doubt', 'Accounts that have a question open', inDoubt)
+    this.#gauge('mirror_bytes', 'The disk that the mirror takes', () => status().bytes)
+    this.#gauge('mirror_full', 'Whether it takes no more accounts', () => Number(status().full))
+    this.#gauge('mirror_cursor', 'The last event of the firehose that has been dealt with', () =>
+      Number(status().cursor),
+    )
+    this.#gauge('mirror_lag_seconds', 'How far the mirror is behind the firehose', () => status().lagSeconds)
   }
 
   get contentType(): string {
     return this.#registry.contentType
   }
 
-  render(): Promise<string> {
+  /** A commit that is counted here outlasts a kill. */
+  async render(): Promise<string> {
     // These start monitors that cannot be stopped, so a gateway that is never scraped does without them.
     if (!this.#withProcess) collectDefaultMetrics({ register: this.#registry })
     this.#withProcess = true
-    return this.#registry.metrics()
+    const text = await this.#registry.metrics()
+    await this.#saved()
+    return text
   }
 
   #counter<Label extends string>(name: string, help: string, labelNames: Label[]): Counter<Label> {
@@ -85,6 +120,18 @@ export class Metrics {
       labelNames,
       buckets: SECONDS,
       registers: [this.#registry],
+    })
+  }
+
+  #gauges(name: string, help: string, levels: () => Record<string, number>): void {
+    new Gauge({
+      name: `star_lite_${name}`,
+      help,
+      labelNames: ['state'],
+      registers: [this.#registry],
+      collect() {
+        for (const [state, level] of Object.entries(levels())) this.set({ state }, level)
+      },
     })
   }
 

@@ -23,7 +23,7 @@ import {
   type Step,
   weighDownload,
 } from './freshness.ts'
-import type { Journals } from './journals.ts'
+import type { EndVisit, FollowedCache } from './following/followed-cache.ts'
 import { isEmpty, type Provenance, type Snapshot, snapshotOf, storeSnapshot } from './snapshot.ts'
 
 export interface RefreshParts {
@@ -33,9 +33,11 @@ export interface RefreshParts {
   patience: Patience
   downloader: Downloader
   store: Store
-  /** Empty unless the firehose is followed. */
-  journals: Journals
+  /** There if the firehose is followed. */
+  followed: FollowedCache | undefined
 }
+
+const CALLS: Step['do'][] = ['getRepoStatus', 'getLatestCommit', 'getRepo', 'mirror']
 
 /** An upstream failure becomes an input of the freshness rule. Any other error is rethrown. */
 function asAnswer(error: unknown): GatewayError {
@@ -45,7 +47,7 @@ function asAnswer(error: unknown): GatewayError {
 
 /**
  * Brings a repo's snapshot up to date, by doing whatever the freshness rule says next. It holds the repo's lock in the
- * agenda, so no event is applied and no file is dropped meanwhile.
+ * agenda, so no file is dropped meanwhile. From its first call to the PDS on, it is a visit to the engine, and commits wait.
  */
 export class Refresh {
   readonly #parts: RefreshParts
@@ -59,6 +61,8 @@ export class Refresh {
   /** The PDS's answers so far, and the identity under which it was asked. */
   #asked: { from?: Identity; answers: Answers } = { answers: {} }
   #diffTried = false
+  #fold: 'done' | 'failed' | undefined
+  #endVisit: EndVisit | undefined
 
   /** A snapshot that streams is published while it grows. */
   constructor(parts: RefreshParts, did: string, publish: Publish<Snapshot>, ticket: Ticket) {
@@ -69,8 +73,19 @@ export class Refresh {
     if (parts.downloader.hasMirror) this.#mirror = 'unasked'
   }
 
-  /** Each step settles one fact that no later step unsettles, and the DID is resolved afresh only once. So this ends. */
   async run(): Promise<Snapshot> {
+    let snapshot: Snapshot | undefined
+    try {
+      snapshot = await this.#decide()
+    } finally {
+      await this.#endVisit?.(this.#asked.from, snapshot?.result === 'stale' ? undefined : snapshot?.version)
+    }
+    const isBehind = this.#endVisit && this.#parts.followed?.isKnownBehind(snapshot.version)
+    return isBehind ? { ...snapshot, result: 'stale' } : snapshot
+  }
+
+  /** Each step settles one fact that no later step unsettles, and the DID is resolved afresh only once. So this ends. */
+  async #decide(): Promise<Snapshot> {
     const { store } = this.#parts
     await endOfTurn()
     const file = await store.snapshot(this.#did)
@@ -93,10 +108,18 @@ export class Refresh {
       identity: this.#directory instanceof Session ? this.#directory.identity : known.identity,
       now: systemClock.wall(),
       stored,
-      followed: stored && this.#parts.journals.factsOf(stored),
+      followed: stored && this.#factsOfStream(stored),
       mirror: this.#mirror,
       directory: this.#directory,
     }
+  }
+
+  /** The journal is applied once. Commits that keep coming are left to the next request, or this one might never end. */
+  #factsOfStream(stored: StoredFile): Facts['followed'] {
+    const facts = this.#parts.followed?.factsOf(stored)
+    return facts && this.#fold
+      ? { ...facts, unfolded: false, doubted: facts.doubted || this.#fold === 'failed' }
+      : facts
   }
 
   /** What another PDS has said, or what failed under another key, no longer counts. */
@@ -108,8 +131,9 @@ export class Refresh {
 
   /** Resolves to the refresh's result, or to undefined if the step has only added to the facts. */
   async #take(step: Step): Promise<Snapshot | undefined> {
-    const { accounts, journals } = this.#parts
+    const { accounts, followed } = this.#parts
     const { answers } = this.#asked
+    if (CALLS.includes(step.do)) this.#endVisit ??= followed?.attend(this.#did)
     switch (step.do) {
       case 'serve':
         return this.#serve(step)
@@ -120,7 +144,8 @@ export class Refresh {
         await accounts.withhold(this.#did)
         throw step.error
       case 'fold': {
-        const file = await journals.fold(step.held, step.journal)
+        const file = await followed?.fold(step.held)
+        this.#fold = file ? 'done' : 'failed'
         if (file) this.#stored = { file, source: 'journal' }
         return undefined
       }
@@ -151,7 +176,6 @@ export class Refresh {
     const source = this.#stored?.source
     if (as === 'revalidated') {
       this.#parts.store.confirm(held, this.#startedAt)
-      this.#parts.journals.confirmedFor(held.trailer)
       held = await this.#noteSource(held)
     }
     return snapshotOf(held, source === 'mirror' && as !== 'stale' ? 'miss' : as, source)
@@ -176,7 +200,7 @@ export class Refresh {
 
   /** Stores the mirror's copy, for the PDS to judge. If the mirror fails in any way, there is none. */
   async #fetchFromMirror(session: Session): Promise<void> {
-    const { downloader, store, journals } = this.#parts
+    const { downloader, store } = this.#parts
     const save = (copy: Download): Promise<StoredFile> => {
       // A mirror's copy says nothing of which PDS is the account's.
       const version = { ...copy.version, pds: this.#stored?.file.trailer.pds ?? copy.version.pds }
@@ -186,7 +210,6 @@ export class Refresh {
     this.#mirror = file && 'stored'
     if (!file) return
     this.#stored = { file, source: 'mirror' }
-    journals.doubt(this.#did)
   }
 
   /** A failure goes to the rule, unless a client has begun to read the body. That client's response then has to fail. */
@@ -224,7 +247,7 @@ export class Refresh {
   }
 
   async #store(download: Export, stale: boolean): Promise<Snapshot> {
-    const { store, journals } = this.#parts
+    const { store } = this.#parts
     const { conversion, version, patched } = download
     const result = stale ? 'stale' : patched ? 'patched' : 'miss'
     const source = patched ? 'diff' : 'pds'
@@ -233,8 +256,6 @@ export class Refresh {
       const draft = await conversion.streaming()
       if (draft) this.#publish({ version, body: draft, result, source, checkedAt })
       const file = await storeSnapshot(store, download, checkedAt)
-      if (stale) journals.doubt(this.#did)
-      else journals.confirmedFor(version)
       return snapshotOf(file, result, source)
     } catch (error) {
       this.#publish(undefined)

@@ -7,8 +7,7 @@ import type { Log } from '../runtime/log.ts'
 import { type Body, chunksOfBody, Vanished } from '../store/cache/body.ts'
 import type { Store } from '../store/cache/store.ts'
 import type { Summary } from '../runtime/workers/task.ts'
-import type { Snapshot } from './snapshot.ts'
-import type { Snapshots } from './snapshots.ts'
+import type { Snapshot, SnapshotSource } from './snapshot.ts'
 import { isWholeStarLite, type Variant, type Variants } from './variants.ts'
 
 /** A derived file, its snapshot, and the new snapshot being replaced at once: each can cost one more look. */
@@ -36,14 +35,14 @@ export interface RepoDescription extends Summary {
 /** Serves repos from their snapshots. */
 export class Repos {
   readonly #store: Store
-  readonly #snapshots: Snapshots
+  readonly #snapshots: SnapshotSource
   readonly #variants: Variants
   readonly #identities: IdentityResolver
   readonly #log: Log
 
   constructor(
     store: Store,
-    snapshots: Snapshots,
+    snapshots: SnapshotSource,
     variants: Variants,
     identities: IdentityResolver,
     log: Log,

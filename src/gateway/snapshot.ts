@@ -1,9 +1,12 @@
+import type { Coding } from '../runtime/compression/compress.ts'
+import type { Requester } from '../runtime/concurrency/queue.ts'
 import { GatewayError } from '../runtime/errors.ts'
 import type { Body, Version } from '../store/cache/body.ts'
 import { Draft } from '../store/cache/draft.ts'
 import { SNAPSHOT } from '../store/cache/names.ts'
 import type { Store } from '../store/cache/store.ts'
 import type { StoredFile } from '../store/cache/stored-file.ts'
+import type { CheckedCar } from './checked-car.ts'
 import type { Download } from './converter.ts'
 
 /** Even a repo with no records has a signature of this many bytes, which does not compress. */
@@ -23,6 +26,14 @@ export interface Snapshot {
   source: Provenance
   /** When its PDS last confirmed it, in epoch milliseconds. */
   checkedAt: number
+}
+
+/** Where the routes get their repos: the cache, or a mirror. */
+export interface SnapshotSource {
+  /** The account's current snapshot. Unless `finished` is asked for, its body may still be growing. */
+  current(did: string, finished: boolean, requester: Requester): Promise<Snapshot>
+  /** The diff from a rev, if that can be made with no call to the PDS. */
+  diffSince(did: string, since: string, coding: Coding, requester: Requester): Promise<CheckedCar | undefined>
 }
 
 export function snapshotOf(file: StoredFile, result: CacheResult, source: Provenance = 'cache'): Snapshot {
@@ -46,10 +57,11 @@ export function storeSnapshot(
   store: Store,
   { conversion, version }: Download,
   checkedAt: number,
+  isUnasked = false,
 ): Promise<StoredFile> {
   return conversion.finish(async (output, packed) => {
     if (isEmpty(output instanceof Draft ? output.checksums.length : output.length))
       throw new GatewayError('InternalServerError', `the snapshot of ${version.did} came out empty`)
-    return store.put(version, SNAPSHOT, output, checkedAt, packed)
+    return store.put(version, SNAPSHOT, output, checkedAt, { ...packed, isUnasked })
   })
 }

@@ -6,19 +6,22 @@ import type { Queue, Requester } from '../runtime/concurrency/queue.ts'
 import { GatewayError, isAccountError, isBadData } from '../runtime/errors.ts'
 import type { Log } from '../runtime/log.ts'
 import { Vanished } from '../store/cache/body.ts'
+import type { Entry } from '../store/followed/entry.ts'
 import { boundedCache } from '../net/state/local.ts'
 import { isAskedAsMirror, loopDetected } from '../net/upstream/loops.ts'
 import type { CheckedCar } from './checked-car.ts'
+import { isBelowFloor } from './following/keeper.ts'
 import { nextStep } from './freshness.ts'
 import { Refresh, type RefreshParts } from './refresh.ts'
-import { type Snapshot, snapshotOf } from './snapshot.ts'
+import { type Snapshot, snapshotOf, type SnapshotSource } from './snapshot.ts'
 
 /** How long a failure is cached, so that clients' retries do not reach the PDS. */
 const BAD_DATA_MEMORY = 5000
 const OUTAGE_MEMORY = 2000
+const MAX_LOOKS = 3
 
 /** Decides when a held snapshot may be served, and shares one refresh among all who need a newer one. */
-export class Snapshots {
+export class Snapshots implements SnapshotSource {
   readonly #parts: RefreshParts
   readonly #agenda: Agenda
   readonly #log: Log
@@ -32,22 +35,51 @@ export class Snapshots {
     this.#refreshes = new Jobs(queue, agenda)
   }
 
-  /** The account's current snapshot. Unless `finished` is asked for, its body may still be growing. */
+  /** A delete that is proven while the answer is being fetched has it fetched again. One that keeps deleting is not waited for. */
   async current(did: string, finished: boolean, requester: Requester): Promise<Snapshot> {
-    const { accounts, downloader, journals, policy, store } = this.#parts
+    const { accounts } = this.#parts
+    for (let look = 1; ; look++) {
+      const { snapshot, floor } = await this.#look(did, finished, requester)
+      const { version } = snapshot
+      accounts.requireAbove(floor, version)
+      if (look === MAX_LOOKS || !isBelowFloor(accounts.entryOf(did), version)) return snapshot
+      // The commit waits for the download that this request is following.
+      finished = true
+    }
+  }
+
+  /** `floor` is what was known of the account once the events before the request had been applied. */
+  async #look(
+    did: string,
+    finished: boolean,
+    requester: Requester,
+  ): Promise<{ snapshot: Snapshot; floor: Entry | undefined }> {
+    const { accounts, downloader, policy } = this.#parts
     // Two gateways that are each other's mirror would otherwise each wait for the other's download.
     if (downloader.isFetchingFromMirror(did) && isAskedAsMirror()) throw loopDetected()
     // An indexer that has seen a commit expects it in the next answer, and a refresh that began earlier may lack it.
     if (policy.publicUrl !== undefined && policy.maxStaleness === 0)
       await this.#refreshes.get(did)?.addRequester(requester).finished
-    const pendingEvents = this.#agenda.caughtUp(did)
+    const pendingEvents = this.#caughtUp(did)
     const growing = pendingEvents && !finished ? await this.#growingBefore(pendingEvents, did) : undefined
-    if (growing) return growing
-    // After this, any refresh that there is to join began after the repo's last event.
+    if (growing) return { snapshot: growing, floor: undefined }
     await pendingEvents
+    const floor = accounts.entryOf(did)
+    return { snapshot: await this.#find(did, finished, requester), floor }
+  }
+
+  /** Resolves once the account's events and drops have had their effect. Undefined if they have already. */
+  #caughtUp(did: string): Promise<void> | undefined {
+    return this.#parts.followed?.caughtUp(did) ?? this.#agenda.caughtUp(did)
+  }
+
+  async #find(did: string, finished: boolean, requester: Requester): Promise<Snapshot> {
+    const { accounts, policy, store } = this.#parts
     const known = await accounts.known(did)
-    const stored = await store.snapshot(did)
-    const followed = stored && journals.factsOf(stored)
+    let stored = await store.snapshot(did)
+    if (stored && accounts.isFromBlockedHost(stored.trailer))
+      stored = await accounts.drop(did).then(() => undefined)
+    const followed = stored && this.#parts.followed?.factsOf(stored)
     const recentFailure = this.#failures.get(did)
     const step = nextStep({ ...known, stored, followed, recentFailure, now: systemClock.wall() }, policy)
     if (step.do === 'fail') throw step.error
@@ -64,22 +96,21 @@ export class Snapshots {
     return early.body.length !== undefined || (await accounts.allows(early.version)) ? early : job.finished
   }
 
-  /** The diff from a rev, if the repo is followed and its journal reaches back that far. */
   async diffSince(
     did: string,
     since: string,
     coding: Coding,
     requester: Requester,
   ): Promise<CheckedCar | undefined> {
-    const { journals, store } = this.#parts
-    if (!journals.isFed) return undefined
+    const { followed, store } = this.#parts
+    if (!followed?.isConnected) return undefined
     return store.pinned(did, async () => {
-      await this.#agenda.caughtUp(did)
+      await this.#caughtUp(did)
       const held = await store.peek(did)
-      if (!held || !journals.reachesBack(held.trailer, since)) return undefined
+      if (!held || !followed.reachesBack(held.trailer, since)) return undefined
       try {
         const { version, result } = await this.current(did, true, requester)
-        return result === 'stale' ? undefined : await journals.diff(version, since, coding)
+        return result === 'stale' ? undefined : await followed.diff(version, since, coding)
       } catch (error) {
         if (error instanceof Vanished) return undefined
         throw error

@@ -4,13 +4,15 @@ import { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Jobs, type Publish } from '../runtime/concurrency/jobs.ts'
 import type { Queue } from '../runtime/concurrency/queue.ts'
 import { hasCode } from '../runtime/errors.ts'
-import type { Body } from '../store/cache/body.ts'
+import { type Body, MemoryBody } from '../store/cache/body.ts'
 import type { Store } from '../store/cache/store.ts'
 import { isLost, StoredFile } from '../store/cache/stored-file.ts'
 import type { View } from '../runtime/workers/task.ts'
 import type { Conversion } from './conversion.ts'
 import type { Converter } from './converter.ts'
 import type { Snapshot } from './snapshot.ts'
+
+type Source = Pick<Snapshot, 'version' | 'body'>
 
 /** One way to send a repo. */
 export interface Variant {
@@ -54,10 +56,11 @@ export class Variants {
     this.#jobs = new Jobs(queue, new Agenda())
   }
 
-  async get(snapshot: Snapshot, variant: Variant, finished: boolean): Promise<Body> {
+  async get(snapshot: Source, variant: Variant, finished: boolean): Promise<Body> {
     if (isWholeStarLite(variant) && variant.coding === 'zstd') return snapshot.body
     const name = variantName(variant)
-    const stored = await this.#store.derived(snapshot.version, name)
+    const stored =
+      snapshot.body instanceof MemoryBody ? undefined : await this.#store.derived(snapshot.version, name)
     if (stored) return stored
     const job = this.#jobs.join(snapshot.version.commit + name, (publish) =>
       this.#derive(snapshot, variant, name, publish),
@@ -65,17 +68,22 @@ export class Variants {
     return finished ? job.finished : job.first()
   }
 
-  async #derive(snapshot: Snapshot, variant: Variant, name: string, publish: Publish<Body>): Promise<Body> {
+  async #derive(snapshot: Source, variant: Variant, name: string, publish: Publish<Body>): Promise<Body> {
     const { version, body } = snapshot
     const conversion =
       (await this.#byIndex(snapshot, variant)) ??
       (await this.#converter.derive(version.did, body, variant.view, variant.coding))
     publish(await conversion.streaming())
-    return conversion.finish((output) => this.#store.put(version, name, output, systemClock.wall()))
+    // What is made from a mirror's small repo costs less to make again than to keep in a file.
+    return conversion.finish<Body>(async (output) =>
+      body instanceof MemoryBody && output instanceof Uint8Array
+        ? new MemoryBody(output)
+        : this.#store.put(version, name, output, systemClock.wall()),
+    )
   }
 
   /** Undefined if the index is of no use. The full pass then does the job, or finds that the file is damaged or gone. */
-  async #byIndex({ version, body }: Snapshot, { view, coding }: Variant): Promise<Conversion | undefined> {
+  async #byIndex({ version, body }: Source, { view, coding }: Variant): Promise<Conversion | undefined> {
     if (!(body instanceof StoredFile) || body.indexEnd === undefined || !isPartial(view)) return undefined
     const conversion = await this.#converter.deriveByIndex(version.did, body, view, coding)
     try {

@@ -30,3 +30,25 @@ export function isSameRow<Row extends object>(stored: Row | undefined, row: Row)
   for (const name in row) if (stored[name] !== row[name]) return false
   return true
 }
+
+/**
+ * The single values that the engine stores.
+ *
+ * `cursor`: the last event of the firehose that has been dealt with, and what was being followed.
+ * `directory`: the same for the directory's stream of operations.
+ * `era`: goes up whenever events may have been missed.
+ * `broken`: events may have been missed, and the era has yet to go up.
+ * `list URL`: where the reading of a list of accounts has got to.
+ * `hosts`, `round`, `host URL`: the relay's hosts, when the last round of their lists began, and how far each has got.
+ * `blocked`: the block list that was last applied.
+ * `takedown DID`: the status with which the relay has taken an account down.
+ */
+export type NoteName =
+  | 'cursor'
+  | 'directory'
+  | 'era'
+  | 'broken'
+  | 'hosts'
+  | 'round'
+  | 'blocked'
+  | `${'list' | 'host' | 'takedown'} ${string}`

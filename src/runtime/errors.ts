@@ -38,10 +38,10 @@ interface Details extends ErrorOptions {
 
 /**
  * Whose word an account error is: that of the PDS that was asked, the directory's tombstone, or any other answer of
- * a directory or a did:web site, or a gateway or mirror that the user has named. It is absent for any other host, such
+ * a directory or a did:web site, a gateway or mirror that the user has named, or the operator's own, by a block or through the relay. It is absent for any other host, such
  * as one that a PDS redirects only some calls to.
  */
-export type Witness = 'pds' | 'tombstone' | 'directory' | 'gateway'
+export type Witness = 'pds' | 'tombstone' | 'directory' | 'gateway' | 'operator'
 
 /** What a failure shows of the upstream: that it is plainly down (no connection, 503), or is up and has said no. */
 type UpstreamState = 'down' | 'refusing'

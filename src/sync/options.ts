@@ -19,8 +19,16 @@ export interface RunOptions extends Listeners {
   relayUrl?: string
   /** Adds every account that the relay lists for one of these NSIDs, and with `follow` any that writes to one. */
   using?: string | readonly string[]
-  /** Adds every account that the relay lists, and with `follow` any that it reports. */
+  /** Where `listReposByCollection` is, if the relay lacks it. */
+  usingUrl?: string
+  /** Adds every account that the relay or one of its hosts lists, and with `follow` any that it reports. */
   all?: boolean
+  /** How often a run that follows reads its lists again, in seconds or with a unit. By default 12 hours. */
+  sweep?: number | string
+  /** The path of a file of DIDs and hosts, whose accounts count as taken down and are not fetched. */
+  block?: string
+  /** Does the same for an account that the relay has taken down or suspended. */
+  relayTakedowns?: boolean
   /** `K/N` keeps only the K-th of N shares of the accounts, counting from 0. */
   shard?: string
   /** Goes on until the signal aborts, and delivers each change as the relay reports it. */
@@ -55,6 +63,8 @@ export interface CheckedOptions {
   joining: Joining
   /** The relay, if the run follows it. */
   follows: string | undefined
+  /** The relay, if the run takes every account of its hosts. */
+  crawls: string | undefined
   shard: Shard
   collections: string[]
   places: number
@@ -63,17 +73,28 @@ export interface CheckedOptions {
 export function checkRunOptions(options: RunSettings): CheckedOptions {
   const { accounts, list, relayUrl, concurrency: places = DEFAULT_CONCURRENCY, all = false, follow } = options
   const using = [...new Set(options.using)]
-  const needsRelay = using.length > 0 ? '--using' : all ? '--all' : follow ? 'following' : undefined
+  const { usingUrl = relayUrl, relayTakedowns } = options
+  const needsRelay =
+    using.length > 0 && usingUrl === undefined
+      ? '--using'
+      : all
+        ? '--all'
+        : follow
+          ? 'following'
+          : relayTakedowns
+            ? '--relay-takedowns'
+            : undefined
   if (needsRelay && relayUrl === undefined)
     throw new ArgumentError(`${needsRelay} needs a relay: give --relay-url`)
   const lists = [
-    ...[...new Set([list, all ? relayUrl : undefined])].flatMap((url) => (url === undefined ? [] : { url })),
-    ...using.map((collection) => ({ url: relayUrl ?? '', collection })),
+    ...(list === undefined ? [] : [{ url: list }]),
+    ...using.map((collection) => ({ url: usingUrl ?? '', collection })),
   ]
   return {
     sources: { names: accounts, lists },
     joining: { all, using },
     follows: follow ? relayUrl : undefined,
+    crawls: all ? relayUrl : undefined,
     shard: new Shard(options.shard),
     collections: normalizeCollections(options.collections),
     places,

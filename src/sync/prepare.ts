@@ -1,4 +1,8 @@
 // Readies an open folder for one run: takes in its files, chooses its selections, and connects its consumer.
+import { BlockList } from '../engine/moderation/block-list.ts'
+import { lastBlocked } from '../engine/moderation/enforce.ts'
+import { Moderation } from '../engine/moderation/moderation.ts'
+import { RelayTakedowns } from '../engine/moderation/takedowns.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
@@ -27,6 +31,7 @@ export interface Purpose {
 
 export interface Prepared {
   parts: KeeperParts
+  moderation: Moderation
   waiting: Leftovers['waiting']
   /** Whether there is anything to fetch. A run that only replays or removes has nothing. */
   fetches: boolean
@@ -38,9 +43,11 @@ export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared>
   const { remove = [], prune = false, identities = false } = settings
   const { names, lists } = options.sources
   const follows = options.follows !== undefined
-  const isOnlyNamed = names !== undefined && lists.length === 0 && !follows
+  const hasLists = lists.length > 0 || options.crawls !== undefined
+  const isOnlyNamed = names !== undefined && !hasLists && !follows
+  const moderation = moderationOf(run, settings)
   const waiting = await folder.takeIn(!isOnlyNamed || replays || remove.length > 0, results.warn)
-  if (replays && (names !== undefined || lists.length > 0))
+  if (replays && (names !== undefined || hasLists))
     results.warn(
       '--replay lists the whole folder and fetches nothing, so the accounts that are named make no difference',
     )
@@ -66,9 +73,23 @@ export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared>
   const attachments = await purpose.attachments?.(run)
   return {
     parts: { ...run, selections, courier, isFed, tellsHandles, prunes: prune, lag, attachments },
+    moderation,
     waiting,
     fetches,
   }
+}
+
+function moderationOf({ fetcher, folder, results, signal }: OpenRun, settings: RunSettings): Moderation {
+  const { block, relayTakedowns, relayUrl = fetcher.config.relayUrl } = settings
+  const blocks =
+    block === undefined
+      ? undefined
+      : new BlockList(block, { earlier: lastBlocked(folder.notes), warn: results.warn })
+  signal.addEventListener('abort', () => blocks?.close(), { once: true })
+  const takedowns = relayTakedowns
+    ? new RelayTakedowns(folder.notes, fetcher.xrpc, String(relayUrl))
+    : undefined
+  return new Moderation(blocks, takedowns)
 }
 
 /** From now on the folder keeps its changes, whether or not a run takes them. */

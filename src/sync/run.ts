@@ -3,9 +3,11 @@ import { setMaxListeners } from 'node:events'
 import { existsSync } from 'node:fs'
 import { availableParallelism, tmpdir } from 'node:os'
 import type { Fetcher } from '../engine/client/fetcher.ts'
+import { Crawl } from '../engine/crawl/crawl.ts'
 import { Engine, type EngineOptions } from '../engine/engine.ts'
 import { Finder, type FinderParts } from '../engine/find.ts'
 import { LOOK_UP_WIDTH } from '../engine/look-ups.ts'
+import { noteBlocked } from '../engine/moderation/enforce.ts'
 import { HttpNetwork } from '../engine/network.ts'
 import { Seen } from '../engine/seen.ts'
 import { Sweeps } from '../engine/sweeps.ts'
@@ -125,9 +127,10 @@ export class SyncRun {
   }
 
   get #hasSources(): boolean {
-    const { names, lists } = this.#options.sources
+    const { sources, crawls } = this.#options
+    const hasLists = sources.lists.length > 0 || crawls !== undefined
     return (
-      !this.#replays && (names !== undefined || lists.length > 0 || this.#extensions.service !== undefined)
+      !this.#replays && (sources.names !== undefined || hasLists || this.#extensions.service !== undefined)
     )
   }
 
@@ -195,7 +198,7 @@ export class SyncRun {
   }
 
   #startEngine(
-    { selections, tellsHandles }: KeeperParts,
+    { parts: { selections, tellsHandles }, moderation }: Prepared,
     keeper: FolderKeeper,
     tasks: Tasks,
     streams: Pick<EngineOptions, 'stream' | 'directory'> = {},
@@ -208,8 +211,9 @@ export class SyncRun {
     if (bookmark.url !== source) keeper.notes.set('directory', undefined)
     const engine = (this.#engine = new Engine({
       keeper,
-      network: new HttpNetwork(fetcher, keeper, tasks, follows),
+      network: new HttpNetwork(fetcher, keeper, tasks, follows, moderation),
       tasks,
+      moderation,
       places,
       tellsHandles,
       ...streams,
@@ -218,10 +222,11 @@ export class SyncRun {
       newQueue: spooledQueues(this.#workspace.spool()),
     }))
     const scope = [shard, ...selections.chosen.map(({ ending }) => ending)].join(' ')
-    return { engine, fetcher, keeper, tasks, reporter, shard, scope, follows }
+    return { engine, fetcher, keeper, tasks, reporter, moderation, shard, scope, follows }
   }
 
-  async #runToEnd({ parts, waiting, fetches }: Prepared, keeper: FolderKeeper, tasks: Tasks): Promise<void> {
+  async #runToEnd(prepared: Prepared, keeper: FolderKeeper, tasks: Tasks): Promise<void> {
+    const { parts, waiting, fetches } = prepared
     const { folder, courier, attachments } = parts
     const { results } = this
     const sink = this.#sink
@@ -229,7 +234,7 @@ export class SyncRun {
     await courier.handOver(folder.outbox.lastPlace)
     await catchAllUp(parts, this.#options.places)
     for (const { did, ending } of waiting) await keeper.resume(did, ending)
-    const failure = fetches ? await this.#fetchAll(parts, keeper, tasks) : undefined
+    const failure = fetches ? await this.#fetchAll(prepared, keeper, tasks) : undefined
     await attachments?.finish()
     if (this.#replays && sink) await replay({ ...parts, results }, this.#options.collections, sink)
     await courier.finish()
@@ -242,32 +247,38 @@ export class SyncRun {
   }
 
   /** A source that fails ends the run only once the accounts that it has given are done, so its fault is returned. */
-  async #fetchAll(parts: KeeperParts, keeper: FolderKeeper, tasks: Tasks): Promise<Finder['failure']> {
-    const { names, lists } = this.#options.sources
-    const found = this.#startEngine(parts, keeper, tasks)
-    const finder = new Finder(found, this.#workspace.hold(new Seen()))
+  async #fetchAll(prepared: Prepared, keeper: FolderKeeper, tasks: Tasks): Promise<Finder['failure']> {
+    const { parts, moderation } = prepared
+    const { sources, crawls } = this.#options
+    const { names, lists } = sources
+    const found = this.#startEngine(prepared, keeper, tasks)
+    const seen = this.#workspace.hold(new Seen())
+    const finder = new Finder(found, seen)
+    const crawl = crawls === undefined ? undefined : new Crawl(found, { relayUrl: crawls })
+    const { blocks } = moderation
+    const rememberBlocks = (): void => blocks && noteBlocked(keeper.notes, blocks.entries)
+    rememberBlocks()
+    blocks?.watch(() => tasks.guard(rememberBlocks))
+    let crawled = 0
     if (names !== undefined) await finder.readNames(names)
     if (!finder.failure) await finder.readLists(lists)
-    if (!finder.failure && (names === undefined || lists.length > 0)) await finder.readHeld(lists)
-    this.#total = finder.found
+    if (!finder.failure && crawl) crawled = await crawl.once(finder, seen)
+    else if (!finder.failure && (names === undefined || lists.length > 0)) await finder.readHeld(lists)
+    this.#total = finder.found + crawled
     await tasks.until(() => found.engine.isIdle)
     if (!this.#hasSources && finder.found === 0)
       this.results.warn(`${quote(this.#path)} holds no accounts, and none is named`)
     for (const warning of parts.selections.warnings) this.results.warn(warning)
-    return finder.failure
+    return finder.failure ?? crawl?.failure
   }
 
   /** Goes on until the run is stopped, and then has the files catch up. */
-  async #follow(
-    { parts, waiting }: Prepared,
-    keeper: FolderKeeper,
-    tasks: Tasks,
-    url: string,
-  ): Promise<void> {
+  async #follow(prepared: Prepared, keeper: FolderKeeper, tasks: Tasks, url: string): Promise<void> {
     const { Follower } = await import('../engine/follow.ts')
     const { DirectoryReader } = await import('../engine/directory.ts')
+    const { parts, waiting } = prepared
     const { folder, selections, courier } = parts
-    const { sources, joining, shard, places } = this.#options
+    const { sources, crawls, joining, shard, places } = this.#options
     const replays = this.#settings.replay === true
     if (replays) {
       await catchAllUp(parts, places)
@@ -276,11 +287,16 @@ export class SyncRun {
     }
     const countAccounts = (): number =>
       [...folder.ledger.census.values()].reduce((sum, count) => sum + count, 0)
-    const sweeps = new Sweeps(folder.notes, tasks, countAccounts)
+    const sweeps = new Sweeps(
+      folder.notes,
+      tasks,
+      countAccounts,
+      this.#settings.sweep ?? this.#fetcher.config.sweep,
+    )
     const fetcher = this.#fetcher
     const readsDirectory = (this.#settings.plcStream ?? true) && fetcher.identities.usesDirectory
     const directory = readsDirectory ? new DirectoryReader(fetcher, folder.notes, tasks) : undefined
-    const found = this.#startEngine(parts, keeper, tasks, { stream: sweeps, directory })
+    const found = this.#startEngine(prepared, keeper, tasks, { stream: sweeps, directory })
     const { engine } = found
     const upkeep = new Upkeep(parts, keeper, engine, tasks)
     const follower = new Follower(found, sweeps, { url, joining, isHeldBack: () => upkeep.isSwamped })
@@ -306,6 +322,7 @@ export class SyncRun {
       follower.start(
         sources,
         replays ? tasks.start(relistAll(keeper, engine, tasks, { width: places, owns })) : Promise.resolve(),
+        crawls === undefined ? undefined : new Crawl(found, { relayUrl: crawls, sweeps }),
       )
       await upkeep.run(follower.stream)
     } catch (error) {

@@ -241,8 +241,8 @@ async function expectNothingHeld(timersBefore) {
     repos: agenda.size,
     jobs: queue.depth,
     responseBytes: allowance - responseMemory.free,
-    // The catalog is open for as long as the gateway runs.
-    openFiles: openFiles().filter((path) => !path.includes('catalog.sqlite')).length,
+    // The databases are open for as long as the gateway runs.
+    openFiles: openFiles().filter((path) => !path.includes('.sqlite')).length,
     temporaryFiles: readdirSync(`${stage.cacheDir}/v1/tmp`).length,
     // Only a repo that is pinned can keep the cache over its size.
     pinnedBytes: Math.max((await metricOf(gateway, 'cache_bytes')) - CACHE_SIZE, 0),

@@ -44,17 +44,27 @@ export async function provableEvent(old, next, edit = (proof) => proof) {
 
 /**
  * Sends a client all that it has after the cursor, and like the public relay says nothing if it cannot. It lists
- * `relay.repos`, and `relay.byCollection[nsid]`, `pageSize` to a page.
+ * `relay.repos`, `relay.byCollection[nsid]` and any `relay.hosts`, `pageSize` to a page. `relay.statuses` has its
+ * answers to `getRepoStatus`, by DID.
  */
 export async function startKeepingRelay(pageSize = 2) {
   const server = createServer((request, response) => {
     const { pathname, searchParams } = new URL(request.url, 'http://relay')
+    const method = pathname.split('.').at(-1)
+    const did = searchParams.get('did')
+    if (method === 'getRepoStatus' && relay.statuses[did])
+      return sendJson(response, 200, { did, ...relay.statuses[did] })
     const byCollection = relay.byCollection && (relay.byCollection[searchParams.get('collection')] ?? [])
-    const all = pathname.endsWith('.listRepos') ? relay.repos : byCollection?.map((did) => ({ did }))
+    const lists = {
+      listRepos: relay.repos,
+      listHosts: relay.hosts,
+      listReposByCollection: byCollection?.map((did) => ({ did })),
+    }
+    const all = lists[method]
     if (!all) return sendJson(response, 501, { error: 'MethodNotImplemented' })
     const at = Number(searchParams.get('cursor') ?? 0)
     sendJson(response, 200, {
-      repos: all.slice(at, at + pageSize),
+      [method === 'listHosts' ? 'hosts' : 'repos']: all.slice(at, at + pageSize),
       cursor: at + pageSize < all.length ? String(at + pageSize) : undefined,
     })
   })
@@ -78,6 +88,7 @@ export async function startKeepingRelay(pageSize = 2) {
     cursors: [],
     repos: [],
     byCollection: {},
+    statuses: {},
     clients: sockets.clients,
     send: (frame) => sockets.clients.forEach((socket) => socket.send(frame)),
     /** Its numbers have gaps. */

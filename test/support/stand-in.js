@@ -36,7 +36,7 @@ export function documentOf({ did, signingKey, handle }, pds) {
 /**
  * A directory and a PDS in one server, for the faults that the real ones will not produce. An account's `document`,
  * `log`, `body` and `repo` can be changed at any time, and `on[method]` answers in place of the usual handler
- * (`on.pds` for every method of the PDS). The server's own `on.describeServer` answers that method.
+ * (`on.pds` for every method of the PDS). The server's own `on.describeServer` and `on.listRepos` answer those methods.
  */
 export async function startStandIn(port) {
   const accounts = new Map()
@@ -55,6 +55,7 @@ export async function startStandIn(port) {
   const server = await serve((request, response) => {
     const url = new URL(request.url, 'http://stand-in')
     if (url.pathname === '/xrpc/com.atproto.server.describeServer') return on.describeServer(response)
+    if (url.pathname.endsWith('.listRepos') && on.listRepos) return on.listRepos(response, url)
     if (url.pathname === '/export' && on.export) return on.export(response, url)
     const logged = /^\/(.+)\/log\/audit$/.exec(decodeURIComponent(url.pathname))
     const log = logged && accounts.get(logged[1])?.log
@@ -75,6 +76,7 @@ export async function startStandIn(port) {
   return {
     ...server,
     on,
+    forget: (did) => accounts.delete(did),
     /** Adds an account, or gives one a new version of its repo. */
     host(repo, { body = repo.shuffledCar(), pds = server.url, ...on } = {}) {
       const account = accounts.get(repo.did) ?? { calls: { document: 0, getRepo: 0, getLatestCommit: 0 } }

@@ -20,7 +20,7 @@ export function temporaryFolder() {
 /** All but a cache's catalog, which is there whether the cache holds anything or not. */
 export function filesUnder(folder) {
   return readdirSync(folder, { recursive: true, withFileTypes: true })
-    .filter((entry) => entry.isFile() && !entry.name.startsWith('catalog.sqlite'))
+    .filter((entry) => entry.isFile() && !/^(catalog|following)\.sqlite/.test(entry.name))
     .map((entry) => join(entry.parentPath, entry.name))
 }
 

@@ -29,7 +29,9 @@ export interface DownloadRequest {
   listsRecords?: boolean
   /** Passes over the gateway. */
   direct?: boolean
-  /** A file with an earlier version of the account. Only the diff from its rev is asked for. */
+  /** A mirror that the operator has named, to ask in place of the PDS. */
+  mirror?: Origin
+  /** An earlier version of the account. Only the diff from its rev is asked for. */
   earlier?: Revision & SavedBase
   /** The key under which that version's signature has held, if any. */
   earlierKey?: string
@@ -44,7 +46,11 @@ export interface DownloadRequest {
   /** The scheduler's place that the download runs in, if any. */
   slot?: Slot
   /** Stores what `produce` sends. It has to fail, and keep nothing, if `produce` does. */
-  store(this: void, produce: (send: Send) => Promise<Saved>, commit: FoundCommit): Promise<Saved>
+  store(
+    this: void,
+    produce: (send: Send, sendIndex?: Send) => Promise<Saved>,
+    commit: FoundCommit,
+  ): Promise<Saved>
 }
 
 export type Download = {
@@ -59,8 +65,13 @@ const KEEPS_PLACE = 1 << 20
 /** A host that is not the account's PDS has offered a version that is no later than the saved one. */
 class Behind extends Error {}
 
-/** Sends the output of a task that saves a repo. */
-export async function drainInto(run: Run, send: Send, signal?: AbortSignal): Promise<Saved> {
+/** Sends the output of a task that saves a repo, and then any index of its segments. */
+export async function drainInto(
+  run: Run,
+  send: Send,
+  signal?: AbortSignal,
+  sendIndex = send,
+): Promise<Saved> {
   const take = async (bytes: Uint8Array): Promise<void> => {
     await send(bytes)
     discarded(bytes.length)
@@ -70,7 +81,7 @@ export async function drainInto(run: Run, send: Send, signal?: AbortSignal): Pro
     if (message instanceof Uint8Array) await take(message)
     else if (message.type === 'done') {
       if (message.whole) await take(message.whole)
-      if (message.index) await take(message.index)
+      if (message.index) await sendIndex(message.index)
       return message.result as Saved
     }
   }
@@ -128,7 +139,6 @@ class Downloader {
     const collection = origin.trusted && !base ? collections : []
     this.#request.slot?.wait()
     const response = await xrpc.getRepo(origin, { collection, since: base?.rev })
-    const saved = base && { path: base.path, isVerified: base.isVerified }
     let run: Run | undefined
     try {
       run = pool.start(
@@ -138,7 +148,7 @@ class Downloader {
             author,
             format: target.format,
             collections,
-            base: saved,
+            base,
             unless,
             listsRecords,
           },
@@ -156,7 +166,7 @@ class Downloader {
         await this.#confirmRollback(origin, commit, latest, isFromPds)
       }
       if (commit.cid !== unless?.cid) {
-        const contents = await store((send) => drainInto(started, send, signal), commit)
+        const contents = await store((send, sendIndex) => drainInto(started, send, signal, sendIndex), commit)
         const outcome = commit.patched ? 'patched' : 'downloaded'
         return { outcome, contents, signedBy, received: this.#received }
       }
@@ -234,7 +244,7 @@ export async function download(
   const { signal } = request
   const downloader = new Downloader(fetcher, session, request)
   try {
-    return await downloader.from(fetcher.originOf(session.identity, signal, request.direct))
+    return await downloader.from(request.mirror ?? fetcher.originOf(session.identity, signal, request.direct))
   } catch (error) {
     if (!(error instanceof Behind)) throw error
   }

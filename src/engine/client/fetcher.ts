@@ -25,9 +25,13 @@ export interface FetcherOptions extends IdentityOverrides {
   state?: SharedState
   /** How many look-ups one directory gets at a time, if not the usual number. */
   lookUpWidth?: number
+  /** A server's own, so that its limits for each host and its memory budget hold for this too. It closes them. */
+  shared?: { client: HttpClient; pool: Workers }
 }
 
-/** What fetching needs where there is no server. It trusts neither a gateway nor a PDS, and resolves each key for itself. */
+export type Workers = Pick<Pool, 'start' | 'read'>
+
+/** What fetching needs where no client is waiting. It trusts neither a gateway nor a PDS, and resolves each key for itself. */
 export class Fetcher {
   readonly config: Config
   readonly gateway: string | undefined
@@ -47,7 +51,9 @@ export class Fetcher {
     this.gateway = gateway
     this.#options = { ...options, state }
     this.patience = new Patience(temper, this.#closing.signal)
-    this.client = new HttpClient({ ...config, maxQueue: Infinity, lookUpWidth: options.lookUpWidth }, state)
+    this.client =
+      options.shared?.client ??
+      new HttpClient({ ...config, maxQueue: Infinity, lookUpWidth: options.lookUpWidth }, state)
     this.xrpc = new Xrpc(this.client)
     this.sources = new Sources(this.xrpc, new Logs(config.plcUrl, this.client, this.patience, fetch))
     const resolveHandle =
@@ -57,8 +63,9 @@ export class Fetcher {
     this.identities = new IdentityResolver(config.plcUrl, this.client, state, overrides, this.patience)
   }
 
-  get pool(): Pool {
-    if (this.#pool) return this.#pool
+  get pool(): Workers {
+    const pool = this.#options.shared?.pool ?? this.#pool
+    if (pool) return pool
     const settings = { spillDirectory: tmpdir(), pages: DEFAULT_MEMORY_BUDGET, forCommand: true }
     return (this.#pool = new Pool(this.#options.threads ?? 0, settings))
   }
@@ -117,6 +124,6 @@ export class Fetcher {
 
   async close(): Promise<void> {
     this.#closing.abort(new Error('the client has been closed'))
-    await Promise.all([this.client.close(), this.#pool?.close()])
+    if (!this.#options.shared) await Promise.all([this.client.close(), this.#pool?.close()])
   }
 }

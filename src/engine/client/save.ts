@@ -10,7 +10,7 @@ import { parseFileName } from '../../format/codecs/formats.ts'
 import type { FoundCommit } from '../../runtime/workers/task.ts'
 import { download, type DownloadRequest } from './download.ts'
 import type { Fetcher } from './fetcher.ts'
-import { type Objection, objectionTo, objectionToVersion, type Successor } from './replace.ts'
+import { type Objection, objectionTo, objectionToVersion, type Successor, type Revision } from './replace.ts'
 import { withAccount } from './visit.ts'
 
 /** What a download has proven of the repo, and what it cost. */
@@ -55,7 +55,7 @@ class Saving {
   kept: Pick<Downloaded, 'setAside' | 'warning'> = {}
   /** What the earlier file holds, if it has been found to be current. */
   current: Contents | undefined
-  earlier: (NonNullable<DownloadRequest['earlier']> & { stamp?: string; isAlike: boolean }) | undefined
+  earlier: (Revision & { path: string; stamp?: string; isAlike: boolean }) | undefined
   readonly #fetcher: Fetcher
   readonly #did: string
   readonly #options: SaveOptions

@@ -22,8 +22,8 @@ export const ASK = {
 export interface Tip {
   cid: string
   rev: string | undefined
-  /** The CID of its tree. */
-  root: string
+  /** The CID of its tree, unless the keeper does not note that. */
+  root: string | undefined
   /** The key under which its signature held. */
   key: string | undefined
 }
@@ -35,6 +35,10 @@ export interface VisitJob {
   name?: string
   /** The rev that a list has just given. If the copy has it, the PDS is not asked. */
   listedRev?: string
+  /** The rev that its own host has listed, and in which era. */
+  vouched?: { rev: string; era: number | undefined }
+  /** A gateway's copy has turned out to be behind that rev. */
+  skipsGateway?: true
   /** The PDS that it is queued for. Undefined for work on the copy alone. */
   host?: string
   /** Its tries that have failed and were repeated at once. */

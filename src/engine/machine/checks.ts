@@ -1,7 +1,8 @@
 // Routine checks: whether an account that has been named needs one, and what that has to ask.
 import { hasGone } from '../../format/account/status.ts'
+import { STATUS_LIFETIME } from '../../net/identity/standing.ts'
 import { type Account, ASK, isHeld } from './account.ts'
-import { resolve } from './identity.ts'
+import { adopt, onResolved, resolve } from './identity.ts'
 import type { Input, Mention } from './messages.ts'
 import {
   ask,
@@ -16,8 +17,8 @@ import {
 } from './step.ts'
 
 const HOUR = 3_600_000
-/** A sweep passes over what was checked within this time. With the time between sweeps it is under a day. */
-const CHECK_LIFETIME = 11 * HOUR
+/** A sweep passes over what was checked within this share of the time between sweeps, so none waits for two. */
+const CHECK_LIFETIME = 11 / 12
 /** How long a PDS's word that an account is active stands. A run that follows asks early, as its next sweep is far off. */
 const AUDIT_EVERY = { ending: 24 * HOUR, following: 18 * HOUR }
 
@@ -44,10 +45,11 @@ function asksFor(step: Transition, { listed }: Mention): number {
 
 /** Whether an unbroken stream has kept the account current since a recent check. */
 function isKeptByStream(step: Transition, isIntact: boolean): boolean {
-  const { account, now } = step
+  const { account, now, sweepEvery } = step
   if (!follows(step) || hasBreak(step) || !isIntact || account.error !== undefined) return false
   return (
-    isWithin(account.checked?.at ?? 0, CHECK_LIFETIME, now) && (hasGone(account) || account.tip !== undefined)
+    isWithin(account.checked?.at ?? 0, CHECK_LIFETIME * sweepEvery, now) &&
+    (hasGone(account) || account.tip !== undefined)
   )
 }
 
@@ -63,30 +65,64 @@ function mayHaveRev({ status, tip }: Account, rev: string | undefined): boolean 
   return status === 'active' && rev !== undefined && (!tip || tip.rev === rev)
 }
 
-export function onWanted(
-  step: Transition,
-  { wanted, tip, isIntact }: Extract<Input, { is: 'wanted' }>,
-): void {
+/** Whether its own host lists an account that has gone just as it is known, or leaves it out. */
+function isStillGone({ state, status }: Account, { fromHost, listed }: Mention): boolean {
+  if (state.is !== 'gone' || !fromHost) return false
+  return listed === 'omitted' || (listed === 'inactive' && (fromHost.status ?? status) === status)
+}
+
+/** Ends a check that a list has answered. */
+function confirm(step: Transition, wanted: Mention): void {
+  markChecked(step.account, step.now, step.era)
+  step.account.hintedRev = undefined
+  rest(step, 0)
+  if (!wanted.isRepeat) reportAsIs(step, wanted)
+}
+
+export function onWanted(step: Transition, input: Extract<Input, { is: 'wanted' }>): void {
   const { account } = step
   const { state, did } = account
+  const { tip, isIntact } = input
+  // A list that was read before a break shows nothing of what the break has hidden.
+  const isOutdated = input.wanted.fromHost && input.wanted.fromHost.era !== step.era
+  const wanted: Mention = isOutdated ? { isRepeat: input.wanted.isRepeat } : input.wanted
+  const { name, rev, fromHost, lookedUp } = wanted
   const asks = asksFor(step, wanted)
+  // A list's rev is a claim like any other, and the host's export may be behind it.
+  const noteRev = (): unknown => follows(step) && (account.hintedRev = laterRev(rev, account.hintedRev))
   if (state.is === 'visiting') {
+    if (fromHost) noteRev()
     if (state.era !== step.era || !(account.asks & ASK.check)) ask(step, asks)
     return
   }
   replaceTip(step, tip)
-  if (isKeptByStream(step, isIntact)) return wanted.isRepeat ? undefined : reportAsIs(step, wanted)
+  // The relay may have left out an event, and only the account's own host can show that.
+  if (!fromHost && isKeptByStream(step, isIntact))
+    return wanted.isRepeat ? undefined : reportAsIs(step, wanted)
+  if (isIntact && isStillGone(account, wanted)) return confirm(step, wanted)
 
   account.asks |= asks
-  // A list's rev is a claim like any other, and the host's export may be behind it.
-  if (follows(step)) account.hintedRev = laterRev(wanted.rev, account.hintedRev)
+  noteRev()
   if (state.is === 'resolving' || state.is === 'queued') return
-  const listedRev = mayHaveRev(account, wanted.rev) ? wanted.rev : undefined
+  const listedRev = mayHaveRev(account, rev) ? rev : undefined
+  const isSameKey = !lookedUp || lookedUp.identity.signingKey === tip?.key
   // A list says nothing of handles.
-  if (listedRev === undefined || !tip || account.asks !== ASK.check || step.tellsHandles)
-    return resolve(step, { did, name: wanted.name, listedRev, tries: 0 })
-  markChecked(account, step.now, step.era)
-  account.hintedRev = undefined
-  rest(step, 0)
-  reportAsIs(step, wanted)
+  if (listedRev !== undefined && tip && isSameKey && account.asks === ASK.check && !step.tellsHandles) {
+    if (lookedUp) adopt(step, lookedUp.identity, lookedUp.startedAt)
+    return confirm(step, wanted)
+  }
+  const vouched = fromHost && rev !== undefined ? { rev, era: fromHost.era } : undefined
+  const job = { did, name, listedRev, vouched, tries: 0 }
+  if (!lookedUp) return resolve(step, job)
+  account.state = { is: 'resolving', job, hasQueued: false }
+  onResolved(step, { is: 'found', identity: lookedUp.identity }, lookedUp.startedAt)
+}
+
+/** Cuts short any wait for a retry, and goes ahead of the backfill. A visit that is under way will do. */
+export function onDemanded(step: Transition): void {
+  const { account, now } = step
+  if (account.state.is === 'visiting') return
+  const isStatusDue = hasBreak(step) || !isWithin(account.activeAt ?? 0, STATUS_LIFETIME, now)
+  ask(step, ASK.repo | ASK.check | (isStatusDue ? ASK.audit : 0))
+  if (account.state.is === 'due') resolve(step, { did: account.did, tries: 0 })
 }

@@ -65,5 +65,6 @@ function settle(step: Transition, commit: StreamCommit): void {
 }
 
 function continues(proof: CommitProof, tip: Tip): boolean {
-  return proof.previousRoot === tip.root && compareRevs(proof.rev, tip.rev) > 0 && proof.hasRecords
+  const isNext = proof.previousRoot === undefined ? proof.since === tip.rev : proof.previousRoot === tip.root
+  return isNext && compareRevs(proof.rev, tip.rev) > 0 && proof.hasRecords
 }

@@ -74,7 +74,7 @@ export function onResolved(step: Transition, result: LookUpResult, startedAt: nu
   if (state.is !== 'resolving') return ask(step, ASK.repo)
   if (result.is === 'failed') return fail(step, state.job, result)
   markChecked(account, startedAt, step.era)
-  markGone(step, state.job, result.status, 0)
+  markGone(step, state.job, result, 0)
 }
 
 function onFound(step: Transition, identity: Identity, startedAt: number): void {

@@ -10,6 +10,8 @@ export interface Situation {
   random: number
   /** Goes up after events may have been missed. Undefined in a run that follows no stream. */
   era: number | undefined
+  /** The time between two sweeps. */
+  sweepEvery: number
   /** Since when the directory's stream has told of every change to a did:plc. Infinity unless it is alive. */
   directoryHeardSince: number
   /** Whether the consumer is told each account's verified handle. */
@@ -26,6 +28,10 @@ export interface Mention {
   name?: string
   listed?: ListStatus
   rev?: string
+  /** There if that is the word of the host that its DID names. It has the era in which the list was read. */
+  fromHost?: { era: number | undefined; status?: string }
+  /** A look-up that has just been made, so that none is needed. */
+  lookedUp?: { identity: Identity; startedAt: number }
   /** The run has reported on it before, so nothing is said if it needs no work. */
   isRepeat?: boolean
 }
@@ -37,6 +43,8 @@ export type Hint =
 export interface GoneResult {
   is: 'gone'
   status: string
+  /** It is blocked or the relay has taken it down, so there is nothing to ask its PDS again. */
+  isModerated?: true
 }
 
 export interface Failed {
@@ -67,6 +75,8 @@ export type VisitResult =
   | Failed
   /** The copy alone could not answer the asks. */
   | { is: 'unconfirmed' }
+  /** The account is new, and the keeper has no room for it. */
+  | { is: 'declined' }
   /** A fault that may pass. A pause is the whole host's. */
   | { is: 'retry'; at: number; isPause: boolean }
 
@@ -79,6 +89,10 @@ export type Input =
   | { is: 'verified'; commit: StreamCommit; key: string; proof: CommitProof | undefined }
   /** Its time has come. */
   | { is: 'due' }
+  /** A client is waiting for it, so its PDS is asked now. */
+  | { is: 'demanded' }
+  /** The keeper is about to ask its PDS, outside the engine's queues. That is a visit, and ends with `visited`. */
+  | { is: 'attended' }
   | { is: 'resolved'; result: LookUpResult; startedAt: number }
   /** The scheduler has given its job a place. */
   | { is: 'started'; job: VisitJob }
@@ -97,6 +111,8 @@ export interface VisitPlan {
   status: 'spared' | 'due' | 'needed'
   /** Passes over the gateway. */
   isDirect: boolean
+  /** A copy from elsewhere that has this rev is current, since the account's own host has just listed it. */
+  hostRev: string | undefined
   /** Whether the copy is read through, even if it seems untouched. */
   readsThrough: boolean
   /** Whether the handle is verified even if the consumer has the one that is claimed. */
@@ -129,7 +145,7 @@ export type Effect =
   | { is: 'enqueue'; job: VisitJob; isUrgent: boolean; retry?: { at: number; isPause: boolean } }
   | { is: 'visit'; plan: VisitPlan }
   | { is: 'append'; proof: CommitProof }
-  | { is: 'retire'; report: Report }
+  | { is: 'retire'; report: Report; isModerated: boolean }
   /** `forget` drops a row that has no copy. `erase` deletes the copy too, on the user's word. */
   | { is: 'forget' | 'erase' }
   | { is: 'report'; report: Report }

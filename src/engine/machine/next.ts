@@ -1,11 +1,11 @@
 // The one function that moves an account. It has no I/O, no clock and no promise.
 import { type Account, ASK } from './account.ts'
-import { asksAfterBreak, onWanted } from './checks.ts'
+import { asksAfterBreak, onDemanded, onWanted } from './checks.ts'
 import { onCommit, onVerified, settleWaiting } from './commits.ts'
 import { doubtIdentity, onResolved, resolve } from './identity.ts'
 import type { Situation, Effect, Hint, Input } from './messages.ts'
 import { ask, claimRev, fail, type Transition } from './step.ts'
-import { onStarted, onVisited } from './visits.ts'
+import { onAttended, onStarted, onVisited } from './visits.ts'
 
 /** A file that cannot be deleted seldom mends itself, so its backoff begins as if after this many failures. */
 const LASTING_FAULT = 8
@@ -34,6 +34,10 @@ function take(step: Transition, input: Input): void {
       if (account.state.is !== 'due') return
       account.asks |= asksAfterBreak(step)
       return resolve(step, { did: account.did, tries: 0 })
+    case 'demanded':
+      return onDemanded(step)
+    case 'attended':
+      return onAttended(step)
     case 'resolved':
       return onResolved(step, input.result, input.startedAt)
     case 'started':

@@ -5,7 +5,7 @@ import { backoff } from '../../runtime/backoff.ts'
 import type { StreamCommit } from '../commit.ts'
 import { hasGone } from '../../format/account/status.ts'
 import { type Account, ASK, isHeld, type Tip, type VisitJob } from './account.ts'
-import type { Situation, CommitOutcome, Effect, Failed, Report } from './messages.ts'
+import type { Situation, CommitOutcome, Effect, Failed, GoneResult, Report } from './messages.ts'
 
 /** An account's visits are at least this far apart, whatever the relay sends. */
 const SPACING = 500
@@ -144,6 +144,12 @@ export function rest(step: Transition, asks: number, wait = SPACING): void {
   } else account.state = { is: hasGone(account) ? 'gone' : 'current' }
 }
 
+/** For an account that has no copy. A list or an event may add it again. */
+export function forget({ account, effects }: Transition): void {
+  account.state = { is: 'removed' }
+  effects.push({ is: 'forget' })
+}
+
 export function fail(step: Transition, job: VisitJob, { error, message, isUnknown }: Failed): void {
   const { account, effects } = step
   account.failures++
@@ -151,21 +157,27 @@ export function fail(step: Transition, job: VisitJob, { error, message, isUnknow
   rest(step, account.asks | ASK.repo, backoff(AFTER_FAILURE, account.failures, step.random))
   // A DID that has never resolved and that the directory does not know is a mistake in a list.
   const isMistake = isUnknown && !isHeld(account) && account.identity.pds === undefined
-  if (isMistake && (!follows(step) || account.failures >= TRIES_IF_UNKNOWN)) {
-    account.state = { is: 'removed' }
-    effects.push({ is: 'forget' })
-  }
+  if (isMistake && (!follows(step) || account.failures >= TRIES_IF_UNKNOWN)) forget(step)
   effects.push({ is: 'report', report: reportOn(job, { outcome: 'failed', error }) })
 }
 
 /** For an account that has gone, on the word of its PDS or of a tombstone. Claimed revs stay, for if it returns. */
-export function markGone(step: Transition, job: VisitJob, status: string, asksLeft: number): void {
+export function markGone(
+  step: Transition,
+  job: VisitJob,
+  { status, isModerated }: GoneResult,
+  asksLeft: number,
+): void {
   const { account } = step
   account.status = status
   account.tip = account.activeAt = account.error = undefined
   account.failures = 0
   rest(step, asksLeft)
-  step.effects.push({ is: 'retire', report: reportOn(job, { outcome: 'inactive', status }) })
+  step.effects.push({
+    is: 'retire',
+    report: reportOn(job, { outcome: 'inactive', status }),
+    isModerated: isModerated === true,
+  })
 }
 
 /** Notes a routine check that began at that time. A run that follows no stream leaves the era as it was. */

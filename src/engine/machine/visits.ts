@@ -4,11 +4,12 @@ import { backoff } from '../../runtime/backoff.ts'
 import { hasGone } from '../../format/account/status.ts'
 import { type Account, ASK, isHeld, type State, type VisitJob } from './account.ts'
 import { adopt, believesKey, resolve } from './identity.ts'
-import type { Input, Updated } from './messages.ts'
+import type { GoneResult, Input, Updated } from './messages.ts'
 import {
   enqueue,
   fail,
   follows,
+  forget,
   hostFor,
   markChecked,
   replaceTip,
@@ -26,8 +27,19 @@ const TRIES = { forHint: 4, ifStreamAgrees: 2 }
 type Visiting = Extract<State, { is: 'visiting' }>
 
 /** A gateway may be behind the stream, so once an account's commits are followed, only its PDS is asked. */
-function isDirect(step: Transition): boolean {
-  return !step.hasGateway || (follows(step) && isHeld(step.account))
+function isDirect(step: Transition, { skipsGateway }: VisitJob): boolean {
+  return !step.hasGateway || skipsGateway === true || (follows(step) && isHeld(step.account))
+}
+
+/** A break since the list was read may have hidden a later commit. */
+function hostRevOf({ vouched }: VisitJob, era: number | undefined): string | undefined {
+  return vouched?.era === era ? vouched?.rev : undefined
+}
+
+export function onAttended({ account, now, era }: Transition): void {
+  if (account.state.is === 'visiting') return
+  account.asks |= ASK.check
+  account.state = { is: 'visiting', job: { did: account.did, tries: 0 }, again: 0, startedAt: now, era }
 }
 
 export function onStarted(step: Transition, job: VisitJob): void {
@@ -43,7 +55,8 @@ export function onStarted(step: Transition, job: VisitJob): void {
     plan: {
       job,
       status: hasGone(account) ? 'needed' : asks & (ASK.status | ASK.audit) ? 'due' : 'spared',
-      isDirect: isDirect(step),
+      isDirect: isDirect(step, job),
+      hostRev: hostRevOf(job, step.era),
       readsThrough: (asks & ASK.audit) !== 0,
       // A visit that only closes a gap may come often.
       checksHandle: asks !== ASK.repo,
@@ -60,15 +73,22 @@ export function onVisited(step: Transition, input: Extract<Input, { is: 'visited
   // The visit has told the handle that it began with.
   const isRenamed = step.tellsHandles && refreshed && refreshed.handle !== account.identity.handle
   const again = visit.again | (isRenamed ? ASK.handle : 0)
-  // Its commits have to go on from the PDS's own version.
-  const afterGateway = follows(step) && !isDirect(step) && input.hasCopy ? ASK.repo : 0
+  const isFromGateway = !isDirect(step, job) && input.hasCopy
   if (refreshed) adopt(step, refreshed, visit.startedAt)
   if (!isHeld(account) && input.hasCopy) account.status = 'active'
   replaceTip(step, input.tip)
   account.visitedAt = step.now
 
-  if (result.is === 'updated') return onUpdated(step, { ...visit, again: again | afterGateway }, result)
-  if (result.is === 'gone') return onGone(step, { ...visit, again }, result.status)
+  if (result.is === 'updated') {
+    const hostRev = hostRevOf(job, visit.era)
+    if (isFromGateway && !follows(step) && compareRevs(result.rev, hostRev) < 0)
+      return enqueue(step, { ...job, listedRev: undefined, skipsGateway: true })
+    // Its commits have to go on from the PDS's own version.
+    const needsPds = isFromGateway && follows(step) && (hostRev === undefined || hostRev !== result.rev)
+    return onUpdated(step, { ...visit, again: again | (needsPds ? ASK.repo : 0) }, result)
+  }
+  if (result.is === 'declined') return forget(step)
+  if (result.is === 'gone') return onGone(step, { ...visit, again }, result)
   account.asks |= again
   if (result.is === 'failed') return fail(step, job, result)
   if (result.is === 'retry')
@@ -78,7 +98,8 @@ export function onVisited(step: Transition, input: Extract<Input, { is: 'visited
 }
 
 /** A PDS that has yet to export a new account, or that a directory which is behind still names, also says "gone". */
-function onGone(step: Transition, { job, again, startedAt, era }: Visiting, status: string): void {
+function onGone(step: Transition, { job, again, startedAt, era }: Visiting, gone: GoneResult): void {
+  const { status, isModerated } = gone
   const { account } = step
   const { asks, error } = account
   const tries = error === undefined ? account.failures : 0
@@ -88,10 +109,10 @@ function onGone(step: Transition, { job, again, startedAt, era }: Visiting, stat
   // An event has opened the question of its status, so the stream may well agree with the PDS.
   const forMove = asks & ASK.status ? TRIES.ifStreamAgrees : TRIES.forHint
   const limit = isArriving ? TRIES.forHint : mayHaveMoved ? forMove : 0
-  const isFinal = !follows(step) || tries >= limit
+  const isFinal = !follows(step) || isModerated === true || tries >= limit
   if (isFinal || hasGone(account)) {
     markChecked(account, startedAt, era)
-    markGone(step, job, status, again)
+    markGone(step, job, gone, again)
   }
   if (isFinal) return
   account.error = undefined

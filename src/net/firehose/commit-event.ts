@@ -1,7 +1,6 @@
-// The check of a `#commit` event. It needs only the version that is held, and trusts nothing in the event.
+// The check of a `#commit` event. It needs only the account's key, and trusts nothing in the event.
 import { systemClock } from '../../runtime/clock.ts'
 import type { SignatureCheck } from '../../runtime/workers/signatures.ts'
-import { signatureFault } from '../../format/account/signature.ts'
 import { allocate } from '../../format/bytes/buffers.ts'
 import { type Digest, DIGEST_SIZE, digestAt } from '../../format/bytes/digest.ts'
 import { Input } from '../../format/bytes/input.ts'
@@ -9,8 +8,8 @@ import { BlockReader } from '../../format/codecs/car/blocks.ts'
 import { readCarHeader } from '../../format/codecs/car/header.ts'
 import { type Blocks, undoOperations } from '../../format/mst/undo.ts'
 import { type Commit, parseCommit } from '../../format/repo/commit.ts'
-import { DEFAULT_LIMITS, type Limits } from '../../format/repo/limits.ts'
-import { compareRevs, isFutureRev, isRev } from '../../format/repo/rev.ts'
+import type { Limits } from '../../format/repo/limits.ts'
+import { isFutureRev, isRev } from '../../format/repo/rev.ts'
 import type { Fields } from './frame.ts'
 import type { Claims } from './operations.ts'
 
@@ -24,17 +23,10 @@ export interface CommitEvent {
   blocks: Uint8Array | undefined
 }
 
-/** The version that an event has to continue. */
-export interface Predecessor {
+interface Author {
   did: string
   signingKey: string
-  commit: string
-  rev?: string
 }
-
-/** For an event that continues the version, `blocks` is the body of a CAR in which each block has its hash. */
-export type Finding =
-  { is: 'next'; commit: string; rev: string; blocks: Uint8Array } | { is: 'old' | 'gap' | 'invalid' }
 
 /** Copies what it needs, so that the frame can be let go. */
 export function readCommitEvent(body: Fields): CommitEvent {
@@ -48,7 +40,7 @@ export function readCommitEvent(body: Fields): CommitEvent {
 }
 
 /** An event whose commit is signed. Each of its blocks has its hash, and `body` is all of them as the body of a CAR. */
-interface Signed {
+export interface Signed {
   commit: Commit & { rev: string }
   blocks: Blocks
   body: Uint8Array
@@ -57,12 +49,6 @@ interface Signed {
 /** A signed commit whose operations, undone, lead back to the tree with the root `before`. */
 export interface Proof extends Signed {
   before: Digest
-}
-
-/** Whether the held version already has what the event brings. */
-export function isOld({ rev, commit }: CommitEvent, head: Pick<Predecessor, 'commit' | 'rev'>): boolean {
-  if (commit === head.commit) return true
-  return isRev(rev) && compareRevs(rev, head.rev) < 0 && !isFutureRev(head.rev, systemClock.wall())
 }
 
 function hasSoundRev({ rev }: CommitEvent): boolean {
@@ -95,12 +81,10 @@ async function readBlocks(
 
 type Verifier = (...check: SignatureCheck) => Promise<boolean>
 
-const holdsAlone: Verifier = async (...check) => (await signatureFault(...check, true)) === undefined
-
 /** Undefined unless the event's blocks hold the commit that it names, signed by the account. */
-async function openSigned(
+export async function openSigned(
   event: CommitEvent,
-  { did, signingKey }: Pick<Predecessor, 'did' | 'signingKey'>,
+  { did, signingKey }: Author,
   limits: Limits,
   holds: Verifier,
 ): Promise<Signed | undefined> {
@@ -117,22 +101,11 @@ async function openSigned(
   }
 }
 
-/** Whether the event is the signed commit that follows `head`. That its blocks are complete is not shown here. */
-export async function checkCommitEvent(event: CommitEvent, head: Predecessor): Promise<Finding> {
-  const { rev, since } = event
-  if (!hasSoundRev(event)) return { is: 'invalid' }
-  if (isOld(event, head)) return { is: 'old' }
-  if (!event.blocks || since !== head.rev || compareRevs(rev, since) <= 0) return { is: 'gap' }
-  const signed = await openSigned(event, head, DEFAULT_LIMITS, holdsAlone)
-  if (!signed) return { is: 'invalid' }
-  return { is: 'next', commit: signed.commit.cid, rev: signed.commit.rev, blocks: signed.body }
-}
-
 /** Undefined unless the commit is signed, and its blocks bear out its operations. */
 export async function proveCommitEvent(
   event: CommitEvent,
   { operations, areComplete }: Claims,
-  author: Pick<Predecessor, 'did' | 'signingKey'>,
+  author: Author,
   limits: Limits,
   holds: Verifier,
 ): Promise<Proof | undefined> {

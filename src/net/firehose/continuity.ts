@@ -36,6 +36,11 @@ export class Continuity {
     return seq && !this.#isExact ? seq - 1n : seq
   }
 
+  /** Whether this connection has yet to show that it goes on from the last event. */
+  get isResuming(): boolean {
+    return this.#expects === 'repeat'
+  }
+
   opened(): void {
     this.#expects = this.place && (this.#isExact ? 'next' : 'repeat')
     this.#isExact = false

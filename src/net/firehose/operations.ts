@@ -11,6 +11,8 @@ const MAX_SIZE = 256 << 10
 
 export interface Claim extends Operation {
   path: string
+  /** Whether it deletes or replaces a record. Older hosts say that much, if not which record it was. */
+  removes: boolean
 }
 
 export interface Claims {
@@ -42,7 +44,13 @@ export function readOperations(body: Fields): Claims {
     const after = action === 'delete' ? undefined : digestOfLink(cid)
     const isKnown = action === 'create' || action === 'update' || action === 'delete'
     areComplete &&= isKnown && (action === 'create' || !!before) && (action === 'delete' || !!after)
-    operations.push({ path, key: encodeText(path), before, after })
+    operations.push({
+      path,
+      key: encodeText(path),
+      before,
+      after,
+      removes: action === 'delete' || action === 'update',
+    })
   }
   return { operations, areComplete }
 }

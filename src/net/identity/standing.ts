@@ -102,6 +102,7 @@ export function judge(error: GatewayError, circumstances: Circumstances): Verdic
     return held && isServerFault(error) && status === 'not asked' ? askStatus : asItIs
   switch (error.witness) {
     case 'tombstone':
+    case 'operator':
       return { is: 'gone', error, status: statusOf(error) }
     case 'directory':
       return held ? unconfirmed(error, 'which does not show that the account has gone') : asItIs

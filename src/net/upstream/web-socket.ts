@@ -116,13 +116,6 @@ export class ReconnectingSocket {
     }
   }
 
-  /** Reads nothing for so many milliseconds. */
-  pauseFor(time: number): void {
-    const socket = this.#socket
-    socket?.pause()
-    this.#clock.after(time, () => socket?.resume())
-  }
-
   /** Reads nothing until `resume`, even on a new connection. Silence does not time out meanwhile. */
   pause(): void {
     this.#isPausedByReader = true

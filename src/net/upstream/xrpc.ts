@@ -162,23 +162,29 @@ export class Xrpc {
     relayUrl: string,
     method: ListMethod,
     params: Params,
-    signal?: AbortSignal,
+    { signal, trusted = true }: Pick<Origin, 'signal' | 'trusted'> = {},
   ): Promise<Record<string, unknown>> {
     const { body: page } = await this.#json({
       base: relayUrl,
       method,
       params,
-      options: { lane: 'listing', accept: 'application/json', trusted: true, signal },
+      options: { lane: 'listing', accept: 'application/json', trusted, signal },
       refusal: (_name, status) =>
         status === 400
           ? 'InvalidRequest'
-          : method !== 'listRepos' && (status === 404 || status === 501)
+          : method !== 'listRepos' && [401, 404, 405, 501].includes(status)
             ? 'MethodNotImplemented'
             : undefined,
     })
     // Hosts that are written in Go send an empty list as null.
-    if (method !== 'listHosts' && page.repos === null) page.repos = []
-    if (!Array.isArray(method === 'listHosts' ? page.hosts : page.repos)) throw badAnswer(relayUrl, method)
+    const items = method === 'listHosts' ? 'hosts' : 'repos'
+    if (page[items] === null) page[items] = []
+    if (method === 'listHosts' && page.hosts === undefined)
+      throw new GatewayError(
+        'MethodNotImplemented',
+        `${new URL(relayUrl).host} answered ${method} with no hosts`,
+      )
+    if (!Array.isArray(page[items])) throw badAnswer(relayUrl, method)
     return page
   }
 

@@ -71,6 +71,25 @@ export const SETTINGS = {
     inEnvironment: true,
   },
   follow: onOrOff("Keep running, and keep repos current from the relay's firehose"),
+  all: onOrOff(
+    'Take every account that the relay or one of its hosts lists. With serve, this makes a mirror',
+  ),
+  sweep: {
+    value: 'TIME',
+    help: 'While following, read the lists of accounts again this often',
+    parse: values.timeout,
+    fallback: '12h',
+  },
+  block: {
+    value: 'FILE',
+    help: 'Treat the DIDs and hosts in this file as taken down. It is read again when it changes',
+    parse: values.path,
+  },
+  relayTakedowns: {
+    value: '',
+    help: 'Treat an account that the relay has taken down as taken down (default: on for serve, off for sync)',
+    parse: values.boolean,
+  },
   plcStream: {
     ...onOrOff("While following, believe a did:plc's key until the directory's stream replaces it"),
     fallback: 'true',
@@ -278,7 +297,11 @@ export const OPTIONS = {
     parse: values.nsid,
     repeats: true,
   },
-  all: onOrOff('Add every account that the relay knows'),
+  usingUrl: {
+    value: 'URL',
+    help: 'Where listReposByCollection is, if the relay lacks it',
+    parse: httpUrl,
+  },
   shard: {
     value: 'K/N',
     help: 'Keep only the K-th of N shares of the accounts, with K from 0',
@@ -369,7 +392,11 @@ export const SYNC_OPTIONS = [
   'collections',
   'prune',
   'using',
+  'usingUrl',
   'all',
+  'sweep',
+  'block',
+  'relayTakedowns',
   'shard',
   'follow',
   'relayUrl',

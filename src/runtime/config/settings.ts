@@ -16,11 +16,12 @@ export type Settings = {
     : Config[Name] | (Name extends 'trustProxy' ? boolean : never)
 }
 
-/** Refuses settings that do not go together. */
+/** Refuses settings that do not go together. `all` implies `follow`. */
 export function checkConfig(config: Config): Config {
-  if (config.follow && config.relayUrl === undefined)
-    throw new ArgumentError('following needs a relay: give --relay-url')
-  return config
+  const needsRelay = config.all ? '--all' : config.follow ? 'following' : undefined
+  if (needsRelay && config.relayUrl === undefined)
+    throw new ArgumentError(`${needsRelay} needs a relay: give --relay-url`)
+  return config.all ? { ...config, follow: true } : config
 }
 
 export function resolveConfig(given: Settings): Config {

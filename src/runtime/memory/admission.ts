@@ -5,6 +5,9 @@ import type { MemoryPlan } from './plan.ts'
 /** A job on up to this many decoded bytes ends in milliseconds, and so has permits of its own. */
 const SMALL_INPUT = 1.5 * 2 ** 20
 
+/** About how much a repo shrinks under any coding. */
+export const COMPRESSION = 4
+
 type InputKind = keyof MemoryPlan['permits']
 
 interface Waiter {

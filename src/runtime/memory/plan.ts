@@ -4,6 +4,8 @@ const MIB = 2 ** 20
 export const LEAST_MEMORY = 256 * MIB
 /** Node, the server's code with its garbage, and the dead buffers of the thread that moves bytes. */
 const MAIN_THREAD = 108 * MIB
+/** A mirror's writing thread with its pages, the lists that are being read, and the accounts that are in hand. */
+const MIRROR = 56 * MIB
 /** The Redis client's code and its connection. */
 const REDIS = 3 * MIB
 /** Bytes of the cache's catalog that SQLite keeps in memory. */
@@ -44,8 +46,10 @@ export interface MemoryPlan {
   catalog: number
   /** Entries in each table of the process's own state. */
   stateEntries: number
-  /** Bytes for the firehose's events that wait, and as much again for the journals' indexes. */
+  /** Bytes for the firehose's events that wait, and as much again for what has yet to be written to the database. */
   follower: number
+  /** How many accounts a mirror fetches at a time. */
+  visits: number
   /** How many jobs run at once: on small inputs, on large ones, and on downloads that are still arriving. */
   permits: { small: number; large: number; arriving: number }
 }
@@ -55,12 +59,13 @@ interface Settings {
   workers: number
   zstdLevel: number
   follow?: boolean
+  all?: boolean
   redisUrl?: string
 }
 
 /** The default budget is 256 MiB for each worker, or 80% of the container's limit if that is less. */
 export function planMemory(
-  { maxMemory, workers: mostWorkers, zstdLevel, follow, redisUrl }: Settings,
+  { maxMemory, workers: mostWorkers, zstdLevel, follow, all, redisUrl }: Settings,
   limit = process.constrainedMemory() || Infinity,
 ): MemoryPlan {
   const budget = maxMemory ?? Math.floor(Math.min(LEAST_MEMORY * mostWorkers, 0.8 * limit))
@@ -73,7 +78,15 @@ export function planMemory(
   const stateEntries = within(hotCache / STATE_ENTRY, 1, MOST_STATE_ENTRIES)
   const follower = follow ? hotCache : 0
   const state = stateEntries * STATE_ENTRY + (redisUrl === undefined ? 0 : REDIS)
-  const shared = budget - MAIN_THREAD - youngGeneration - 2 * hotCache - catalog - state - 2 * follower
+  const shared =
+    budget -
+    MAIN_THREAD -
+    youngGeneration -
+    2 * hotCache -
+    catalog -
+    state -
+    2 * follower -
+    (all ? MIRROR : 0)
   const workers = within(shared / (WORKER + WORKING_ROOM), 1, mostWorkers)
   const room = shared / workers - WORKER
   const job = JOB + (COMPRESSORS.find(([level]) => zstdLevel >= level)?.[1] ?? 0) * MIB
@@ -89,6 +102,7 @@ export function planMemory(
     catalog,
     stateEntries,
     follower,
+    visits: within(budget / (8 * MIB), 16, 256),
     permits: { small: within((30 * MIB * workers) / job, 1, 4 * workers), large, arriving: jobs - large },
   }
 }

@@ -34,6 +34,13 @@ export interface Run {
   close(): void
 }
 
+/**
+ * Holds back a job that is not small until there is memory for it. Resolves to its input, from the first byte, and to what
+ * has to be called when the job ends. The signal aborts if the job is closed first.
+ */
+export type Gate = (input: Input, signal: AbortSignal) => Promise<{ input: Input; release(this: void): void }>
+type Input = AsyncIterable<Uint8Array> | Uint8Array[]
+
 function rebuildFailure({ code, system, message, stack }: Failure): Error {
   if (code === 'NotEnoughResources') return overloaded(message)
   return code ? new FormatError(code, message) : Object.assign(new Error(message), { stack }, system)
@@ -114,16 +121,26 @@ export class Pool {
     return this.#workers?.threads ?? []
   }
 
-  start(task: Task | FileTask, input?: AsyncIterable<Uint8Array>): Run {
+  start(task: Task | FileTask, input?: AsyncIterable<Uint8Array>, gate?: Gate): Run {
     if (this.#closed) throw this.#lost(undefined)
     if (this.#count === 0) return this.#startJob(task, input ?? [])
     let run: Run | undefined
     let isClosed = false
+    let atGate: AbortController | undefined
+    let release: (() => void) | undefined
     const sizes = this.#settings.forCommand ? SMALL.command : SMALL.server
     const { promise: starting, resolve, reject } = Promise.withResolvers<Run>()
     const begin = async (): Promise<void> => {
       const attempt = await tryAsSmall(task, input, sizes, this.#scratch)
-      if (isClosed || this.#closed) throw this.#lost(PORT_CLOSED)
+      if (gate && 'input' in attempt && !isClosed)
+        ({ input: attempt.input, release } = await gate(
+          attempt.input,
+          (atGate = new AbortController()).signal,
+        ))
+      if (isClosed || this.#closed) {
+        release?.()
+        throw this.#lost(PORT_CLOSED)
+      }
       resolve(
         (run = 'messages' in attempt ? finishedRun(attempt.messages) : this.#startJob(task, attempt.input)),
       )
@@ -133,14 +150,19 @@ export class Pool {
     return {
       next: () => run?.next() ?? starting.then((started) => started.next()),
       close: () => {
+        if (isClosed) return
         isClosed = true
-        if (run) run.close()
-        else reject(this.#lost(PORT_CLOSED))
+        if (!run) {
+          atGate?.abort()
+          return reject(this.#lost(PORT_CLOSED))
+        }
+        run.close()
+        release?.()
       },
     }
   }
 
-  #startJob(task: Task | FileTask, input: AsyncIterable<Uint8Array> | Uint8Array[]): Run {
+  #startJob(task: Task | FileTask, input: Input): Run {
     let port: JobPort<FromWorker, ToWorker>
     let running: Promise<unknown>
     if (this.#count === 0) {

@@ -43,7 +43,8 @@ function mayBeSmall(task: Task | FileTask, { files }: SmallSizes): boolean {
   const { work } = task
   if (work.kind === 'signatures') return false
   if ('output' in task && (task.from || task.output.zstdLevel > MAX_ZSTD_LEVEL)) return false
-  if ('base' in work) return sizeOfFile(work.base?.path) <= files
+  if ('base' in work && work.base)
+    return ('bytes' in work.base ? work.base.bytes.length : sizeOfFile(work.base.path)) <= files
   const path = 'path' in work && typeof work.path === 'string' ? work.path : undefined
   return sizeOfFile(path) + sizeOfFile('old' in work ? work.old : undefined) <= files
 }

@@ -39,11 +39,14 @@ export type Check =
   | { kind: 'blocks'; cids: string[] }
   | Save
 
-export interface SavedBase {
+export interface SavedFile extends Partial<SnapshotFile> {
   path: string
   /** It has been verified, and no one has written to it since. Any other is read through before it is patched. */
   isVerified?: boolean
 }
+
+/** An earlier version: a file, or the verified bytes of a small one. */
+export type SavedBase = SavedFile | { bytes: Uint8Array }
 
 /** A user's file. With a base, which is an earlier one, the answer may be a diff. */
 export interface Save {

@@ -22,7 +22,7 @@ import { Selection } from '../../format/repo/selection.ts'
 import { Tally } from '../../format/repo/tally.ts'
 import type { Piece } from '../../format/segments/segment.ts'
 import type { Workspace } from '../../format/spill/workspace.ts'
-import type { Author, Save, Saved, SavedBase, SnapshotFile, Task } from './task.ts'
+import type { Author, Save, Saved, SavedBase, Task } from './task.ts'
 import { isView, writeView, writeViewByIndex } from './views.ts'
 
 /** The most bytes of records whose change lines come with their file. Those of a larger one are read from it later. */
@@ -48,12 +48,11 @@ async function* readBase(path: string, length?: number): AsyncGenerator<Uint8Arr
   }
 }
 
-/** Opens a diff over a user's file, or over one of the cache's. */
-async function openOver(
-  { path, length, indexEnd, isVerified }: SavedBase & Partial<SnapshotFile>,
-  input: Input,
-  { workspace, pace }: Surroundings,
-): Promise<Patched> {
+/** Opens a diff over a user's file, or over a server's copy. */
+async function openOver(base: SavedBase, input: Input, { workspace, pace }: Surroundings): Promise<Patched> {
+  if ('bytes' in base)
+    return openPatched(input, workspace, baseOf(base.bytes, workspace, decompress, { isVerified: true }))
+  const { path, length, indexEnd, isVerified } = base
   const indexed = await openIndexed(path, workspace, { end: indexEnd, pace }).catch(blameBase)
   return openPatched(
     input,

@@ -35,6 +35,25 @@ export function etagOf(content: Uint8Array | string): string {
   return `"${hash('sha256', content).slice(0, 32)}"`
 }
 
+/** Bytes that are at hand. */
+export class MemoryBody implements Body {
+  readonly bytes: Uint8Array
+  readonly etag: string
+
+  constructor(bytes: Uint8Array, etag = etagOf(bytes)) {
+    this.bytes = bytes
+    this.etag = etag
+  }
+
+  get length(): number {
+    return this.bytes.length
+  }
+
+  read(range?: ByteRange): Promise<Uint8Array> {
+    return Promise.resolve(range ? this.bytes.subarray(range.start, range.end + 1) : this.bytes)
+  }
+}
+
 /** The body is opened only when it is first read. */
 export async function* chunksOfBody(body: Body): AsyncGenerator<Uint8Array, void> {
   yield* chunksOf(await body.read())

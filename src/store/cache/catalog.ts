@@ -31,6 +31,7 @@ const SQL = {
   oldestFirst: `${SELECT} ORDER BY used`,
   after: `${SELECT} WHERE (repo, version, variant) > (unhex(?), unhex(?), unhex(?)) ORDER BY repo, version, variant`,
   size: `SELECT size FROM files WHERE ${IS_FILE}`,
+  used: `SELECT used FROM files WHERE ${IS_FILE}`,
   add: 'INSERT INTO files VALUES (unhex(?), unhex(?), unhex(?), ?, ?)',
   remove: `DELETE FROM files WHERE ${IS_FILE}`,
   use: `UPDATE files SET used = ? WHERE ${IS_FILE} AND size <= ?`,
@@ -156,6 +157,14 @@ export class Catalog {
   use(file: FileName): void {
     this.#uses.set(file.name, { file, at: this.#now() })
     if (this.#uses.size > MOST_WAITING_USES) this.writeUses()
+  }
+
+  /** In epoch milliseconds. */
+  lastUseOf(file: FileName): number | undefined {
+    const used =
+      this.#uses.get(file.name)?.at ??
+      this.#database.first<{ used: number }>(SQL.used, ...columnsOf(file))?.used
+    return used === undefined ? undefined : used / 1000
   }
 
   writeUses(): void {

@@ -79,7 +79,7 @@ export interface TemporaryFile {
 export class CacheFolder {
   readonly temporaryDirectory: string
   readonly catalogPath: string
-  readonly directoryCursorPath: string
+  readonly followingPath: string
   readonly #journalDirectory: string
   readonly #root: string
 
@@ -87,11 +87,11 @@ export class CacheFolder {
     this.#root = resolve(cacheDir, FORMAT_FOLDER)
     this.temporaryDirectory = join(this.#root, 'tmp')
     this.catalogPath = join(this.#root, 'catalog.sqlite')
-    this.directoryCursorPath = join(this.#root, 'directory-cursor.json')
+    this.followingPath = join(this.#root, 'following.sqlite')
     this.#journalDirectory = join(this.#root, 'journals')
   }
 
-  /** Clears what the last process left half-written, and its journals. */
+  /** Clears what the last process left half-written, and the journals that an earlier release kept as files. */
   async prepare(): Promise<void> {
     await mkdir(this.temporaryDirectory, { recursive: true })
     for (const directory of [this.temporaryDirectory, this.#journalDirectory]) {
@@ -102,13 +102,7 @@ export class CacheFolder {
   }
 
   pathOf({ repo, name }: FileName): string {
-    return this.#root + sep + (isJournal(name) ? 'journals' : shardOf(repo)) + sep + name
-  }
-
-  /** The path for a new journal. */
-  placeJournal(file: FileName): string {
-    mkdirSync(this.#journalDirectory, { recursive: true })
-    return this.pathOf(file)
+    return this.#root + sep + shardOf(repo) + sep + name
   }
 
   /** A number that changes whenever a file enters or leaves the shard. It is 0 while the shard has no folder. */

@@ -91,11 +91,11 @@ export class Inventory {
   }
 
   /** Moves a finished temporary file into the cache. */
-  add(path: string, file: FileName, modifiedAt: number): { entry: Entry; stats: Stats } {
+  add(path: string, file: FileName, modifiedAt: number, usedAt?: number): { entry: Entry; stats: Stats } {
     this.#change(shardOf(file.repo), () => this.#folder.moveIn(path, file, modifiedAt))
     const stats = statSync(this.#folder.pathOf(file))
     const entry = entryOf(file, stats.size)
-    this.#catalog.add(entry)
+    this.#catalog.add(entry, usedAt)
     return { entry, stats }
   }
 
@@ -116,7 +116,7 @@ export class Inventory {
       if (file && shardOf(file.repo) === shard) {
         if (this.#catalog.has(file) || this.#adopt(file)) files++
       } else if (isJournal(name)) {
-        // Journals once lay among the other files.
+        // An earlier release has left it.
         this.#change(shard, () => this.#folder.removeFromShard(shard, name))
       }
       return pause()

@@ -1,4 +1,4 @@
-import { hash, randomUUID } from 'node:crypto'
+import { hash } from 'node:crypto'
 import { memoized } from '../../format/bytes/memo.ts'
 
 // A cached file is named <repo>-<commit>-<variant>, all hashes: no outside text ever becomes part of a path,
@@ -31,14 +31,7 @@ export function nameOf({ did, commit }: { did: string; commit: string }, variant
   }
 }
 
-const JOURNAL = 'journal'
-
-/** Each journal has a name of its own, so that a new one never meets an old one that is being deleted. */
-export function newJournalName(did: string): FileName {
-  const repo = keyOf(did)
-  return { name: `${repo}-${JOURNAL}-${keyOf(randomUUID())}`, repo, commit: JOURNAL, isSnapshot: false }
-}
-
+/** Earlier releases kept a followed repo's commits in such files. They are of no use after a restart. */
 export function isJournal(name: string): boolean {
   return /^[0-9a-f]{32}-journal-[0-9a-f]{32}$/.test(name)
 }

@@ -4,48 +4,56 @@ import { concat } from '../../format/bytes/buffers.ts'
 import type { Log } from '../../runtime/log.ts'
 import type { Packed } from '../../runtime/compression/packer.ts'
 import { etagOf, Vanished, type Version } from './body.ts'
-import { Catalog, type Entry, entryOf, type Usage } from './catalog.ts'
+import { Catalog, type Entry, type Usage } from './catalog.ts'
 import { Draft } from './draft.ts'
 import { Evictor } from './evictor.ts'
 import { CacheFolder, removeFile } from './folder.ts'
 import { Inventory } from './inventory.ts'
-import { CacheJournal } from './journal.ts'
-import { JournalFiles } from './journal-files.ts'
-import { type FileName, keyOf, nameOf, newJournalName, shardOf, SNAPSHOT } from './names.ts'
+import { type FileName, keyOf, nameOf, shardOf, SHARDS, SNAPSHOT } from './names.ts'
 import { Pace } from './pace.ts'
 import { RecentFiles } from './recent-files.ts'
 import { Scanner } from './scanner.ts'
 import type { StoredFile } from './stored-file.ts'
 import { Checksums, encodeTrailer, type Trailer } from './trailer.ts'
 
+/** What shares the cache's disk: the journals of a gateway that follows, and a mirror's copies. */
+export interface Neighbour {
+  /** These count towards the capacity. */
+  bytes(): number
+  /** Whether it has that version, so that files which are derived from it may be kept. */
+  holds(version: Version): boolean
+}
+
+export interface PutOptions extends Partial<Packed> {
+  /** No one has asked for it, so it takes the last snapshot's place in the order of eviction. */
+  isUnasked?: boolean
+}
+
+const LISTED_AT_ONCE = 64
+
 /** The disk cache: a snapshot for each repo, and beside it what was derived from it. */
 export class Store {
-  readonly #capacity: number
+  neighbour: Neighbour | undefined
   readonly #folder: CacheFolder
   readonly #catalog: Catalog
   readonly #inventory: Inventory
   readonly #scanner: Scanner
   readonly #evictor: Evictor
   readonly #recent: RecentFiles
-  readonly #journals: JournalFiles
   readonly #pins = new Map<string, number>()
 
   constructor(directory: string, capacity: number, hotBytes: number) {
     const isBusy = (): boolean => this.#pins.size > 0
-    this.#capacity = capacity
     this.#folder = new CacheFolder(directory)
     this.#catalog = new Catalog(this.#folder.catalogPath, capacity)
     this.#inventory = new Inventory(this.#catalog, this.#folder)
     this.#recent = new RecentFiles(this.#folder, hotBytes, (entry) => this.#remove(entry))
-    this.#journals = new JournalFiles(this.#folder)
     this.#scanner = new Scanner(this.#catalog, this.#inventory, new Pace(isBusy), () => this.#evictor.run())
     this.#evictor = new Evictor(this.#catalog, capacity, new Pace(isBusy), {
-      excess: () => this.#catalog.usage.bytes + this.#journals.usage.bytes - capacity,
+      excess: () => this.#catalog.usage.bytes + (this.neighbour?.bytes() ?? 0) - capacity,
       isPinned: (repo) => this.#pins.has(repo),
       evict: (entry) =>
-        entry.isSnapshot
-          ? this.#removeRepo(entry.repo, this.#catalog.ofRepo(entry.repo))
-          : this.#remove(entry),
+        entry.isSnapshot ? this.#removeAll(this.#catalog.ofRepo(entry.repo)) : this.#remove(entry),
     })
   }
 
@@ -53,14 +61,14 @@ export class Store {
     return this.#folder.temporaryDirectory
   }
 
-  /** Where the gateway notes how far it has read the directory's stream. */
-  get directoryCursorPath(): string {
-    return this.#folder.directoryCursorPath
+  /** Where a gateway that follows keeps its database. */
+  get followingPath(): string {
+    return this.#folder.followingPath
   }
 
   get usage(): Usage {
-    const [stored, journals] = [this.#catalog.usage, this.#journals.usage]
-    return { bytes: stored.bytes + journals.bytes, files: stored.files + journals.files }
+    const { bytes, files } = this.#catalog.usage
+    return { bytes: bytes + (this.neighbour?.bytes() ?? 0), files }
   }
 
   /** The store serves all that it holds as soon as this resolves, even if its catalog has yet to be built. */
@@ -111,7 +119,7 @@ export class Store {
     variant: string,
     content: Uint8Array | Draft,
     checkedAt: number,
-    { index, fingerprint }: Partial<Packed> = {},
+    { index, fingerprint, isUnasked }: PutOptions = {},
   ): Promise<StoredFile> {
     const name = nameOf(version, variant)
     const whole = content instanceof Draft ? undefined : content
@@ -123,7 +131,7 @@ export class Store {
     const trailer = { ...version, name: name.name, etag, draftEtag, length, indexLength, checksums: values }
     const tail = encodeTrailer(trailer)
     const path = await this.#finish(content, index ? concat([index, tail]) : tail).catch(rethrowAsDiskError)
-    return this.#moveIn(path, name, trailer, checkedAt, whole)
+    return this.#moveIn(path, name, trailer, checkedAt, whole, isUnasked)
   }
 
   /** Stores the snapshot again, under the name of another PDS. Its body, and so its ETag, stays the same. */
@@ -140,13 +148,20 @@ export class Store {
     trailer: Trailer,
     checkedAt: number,
     whole?: Uint8Array,
+    isUnasked = false,
   ): Promise<StoredFile> {
     const snapshot = nameOf(trailer, SNAPSHOT)
     const moveIn = (others: Entry[]): StoredFile => {
       // The account's files may have been deleted, or its snapshot replaced, while this one was being made.
-      if (!name.isSnapshot && !existsSync(this.#folder.pathOf(snapshot)))
+      if (!name.isSnapshot && !existsSync(this.#folder.pathOf(snapshot)) && !this.neighbour?.holds(trailer))
         throw new Vanished(`the snapshot of ${trailer.did} is gone`)
-      const { entry, stats } = this.#inventory.add(path, name, checkedAt)
+      const last = isUnasked ? others.find(({ isSnapshot }) => isSnapshot) : undefined
+      const { entry, stats } = this.#inventory.add(
+        path,
+        name,
+        checkedAt,
+        last && this.#catalog.lastUseOf(last),
+      )
       const file = this.#recent.add(entry, trailer, stats, whole)
       if (name.isSnapshot) this.#removeOtherVersions(name, others)
       else this.#catalog.use(snapshot)
@@ -182,32 +197,30 @@ export class Store {
     return this.#catalog.holds(repo) || !this.#inventory.wasJustCurrent(shardOf(repo))
   }
 
-  startJournal(base: Version): CacheJournal {
-    const entry = entryOf(newJournalName(base.did), 0)
-    return new CacheJournal(entry, this.#journals.add(entry), base)
+  /** The version of each snapshot, once the folder has been scanned. Files may come and go meanwhile. */
+  async *versions(): AsyncGenerator<Version, void> {
+    await this.allListed()
+    for (const shard of SHARDS) {
+      for (
+        let page: Entry[] = [];
+        (page = this.#catalog.inShard(shard, page.at(-1), LISTED_AT_ONCE)).length > 0;
+      ) {
+        for (const entry of page.filter(({ isSnapshot }) => isSnapshot)) {
+          const file = await this.#recent.load(entry)
+          if (file) yield file.trailer
+        }
+      }
+    }
   }
 
-  /** Counts a journal's size towards the capacity. It goes when its snapshot does. */
-  journalGrew({ entry, size }: CacheJournal): Promise<void> {
-    if (size > this.#capacity) this.#journals.remove(entry)
-    else this.#journals.resize(entry, size)
+  /** For a neighbour that has grown. */
+  makeRoom(): void {
     this.#evictor.run()
-    return Promise.resolve()
-  }
-
-  has({ entry }: CacheJournal): boolean {
-    return this.#journals.has(entry)
-  }
-
-  discard({ entry }: CacheJournal): Promise<void> {
-    this.#journals.remove(entry)
-    return Promise.resolve()
   }
 
   /** Deletes every file of the account. */
   async purge(did: string): Promise<void> {
-    const repo = keyOf(did)
-    await this.#withFilesOf(repo, (entries) => this.#removeRepo(repo, entries))
+    await this.#withFilesOf(keyOf(did), (entries) => this.#removeAll(entries))
   }
 
   /** Keeps the account's files from eviction while `use` runs, even if they alone are over the capacity. */
@@ -262,9 +275,8 @@ export class Store {
     for (const entry of entries) if (entry.commit !== snapshot.commit) this.#remove(entry)
   }
 
-  #removeRepo(repo: string, entries: Entry[]): void {
+  #removeAll(entries: Entry[]): void {
     for (const entry of entries) this.#remove(entry)
-    this.#journals.removeAllOf(repo)
   }
 
   #remove(entry: Entry): void {

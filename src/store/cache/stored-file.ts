@@ -33,8 +33,8 @@ async function readAt(handle: FileHandle, into: Buffer, position: number): Promi
   return into
 }
 
-/** Throws `Vanished` if the file does not end in a sound trailer of its own. */
-export async function readTrailer(path: string, name: string): Promise<{ trailer: Trailer; stats: Stats }> {
+/** Throws `Vanished` if the file does not end in a sound trailer, with that name if one is given. */
+export async function readTrailer(path: string, name?: string): Promise<{ trailer: Trailer; stats: Stats }> {
   const handle = await open(path)
   try {
     const stats = await handle.stat()
@@ -46,7 +46,11 @@ export async function readTrailer(path: string, name: string): Promise<{ trailer
       size > Math.min(stats.size, 16 << 20)
         ? undefined
         : decodeTrailer(size <= tail.length ? tail.subarray(-size) : await last(size))
-    if (trailer?.name !== name || trailer.length + (trailer.indexLength ?? 0) + size !== stats.size)
+    if (
+      !trailer ||
+      trailer.name !== (name ?? trailer.name) ||
+      trailer.length + (trailer.indexLength ?? 0) + size !== stats.size
+    )
       throw new Vanished('a cached file is damaged')
     return { trailer, stats }
   } finally {

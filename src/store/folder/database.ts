@@ -9,7 +9,7 @@ import { quote } from '../../format/bytes/text.ts'
 import { type Cancel, type Clock, systemClock } from '../../runtime/clock.ts'
 import { syncFile } from '../../runtime/files/durable.ts'
 import { FORMAT, stateTablesOf, tablesOf, upgradeFrom } from './schema.ts'
-import { attachReadOnly, connect, DatabaseError, isOnLocalVolume } from './sqlite.ts'
+import { attachReadOnly, connect, DatabaseError, isOnLocalVolume } from '../sqlite.ts'
 import { Statement, type Values } from './statement.ts'
 
 /** How long the thread may block on another writer's lock. It never blocks on a reader's. */

@@ -16,7 +16,7 @@ import { Ledger } from './ledger.ts'
 import { namesIn, Paths } from './names.ts'
 import { Notes } from './notes.ts'
 import { Outbox } from './outbox.ts'
-import { connect, DatabaseError, PAGE_FILES } from './sqlite.ts'
+import { DatabaseError, PAGE_FILES, takeLock } from '../sqlite.ts'
 import { type Leftovers, takeIn } from './take-in.ts'
 import { Told } from './told.ts'
 
@@ -51,26 +51,10 @@ function requireWritable({ root, work }: Paths): void {
   }
 }
 
-/**
- * The lock is SQLite's own, on an empty file. The system frees it however the process ends, and it holds between
- * containers, and between machines where the file system has locks.
- */
 function lock({ root, work }: Paths): DatabaseSync {
-  const path = join(work, 'lock')
-  let holder: DatabaseSync | undefined
-  try {
-    holder = connect(path)
-    holder.exec('PRAGMA busy_timeout = 100; PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE')
-    return holder
-  } catch (cause) {
-    holder?.close()
-    const error = new DatabaseError(path, cause)
-    if (error.isBusy) throw new Error(`another sync is running in ${quote(root)}`, { cause })
-    if (!error.isDamage) throw error
-    // No run can hold a lock on a file that SQLite cannot read.
-    rmSync(path)
-    return lock(new Paths(root))
-  }
+  const holder = takeLock(join(work, 'lock'))
+  if (!holder) throw new Error(`another sync is running in ${quote(root)}`)
+  return holder
 }
 
 interface FolderOptions extends DatabaseOptions {

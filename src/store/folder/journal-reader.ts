@@ -3,7 +3,7 @@ import type { DatabaseSync } from 'node:sqlite'
 import type { Workspace } from '../../format/spill/workspace.ts'
 import { Shelf } from '../../format/spill/spool.ts'
 import { diffHeaderOf, type Head } from './journal.ts'
-import { attachReadOnly, connect, DatabaseError } from './sqlite.ts'
+import { attachReadOnly, connect, DatabaseError } from '../sqlite.ts'
 
 /** What the journal adds to one file. */
 export interface Pending extends Pick<Head, 'cid' | 'rev'> {

@@ -1,14 +1,8 @@
+import type { NoteName as EngineNoteName } from '../../runtime/account-row.ts'
 import type { Database } from './database.ts'
 
-/**
- * `ids`: no change has had an id above this.
- * `cursor`: the last event of the firehose that has been dealt with, and what was being followed.
- * `directory`: the same for the directory's stream of operations.
- * `era`: goes up whenever events may have been missed.
- * `broken`: events may have been missed, and the era has yet to go up.
- * `list URL`: where the reading of a list of accounts has got to.
- */
-export type NoteName = 'ids' | 'cursor' | 'directory' | 'era' | 'broken' | `list ${string}`
+/** No change has had an id above `ids`. */
+export type NoteName = 'ids' | EngineNoteName
 
 /** The single values that a folder keeps. */
 export class Notes {

@@ -17,7 +17,7 @@ import type { AccountRow } from '../../runtime/account-row.ts'
 import { JournalReader } from './journal-reader.ts'
 import { type FileRow, Ledger } from './ledger.ts'
 import { endingOf, Paths } from './names.ts'
-import { DatabaseError } from './sqlite.ts'
+import { DatabaseError } from '../sqlite.ts'
 import { takeIn } from './take-in.ts'
 import { Told } from './told.ts'
 

@@ -55,6 +55,10 @@ export class FolderKeeper implements Keeper {
     return this.#commits.wants(key)
   }
 
+  hasRoomFor(): boolean {
+    return true
+  }
+
   isBackedUp(): boolean {
     return this.#parts.courier.isBehind
   }
@@ -116,8 +120,8 @@ export class FolderKeeper implements Keeper {
     return received
   }
 
-  retire(did: string, status: string): Promise<void> {
-    return this.#locked(did, retire(this.#parts, did, status))
+  retire(did: string, status: string, isModerated: boolean): Promise<void> {
+    return this.#locked(did, retire(this.#parts, did, status, isModerated))
   }
 
   erase(did: string): Promise<void> {

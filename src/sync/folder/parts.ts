@@ -1,6 +1,6 @@
 import type { Fetcher } from '../../engine/client/fetcher.ts'
 import { codeOf } from '../../runtime/errors.ts'
-import { DatabaseError } from '../../store/folder/sqlite.ts'
+import { DatabaseError } from '../../store/sqlite.ts'
 import type { Folder } from '../../store/folder/folder.ts'
 import type { Courier } from '../deliver.ts'
 import { ConsumerError, type Results } from '../results.ts'

@@ -13,11 +13,17 @@ export function isPruned({ prunes }: KeeperParts, status: string): boolean {
 }
 
 /** Posts the news at once, so that it is saved with the account's row. Returns the rest, which needs the account's lock. */
-export function retire(parts: KeeperParts, did: string, status: string): () => Promise<void> {
+export function retire(
+  parts: KeeperParts,
+  did: string,
+  status: string,
+  isModerated: boolean,
+): () => Promise<void> {
   const { folder, courier, isFed } = parts
   const { ledger, outbox, journal, told, paths } = folder
   const parcel = outbox.begin(did, 'account')
-  const prunes = isPruned(parts, status)
+  // Neither a block nor a relay's takedown ever deletes a saved file.
+  const prunes = isPruned(parts, status) && !isModerated
   // Once its files are deleted, what it deletes before it returns cannot be listed, so its rows have to be dropped now.
   const losesFiles = prunes && ledger.files(did).some(({ ending }) => existsSync(paths.fileOf(did, ending)))
   if (isFed && (losesFiles || told.of(did).status !== status))

@@ -3,12 +3,7 @@
  * rare, the seed to search from comes last.
  */
 export const GUARDS = {
-  'a commit has to follow the tip': [
-    'machine/commits.ts',
-    'proof.previousRoot === tip.root &&',
-    '',
-    /does not follow/,
-  ],
+  'a commit has to follow the tip': ['machine/commits.ts', 'isNext &&', '', /does not follow/],
   'commits wait for a visit': [
     'machine/commits.ts',
     "if (state.is === 'visiting') return 'visit'",

@@ -46,7 +46,7 @@ export class Process {
       if (error !== KILLED) history.fault ??= error
     }))
     const keeper = this.#keeper()
-    this.sweeps = new Sweeps(keeper.notes, tasks, () => 3)
+    this.sweeps = new Sweeps(keeper.notes, tasks, () => 3, 12 * 3_600_000)
     this.engine = new Engine({
       keeper,
       network: this.#network(),

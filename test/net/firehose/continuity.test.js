@@ -21,9 +21,9 @@ async function subscribe({ url }, place) {
   const client = new HttpClient(resolveConfig({}), new LocalState())
   const [seqs, breaks, warnings] = [[], [], []]
   const continuity = new Continuity(place, (reason) => reason && breaks.push(reason))
-  const log = { info() {}, warn: ({ reason }) => warnings.push(reason) }
+  const onOutage = (reason) => warnings.push(reason)
   const onEvent = (type, body) => type !== '#info' && seqs.push(body.get('seq'))
-  const stream = new Subscription({ url, client, clock }, onEvent, log, continuity)
+  const stream = new Subscription({ url, client, clock }, continuity, { onEvent, onOutage })
   onTestFinished(() => (stream.close(), client.close()))
   await stream.connect()
   /** The sockets get a moment of real time for each second. */

@@ -5,6 +5,7 @@ import { setTimeout } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
 import { Sender, WebSocketServer } from 'ws'
 import { resolveConfig } from '../../../src/runtime/config/settings.ts'
+import { Continuity } from '../../../src/net/firehose/continuity.ts'
 import { Subscription } from '../../../src/net/firehose/subscription.ts'
 import { LocalState } from '../../../src/net/state/local.ts'
 import { HttpClient } from '../../../src/net/upstream/client.ts'
@@ -41,12 +42,13 @@ async function relayWith({ answer = () => undefined, autoPong = true } = {}) {
 async function follow({ url }, settings = {}) {
   const client = new HttpClient(resolveConfig(settings), new LocalState())
   const [events, warnings] = [[], []]
-  const log = { info() {}, warn: ({ reason }) => warnings.push(reason) }
-  const stream = new Subscription({ url, client }, (_type, body) => events.push(body.get('seq')), log)
+  const stream = new Subscription({ url, client }, new Continuity(undefined, () => {}), {
+    onEvent: (_type, body) => events.push(body.get('seq')),
+    onOutage: (reason) => warnings.push(reason),
+  })
   onTestFinished(() => (stream.close(), client.close()))
   await stream.connect()
-  const start = Date.now()
-  return { stream, client, events, warnings, isCovering: () => stream.isUnbrokenSince(start) }
+  return { stream, client, events, warnings, isCovering: () => stream.isLive }
 }
 
 test('a relay that answers no ping is kept, and is relied on only while its events come', async () => {
@@ -61,7 +63,7 @@ test('a relay that answers no ping is kept, and is relied on only while its even
   expect(isCovering()).toBe(true)
   await clock.pass(120_000)
   await until(() => relay.dials.length === 2)
-  expect(relay.dials[1].url).toBe(`${PATH}?cursor=7`)
+  expect(relay.dials[1].url).toBe(`${PATH}?cursor=6`)
 })
 
 test('a relay that stops answering pings is dialled again', async () => {
@@ -146,7 +148,7 @@ test('closing ends a handshake that gets no answer', async () => {
   const relay = await relayWith({ answer: () => false })
   const client = new HttpClient(resolveConfig({}), new LocalState())
   onTestFinished(() => client.close())
-  const stream = new Subscription({ url: relay.url, client }, () => {}, {})
+  const stream = new Subscription({ url: relay.url, client }, new Continuity(undefined, () => {}), {})
   const connecting = stream.connect()
   const { wire } = await until(() => relay.dials[0])
   stream.close()

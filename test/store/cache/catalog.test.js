@@ -201,12 +201,11 @@ test('of two snapshots that a crash has left, the later is kept', async () => {
   expect(filesUnder(cacheDir)).toEqual([later])
 })
 
-test("the docs' recipe deletes an account's files and its journal, and the size follows", async () => {
+test("the docs' recipe deletes an account's files, and the size follows", async () => {
   const cacheDir = await filled(3)
   const store = await openStore(cacheDir)
   const version = versionOf(1)
   await store.put(version, 'derived', Buffer.from('x'), Date.now())
-  store.startJournal(version).append(version, Buffer.from('blocks'))
   const [recipe] = /key=.*\nrm .*/.exec(readFileSync(`${ROOT}docs/promises.md`, 'utf8'))
   execFileSync('sh', ['-c', recipe.replace('did:plc:abc', version.did)], {
     env: { ...process.env, CACHE_DIR: cacheDir },
@@ -217,8 +216,7 @@ test("the docs' recipe deletes an account's files and its journal, and the size 
     undefined,
     undefined,
   ])
-  // The journal counts until its owner tries to use it, and discards it.
-  expect(store.usage.files).toBe(3)
+  expect(store.usage.files).toBe(2)
 })
 
 test('a second process on the folder serves from it, and takes over the catalog when the first has gone', async () => {

@@ -4,8 +4,8 @@ import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 import type { DatabaseSync } from 'node:sqlite'
 import { pathToFileURL } from 'node:url'
-import { quote } from '../../format/bytes/text.ts'
-import { messageOf } from '../../format/errors.ts'
+import { quote } from '../format/bytes/text.ts'
+import { messageOf } from '../format/errors.ts'
 
 const SQLITE = { busy: 5, corrupt: 11, full: 13, notADatabase: 26, writeFailed: 778 }
 /** Linux's numbers for file systems whose files are all on this machine. */
@@ -23,7 +23,7 @@ const LOCAL_FILE_SYSTEMS = Object.values({
 export const PAGE_FILES = ['', '-wal', '-journal']
 const COPY_TRIES = 5
 
-/** A fault of the database, which ends the run. `code` is the system's name for it, where there is one. */
+/** A fault of a database. `code` is the system's name for it, where there is one. */
 export class DatabaseError extends Error {
   readonly code: string | undefined
   readonly isDamage: boolean
@@ -42,6 +42,28 @@ export class DatabaseError extends Error {
 /** Loaded on first use, as Node 22 prints a warning then. */
 export function connect(path: string): DatabaseSync {
   return new (process.getBuiltinModule('node:sqlite').DatabaseSync)(path)
+}
+
+/**
+ * The lock is SQLite's own, on an empty file, and is held until the connection is closed. The system frees it however the
+ * process ends, and it holds between containers, and between machines where the file system has locks. Undefined if
+ * someone else has it.
+ */
+export function takeLock(path: string): DatabaseSync | undefined {
+  let holder: DatabaseSync | undefined
+  try {
+    holder = connect(path)
+    holder.exec('PRAGMA busy_timeout = 100; PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE')
+    return holder
+  } catch (cause) {
+    holder?.close()
+    const error = new DatabaseError(path, cause)
+    if (error.isBusy) return undefined
+    if (!error.isDamage) throw error
+    // No one can hold a lock on a file that SQLite cannot read.
+    rmSync(path)
+    return takeLock(path)
+  }
 }
 
 /** A write-ahead log needs memory that all of its users share, so it is safe only on such a volume. */

@@ -1,0 +1,62 @@
+// Whether a mirror takes another account: it stops at its capacity, and no one host may use that up.
+import type { Crawl } from '../../engine/crawl/crawl.ts'
+import { boundedCache } from '../../net/state/local.ts'
+import type { Log } from '../../runtime/log.ts'
+import type { FollowedStore } from '../../store/followed/store.ts'
+
+/**
+ * A host is never held back while it has no more accounts than this, by the relay's count, and those are no larger on average.
+ * The network's accounts take some 25 KB each.
+ */
+const EXPECTED = { accounts: 1000, perCounted: 2, bytesEach: 1 << 20 }
+/** Past that it may have this share of the room that is still free. */
+const SHARE_OF_FREE = 1 / 8
+const WARN_EVERY = 3_600_000
+
+export class Room {
+  readonly #store: FollowedStore
+  readonly #capacity: number
+  readonly #log: Log
+  readonly #warned = boundedCache<string>(1000)
+
+  constructor(store: FollowedStore, capacity: number, log: Log) {
+    this.#store = store
+    this.#capacity = capacity
+    this.#log = log
+  }
+
+  get bytes(): number {
+    const { bytes, journalBytes } = this.#store.totals
+    return bytes + journalBytes
+  }
+
+  get isFull(): boolean {
+    return this.bytes >= this.#capacity
+  }
+
+  has(host: string, hosts: Crawl['hosts'] | undefined): boolean {
+    if (this.isFull)
+      return this.#refuse(
+        '',
+        'the mirror is full: it takes no more accounts until --cache-size is raised, and keeps those that it has current',
+      )
+    const used = this.#store.usageOf(host)
+    if (used.bytes <= SHARE_OF_FREE * (this.#capacity - this.bytes)) return true
+    // With no other host, there is no one to leave room for.
+    if (!hosts || hosts.size === Number(hosts.has(host))) return true
+    const accounts = EXPECTED.accounts + EXPECTED.perCounted * (hosts.get(host)?.listed.accounts ?? 0)
+    if (used.accounts < accounts && used.bytes < accounts * EXPECTED.bytesEach) return true
+    return this.#refuse(
+      host,
+      `${host} has far more than the relay knows of, and has used its share of the disk. No more of its accounts are taken`,
+    )
+  }
+
+  #refuse(subject: string, message: string): false {
+    if (!this.#warned.has(subject)) {
+      this.#warned.set(subject, subject, { ttl: WARN_EVERY })
+      this.#log.warn(message)
+    }
+    return false
+  }
+}
