@@ -10,6 +10,7 @@ import { catalog } from './rows/catalog.js'
 import { cold, mix, reference, small } from './rows/cold.js'
 import { endurance } from './rows/endurance.js'
 import { crowd, huge } from './rows/memory.js'
+import { hugeMirror, mirror, mirrorFill } from './rows/mirror.js'
 import { sizes, zstd } from './rows/sizes.js'
 import { slices } from './rows/slices.js'
 import { againstTap } from './rows/tap.js'
@@ -58,6 +59,9 @@ const ROWS = {
   tapBackfill,
   liveMemory,
   endurance,
+  mirrorFill,
+  mirror,
+  hugeMirror,
   backup,
   sizes,
   slices,
@@ -77,6 +81,9 @@ const NOT_COMPARED = [
   'tapBackfill',
   'liveMemory',
   'endurance',
+  'mirrorFill',
+  'mirror',
+  'hugeMirror',
   'backup',
   'sizes',
   'zstd',
@@ -96,6 +103,8 @@ const FULL = {
   smallRepos: 6000,
   tapAccounts: 4000,
   enduranceSeconds: 600,
+  mirrorTapAccounts: 20_000,
+  mirrorSeconds: 120,
   mixedRepos: 100,
   loadSeconds: 3,
   loadRepos: 100,
@@ -130,6 +139,8 @@ const TINY = {
   smallRepos: 20,
   tapAccounts: 40,
   enduranceSeconds: 1,
+  mirrorTapAccounts: 100,
+  mirrorSeconds: 1,
   mixedRepos: 15,
   loadSeconds: 1,
   loadRepos: 10,

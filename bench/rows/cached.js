@@ -2,20 +2,14 @@
 import { repoPath } from '../../test/support/command.js'
 import { get } from '../../test/support/http.js'
 import { startNginx } from '../../test/support/nginx.js'
-import { findProgram, freePort, run } from '../../test/support/system.js'
+import { findProgram, freePort } from '../../test/support/system.js'
 import { medians } from '../support/measure.js'
+import { requestsPerSecond } from '../support/wrk.js'
 import { figure } from '../support/report.js'
 import { accountWith, assertSame } from '../support/trees.js'
 
 const WORK = 'Cached 1 MB snapshot'
 const RECORDS = 14_800
-
-async function requestsPerSecond(url, seconds) {
-  const { text } = await run('wrk', ['-t1', '-c16', `-d${seconds}s`, '-H', 'Accept-Encoding: zstd', url])
-  const rate = Number(/Requests\/sec:\s*([\d.]+)/.exec(text)?.[1])
-  if (!rate || /Non-2xx|Socket errors/.test(text)) throw new Error(`wrk met failures:\n${text}`)
-  return rate
-}
 
 export async function cached({ report, scale, stage }) {
   if (!findProgram('nginx') || !findProgram('wrk')) return report.unmeasured(WORK, 'it needs nginx and wrk')

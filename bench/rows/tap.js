@@ -7,21 +7,13 @@ import { buildTap, LACKS, startTap } from '../../test/support/peers.js'
 import { metricOf } from '../../test/support/relay.js'
 import { cpuOf, freePort, memoryOf, temporaryFolder, until } from '../../test/support/system.js'
 import { smallAuthors } from '../support/commits.js'
-import { acking, atRate, LONG, start } from '../support/following.js'
+import { acking, atRate, LONG, restingCpuOf, start } from '../support/following.js'
 import { inParallel, median } from '../support/measure.js'
 import { count, figure, ms } from '../support/report.js'
 
 const RATE = 200
 const PAGE_SIZE = 1000
 const REQUESTS_AT_A_TIME = 16
-
-/** Resolves to the process's CPU time, once that has all but stopped growing. */
-async function restingCpuOf(pid) {
-  for (let before = cpuOf(pid); ; before = cpuOf(pid)) {
-    await setTimeout(250)
-    if (cpuOf(pid) - before <= 10) return before
-  }
-}
 
 async function startOurs(stage, relay) {
   const [{ path }, port] = [await stage.start(temporaryFolder()), await freePort()]

@@ -7,7 +7,7 @@ import { Author } from './commits.js'
 
 const SIGNATURE_FIELD = Buffer.from('csigX@')
 /** From here on a number takes eight bytes. */
-const FIRST_SEQ = 2 ** 32
+export const FIRST_SEQ = 2 ** 32
 
 function placesOf(bytes, part) {
   const places = []
@@ -34,13 +34,12 @@ function templateOf(author, step) {
   }
 }
 
-/** Gives the function that makes an author's next frame. All have this tree, whose two steps make a like and take it back. */
-export function floodOf(tree, key) {
+/** Gives the function that makes an author's next frame. All have this tree, whose two steps make a like and take it back. Several can share a `counter` of events. */
+export function floodOf(tree, key, counter = { seq: FIRST_SEQ }) {
   const { ecdsaSign } = createRequire(import.meta.url)('secp256k1')
   const secret = Buffer.from(key.privateKey.export({ format: 'jwk' }).d, 'base64url')
   const model = new Author(tree, key)
   const templates = tree.steps.slice(0, 2).map((step) => templateOf(model, step))
-  let seq = FIRST_SEQ
   return (author) => {
     const template = templates[(author.commits - 1) % 2]
     const bytes = Buffer.from(template.bytes)
@@ -51,7 +50,7 @@ export function floodOf(tree, key) {
     }
     for (const [name, value] of Object.entries(values))
       for (const at of template[name]) bytes.write(value, at, 'latin1')
-    bytes.writeBigUInt64BE(BigInt(++seq), template.seq)
+    bytes.writeBigUInt64BE(BigInt(++counter.seq), template.seq)
     bytes.write(new Date().toISOString(), template.time, 'latin1')
 
     const [start, end] = template.commit

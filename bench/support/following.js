@@ -6,7 +6,7 @@ import { createInterface } from 'node:readline'
 import { setTimeout } from 'node:timers/promises'
 import WebSocket from 'ws'
 import { startRelay } from '../../test/support/relay.js'
-import { accepts, temporaryFolder, until } from '../../test/support/system.js'
+import { accepts, cpuOf, temporaryFolder, until } from '../../test/support/system.js'
 
 export const LONG = 1_800_000
 
@@ -72,4 +72,12 @@ export async function prepare(stage, authors) {
     )
   const downloads = () => hosted.reduce((sum, { calls }) => sum + calls.getRepo, 0)
   return { path, relay, sync, downloads }
+}
+
+/** Resolves to the process's CPU time, once that has all but stopped growing. */
+export async function restingCpuOf(pid) {
+  for (let before = cpuOf(pid); ; before = cpuOf(pid)) {
+    await setTimeout(250)
+    if (cpuOf(pid) - before <= 10) return before
+  }
 }

@@ -6,6 +6,7 @@ import type { MirrorRun } from './filling.ts'
 import type { Room } from './room.ts'
 import type { Standing } from './standing.ts'
 
+const LOOK_EVERY = 1000
 const LOG_EVERY = 10_000
 /** A stream that is live has no more lag than this. Any more is that of an event which came long ago. */
 const LAG_IF_LIVE = 10
@@ -27,6 +28,7 @@ export class Progress {
   readonly #standing: Standing
   readonly #log: Log
   readonly #startedAt = systemClock.now()
+  #lookedAt = this.#startedAt
   #last: { at: number; held: number; wasFilling: boolean }
 
   constructor(following: Following<MirrorRun>, room: Room, standing: Standing, log: Log) {
@@ -34,7 +36,7 @@ export class Progress {
     this.#room = room
     this.#standing = standing
     this.#log = log
-    this.#last = { at: this.#startedAt, held: this.byStatus.active, wasFilling: false }
+    this.#last = { at: this.#startedAt, held: this.byStatus.active, wasFilling: true }
   }
 
   /** How many accounts have each status of the protocol. Those that have yet to be fetched have none. */
@@ -66,20 +68,22 @@ export class Progress {
     }
   }
 
-  /** Called often. While there is something to fetch, it logs the rate and the time that is left. */
+  /** Called often. It logs the rate and the time that is left while there is something to fetch, and once when there is no more. */
   tick(): void {
     const now = systemClock.now()
-    const isFirst = this.#last.at === this.#startedAt
-    if (now - this.#last.at < (isFirst ? LOG_EVERY / 10 : LOG_EVERY)) return
+    const last = this.#last
+    if (now - this.#lookedAt < LOOK_EVERY) return
+    this.#lookedAt = now
     const { accounts, hosts, bytes, full } = this.status
-    const gained = Math.max(accounts.held - this.#last.held, 0)
-    const rate = Math.round((10_000 * gained) / (now - this.#last.at)) / 10
     const left = full ? 0 : accounts.pending + (this.#following.run?.crawl.progress.accountsLeft ?? 0)
     const isFilling = left > 0 || hosts.done + hosts.failing < hosts.listed
-    const secondsLeft = left === 0 ? 0 : rate > 0 ? Math.round(left / rate) : undefined
+    const isDue = now - last.at >= LOG_EVERY || last.at === this.#startedAt
+    if (!isDue && (isFilling || !last.wasFilling)) return
+    const rate = Math.round((10_000 * Math.max(accounts.held - last.held, 0)) / (now - last.at)) / 10
+    const secondsLeft = !isFilling ? 0 : rate > 0 && left > 0 ? Math.ceil(left / rate) : undefined
     const timeLeft =
       secondsLeft === undefined ? 'the time left is not known' : `${describeTime(secondsLeft)} left`
-    if (isFilling || isFirst || this.#last.wasFilling)
+    if (isFilling || last.wasFilling)
       this.#log.info(
         { accounts, hosts, bytes, full, accountsPerSecond: rate, secondsLeft },
         `the mirror holds ${accounts.held.toLocaleString('en')} accounts: ${rate} a second, ${timeLeft}`,

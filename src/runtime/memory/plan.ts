@@ -2,10 +2,14 @@
 const MIB = 2 ** 20
 
 export const LEAST_MEMORY = 256 * MIB
+/** From this budget on, some memory is spent for speed. */
+export const ROOMY_BUDGET = 2 * LEAST_MEMORY
 /** Node, the server's code with its garbage, and the dead buffers of the thread that moves bytes. */
 const MAIN_THREAD = 108 * MIB
 /** A mirror's writing thread with its pages, the lists that are being read, and the accounts that are in hand. */
 const MIRROR = 56 * MIB
+/** What a mirror with a roomy budget lets its garbage grow by, to spare full collections. */
+const MIRROR_HEAP = 44 * MIB
 /** The Redis client's code and its connection. */
 const REDIS = 3 * MIB
 /** Bytes of the cache's catalog that SQLite keeps in memory. */
@@ -48,6 +52,7 @@ export interface MemoryPlan {
   stateEntries: number
   /** Bytes for the firehose's events that wait, and as much again for what has yet to be written to the database. */
   follower: number
+  hasMirrorHeap: boolean
   /** How many accounts a mirror fetches at a time. */
   visits: number
   /** How many jobs run at once: on small inputs, on large ones, and on downloads that are still arriving. */
@@ -63,12 +68,13 @@ interface Settings {
   redisUrl?: string
 }
 
-/** The default budget is 256 MiB for each worker, or 80% of the container's limit if that is less. */
+/** The default budget is 256 MiB for each worker and 512 MiB at least for a mirror, or 80% of the container's limit if that is less. */
 export function planMemory(
   { maxMemory, workers: mostWorkers, zstdLevel, follow, all, redisUrl }: Settings,
   limit = process.constrainedMemory() || Infinity,
 ): MemoryPlan {
-  const budget = maxMemory ?? Math.floor(Math.min(LEAST_MEMORY * mostWorkers, 0.8 * limit))
+  const wanted = Math.max(LEAST_MEMORY * mostWorkers, all ? ROOMY_BUDGET : 0)
+  const budget = maxMemory ?? Math.floor(Math.min(wanted, 0.8 * limit))
   const within = (value: number, least: number, most: number): number =>
     Math.max(least, Math.min(Math.floor(value), most))
   const hotCache = within(budget / 40, 4 * MIB, 256 * MIB)
@@ -78,15 +84,10 @@ export function planMemory(
   const stateEntries = within(hotCache / STATE_ENTRY, 1, MOST_STATE_ENTRIES)
   const follower = follow ? hotCache : 0
   const state = stateEntries * STATE_ENTRY + (redisUrl === undefined ? 0 : REDIS)
+  const hasMirrorHeap = all === true && budget >= ROOMY_BUDGET
+  const mirror = (all ? MIRROR : 0) + (hasMirrorHeap ? MIRROR_HEAP : 0)
   const shared =
-    budget -
-    MAIN_THREAD -
-    youngGeneration -
-    2 * hotCache -
-    catalog -
-    state -
-    2 * follower -
-    (all ? MIRROR : 0)
+    budget - MAIN_THREAD - youngGeneration - 2 * hotCache - catalog - state - 2 * follower - mirror
   const workers = within(shared / (WORKER + WORKING_ROOM), 1, mostWorkers)
   const room = shared / workers - WORKER
   const job = JOB + (COMPRESSORS.find(([level]) => zstdLevel >= level)?.[1] ?? 0) * MIB
@@ -102,6 +103,7 @@ export function planMemory(
     catalog,
     stateEntries,
     follower,
+    hasMirrorHeap,
     visits: within(budget / (8 * MIB), 16, 256),
     permits: { small: within((30 * MIB * workers) / job, 1, 4 * workers), large, arriving: jobs - large },
   }

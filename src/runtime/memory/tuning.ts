@@ -2,7 +2,7 @@
 // plugin run in a process that is not theirs.
 import { getHeapStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
-import { LEAST_MEMORY, type MemoryPlan } from './plan.ts'
+import { type MemoryPlan, ROOMY_BUDGET } from './plan.ts'
 
 const COLLECT_EVERY = 4 << 20
 /** Dead buffers that a thread may hold. Left alone, V8 allows each thread 64 MiB. */
@@ -11,18 +11,17 @@ const SEMI_SPACE = '--max-semi-space-size'
 const OLD_GROWTH = '--heap-growing-percent'
 /**
  * How far the old generation grows between two collections, with a memory budget and without. Left alone, V8 lets it
- * grow by up to 300%. At 50%, full collections are a tenth of what a small account costs.
+ * grow by up to 300%. At 50%, full collections are a tenth of what a small account costs. A mirror's budget has room
+ * for more.
  */
-const OLD_GROWTH_PERCENT = { server: 50, command: 80 }
+const OLD_GROWTH_PERCENT = { server: 50, command: 80, mirror: 150 }
 const OLD_FLOOR = '--initial-old-space-size'
 /** MiB of a worker's old generation and new buffers together, below which V8 starts no full collection. */
 const WORKER_OLD_FLOOR = 32
-/** The same for a server's main thread, if its budget has room. It halves the full collections that small repos cause. */
+/** The same for a server's main thread, if its budget has room. Small repos then cause fewer full collections. */
 const MAIN_OLD_FLOOR = `${OLD_FLOOR}=80`
-/** From this budget on, some memory is spent for speed. */
-const ROOMY_BUDGET = 2 * LEAST_MEMORY
 /**
- * For a smaller one. Left alone, glibc comes to keep large buffers in its heap, where a freed one leaves a resident hole.
+ * For a budget that is not roomy. Left alone, glibc comes to keep large buffers in its heap, where a freed one leaves a resident hole.
  * With these it gives them back, at the cost of page faults.
  */
 const THRIFTY_MALLOC = { MALLOC_MMAP_THRESHOLD_: String(512 << 10), MALLOC_TRIM_THRESHOLD_: String(2 << 20) }
@@ -84,7 +83,8 @@ export function limitHeaps(plan: MemoryPlan): void {
   if (isGiven(SEMI_SPACE)) setFlagsFromString(`${SEMI_SPACE}=0`)
   // With no restart, the young generation can only be kept at the size that it has.
   else setFlagsFromString('--semi-space-growth-factor=1')
-  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${OLD_GROWTH_PERCENT.server}`)
+  const growth = OLD_GROWTH_PERCENT[plan.hasMirrorHeap ? 'mirror' : 'server']
+  if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${growth}`)
   spareWorkers()
 }
 

@@ -23,7 +23,7 @@ const EMPTY_LOG = { whenIdle: 1000, atLeast: 300_000 }
 /** An account is never put off for longer than this, unless the clock was wrong. */
 const LONGEST_WAIT = 2 * 3_600_000
 /** KiB. The writer's every commit empties the reader's cache, so a large one would gain little. */
-const READER_CACHE = 1024
+const READER_CACHE = 2048
 
 export interface DatabaseParts {
   log: Log
@@ -45,6 +45,7 @@ export class FollowedDatabase {
   /** A mirror's own connection for reading. */
   #connection: DatabaseSync | undefined
   #reader: Reader | undefined
+  #isReading = false
   #timer: { at: number; cancel: Cancel } | undefined
   /** The order that the writer is carrying out. It never rejects. */
   #working: Promise<void> | undefined
@@ -73,6 +74,7 @@ export class FollowedDatabase {
   read<T>(query: (reader: Reader) => T): T {
     try {
       if (!this.#reader) throw new DatabaseError(this.#settings.path, 'it is not open')
+      if (this.#connection && !this.#isReading) this.#beginReading(this.#reader)
       return query(this.#reader)
     } catch (error) {
       if (error instanceof DatabaseError && error.isDamage) this.reportDamage(error)
@@ -116,6 +118,7 @@ export class FollowedDatabase {
     await this.#port
       .send({ is: 'apply', writes })
       .catch((error: DatabaseError) => Promise.reject(this.#noteFailure(error)))
+    this.#endReading()
   }
 
   reportDamage(error: DatabaseError): void {
@@ -160,6 +163,19 @@ export class FollowedDatabase {
     await this.#port.end()
   }
 
+  /** Taking the lock costs more than most queries do, so those of one turn of the event loop share it. */
+  #beginReading(reader: Reader): void {
+    reader.rows('BEGIN')
+    this.#isReading = true
+    setImmediate(() => this.#endReading())
+  }
+
+  /** The next query sees what the writer has committed since. */
+  #endReading(): void {
+    if (this.#isReading && this.#connection?.isTransaction) this.#connection.exec('ROLLBACK')
+    this.#isReading = false
+  }
+
   #connect(): void {
     const { path } = this.#settings
     try {
@@ -175,6 +191,7 @@ export class FollowedDatabase {
   }
 
   #disconnect(): void {
+    this.#endReading()
     this.#connection?.close()
     this.#connection = this.#reader = undefined
   }
@@ -215,6 +232,7 @@ export class FollowedDatabase {
     const batch = this.batches[this.batches.length - 1]
     try {
       await this.#port.send({ is: 'apply', writes: batch.writes() })
+      this.#endReading()
       this.batches = this.batches.filter((each) => each !== batch)
       if (this.failure) this.#parts.log.info('the store can be written again')
       this.failure = undefined

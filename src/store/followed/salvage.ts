@@ -1,5 +1,5 @@
 // Copies whatever is sound in a damaged database into a new one. Only the rest has to be fetched again.
-import { rmSync } from 'node:fs'
+import { readFileSync, rmSync, writeFileSync } from 'node:fs'
 import type { DatabaseSync } from 'node:sqlite'
 import { crc32 } from 'node:zlib'
 import { systemClock } from '../../runtime/clock.ts'
@@ -12,6 +12,9 @@ import { count, countForHost, type HostUsage, noTotals } from './totals.ts'
 import { Writer, type WriterSettings } from './writer.ts'
 
 const PAGE = 200
+/** Places in the header of a SQLite file. */
+const PAGE_SIZE_FIELD = 16
+const PAGE_COUNT_FIELD = [28, 32] as const
 /** A stretch that cannot be read is stepped over by changing the key's characters, from this place back to the first. */
 const DEEPEST_STEP = 12
 const PRINTABLE = Array.from({ length: 0x7f - 0x20 }, (_, index) => String.fromCharCode(0x20 + index))
@@ -128,17 +131,42 @@ function* rebuilt(fresh: Reader, old: Reader[]): Generator<Write, void> {
   yield noteWrite('blocked', undefined)
 }
 
+function openSound(path: string): DatabaseSync | undefined {
+  const sqlite = orUndefined(() => connect(path))
+  const isSound = orUndefined(() =>
+    sqlite?.prepare('SELECT * FROM accounts, bodies, commits, notes LIMIT 0').all(),
+  )
+  if (!isSound) sqlite?.close()
+  return isSound && sqlite
+}
+
+/**
+ * SQLite reads nothing of a file whose first page is damaged, or that is shorter than that page says. But the page holds only
+ * the schema, which is the same in every such database, so the new one lends its own, with no length in it.
+ */
+function openDamaged(path: string, firstPage: Buffer): DatabaseSync | undefined {
+  return (
+    openSound(path) ??
+    orUndefined(() => {
+      rmSync(`${path}-wal`, { force: true })
+      writeFileSync(path, firstPage.fill(0, ...PAGE_COUNT_FIELD), { flag: 'r+' })
+      return openSound(path)
+    })
+  )
+}
+
 /** Leaves the new database at `salvagedPathOf`. `unsaved` is what the old one could not take. */
 export function salvage(settings: WriterSettings, unsaved: Write[]): void {
   const path = salvagedPathOf(settings.path)
   const remove = (): void => PAGE_FILES.forEach((ending) => rmSync(path + ending, { force: true }))
   remove()
-  const old = orUndefined(() => connect(settings.path))
+  let old: DatabaseSync | undefined
   let writer: Writer | undefined
   try {
+    new Writer({ ...settings, path }).close()
+    const empty = readFileSync(path)
+    old = openDamaged(settings.path, empty.subarray(0, empty.readUInt16BE(PAGE_SIZE_FIELD)))
     writer = new Writer({ ...settings, path })
-    // With this, SQLite reads a file that is shorter than its header says.
-    orUndefined(() => old?.exec('PRAGMA writable_schema = ON'))
     if (old) applyInPages(writer, soundState(old))
     writer.apply(unsaved.filter(([statement]) => statement !== 'putMember'))
     applyInPages(

@@ -4,11 +4,11 @@ import { connect, DatabaseError } from '../sqlite.ts'
 import { faultOf, FORMAT, TABLES, type Write, WRITES } from './schema.ts'
 
 /** Larger pages waste less between packed copies, and cost more for each account that changes. */
-const PAGE_SIZE = { withCopies: 8192, without: 4096 }
+const PAGE_SIZE = { withCopies: 16_384, without: 4096 }
 /** KiB of pages that SQLite keeps in memory. */
 const PAGE_CACHE = { withCopies: 8192, without: 512 }
 /** The log is copied into the database, and both are synced, at so many pages. */
-const CHECKPOINT_PAGES = { withCopies: 8000, without: 1000 }
+const CHECKPOINT_PAGES = { withCopies: 4000, without: 1000 }
 const BUSY_TIMEOUT = 5000
 
 export interface WriterSettings {

@@ -121,7 +121,7 @@ test('it equals both through writes, deletes, a move, a takedown, a block and ki
   const aboutAccounts = () =>
     [carried, omitted]
       .flatMap(({ calls }) => calls.splice(0))
-      .filter((call) => active.some(({ did }) => call.includes(encodeURIComponent(did))))
+      .filter((call) => active.some(({ did }) => call.includes(`did=${encodeURIComponent(did)}`)))
   await settled(mirror, active.length)
   aboutAccounts()
   const second = await scoped(

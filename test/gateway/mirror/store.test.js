@@ -27,7 +27,7 @@ import {
   untar,
 } from './support.js'
 
-const PAGE = 8192
+const PAGE = 16_384
 const databaseIn = (cacheDir) => join(cacheDir, 'mirror/mirror.sqlite')
 const largeFilesIn = (cacheDir) => filesUnder(join(cacheDir, 'mirror/repos'))
 const wholeDownloads = (accounts) => accounts.reduce((sum, each) => sum + each.wholeDownloads, 0)
@@ -74,6 +74,7 @@ const DAMAGE = {
     const at = bytes.indexOf('active', bytes.length >> 1)
     overwrite(path, at - (at % PAGE), Buffer.alloc(PAGE, 0xff))
   },
+  'its first page': (path) => overwrite(path, 0, Buffer.alloc(PAGE)),
   'its last page': (path, bytes) => truncateSync(path, bytes.length - PAGE),
   "a large repo's file": (_path, _bytes, [file]) => overwrite(file, 1000, Buffer.from('oops')),
   "the whole of a large repo's file": (_path, _bytes, [file]) => rmSync(file),
@@ -114,7 +115,7 @@ test.each(Object.keys(DAMAGE))(
     await expectMended(scene)
     const refetched = wholeDownloads(scene.accounts) - 301
     expect(refetched).toBeLessThanOrEqual(name.includes('page') ? 80 : 2)
-    if (!name.includes('last')) expect(refetched).toBeGreaterThan(0)
+    if (!name.startsWith('its')) expect(refetched).toBeGreaterThan(0)
   },
 )
 
