@@ -81,8 +81,9 @@ export class HttpNetwork implements Network {
     const { job } = plan
     const takenDown = this.#takedownOf(account.identity)
     if (takenDown) return { result: takenDown }
-    if (!isHeld(account) && !this.#keeper.hasRoomFor(hostOf(account.identity)))
-      return { result: { is: 'declined' } }
+    // A kill may have come between the saving of a first copy and the end of its visit.
+    const isNew = !isHeld(account) && !this.#keeper.hasCopy(account.did)
+    if (isNew && !this.#keeper.hasRoomFor(hostOf(account.identity))) return { result: { is: 'declined' } }
     const session = Session.resume(identities, account.identity)
     const startedAt = this.#tasks.clock.now()
     const retryOrFail = (error: unknown): VisitResult => {

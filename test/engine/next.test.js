@@ -63,6 +63,7 @@ function play(account, inputs, circumstances) {
         now: run.now,
         random: 0.5,
         era: 0,
+        sweepEvery: 12 * HOUR,
         tellsHandles: false,
         hasGateway: false,
         directoryHeardSince: Infinity,

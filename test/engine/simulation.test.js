@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process'
 import { fileURLToPath } from 'node:url'
-import { expect, test } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { GUARDS } from './simulation/guards.js'
 
 const RUN = fileURLToPath(new URL('simulation/run.js', import.meta.url))
@@ -10,11 +10,14 @@ const simulate = (...args) =>
     execFile(process.execPath, [RUN, ...args], (_error, stdout, stderr) => resolve(stdout || stderr)),
   )
 
-test('the engine is safe, and live once the faults stop', async () => {
-  expect(await simulate('--count', '5000')).toBe('5000 histories hold\n')
-})
+describe.each(Object.keys(GUARDS))('for a %s', (keeper) => {
+  test('the engine is safe, and live once the faults stop', async () => {
+    expect(await simulate('--only', keeper, '--count', '5000')).toBe(`5000 histories of a ${keeper} hold\n`)
+  })
 
-test.each(Object.keys(GUARDS))('the simulation fails without the rule that %s', async (guard) => {
-  const [, , , finding, from = 1] = GUARDS[guard]
-  expect(await simulate('--from', String(from), '--count', '20000', '--without', guard)).toMatch(finding)
+  test.each(Object.keys(GUARDS[keeper]))('the simulation fails without the rule that %s', async (guard) => {
+    const [, , , finding, from = 1] = GUARDS[keeper][guard]
+    const search = ['--only', keeper, '--from', String(from), '--count', '20000']
+    expect(await simulate(...search, '--without', guard)).toMatch(finding)
+  })
 })

@@ -170,7 +170,9 @@ export function markGone(
 ): void {
   const { account } = step
   account.status = status
-  account.tip = account.activeAt = account.error = undefined
+  // A mirror deletes the copy, and the export may be behind it when the account returns.
+  replaceTip(step, undefined)
+  account.activeAt = account.error = undefined
   account.failures = 0
   rest(step, asksLeft)
   step.effects.push({

@@ -2,7 +2,7 @@
  * Rules of the engine, each with the edit that takes it out, and what the simulation then has to find. Where that is
  * rare, the seed to search from comes last.
  */
-export const GUARDS = {
+const folder = {
   'a commit has to follow the tip': ['machine/commits.ts', 'isNext &&', '', /does not follow/],
   'commits wait for a visit': [
     'machine/commits.ts',
@@ -56,3 +56,40 @@ export const GUARDS = {
     /come back/,
   ],
 }
+
+const mirror = {
+  'a proven delete is noted': [
+    'engine/engine.ts',
+    'this.#noteDelete(account, commit)',
+    '',
+    /delete was proven/,
+  ],
+  'a delete that is proven late is noted': [
+    'engine/engine.ts',
+    'if (account) this.#noteDelete(account, { key, proof })',
+    '',
+    /delete was proven/,
+    2200,
+  ],
+  'no copy is served below a proven delete': [
+    'mirror/standing.ts',
+    ' && !isBelowFloor(entry, version)',
+    '',
+    /delete was proven/,
+  ],
+  'an account that returns has to reach the rev that it had': [
+    'machine/step.ts',
+    'replaceTip(step, undefined)',
+    'account.tip = undefined',
+    /not reached/,
+    1100,
+  ],
+  'a block is enforced when the list changes': [
+    'moderation/enforce.ts',
+    'isBarred ? !hasGone(row)',
+    'isBarred ? false',
+    /blocked account/,
+  ],
+}
+
+export const GUARDS = { folder, mirror }

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import { seeded } from '../../support/random.js'
 import { VirtualClock } from '../../support/virtual-clock.js'
 import { emptyDisk, Process } from './process.js'
-import { headOf, HOSTS, identityOf, World } from './world.js'
+import { didOf, headOf, HOSTS, identityOf, World } from './world.js'
 
 const [SECOND, MINUTE, HOUR] = [1000, 60_000, 3_600_000]
 const USUAL = [
@@ -49,7 +49,7 @@ const KINDS = [
   },
 ]
 
-class History {
+export class History {
   events = []
   disk = emptyDisk()
   named = new Set()
@@ -67,16 +67,17 @@ class History {
     this.tellsHandles = this.random.below(2) === 0
     this.hasList = this.random.below(2) === 0
     for (let count = 1 + this.random.below(3); count > 0; count--) {
-      const account = this.world.create(`did:plc:${count}`, this.random.pick(HOSTS))
+      const account = this.world.create(didOf(count), this.random.pick(HOSTS))
       this.world.commit(account)
       this.named.add(account.did)
     }
   }
 
+  /** Rejects if the engine has broken a promise. */
   async run() {
     const { clock, random, world, kind } = this
     if (random.below(2)) this[random.pick(['breakHost', 'lagHost'])]()
-    this.process = new Process(this)
+    this.process = this.startProcess()
     // An event of an account that has no row yet is of no concern to the engine.
     await clock.run(700)
     this.save()
@@ -85,14 +86,24 @@ class History {
       this.log?.(clock.elapsed, move, account.did, JSON.stringify(this.process.state.rows[account.did]))
       this[move](account)
       await clock.run(1 + random.below(random.pick([20, 300, 300, 3000, 3000, 30 * SECOND, 8 * MINUTE])))
+      this.expectSafe()
     }
-    world.heal()
+    this.heal()
     await clock.run(kind.bound)
     if (this.fault) throw this.fault
-    for (const account of world.accounts.values()) this.#expectCurrent(account)
+    for (const account of world.accounts.values()) this.expectCurrent(account)
     assert.equal(this.process.engine.waitingCommits, 0, 'commits still wait')
     if (!kind.losesEvents) await this.#expectCalm()
     this.process.kill()
+  }
+
+  startProcess() {
+    return new Process(this).start()
+  }
+
+  /** For what has to hold after every move. The keeper of a folder checks each write as it is made. */
+  expectSafe() {
+    if (this.fault) throw this.fault
   }
 
   /** Until the next sweep there are no calls, and a commit costs no download. */
@@ -103,11 +114,11 @@ class History {
     for (const account of this.world.accounts.values()) this.write(account)
     await this.clock.run(MINUTE)
     if (this.fault) throw this.fault
-    for (const account of this.world.accounts.values()) this.#expectCurrent(account)
+    for (const account of this.world.accounts.values()) this.expectCurrent(account)
     assert.equal(this.process.downloads, downloads, 'a commit that follows on has cost a download')
   }
 
-  #expectCurrent(account) {
+  expectCurrent(account) {
     const { did, status } = account
     const { rows, copies, handles, told } = this.process.state
     this.log?.(did, status, headOf(account).rev, copies[did]?.rev, handles[did], JSON.stringify(rows[did]))
@@ -140,7 +151,7 @@ class History {
 
   /** A new account, which joins with its first commit that comes. */
   create() {
-    const account = this.world.create(`did:plc:${this.world.accounts.size + 1}`, this.random.pick(HOSTS))
+    const account = this.world.create(didOf(this.world.accounts.size + 1), this.random.pick(HOSTS))
     account.joins = true
     this.write(account)
   }
@@ -168,6 +179,7 @@ class History {
 
   flip(account) {
     account.status = account.status === 'active' ? 'deactivated' : 'active'
+    account.hasBeenInactive = true
     this.#send({ did: account.did, hint: { about: 'status', isActive: account.status === 'active' } })
   }
 
@@ -249,7 +261,7 @@ class History {
     if (this.random.below(2)) this.save()
     this.process.kill()
     this.clock.restart()
-    this.process = new Process(this)
+    this.process = this.startProcess()
   }
 
   jump() {
@@ -269,9 +281,4 @@ class History {
     delete this.process.state.copies[did]
     this.process.engine.reload(did)
   }
-}
-
-/** Rejects if the engine has broken a promise. */
-export function runHistory(seed, log) {
-  return new History(seed, log).run()
 }

@@ -8,16 +8,15 @@ import { headOf, identityOf } from './world.js'
 const KILLED = new Error('killed')
 const TIME_OUT = 10_000
 
-export const emptyDisk = () => ({ rows: {}, notes: {}, copies: {}, handles: {}, told: {}, cursor: 0 })
+/** Only a mirror has `floors`. `deletes` is the test's own record of the last rev that was proven to have removed a record. */
+const TABLES = ['rows', 'notes', 'copies', 'handles', 'told', 'floors', 'deletes']
 
-const copyOf = ({ rows, notes, copies, handles, told, cursor }) => ({
-  rows: { ...rows },
-  notes: { ...notes },
-  copies: { ...copies },
-  handles: { ...handles },
-  told: { ...told },
-  cursor,
+const copyOf = (disk) => ({
+  ...Object.fromEntries(TABLES.map((name) => [name, { ...disk[name] }])),
+  cursor: disk.cursor,
 })
+
+export const emptyDisk = () => copyOf({ cursor: 0 })
 
 const failed = (message, isUnknown = false) => ({ is: 'failed', error: message, message, isUnknown })
 
@@ -27,29 +26,31 @@ export class Process {
   removed = new Set()
   calls = 0
   downloads = 0
-  #history
   #stop = new AbortController()
-  #tasks
   #visiting = new Set()
   #isReading = false
 
   /** `history` has the clock, the world, the relay's events, the disk, and the user's list of accounts. */
   constructor(history) {
-    const { clock, disk, tellsHandles, random } = history
-    this.#history = history
-    this.state = copyOf(disk)
+    this.history = history
+    this.state = copyOf(history.disk)
+  }
+
+  start(options) {
+    const { history } = this
+    const { clock, tellsHandles, random } = history
     const { rows } = this.state
     for (const did in rows)
       if (rows[did].dueAt !== null)
         rows[did] = { ...rows[did], dueAt: 0, ...(rows[did].status === 'pending' && { failures: 0 }) }
-    const tasks = (this.#tasks = new Tasks(clock, this.#stop.signal, (error) => {
+    const tasks = (this.tasks = new Tasks(clock, this.#stop.signal, (error) => {
       if (error !== KILLED) history.fault ??= error
     }))
-    const keeper = this.#keeper()
+    const keeper = (this.keeper = this.makeKeeper())
     this.sweeps = new Sweeps(keeper.notes, tasks, () => 3, 12 * 3_600_000)
     this.engine = new Engine({
       keeper,
-      network: this.#network(),
+      network: this.makeNetwork(),
       tasks,
       tellsHandles,
       places: 1 + random.below(2),
@@ -57,16 +58,18 @@ export class Process {
       stream: this.sweeps,
       owns: () => true,
       report: () => {},
+      ...options,
     })
     const named = [...history.named]
-    tasks.start(this.sweeps.run((isFirst) => this.#sweep(named, !isFirst)))
+    tasks.start(this.sweeps.run((isFirst) => this.sweep(named, !isFirst)))
     this.engine.startRetrying()
     this.read()
+    return this
   }
 
   /** Commits the open transaction. */
   save() {
-    this.#history.disk = copyOf(this.state)
+    this.history.disk = copyOf(this.state)
   }
 
   kill() {
@@ -75,20 +78,20 @@ export class Process {
 
   /** Takes the relay's events from the cursor on. */
   read() {
-    if (!this.#isReading) this.#tasks.start(this.#read())
+    if (!this.#isReading) this.tasks.start(this.#read())
   }
 
   remove(did) {
     this.removing.add(did)
-    this.#tasks.start(this.engine.remove(did).then(() => this.removed.add(did)))
+    this.tasks.start(this.engine.remove(did).then(() => this.removed.add(did)))
   }
 
   async #read() {
-    const { events } = this.#history
+    const { events } = this.history
     this.#isReading = true
     for (; this.state.cursor < events.length; this.state.cursor++) {
       const { did, version, hint } = events[this.state.cursor]
-      if (this.#history.world.accounts.get(did).joins) this.engine.add(did)
+      if (this.history.world.accounts.get(did).joins) this.engine.add(did)
       if (hint) this.engine.hint(did, hint)
       else {
         const commit = { cid: version.cid, rev: version.rev, size: version.size ?? 1, event: version }
@@ -100,8 +103,8 @@ export class Process {
     this.#isReading = false
   }
 
-  async #sweep(named, isRepeat) {
-    const { world, hasList } = this.#history
+  async sweep(named, isRepeat) {
+    const { world, hasList } = this.history
     for (const did of new Set([...named, ...Object.keys(this.state.rows)])) {
       const account = world.accounts.get(did)
       const row = { listed: account.status === 'active' ? 'active' : 'inactive', rev: headOf(account).rev }
@@ -111,27 +114,32 @@ export class Process {
     return true
   }
 
+  /** Whether the keeper takes a version that has passed its check. */
+  takes() {
+    return true
+  }
+
   #wait(most = 200) {
-    return this.#tasks.sleep(1 + this.#history.random.below(most))
+    return this.tasks.sleep(1 + this.history.random.below(most))
   }
 
   /** Resolves to what is wrong with a call, if anything. */
-  async #call(server) {
+  async call(server) {
     this.calls++
     const { fault } = server
-    await (fault === 'hangs' ? this.#tasks.sleep(TIME_OUT) : this.#wait(fault === 'slow' ? 4000 : 100))
+    await (fault === 'hangs' ? this.tasks.sleep(TIME_OUT) : this.#wait(fault === 'slow' ? 4000 : 100))
     return fault === 'slow' ? undefined : fault
   }
 
-  #network() {
-    const { world } = this.#history
+  makeNetwork() {
+    const { world } = this.history
     return {
       hasGateway: false,
       directoryOf: () => 'plc.test',
       widthOf: () => 2,
       lookUp: async (did) => {
         const identity = world.resolve(did)
-        if (await this.#call(world.directory)) return failed('the directory is down')
+        if (await this.call(world.directory)) return failed('the directory is down')
         return identity ? { is: 'found', identity } : failed('the directory does not know it', true)
       },
       prove: async (_did, { event }, key) => {
@@ -161,11 +169,11 @@ export class Process {
 
   /** The answer is what the host had when the call began. It exports an account that has gone, as some hosts do. */
   async #fetch({ did, identity }, { job, status }, slot) {
-    const { world, clock } = this.#history
+    const { world, clock } = this.history
     const account = world.accounts.get(did)
     const [version, word] = [world.export(did, identity.pds), account.status]
     const { lag } = world.hosts.get(job.host)
-    const fault = await this.#call(world.hosts.get(job.host))
+    const fault = await this.call(world.hosts.get(job.host))
     if (fault === 'pauses') return { result: { is: 'retry', at: clock.now() + 5000, isPause: true } }
     if (fault && job.tries < 2) return { result: { is: 'retry', at: clock.now() + 600, isPause: false } }
     if (fault) return { result: failed('the host is down') }
@@ -175,7 +183,12 @@ export class Process {
     const isRefused =
       version?.rev < this.state.copies[did]?.rev && !(identity.pds === identityOf(account).pds && lag < 5000)
     const refreshed = version?.key === identity.signingKey ? undefined : world.resolve(did)
-    if (!version || version.key !== (refreshed ?? identity).signingKey || isRefused)
+    if (
+      !version ||
+      version.key !== (refreshed ?? identity).signingKey ||
+      isRefused ||
+      !this.takes(did, version)
+    )
       return { result: failed('the host has no version that can be taken'), refreshed }
     this.state.copies[did] = version
     this.downloads++
@@ -190,9 +203,9 @@ export class Process {
     return { result, refreshed }
   }
 
-  #keeper() {
+  makeKeeper() {
     const { rows, notes, copies, handles, told } = this.state
-    const { world, tellsHandles } = this.#history
+    const { world, tellsHandles } = this.history
     return {
       notes: { get: (name) => notes[name], set: (name, value) => (notes[name] = value) },
       rows: {

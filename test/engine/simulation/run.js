@@ -1,4 +1,4 @@
-// Runs seeded histories of the engine: node test/engine/simulation/run.js [--from N] [--count N] [--without GUARD] [--trace]
+// Runs seeded histories of the engine: node test/engine/simulation/run.js [--only folder|mirror] [--from N] [--count N] [--without GUARD] [--trace]
 import { registerHooks } from 'node:module'
 import { parseArgs } from 'node:util'
 import { GUARDS } from './guards.js'
@@ -7,17 +7,18 @@ const { values } = parseArgs({
   options: {
     from: { type: 'string', default: '1' },
     count: { type: 'string', default: '100000' },
+    only: { type: 'string' },
     without: { type: 'string' },
     trace: { type: 'boolean' },
   },
 })
 
 if (values.without !== undefined) {
-  const [file, guard, replacement] = GUARDS[values.without]
+  const [file, guard, replacement] = { ...GUARDS.folder, ...GUARDS.mirror }[values.without]
   registerHooks({
     load(url, context, nextLoad) {
       const loaded = nextLoad(url, context)
-      if (!url.endsWith(`/src/engine/${file}`)) return loaded
+      if (!url.endsWith(`/${file}`) || !url.includes('/src/')) return loaded
       const source = String(loaded.source)
       if (!source.includes(guard)) throw new Error(`${file} no longer has that guard`)
       return { ...loaded, source: source.replace(guard, replacement) }
@@ -25,14 +26,20 @@ if (values.without !== undefined) {
   })
 }
 
-const { runHistory } = await import('./history.js')
-const [from, count] = [Number(values.from), Number(values.count)]
-for (let seed = from; seed < from + count; seed++) {
-  try {
-    await runHistory(seed, values.trace ? console.log : undefined)
-  } catch (error) {
-    console.log(`seed ${seed}: ${values.trace ? error.stack : error.message.split('\n')[0]}`)
-    process.exit(1)
-  }
+const kinds = {
+  folder: (await import('./history.js')).History,
+  mirror: (await import('./mirror-history.js')).MirrorHistory,
 }
-console.log(`${count} histories hold`)
+const names = values.only === undefined ? Object.keys(kinds) : [values.only]
+const [from, count] = [Number(values.from), Number(values.count)]
+for (const name of names) {
+  for (let seed = from; seed < from + count; seed++) {
+    try {
+      await new kinds[name](seed, values.trace ? console.log : undefined).run()
+    } catch (error) {
+      console.log(`${name}, seed ${seed}: ${values.trace ? error.stack : error.message.split('\n')[0]}`)
+      process.exit(1)
+    }
+  }
+  console.log(`${count} histories of a ${name} hold`)
+}

@@ -47,6 +47,7 @@ export class World {
       key,
       pds,
       isTrue,
+      removes: rev % 2 === 0,
       at: this.#clock.elapsed,
     }
     if (isTrue) account.versions.push(version)
@@ -66,6 +67,18 @@ export class World {
     return this.#asOf(served, this.hosts.get(new URL(pds).host).lag)
   }
 
+  /** A host's own list, which is as far behind as its exports. One that lies adds the others' accounts. */
+  list(host, lies) {
+    return [...this.accounts.values()].flatMap((account) => {
+      const { did, status, versions } = account
+      const isOwn = identityOf(account).pds === `https://${host}`
+      const hasLeft = !isOwn && versions.some(({ pds }) => pds === `https://${host}`)
+      const rev = isOwn ? this.export(did, `https://${host}`)?.rev : lies && !hasLeft && versions[0]?.rev
+      const word = !isOwn || status === 'active' ? { listed: 'active' } : { listed: 'inactive', status }
+      return rev ? [{ account: did, rev, ...word }] : []
+    })
+  }
+
   heal() {
     for (const server of [this.directory, ...this.hosts.values()])
       Object.assign(server, { lag: 0, fault: undefined })
@@ -78,3 +91,5 @@ export class World {
 
 export const identityOf = (account) => account.documents.at(-1)?.identity
 export const headOf = (account) => account.versions.at(-1)
+export const didOf = (number) =>
+  `did:plc:${'a'.repeat(22)}${'abcdefgh'[number >> 3]}${'abcdefgh'[number & 7]}`
