@@ -1,6 +1,6 @@
 import { setTimeout } from 'node:timers/promises'
 
-/** Takes a replica or Redis down about every `period` seconds, and brings it back. Counts what it did. */
+/** Takes a replica or any Redis down about every `period` seconds, and brings it back. Counts what it did. */
 export async function disturb(replicas, redis, random, period, signal) {
   const events = {}
   const wait = () =>
@@ -12,6 +12,7 @@ export async function disturb(replicas, redis, random, period, signal) {
       ['replica killed', random.pick(replicas), 'SIGKILL'],
       ['replica stopped', random.pick(replicas), 'SIGTERM'],
     ][round % 4]
+    if (!server) continue
     events[name] = (events[name] ?? 0) + 1
     await server.stop(how)
     await wait()

@@ -1,5 +1,6 @@
 import { readdirSync } from 'node:fs'
 import { setTimeout } from 'node:timers/promises'
+import { BIN } from '../../test/support/command.js'
 import { memoryOf } from '../../test/support/system.js'
 import { median } from '../support/measure.js'
 
@@ -12,11 +13,18 @@ const LEVELS = [
 /** Time for the last jobs to end, a stalled one's time-out included, and for a replica to come back. */
 const SETTLING = 8000
 
+/** How a gateway has to be spawned for `watch`. */
+export const PROBED = {
+  launch: [process.execPath, '--expose-gc', `--import=${import.meta.dirname}/heap-probe.js`, BIN],
+  stdio: ['ignore', 'ignore', 'pipe'],
+}
+
 function temporaryFiles({ cacheDir }) {
   return readdirSync(`${cacheDir}/v1/tmp`).length
 }
 
-export async function watch(survivor, replicas, signal) {
+/** `aftermath` is any work that goes on after the signal. */
+export async function watch(survivor, replicas, signal, aftermath) {
   const { pid, output } = survivor.current
   const samples = []
   while (await setTimeout(1000, true, { signal }).catch(() => false)) {
@@ -25,6 +33,7 @@ export async function watch(survivor, replicas, signal) {
     const heap = (output().match(/\d+(?=\n$)/)?.[0] ?? NaN) / 2 ** 20
     samples.push({ heap, open, temporary: temporaryFiles(survivor) })
   }
+  await aftermath
   await setTimeout(SETTLING)
   return {
     samples,

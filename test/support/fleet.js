@@ -5,7 +5,7 @@ import { startNginx } from './nginx.js'
 import { findProgram, freePort, startProcess, temporaryFolder } from './system.js'
 
 /** A server that can be stopped and started again on the same port. `current` is its process. */
-async function restartable(start) {
+export async function restartable(start) {
   const port = await freePort()
   const server = {
     port,
