@@ -1,4 +1,4 @@
-// A gateway in front of the reference PDS and PLC directory, all on loopback. It needs no network.
+// A gateway and a mirror in front of the reference PDS and PLC directory, all on loopback. It needs no network.
 import { createInterface } from 'node:readline'
 import { pino } from 'pino'
 import { startServer } from '../src/cli/server.ts'
@@ -46,22 +46,21 @@ const regrets = [await postImage(2, 'A photo that I will regret')]
 for (const seed of [2, 3]) await reference.createAccount(`neighbour-${seed}.test`, accountRecords(seed, 100))
 
 const cache = temporaryFolder()
-const config = resolveConfig({
-  port: await freePort(Number(process.env.STAR_LITE_PORT) || 3000),
-  plcUrl: reference.plcUrl,
-  relayUrl: reference.url,
-  follow: true,
-  cacheDir: cache.path,
-  allowPrivateUpstreams: true,
-  shutdownTimeout: 1,
-})
+const settings = { plcUrl: reference.plcUrl, relayUrl: reference.url, allowPrivateUpstreams: true }
 const resolveDocument = (url, init) =>
   url.origin === reference.plcUrl ? fetch(url, init) : Promise.resolve(new Response(null, { status: 404 }))
-const { url, stop } = await startServer(
-  config,
-  { resolveHandle: reference.resolveHandle, fetch: resolveDocument },
-  pino({ level: 'warn' }),
-)
+const serve = (more) =>
+  startServer(
+    resolveConfig({ ...settings, shutdownTimeout: 1, ...more }),
+    { resolveHandle: reference.resolveHandle, fetch: resolveDocument },
+    pino({ level: 'warn' }),
+  )
+const { url, stop } = await serve({
+  port: await freePort(Number(process.env.STAR_LITE_PORT) || 3000),
+  follow: true,
+  cacheDir: `${cache.path}/gateway`,
+})
+const mirror = await serve({ port: await freePort(), all: true, cacheDir: `${cache.path}/mirror` })
 
 async function sizeOf(base, query, coding) {
   const { status, complete, body } = await get(base + repoPath(did, query), { 'accept-encoding': coding })
@@ -143,12 +142,15 @@ await client.close()
 console.log(
   `\nAfter one new post, a saved copy was ${update.outcome} with ${formatSize(update.received)}, against ${formatSize(whole.received)} for the whole repo.`,
 )
+const heldByMirror = async () => (await get(`${mirror.url}/status.json`)).json.accounts.held
+await until(async () => (await heldByMirror()) === 3, 30_000)
+console.log(`\nA mirror has found and fetched ${await heldByMirror()} accounts unasked: ${mirror.url}/`)
 console.log(`
 Paste this into another terminal, and follow docs/guide.md:
 
   export DID=${did} PDS=${reference.url} STAR_LITE_GATEWAY=${url}
   export STAR_LITE_PLC_URL=${reference.plcUrl} STAR_LITE_ALLOW_PRIVATE_UPSTREAMS=1
-  export NEW_PDS=${spare.url} PASSWORD='${PASSWORD}'
+  export MIRROR=${mirror.url} NEW_PDS=${spare.url} PASSWORD='${PASSWORD}'
   star-lite() { '${process.execPath}' '${BIN}' "$@"; }
 
 Then try:
@@ -169,6 +171,7 @@ stopFollowing.abort()
 await following
 await follower.close()
 await stop()
+await mirror.stop()
 await spare.stop()
 await reference.stop()
 cache.stop()

@@ -24,8 +24,11 @@ const ASSETS = {
   'icon.svg': 'image/svg+xml',
 }
 
-async function sendAsset(reply: FastifyReply, name: string, type: string): Promise<FastifyReply> {
-  const body = await readFile(createRequire(import.meta.url).resolve(`#web/${name}`))
+function readAsset(name: string): Promise<string> {
+  return readFile(createRequire(import.meta.url).resolve(`#web/${name}`), 'utf8')
+}
+
+function sendAsset(reply: FastifyReply, body: string, type: string): FastifyReply {
   return reply
     .type(`${type}; charset=utf-8`)
     .headers({
@@ -36,9 +39,14 @@ async function sendAsset(reply: FastifyReply, name: string, type: string): Promi
     .send(body)
 }
 
-function usage({ protocol, host, server }: FastifyRequest): string {
+function usage({ protocol, host, server }: FastifyRequest, isMirror: boolean): string {
   const origin = `${protocol}://${host}`
   const base = (/^https?:\/\/[\w.:[\]-]+$/.test(origin) ? origin : 'http://localhost') + server.prefix
+  const ofMirror = `  curl -f ${base}/repos.tar | tar x -C FOLDER
+      every repo that this mirror holds
+  curl ${base}/status.json
+      how far the mirror is
+`
   return `${PACKAGE_NAME} ${VERSION}: atproto repos, verified and small.
 ACCOUNT is a handle or a DID.
 
@@ -50,7 +58,7 @@ ACCOUNT is a handle or a DID.
       one collection, with proof that it is complete
   curl ${base}/repos/ACCOUNT.json
       rev, collections and sizes
-
+${isMirror ? ofMirror : ''}
 The whole API: ${base}/openapi.json
 `
 }
@@ -62,19 +70,20 @@ export const page = endpoint(
       summary: 'The page, or plain usage text for a client that does not ask for HTML',
       response: binaryResponse('The page', ['text/html', 'text/plain']),
     },
-    async handler(_gateway, request, reply) {
+    async handler({ mirror }, request, reply) {
       reply.header('vary', 'Accept')
       if (!request.headers.accept?.includes('text/html'))
-        return reply.type('text/plain; charset=utf-8').send(usage(request))
+        return reply.type('text/plain; charset=utf-8').send(usage(request, mirror !== undefined))
       // The page's links are relative, so under a prefix it needs its slash.
       if (!request.url.split('?')[0].endsWith('/'))
         return reply.redirect(`${request.server.prefix}/${request.url.replace(/^[^?]*/, '')}`)
-      return sendAsset(reply, 'index.html', 'text/html')
+      const html = await readAsset('index.html')
+      return sendAsset(reply, mirror ? html.replace('id="mirror" hidden', 'id="mirror"') : html, 'text/html')
     },
   },
   ...Object.entries(ASSETS).map(([name, type]): Route<unknown, unknown> => ({
     url: `/assets/${name}`,
     schema: { hide: true },
-    handler: (_gateway, _request, reply) => sendAsset(reply, name, type),
+    handler: async (_gateway, _request, reply) => sendAsset(reply, await readAsset(name), type),
   })),
 )

@@ -11,7 +11,7 @@ import { type IdentityOverrides, IdentityResolver } from '../net/identity/resolv
 import { Sources } from '../net/identity/sources.ts'
 import type { Log } from '../runtime/log.ts'
 import { Admission } from '../runtime/memory/admission.ts'
-import { planMemory } from '../runtime/memory/plan.ts'
+import { planMemory, ROOMY_BUDGET } from '../runtime/memory/plan.ts'
 import { Store } from '../store/cache/store.ts'
 import { LocalState, type SharedState } from '../net/state/local.ts'
 import { HttpClient } from '../net/upstream/client.ts'
@@ -97,6 +97,8 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const { cacheDir, relayUrl, relayTakedowns = true } = config
   const plan = planMemory(config)
   log.info(plan, 'the memory budget is shared out')
+  if (config.all && plan.budget < ROOMY_BUDGET)
+    log.warn('a mirror needs a --max-memory of 512MiB or more, and may go over a smaller one')
   const blocks = config.block === undefined ? undefined : openBlockList(config.block, cacheDir, log)
   const { store, following, mirrored } = await openStores(config, plan.hotCache, log)
   const pages = overrides.memoryBudget ?? plan.pages

@@ -3,6 +3,7 @@ import { setUpDropZone } from './chosen-files.ts'
 import { byId } from './dom.ts'
 import { FilesView } from './files-view.ts'
 import { keepScrollPositions, pushUrl, replaceUrl, restorePosition } from './history.ts'
+import { watchMirror } from './mirror-view.ts'
 import { currentPlace, hrefOf, hrefOfFiles, textOf } from './place.ts'
 import { RecordsView } from './records-view.ts'
 import { RepoView } from './repo-view.ts'
@@ -77,3 +78,4 @@ setUpDropZone((numbers) => {
 })
 keepScrollPositions()
 arrive()
+watchMirror()

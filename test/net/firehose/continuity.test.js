@@ -104,14 +104,13 @@ test('a clock that ran a day ahead and is put right hides no dead connection', a
   expect(relay.cursors.length).toBeGreaterThan(dials)
 })
 
-test('once such a clock is put right, the stream vouches for what is checked from then on', async () => {
-  const { stream, clock, pass, reconnect } = await following()
-  const before = clock.wall()
+test('once such a clock is put right, the stream is live again', async () => {
+  const { stream, clock, breaks, pass, reconnect } = await following()
   clock.jump(DAY)
   await reconnect()
   clock.jump(-DAY)
   await pass(3)
-  expect([stream.isUnbrokenSince(before), stream.isUnbrokenSince(clock.wall())]).toEqual([false, true])
+  expect([breaks.length, stream.isLive]).toEqual([1, true])
 })
 
 test('a PDS that calls the cursor outdated has lost events only if it has old ones after the last', async () => {
