@@ -8,7 +8,7 @@ const SLOTS = 32
 /**
  * Reads a spool's file a stretch at a time where its reads lie close together. A PDS exports the newest commit's blocks
  * first, so a walk in key order goes backwards through the file, and finds dozens of blocks in each stretch. A stretch is
- * read only when it is wanted a second time, so blocks in random order cost one small read each, and no more.
+ * read only when it is wanted a second time, so blocks in random order seldom cost more than a small read each.
  */
 export class ReadAhead implements SpillFile {
   readonly #file: SpillFile
