@@ -2,6 +2,8 @@
 import { Readable } from 'node:stream'
 import { parseDid } from '../../src/format/account/parse.ts'
 import { urlUnder } from '../../src/format/account/url.ts'
+import { quote } from '../../src/format/bytes/text.ts'
+import { ArgumentError } from '../../src/format/errors.ts'
 import { normalizeCollections } from '../../src/format/repo/selection.ts'
 import type { Gateway } from '../../src/gateway/gateway.ts'
 import type { Mirror } from '../../src/gateway/mirror/mirror.ts'
@@ -45,6 +47,10 @@ export const tar = endpoint<{ after?: string; collection?: string[] }>({
     ]),
   },
   async handler(gateway, { query }, reply) {
+    // A slip must not start a download of the whole network.
+    const unknown = Object.keys(query).find((name) => name !== 'after' && name !== 'collection')
+    if (unknown !== undefined)
+      throw new ArgumentError(`repos.tar takes after and collection, not ${quote(unknown, 100)}`)
     const after = query.after === undefined ? undefined : parseDid(query.after)
     const collections = normalizeCollections(query.collection ?? [])
     const { cursor, chunks, release } = await mirrorOf(gateway).openTar({ after, collections })

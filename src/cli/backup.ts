@@ -1,9 +1,8 @@
 import type { Backup } from '../sync/backup/backup.ts'
 import type { Stated } from '../sync/backup/settings.ts'
 import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../runtime/config/options.ts'
-import { formatSize } from '../format/bytes/text.ts'
+import { count, formatSize } from '../format/bytes/text.ts'
 import type { Command } from './command.ts'
-import { count } from './report.ts'
 import { type Plan, RUN_OPTIONS, runSync } from './sync-run.ts'
 
 function progressOf({ progress, pausedHosts }: Backup): string | undefined {

@@ -5,13 +5,12 @@ import type { AccountRow } from '../runtime/account-row.ts'
 import { entriesOf } from '../store/folder/read.ts'
 import { FolderView } from '../store/folder/view.ts'
 import { isDid } from '../format/account/parse.ts'
-import { quote } from '../format/bytes/text.ts'
+import { count, quote } from '../format/bytes/text.ts'
 import { selectEntries } from '../format/repo/entries.ts'
 import { recordLines } from '../format/repo/record-lines.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { warn, warnOfEmpty } from './advice.ts'
 import { print } from './io.ts'
-import { count } from './report.ts'
 
 /** What `cat` has been asked for. */
 export interface Query {

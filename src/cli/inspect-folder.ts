@@ -1,10 +1,9 @@
 // `inspect` on a synced folder.
 import type { Config } from '../runtime/config/settings.ts'
 import { type FolderAccount, FolderView } from '../store/folder/view.ts'
-import { printable } from '../format/bytes/text.ts'
+import { count, printable } from '../format/bytes/text.ts'
 import { warn } from './advice.ts'
 import { print } from './io.ts'
-import { count } from './report.ts'
 
 /** So many accounts are held back to find the columns' widths. */
 const PAGE = 1000

@@ -1,6 +1,6 @@
 import { LIMIT_OPTIONS } from '../runtime/config/options.ts'
 import { verified } from '../format/api.ts'
-import { formatSize, printable } from '../format/bytes/text.ts'
+import { count, formatSize, printable } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { survey } from '../format/repo/survey.ts'
@@ -10,7 +10,7 @@ import type { Command } from './command.ts'
 import { printAccounts } from './inspect-folder.ts'
 import { isFolder, print } from './io.ts'
 import { Progress } from './progress.ts'
-import { count, table } from './report.ts'
+import { table } from './report.ts'
 
 export const inspect: Command = {
   usage: 'inspect FILE|DIR [--json]',

@@ -1,10 +1,9 @@
 // What `sync` says while it runs, and at its end.
 import { every, systemClock } from '../runtime/clock.ts'
-import { formatSize } from '../format/bytes/text.ts'
+import { count, formatSize } from '../format/bytes/text.ts'
 import type { LiveStatus } from '../sync/live.ts'
 import type { SyncRun } from '../sync/run.ts'
 import type { Progress } from './progress.ts'
-import { count } from './report.ts'
 
 const REDRAW = 200
 /** Where there is no terminal, a line of progress this often. */

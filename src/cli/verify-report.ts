@@ -1,10 +1,10 @@
 // What `verify` says of a file that has passed.
 import type { FileVerdict } from '../sync/backup/verdict.ts'
 import type { Verified } from '../format/api.ts'
-import { formatSize } from '../format/bytes/text.ts'
+import { count, formatSize } from '../format/bytes/text.ts'
 import { FORMATS } from '../format/codecs/formats.ts'
 import { Selection } from '../format/repo/selection.ts'
-import { count, table } from './report.ts'
+import { table } from './report.ts'
 
 type Row = [label: string, value: string]
 

@@ -65,11 +65,11 @@ export async function readItems(
   for (let refusals = 1; ; refusals++) {
     try {
       const page = await patience.persist(call, ask, signal)
-      const isLast = typeof page.cursor !== 'string' || page.cursor === '' || page.cursor === cursor
-      return {
-        rows: (method === 'listHosts' ? page.hosts : page.repos) as unknown[],
-        cursor: isLast ? undefined : (page.cursor as string),
-      }
+      const rows = (method === 'listHosts' ? page.hosts : page.repos) as unknown[]
+      // A host may end by giving the same cursor again, with no row or with the one that it names.
+      const isLast =
+        typeof page.cursor !== 'string' || page.cursor === '' || (page.cursor === cursor && rows.length <= 1)
+      return { rows, cursor: isLast ? undefined : (page.cursor as string) }
     } catch (error) {
       if (!hasCode(error, 'InvalidRequest') || refusals > AFTER_REFUSAL.tries) throw error
       await sleep(backoff(AFTER_REFUSAL, refusals), signal)

@@ -1,3 +1,4 @@
+import { hasGone } from '../format/account/status.ts'
 import type { Coding } from '../runtime/compression/compress.ts'
 import type { Queue, Requester, Ticket } from '../runtime/concurrency/queue.ts'
 import { GatewayError, isAccountError } from '../runtime/errors.ts'
@@ -112,11 +113,11 @@ export class Forwarder {
   ): Promise<CheckedCar> {
     const attempt = async (session: Session): Promise<CheckedCar> => {
       const work = check({ did, signingKey: signingKeyOf(session.identity) })
-      const floor = this.#accounts.entryOf(did)
+      const entryBefore = this.#accounts.entryOf(did)
       const begin = (): Promise<UpstreamResponse> => call(session.origin)
       const { conversion, version } = await this.#converter.download(session, work, begin, coding, Infinity)
       if (version)
-        await this.#requireServable(version, floor).catch((error: unknown) => conversion.fail(error))
+        await this.#requireServable(version, entryBefore).catch((error: unknown) => conversion.fail(error))
       return checkedCar(conversion, version?.rev)
     }
     return this.#whileActive(did, requester, (session) => {
@@ -125,8 +126,8 @@ export class Forwarder {
     })
   }
 
-  async #requireServable(version: Version, floor: Entry | undefined): Promise<void> {
-    this.#accounts.requireAbove(floor, version)
+  async #requireServable(version: Version, entryBefore: Entry | undefined): Promise<void> {
+    this.#accounts.requireAbove(entryBefore, version)
     if (await this.#accounts.isUnderCurrentKey(version)) return
     throw new GatewayError(
       'InvalidSignature',
@@ -144,7 +145,10 @@ export class Forwarder {
     operation: (session: Session) => Promise<T>,
   ): Promise<T> {
     return this.#call(did, requester, async ({ session, held, askStatus }) => {
-      const { inactive, statusDue } = await this.#accounts.known(did)
+      const [known, entry] = [await this.#accounts.known(did), this.#accounts.entryOf(did)]
+      const { statusDue } = known
+      // A mirror keeps that in the account's entry.
+      const inactive = known.inactive || (entry && (hasGone(entry.row) || entry.withheldAs !== undefined))
       const status = inactive || (held && statusDue) ? await askStatus() : 'active'
       if (status !== 'active' && (inactive ? status.code !== 'MethodNotImplemented' : isAccountError(status)))
         throw status
@@ -164,7 +168,7 @@ export class Forwarder {
       const session = await accounts.resolve(did, ticket).catch(async (error: unknown) => {
         throw await accounts.lookUpFailed(did, error)
       })
-      const version = await accounts.held(did)
+      const version = (await accounts.held(did)) ?? accounts.entryOf(did)?.copy
       const held = version !== undefined
       let status: Promise<StatusAnswer> | undefined
       const askStatus = (): Promise<StatusAnswer> => (status ??= accounts.askIfActive(session))

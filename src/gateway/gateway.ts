@@ -82,10 +82,11 @@ async function openStores(
     const wasFollowed = existsSync(store.followingPath)
     if (config.follow && !config.all)
       return { store, following: await (await import('./following/open.ts')).openForCache(store, log) }
-    if (wasFollowed) await (await import('./following/open.ts')).clearJournals(store, log)
     const mirrored = config.all
       ? await (await import('./mirror/mirror.ts')).openMirrorStore(config.cacheDir, log)
       : undefined
+    if (wasFollowed)
+      await (await import('./following/open.ts')).clearJournals(store, log, mirrored?.following.store)
     return { store, following: mirrored?.following, mirrored }
   } catch (cause) {
     store.close()
@@ -133,6 +134,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const openedAt = systemClock.now()
   const policy = {
     ...config,
+    ...(following?.lacksHistory && { staleIfError: 0 }),
     // Worked out at each use, so that it moves with the wall clock if that is set back.
     get startedAt() {
       return systemClock.wall() - (systemClock.now() - openedAt)

@@ -39,21 +39,21 @@ export class Snapshots implements SnapshotSource {
   async current(did: string, finished: boolean, requester: Requester): Promise<Snapshot> {
     const { accounts } = this.#parts
     for (let look = 1; ; look++) {
-      const { snapshot, floor } = await this.#look(did, finished, requester)
+      const { snapshot, entryBefore } = await this.#look(did, finished, requester)
       const { version } = snapshot
-      accounts.requireAbove(floor, version)
+      accounts.requireAbove(entryBefore, version)
       if (look === MAX_LOOKS || !isBelowFloor(accounts.entryOf(did), version)) return snapshot
       // The commit waits for the download that this request is following.
       finished = true
     }
   }
 
-  /** `floor` is what was known of the account once the events before the request had been applied. */
+  /** `entryBefore` is what was known of the account once the events before the request had been applied. */
   async #look(
     did: string,
     finished: boolean,
     requester: Requester,
-  ): Promise<{ snapshot: Snapshot; floor: Entry | undefined }> {
+  ): Promise<{ snapshot: Snapshot; entryBefore: Entry | undefined }> {
     const { accounts, downloader, policy } = this.#parts
     // Two gateways that are each other's mirror would otherwise each wait for the other's download.
     if (downloader.isFetchingFromMirror(did) && isAskedAsMirror()) throw loopDetected()
@@ -62,10 +62,10 @@ export class Snapshots implements SnapshotSource {
       await this.#refreshes.get(did)?.addRequester(requester).finished
     const pendingEvents = this.#caughtUp(did)
     const growing = pendingEvents && !finished ? await this.#growingBefore(pendingEvents, did) : undefined
-    if (growing) return { snapshot: growing, floor: undefined }
+    if (growing) return { snapshot: growing, entryBefore: undefined }
     await pendingEvents
-    const floor = accounts.entryOf(did)
-    return { snapshot: await this.#find(did, finished, requester), floor }
+    const entryBefore = accounts.entryOf(did)
+    return { snapshot: await this.#find(did, finished, requester), entryBefore }
   }
 
   /** Resolves once the account's events and drops have had their effect. Undefined if they have already. */

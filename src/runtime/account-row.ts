@@ -51,4 +51,5 @@ export type NoteName =
   | 'hosts'
   | 'round'
   | 'blocked'
+  | 'refusal'
   | `${'list' | 'host' | 'takedown'} ${string}`

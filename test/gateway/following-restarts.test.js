@@ -155,27 +155,30 @@ test('commits to 3,500 cached repos and a restart cost no call, at the least mem
 })
 
 test.each([
-  ['a commit', (bytes) => bytes.indexOf('only in the journal')],
-  ['its header', () => 0],
-  ['an account', (bytes, did) => bytes.indexOf(did.slice(8)) + 30],
-])('damage to %s in the database costs a call to the PDS, and no wrong answer', async (_name, placeIn) => {
-  const { account, did, cacheDir, start, takeCalls } = await prepare()
-  const first = await start()
-  await first.getRepo(did)
-  await account.write({ [`${POST}/b`]: { text: 'only in the journal' } })
-  await counted(first, 'journaled', 1)
-  await first.stop()
-  const path = join(cacheDir, 'v1/following.sqlite')
-  overwrite(path, placeIn(readFileSync(path), did), Buffer.from('damage'))
-  takeCalls()
-  const gateway = await start()
-  const response = await until(async () => {
-    const answer = await gateway.getRepo(did)
-    return answer.status !== 503 && answer
-  })
-  expectRepo(response, account.repo.starLite())
-  expect([takeCalls().includes('getRepo'), account.wholeDownloads]).toEqual([true, 1])
-})
+  ['a commit', (bytes) => bytes.indexOf('only in the journal'), true],
+  ['its header', () => 0, false],
+  ['an account', (bytes, did) => bytes.indexOf(did.slice(8)) + 30, true],
+])(
+  'damage to %s in the database costs a diff at the most, and no wrong answer',
+  async (_name, placeIn, needsDiff) => {
+    const { account, did, cacheDir, start, takeCalls } = await prepare()
+    const first = await start()
+    await first.getRepo(did)
+    await account.write({ [`${POST}/b`]: { text: 'only in the journal' } })
+    await counted(first, 'journaled', 1)
+    await first.stop()
+    const path = join(cacheDir, 'v1/following.sqlite')
+    overwrite(path, placeIn(readFileSync(path), did), Buffer.from('damage'))
+    takeCalls()
+    const gateway = await start()
+    const response = await until(async () => {
+      const answer = await gateway.getRepo(did)
+      return answer.status !== 503 && answer
+    })
+    expectRepo(response, account.repo.starLite())
+    expect([takeCalls().includes('getRepo'), account.wholeDownloads]).toEqual([needsDiff, 1])
+  },
+)
 
 test('a second gateway that follows on the same folder says that it will forget, and follows', async () => {
   const { account, did, start, takeCalls } = await prepare()
@@ -280,4 +283,14 @@ test('a block list that cannot be read keeps the gateway from starting', async (
     code: 2,
     stderr: expect.stringContaining('the block list'),
   })
+})
+
+test('a second gateway on the same folder cannot read its deletes, so it serves nothing stale', async () => {
+  const { account, did, start } = await prepare()
+  const first = await start()
+  await first.getRepo(did)
+  await account.write({ [`${POST}/secret`]: null })
+  await counted(first, 'journaled', 1)
+  account.home.fault = down
+  expectError(await (await start()).getRepo(did), 502, 'UpstreamFailure')
 })

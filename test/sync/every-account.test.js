@@ -5,6 +5,8 @@ import { setTimeout } from 'node:timers/promises'
 import { zstdDecompressSync } from 'node:zlib'
 import { expect, onTestFinished, test } from 'vitest'
 import { inspectFolder, RepoClient } from '../../src/index.ts'
+import { settled } from '../gateway/mirror/support.js'
+import { startGateway } from '../support/gateway.js'
 import { starLite } from '../support/command.js'
 import { POST, rowOf, startNetwork } from '../support/network.js'
 import { seeded } from '../support/random.js'
@@ -70,7 +72,7 @@ test('a banned host is not asked, and an account that only the relay lists is fe
 test('a listed host is behind the address guard, and its name is never a URL', async () => {
   const { relay, hosts, sync, warnings } = await prepare(2)
   relay.hosts[1].hostname = `user@${hosts[1].name}/path`
-  await sync({}, { allowPrivateUpstreams: false })
+  await expect(sync({}, { allowPrivateUpstreams: false })).rejects.toThrow("no host's list")
   expect(hosts.map(({ connections }) => connections())).toEqual([0, 0])
   expect(warnings).toEqual([
     expect.stringContaining('no host name'),
@@ -111,6 +113,11 @@ test.each([
   [
     'made-up DIDs',
     (random) => Array.from({ length: 100 }, () => ({ did: didOf(random), active: true })),
+    'foreign rows',
+  ],
+  [
+    'made-up inactive DIDs',
+    (random) => Array.from({ length: 100 }, () => ({ did: didOf(random), active: false })),
     'foreign rows',
   ],
   ['empty pages', () => [], 'endless empty pages'],
@@ -185,6 +192,89 @@ test('a sweep finds an account that has moved to another host unheard', async ()
   accounts[0].home = hosts[1]
   await accounts[0].commit({ [`${POST}/b`]: {} })
   await isCurrent()
+})
+
+test.each(['lists', 'does not list'])(
+  'a run that ends follows an account whose old host still lists it, if the relay %s the new one',
+  async (listing) => {
+    const { relay, hosts, accounts, sync, isCurrent } = await prepare(1)
+    await sync()
+    hosts[0].extraRows.push(rowOf(accounts[0]))
+    accounts[0].home = hosts[1]
+    await accounts[0].commit({ [`${POST}/a`]: null, [`${POST}/b`]: {} })
+    hosts[1].list = (_response, _at, usual) => setTimeout(200).then(usual)
+    if (listing !== 'lists') Object.assign(relay, { hosts: [relay.hosts[0]], repos: accounts.map(rowOf) })
+    expect((await sync()).failed).toBe(0)
+    await isCurrent()
+  },
+)
+
+test.each([[undefined], [[]]])('the known hosts are still read when the relay lists %j', async (none) => {
+  const { relay, hosts, network, sync, isCurrent, warnings, takeCalls } = await prepare(4)
+  await sync()
+  takeCalls()
+  relay.hosts = none
+  await network.add(hosts[0])
+  await sync()
+  await isCurrent()
+  expect([takeCalls(), warnings]).toEqual([['getRepo'], [expect.stringContaining('that it gave before')]])
+})
+
+test('a relay that lists no hosts at first is asked again', async () => {
+  const { relay, follow, isCurrent, warnings } = await prepare(4)
+  const { hosts } = relay
+  relay.hosts = undefined
+  follow()
+  await until(() => warnings.length > 0)
+  relay.hosts = hosts
+  await isCurrent()
+})
+
+test('a cursor from an earlier round that fails is given up, however it fails', async () => {
+  const { hosts, accounts, sync, isCurrent } = await prepare(6, { hosts: 1, pageSize: 2 })
+  hosts[0].list = (response, at, usual) => (at > 0 ? sendJson(response, 403, {}) : usual())
+  expect((await sync()).downloaded).toBe(2)
+  hosts[0].list = (response, at) => sendJson(response, at > 0 ? 403 : 200, { repos: accounts.map(rowOf) })
+  await sync()
+  await isCurrent()
+})
+
+test('a list that ignores its cursor does not pass for complete', async () => {
+  const { hosts, accounts, sync, warnings } = await prepare(6, { hosts: 1 })
+  hosts[0].list = (response) =>
+    sendJson(response, 200, { repos: accounts.slice(0, 2).map(rowOf), cursor: '2' })
+  await sync()
+  expect(warnings).toEqual([expect.stringContaining('go round in a circle')])
+})
+
+test("a host whose list asks for a long pause is named, and does not hold up the relay's list", async () => {
+  const { relay, hosts, accounts, sync, isCurrent, warnings } = await prepare(3, { hosts: 3 })
+  Object.assign(relay, { hosts: relay.hosts.slice(0, 2), repos: [rowOf(accounts[2])] })
+  hosts[0].list = (response) => response.writeHead(429, { 'retry-after': '3600' }).end()
+  const stopping = new AbortController()
+  const stopped = sync({ signal: stopping.signal }).catch(() => undefined)
+  onTestFinished(() => (stopping.abort(), stopped))
+  await isCurrent(accounts.slice(1))
+  await eventually(() => warnings).toEqual([expect.stringMatching(`waits for .*${hosts[0].name}`)])
+})
+
+test('a host cannot plant many accounts that never resolve', async () => {
+  const { hosts, sync, dir, plcUrl } = await prepare(1, { hosts: 1 })
+  const didAt = (n) => `did:web:host${n}.example.com`
+  const fetch = (url, init) =>
+    url.origin === plcUrl ? globalThis.fetch(url, init) : Promise.resolve(new Response(null, { status: 403 }))
+  hosts[0].extraRows = Array.from({ length: 100 }, (_, n) => ({ did: didAt(n), active: true }))
+  const { failed } = await sync({}, { fetch })
+  expect(failed).toBeGreaterThan(0)
+  expect((await inspectFolder(dir)).accounts.length).toBeLessThan(30)
+})
+
+test("a gateway's copy is not taken for an account that its own host lists as inactive", async () => {
+  const { plcUrl, relay, accounts, sync } = await prepare(2)
+  const mirror = await scoped(startGateway(plcUrl, { all: true, relayUrl: relay.url }))
+  await settled(mirror, 2)
+  accounts[0].status = 'takendown'
+  expect(await sync({}, { gateway: mirror.url })).toMatchObject({ downloaded: 1, inactive: 1 })
 })
 
 test('--block lists accounts as takendown, fetches them no more, and deletes no file even with --prune', async () => {

@@ -8,7 +8,7 @@ import { messageOf } from '../../format/errors.ts'
 import type { AccountRow } from '../../runtime/account-row.ts'
 import { backoff } from '../../runtime/backoff.ts'
 import { Scheduler, type Slot } from '../../runtime/concurrency/scheduler.ts'
-import { hasCode } from '../../runtime/errors.ts'
+import { GatewayError, hasCode } from '../../runtime/errors.ts'
 import { Finder, type FinderParts } from '../find.ts'
 import { rethrowIfFatal } from '../keeper.ts'
 import type { Mention } from '../machine/messages.ts'
@@ -32,6 +32,9 @@ const PASS_SPACING = 10
 const ROUND_LIFETIME = 12 * 3_600_000
 /** Thousands of hosts are dead, so only so many are named in a round. */
 const MAX_NAMED = 20
+
+/** No list vouches for the account, so its PDS is asked. */
+const PLAIN_CHECK: Mention = {}
 
 export interface CrawlOptions {
   relayUrl: string
@@ -68,6 +71,7 @@ export class Crawl {
   /** When the relay is next asked for its hosts, and how often that has failed. */
   #askHosts = { at: 0, failures: 0 }
   #failedInRound = 0
+  /** When the hosts' lists last moved fast enough, the rows that they have given, and when the last few of those began. */
   #activity = { at: 0, rows: 0, since: 0 }
   #waitingForRoom: Promise<void> | undefined
   /** Whether a list has ended since the last pass over the accounts began, and when the next may begin. */
@@ -81,7 +85,11 @@ export class Crawl {
     this.#relay = new HostList(parts, { url: options.relayUrl }, true)
     this.#pages = new Scheduler({ places: PLACES, clock, widthOf: () => 1, run: (job, slot) => job(slot) })
     this.#round = JSON.parse(parts.keeper.notes.get('round') ?? '{}') as Round
-    this.#setHosts(JSON.parse(parts.keeper.notes.get('hosts') ?? '[]') as ListedHost[])
+    const stored = JSON.parse(parts.keeper.notes.get('hosts') ?? '{}') as Record<
+      string,
+      ListedHost[] | undefined
+    >
+    this.#setHosts(stored[options.relayUrl] ?? [])
     signal.addEventListener('abort', () => this.#pages.close(), { once: true })
   }
 
@@ -109,13 +117,18 @@ export class Crawl {
 
   /** The hosts that are read, as the relay lists them. Empty if it is taken for a PDS. */
   get hosts(): ReadonlyMap<string, { readonly listed: ListedHost }> {
-    return this.#hosts.size === 1 && this.#hosts.has(this.#relay.host) ? new Map() : this.#hosts
+    return this.#isRelayOnlyHost ? new Map() : this.#hosts
   }
 
   /** Whether every account has been checked in this era and lately, but for those that are due. */
   get hasCheckedAll(): boolean {
     const { isDone = false, era } = this.#round
     return isDone && era === this.#options.sweeps?.era && !this.#pass.isDue && !this.#pass.isRunning
+  }
+
+  /** Whether the host's list has been read to its end since the last break. */
+  hasRead(host: string): boolean {
+    return this.#hosts.get(host)?.completeAt(this.#options.sweeps?.era) !== undefined
   }
 
   /** Begins a new round now. */
@@ -137,10 +150,20 @@ export class Crawl {
       // A reading that an earlier round left unfinished is followed by a whole one.
       while (list.failures === 0 && !list.endIn(this.#round)) await this.#read(list)
     }
-    await Promise.all(this.#lists().map((list) => tasks.start(read(list))))
-    await read(this.#relay)
+    const lists = this.#lists()
+    let areRead = false
+    const reading = Promise.all(lists.map((list) => tasks.start(read(list)))).then(() => (areRead = true))
+    while (!areRead && !this.#areQuiet(lists, tasks.clock.now()))
+      await Promise.race([reading, tasks.sleep(TICK)])
+    if (!lists.includes(this.#relay)) await read(this.#relay)
+    const stuck = lists.filter(({ isOpen }) => isOpen).map(({ host }) => host)
+    if (stuck.length > 0 && lists.length > 1)
+      reporter.warn(`the run waits for the slow lists at ${stuck.slice(0, MAX_NAMED).join(', ')}`)
+    await reading
     await finder.readRows((row) => this.#mentionOf(row))
     this.#endRound()
+    if (this.#rows.given === 0 && lists.length > 0 && lists.every(({ isFailing }) => isFailing))
+      this.failure ??= { error: new GatewayError('UpstreamFailure', "no host's list has given an account") }
     return this.#rows.given
   }
 
@@ -169,6 +192,10 @@ export class Crawl {
       const { isDue, isRunning, notBefore } = this.#pass
       if (isDue && !isRunning && now >= notBefore) void tasks.start(this.#checkTheRest())
     }
+  }
+
+  get #isRelayOnlyHost(): boolean {
+    return this.#hosts.size === 1 && this.#hosts.has(this.#relay.host)
   }
 
   #lists(): HostList[] {
@@ -226,19 +253,36 @@ export class Crawl {
     try {
       const { hosts, fault } = await readHosts(fetcher, relayUrl, tasks.signal)
       if (fault !== undefined && !this.#isRepeat) reporter.warn(`${which} ${fault}`)
-      keeper.notes.set('hosts', JSON.stringify(hosts))
+      if (hosts.length === 0) return this.#noteNoHosts()
+      keeper.notes.set('hosts', JSON.stringify({ [relayUrl]: hosts }))
       this.#setHosts(hosts)
       this.#askHosts.failures = 0
     } catch (error) {
       rethrowIfFatal(error, keeper, tasks.signal)
-      if (hasCode(error, 'MethodNotImplemented')) return this.#setHosts([])
-      this.#askHosts.at = tasks.clock.now() + backoff(AFTER_FAILURE, ++this.#askHosts.failures)
       // A PDS may answer a method that it lacks with a plain 400, as a proxy does when it cannot reach the relay.
-      if (hasCode(error, 'InvalidRequest') && this.#hosts.get(this.#relay.host) === this.#relay) return
+      if (
+        hasCode(error, 'MethodNotImplemented') ||
+        (hasCode(error, 'InvalidRequest') && this.#isRelayOnlyHost)
+      )
+        return this.#noteNoHosts()
+      this.#askHostsLater()
       if (!this.#options.sweeps) this.failure = { error }
       else if (this.#askHosts.failures === 1)
         reporter.warn(`${which} could not be read, and is tried again: ${messageOf(error)}`)
     }
+  }
+
+  /** The relay may be a PDS, or a proxy may have answered in its place, so it is asked again. */
+  #noteNoHosts(): void {
+    this.#askHostsLater()
+    if (!this.#isRelayOnlyHost && this.#askHosts.failures === 1)
+      this.#parts.reporter.warn(
+        `${this.#relay.host} lists no hosts now, so those that it gave before are read`,
+      )
+  }
+
+  #askHostsLater(): void {
+    this.#askHosts.at = this.#parts.tasks.clock.now() + backoff(AFTER_FAILURE, ++this.#askHosts.failures)
   }
 
   #setHosts(listed: ListedHost[]): void {
@@ -256,13 +300,14 @@ export class Crawl {
   }
 
   #readIfDue(list: HostList, now: number): void {
-    if (!list.isOpen && now >= list.retryAt && !list.endIn(this.#round))
+    if (!list.isOpen && now >= list.retryAt && (now >= list.rereadAt || !list.endIn(this.#round)))
       void this.#parts.tasks.start(this.#read(list))
   }
 
   /** Reads a list to its end, or until it fails. */
   async #read(list: HostList): Promise<void> {
     const { engine, keeper, tasks } = this.#parts
+    const isReread = list.endIn(this.#round) !== undefined
     list.isOpen = true
     try {
       if (list.failures === 0) this.#activity.at = tasks.clock.now()
@@ -271,7 +316,7 @@ export class Crawl {
         while (engine.waitingAt(list.host) >= QUEUED_PER_HOST) await tasks.sleep(TICK)
       }
       list.failures = 0
-      this.#pass.isDue ||= this.#hosts.has(list.host)
+      this.#pass.isDue ||= this.#hosts.has(list.host) && !isReread
     } catch (error) {
       rethrowIfFatal(error, keeper, tasks.signal)
       this.#noteFailure(list, error)
@@ -354,7 +399,7 @@ export class Crawl {
       isWithin(row.checkedAt ?? 0, now - time + 1, now)
     if (isCheckedSince(round.startedAt)) return undefined
     const list = this.#hosts.get(hostOf({ did: row.did, pds: row.pds ?? undefined }))
-    if (!list || list.isFailing || this.#isBlocked(list)) return {}
+    if (!list || list.isFailing || this.#isBlocked(list)) return PLAIN_CHECK
     const completeAt = list.completeAt(round.era)
     if (completeAt === undefined || isCheckedSince(completeAt)) return undefined
     // Nothing is left to find out of an account that has gone and left no copy, until its host lists it again.

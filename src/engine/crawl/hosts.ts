@@ -17,7 +17,7 @@ export interface ListedHost {
 
 export interface HostsOfRelay {
   hosts: ListedHost[]
-  /** Whether some may be missing: a name could not be used, or the list had no end. */
+  /** Why some may be missing, as the end of a sentence about the list. */
   fault: string | undefined
 }
 

@@ -1,11 +1,12 @@
 // What one row of a list is worth. It counts only if it comes from the host that the account's DID names.
 import { hostOf, type Identity } from '../../format/account/did-document.ts'
 import { isSupportedDid } from '../../format/account/parse.ts'
+import { hasGone } from '../../format/account/status.ts'
 import { compareRevs, isFutureRev } from '../../format/repo/rev.ts'
 import type { FinderParts } from '../find.ts'
 import type { ListedAccount } from '../listing.ts'
 import type { Account } from '../machine/account.ts'
-import type { Mention } from '../machine/messages.ts'
+import type { Hint, Mention } from '../machine/messages.ts'
 import type { Seen } from '../seen.ts'
 
 /** Where a row comes from. */
@@ -16,14 +17,16 @@ export interface RowSource {
   /** The era in which the page was asked for. */
   era: number | undefined
   isRepeat: boolean
+  /** The list has had so many foreign rows that an account which cannot be looked up is left to the next round. */
+  isSuspect?: boolean
 }
 
 /**
  * `own` is the host's own account. `left` is another host's, listed as inactive as one that has moved away is. `foreign`
- * is another's that is listed as active, or no account at all. `unresolved` could not be looked up. `passed` was not
+ * is another's that is listed as active, or no DID at all. `unknown` is one that its directory does not know. `unresolved` could not be looked up. `passed` was not
  * looked at, as it is another shard's, is blocked, or has no room.
  */
-export type RowKind = 'own' | 'left' | 'foreign' | 'unresolved' | 'passed'
+export type RowKind = 'own' | 'left' | 'foreign' | 'unknown' | 'unresolved' | 'passed'
 
 export class RowReader {
   /** How many accounts it has given to the engine. */
@@ -38,7 +41,7 @@ export class RowReader {
   }
 
   async take(row: ListedAccount, source: RowSource): Promise<RowKind> {
-    const { engine, keeper, shard, tasks } = this.#parts
+    const { engine, keeper, shard, tasks, follows } = this.#parts
     const { account: did, listed } = row
     if (!isSupportedDid(did)) return 'foreign'
     if (!shard.has(did)) return 'passed'
@@ -47,23 +50,28 @@ export class RowReader {
     if (known && hostOf(known.identity) === source.host) return this.#giveOwn(row, source)
     const misplaced = listed === 'inactive' ? 'left' : 'foreign'
     if (known?.identity.pds !== undefined && (source.isRelay || listed === 'inactive')) {
-      if (source.isRelay) this.#hintFromRelay(known, row)
-      return misplaced
+      const hint = source.isRelay ? this.#hintIn(known, row) : undefined
+      if (hint && follows) engine.hint(did, hint)
+      // In a run that ends, the old host of an account that has moved may have vouched for it.
+      if (!hint || follows) return misplaced
     }
     if (!known && !keeper.hasRoomFor(source.host)) return 'passed'
 
-    // The account is new, or it may have moved to this host unheard.
+    // The account is new, or it may have moved unheard.
     engine.lookUps.start(did, known !== undefined, false)
     const { result, startedAt = 0 } = (await engine.lookUps.ended(did)) ?? {}
     tasks.signal.throwIfAborted()
     const lookedUp = result?.is === 'found' ? { identity: result.identity, startedAt } : undefined
+    const formerPds = known?.identity.pds
+    if (lookedUp && formerPds !== undefined && formerPds !== lookedUp.identity.pds) await this.#giveAgain(did)
     if (lookedUp && hostOf(lookedUp.identity) === source.host) return this.#giveOwn(row, source, lookedUp)
-    // The engine tries a failed look-up again.
-    const isOpen = result?.is === 'failed' && !result.isUnknown
     if (result?.is === 'gone' && result.isModerated) return this.#giveBarred(row, source)
-    if ((source.isRelay || isOpen) && !known)
+    const isUnknown = result?.is === 'failed' && result.isUnknown
+    const isOpen = result?.is === 'failed' && !isUnknown
+    // The engine tries a failed look-up again.
+    if (!known && (source.isRelay || (isOpen && !source.isSuspect)))
       await this.#give(did, { listed: listed === 'inactive' ? listed : undefined, lookedUp }, source)
-    return isOpen ? 'unresolved' : misplaced
+    return isOpen ? 'unresolved' : isUnknown ? 'unknown' : misplaced
   }
 
   async #giveOwn(row: ListedAccount, source: RowSource, lookedUp?: Mention['lookedUp']): Promise<'own'> {
@@ -78,7 +86,7 @@ export class RowReader {
   /** An account that is blocked or taken down is not looked up, so no one knows whose it is. It is listed as gone. */
   async #giveBarred(row: ListedAccount, source: RowSource): Promise<'passed'> {
     await this.#give(row.account, {}, source)
-    this.#noteListed(row)
+    if (source.isRelay) this.#noteListed(row)
     return 'passed'
   }
 
@@ -92,28 +100,27 @@ export class RowReader {
     if (await this.#parts.engine.want(did, { ...wanted, isRepeat })) this.given++
   }
 
+  /** For a run that ends, in which nothing else comes back to an account that a list has already given. */
+  async #giveAgain(did: string): Promise<void> {
+    const { engine } = this.#parts
+    if (!this.#seen?.has(did)) return
+    await engine.until(did, ({ state }) => !['resolving', 'queued', 'visiting'].includes(state.is))
+    const account = engine.account(did)
+    const isKnownBarred = account && hasGone(account) && this.#isBarred(account.identity)
+    if (!isKnownBarred) await engine.want(did, {})
+  }
+
   /** A relay's row spares no call, as the relay may have missed an event. It may still show that we have. */
-  #hintFromRelay({ did, status, tip }: Account, { listed, rev }: ListedAccount): void {
-    const { engine, tasks, follows } = this.#parts
-    if (!follows || status !== 'active') return
-    if (listed === 'inactive') engine.hint(did, { about: 'status', isActive: false })
-    else if (compareRevs(rev, tip?.rev) > 0 && !isFutureRev(rev, tasks.clock.wall()))
-      engine.hint(did, { about: 'repo', rev })
+  #hintIn({ status, tip }: Account, { listed, rev }: ListedAccount): Hint | undefined {
+    if (status !== 'active') return undefined
+    if (listed === 'inactive') return { about: 'status', isActive: false }
+    const isLater = compareRevs(rev, tip?.rev) > 0 && !isFutureRev(rev, this.#parts.tasks.clock.wall())
+    return isLater ? { about: 'repo', rev } : undefined
   }
 
   async #hearTakedown({ account: did, status }: ListedAccount): Promise<void> {
-    const { engine, moderation, follows } = this.#parts
-    moderation.takedowns?.hear(did, false, status)
-    // In a run that ends, nothing else comes back to an account that its host's list has already given.
-    if (
-      !follows &&
-      this.#isBarred({ did }) &&
-      this.#seen?.has(did) &&
-      engine.account(did)?.status !== status
-    ) {
-      await engine.until(did, ({ state }) => !['resolving', 'queued', 'visiting'].includes(state.is))
-      if (engine.account(did)?.status !== status) await engine.want(did, {})
-    }
+    this.#parts.moderation.takedowns?.hearFromList(did, status)
+    if (this.#isBarred({ did })) await this.#giveAgain(did)
   }
 
   #isBarred(identity: Identity): boolean {

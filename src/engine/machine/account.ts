@@ -16,6 +16,8 @@ export const ASK = {
   audit: 16,
   /** The stream shows it as active, against its row or its PDS. That PDS may be behind, or no longer its own. */
   arrival: 32,
+  /** Its own host has listed `hintedRev`, so that is asked for until the copy reaches it. */
+  listed: 64,
 }
 
 /** The version that the copy and its journal lead to, and that the next commit has to follow. */

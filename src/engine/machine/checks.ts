@@ -1,5 +1,6 @@
 // Routine checks: whether an account that has been named needs one, and what that has to ask.
 import { hasGone } from '../../format/account/status.ts'
+import { compareRevs, isFutureRev } from '../../format/repo/rev.ts'
 import { STATUS_LIFETIME } from '../../net/identity/standing.ts'
 import { type Account, ASK, isHeld } from './account.ts'
 import { adopt, onResolved, resolve } from './identity.ts'
@@ -79,6 +80,17 @@ function confirm(step: Transition, wanted: Mention): void {
   if (!wanted.isRepeat) reportAsIs(step, wanted)
 }
 
+/** A list's rev is a claim, and the host's export may be behind it. That of its own host stands until the host lists another. */
+function noteListedRev(step: Transition, { rev, fromHost }: Mention): void {
+  const { account, now } = step
+  if (!follows(step)) return
+  const isReplaced = fromHost !== undefined && (account.asks & ASK.listed) !== 0
+  account.hintedRev = isReplaced ? rev : laterRev(rev, account.hintedRev)
+  if (!fromHost) return
+  const isAhead = compareRevs(rev, account.tip?.rev) > 0 && !isFutureRev(rev, now)
+  account.asks = isAhead ? account.asks | ASK.listed : account.asks & ~ASK.listed
+}
+
 export function onWanted(step: Transition, input: Extract<Input, { is: 'wanted' }>): void {
   const { account } = step
   const { state, did } = account
@@ -88,10 +100,8 @@ export function onWanted(step: Transition, input: Extract<Input, { is: 'wanted' 
   const wanted: Mention = isOutdated ? { isRepeat: input.wanted.isRepeat } : input.wanted
   const { name, rev, fromHost, lookedUp } = wanted
   const asks = asksFor(step, wanted)
-  // A list's rev is a claim like any other, and the host's export may be behind it.
-  const noteRev = (): unknown => follows(step) && (account.hintedRev = laterRev(rev, account.hintedRev))
   if (state.is === 'visiting') {
-    if (fromHost) noteRev()
+    if (fromHost) noteListedRev(step, wanted)
     if (state.era !== step.era || !(account.asks & ASK.check)) ask(step, asks)
     return
   }
@@ -102,7 +112,7 @@ export function onWanted(step: Transition, input: Extract<Input, { is: 'wanted' 
   if (isIntact && isStillGone(account, wanted)) return confirm(step, wanted)
 
   account.asks |= asks
-  noteRev()
+  noteListedRev(step, wanted)
   if (state.is === 'resolving' || state.is === 'queued') return
   const listedRev = mayHaveRev(account, rev) ? rev : undefined
   const isSameKey = !lookedUp || lookedUp.identity.signingKey === tip?.key
@@ -112,7 +122,9 @@ export function onWanted(step: Transition, input: Extract<Input, { is: 'wanted' 
     return confirm(step, wanted)
   }
   const vouched = fromHost && rev !== undefined ? { rev, era: fromHost.era } : undefined
-  const job = { did, name, listedRev, vouched, tries: 0 }
+  // A gateway may not have heard what its host's list shows.
+  const isDoubted = fromHost !== undefined && (wanted.listed === 'inactive' || wanted.listed === 'omitted')
+  const job = { did, name, listedRev, vouched, tries: 0, ...(isDoubted && { skipsGateway: true as const }) }
   if (!lookedUp) return resolve(step, job)
   account.state = { is: 'resolving', job, hasQueued: false }
   onResolved(step, { is: 'found', identity: lookedUp.identity }, lookedUp.startedAt)

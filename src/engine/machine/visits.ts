@@ -137,7 +137,8 @@ function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, r
   account.error = undefined
   dropSettledClaims(account, rev)
   const isBehind = account.signedRev !== undefined || account.hintedRev !== undefined
-  const unanswered = (isBehind ? ASK.repo : 0) | (isStatusChecked ? 0 : asks & ASK.status)
+  const listed = account.hintedRev === undefined ? 0 : asks & ASK.listed
+  const unanswered = (isBehind ? ASK.repo : 0) | listed | (isStatusChecked ? 0 : asks & ASK.status)
   if (unanswered === 0) account.failures = 0
   if (again !== 0 || unanswered === 0) rest(step, again | unanswered)
   else rest(step, unanswered, backoff(UNANSWERED, ++account.failures, step.random))
@@ -145,9 +146,9 @@ function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, r
   if (!isOnlyHandle) step.effects.push({ is: 'report', report: reportOn(job, { outcome, rev, received }) })
 }
 
-/** A claim is settled once the copy has reached it, or, if it had no proof, once its tries are used up. */
+/** A claim is settled once the copy has reached it, or, if it had no proof and is not its host's own, once its tries are used up. */
 function dropSettledClaims(account: Account, rev: string | undefined): void {
   if (compareRevs(rev, account.signedRev) >= 0) account.signedRev = undefined
-  if (compareRevs(rev, account.hintedRev) >= 0 || account.failures >= TRIES.forHint)
-    account.hintedRev = undefined
+  const isGivenUp = account.failures >= TRIES.forHint && !(account.asks & ASK.listed)
+  if (compareRevs(rev, account.hintedRev) >= 0 || isGivenUp) account.hintedRev = undefined
 }

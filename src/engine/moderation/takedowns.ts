@@ -33,13 +33,18 @@ export class RelayTakedowns {
     return this.#notes.get(`takedown ${did}`)
   }
 
-  /** For an event or a row of the relay's list. Any other reason to be inactive may hide a takedown, so it lifts none. */
+  /** For an event. Any other reason to be inactive may hide a takedown, so it lifts none. */
   hear(did: string, isActive: boolean, status: string | undefined): void {
     if (isActive) return this.#set(did, undefined)
     if (status === undefined || !TAKEDOWNS.includes(status)) return
     if (this.#checks.get(did)) this.#overtaken.add(did)
     this.#noteWord(did)
     this.#set(did, status)
+  }
+
+  /** A page may have waited long, and the takedown may have been lifted since. So this spares no `recheck`. */
+  hearFromList(did: string, status: string | undefined): void {
+    if (status !== undefined && TAKEDOWNS.includes(status)) this.#set(did, status)
   }
 
   /** Asks the relay about an account that it has taken down, since the event that lifts that may have been missed. */

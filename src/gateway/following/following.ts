@@ -33,6 +33,8 @@ export class Following<Run extends EngineRun = EngineRun> {
   readonly store: FollowedStore
   /** Undefined while the store is rebuilt, or could not be written at the start. Nothing is vouched for then. */
   run: Run | undefined
+  /** Whether an earlier run's store could not be read, so that a cached repo may have a record whose delete was proven. */
+  lacksHistory = false
   /** How many of the stream's events have had each outcome, in all runs. */
   readonly outcomes = new Map<EventOutcome, number>()
   /** For trouble with the stream. */

@@ -31,6 +31,7 @@ import { Upkeep } from '../following/upkeep.ts'
 import { MirrorKeeper } from './keeper.ts'
 import type { MirrorRepos } from './repos.ts'
 import type { Room } from './room.ts'
+import { SourceMirror } from './source.ts'
 
 /** Memory for the queues of the hosts, which then go to disk. */
 const QUEUE_MEMORY = 1 << 20
@@ -62,7 +63,7 @@ function screenFor({ following, room, fetcher }: FillingParts): EventsParts['scr
       store.update(did, { withheldAs: body.get('active') === false ? word : undefined })
       store.saveSoon()
     }
-    return room.isFull && !store.get(did) ? 'skip' : undefined
+    return !store.get(did) && !room.has('', undefined) ? 'skip' : undefined
   }
 }
 
@@ -105,7 +106,8 @@ export function beginFilling(parts: FillingParts, tasks: Tasks): MirrorRun {
   const { config } = fetcher
   const { signal } = tasks
   const hasRoomFor = (host: string): boolean => room.has(host, crawl.hosts)
-  const keeper = new MirrorKeeper({ store, repos, cache, fetcher, hasRoomFor, signal })
+  const source = config.mirrorUrl === undefined ? undefined : new SourceMirror(config.mirrorUrl, signal, log)
+  const keeper = new MirrorKeeper({ store, repos, cache, fetcher, source, hasRoomFor, signal })
   const sweeps = new Sweeps(store.notes, tasks, () => store.totals.accounts.held ?? 0, config.sweep)
   const readsDirectory = config.plcStream && fetcher.identities.usesDirectory
   const directory = readsDirectory ? new DirectoryReader(fetcher, store.notes, tasks) : undefined

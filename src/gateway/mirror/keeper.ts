@@ -18,6 +18,7 @@ import type { FollowedStore } from '../../store/followed/store.ts'
 import { trimJournal } from '../following/journal.ts'
 import { DELETE_WITHIN, isBelowFloor, StoreKeeper } from '../following/keeper.ts'
 import type { MirrorRepos } from './repos.ts'
+import type { SourceMirror } from './source.ts'
 import { Update } from './update.ts'
 
 export interface MirrorKeeperParts {
@@ -25,6 +26,7 @@ export interface MirrorKeeperParts {
   repos: MirrorRepos
   cache: Store
   fetcher: Fetcher
+  source: SourceMirror | undefined
   hasRoomFor(this: void, host: string): boolean
   signal: AbortSignal
 }
@@ -106,7 +108,7 @@ export class MirrorKeeper extends StoreKeeper implements Keeper {
     // The commit that deleted the record could not be applied, and the PDS has not given it in all this time.
     if (entry?.copy && isBelowFloor(entry, { rev: entry.tip?.rev, signingKey: entry.tip?.key }))
       return repos.lose(did)
-    if (!held) repos.update(did, {})
+    if (!held) repos.purgeCache(did)
     trimJournal(this.store, did, entry?.copy?.rev, systemClock.now() + DELETE_WITHIN)
   }
 

@@ -76,7 +76,7 @@ export class MirrorLists {
     const available = status === undefined && this.#standing.hasServableCopy(entry)
     const records = available ? [...(collections?.values() ?? [])].reduce((sum, count) => sum + count, 0) : 0
     const formats = available ? FORMAT_NAMES.map((name) => FORMATS[name].mediaType) : []
-    const isCurrent = available && this.#standing.isSettled(entry)
+    const isCurrent = available && this.#standing.isCurrent(entry)
     const state = status ?? (isCurrent ? 'synchronized' : entry.copy ? 'desynchronized' : 'pending')
     return {
       did,

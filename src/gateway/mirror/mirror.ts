@@ -135,11 +135,12 @@ export class Mirror {
     this.#stopTicking = every(TICK, () => {
       standing.tick()
       this.progress.tick()
+      if (following.run && room.reopens()) following.run.crawl.hurry()
       cache.makeRoom()
     })
   }
 
-  /** What it shows outlasts a kill. */
+  /** What it shows outlasts a kill, unless the disk is full. */
   async savedStatus(): Promise<MirrorStatus> {
     const { status } = this.progress
     await this.#parts.following.store.saved()

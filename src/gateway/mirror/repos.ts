@@ -112,8 +112,12 @@ export class MirrorRepos {
 
   /** Changes the entry, and deletes what the cache has of a version that it no longer holds. */
   update(did: string, changes: Partial<Entry>): void {
-    const { cache } = this.#parts
     this.copies.update(did, changes)
+    this.purgeCache(did)
+  }
+
+  purgeCache(did: string): void {
+    const { cache } = this.#parts
     if (cache.holds(did)) cache.purge(did).catch(() => undefined)
   }
 

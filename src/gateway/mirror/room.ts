@@ -11,18 +11,30 @@ import type { FollowedStore } from '../../store/followed/store.ts'
 const EXPECTED = { accounts: 1000, perCounted: 2, bytesEach: 1 << 20 }
 /** Past that it may have this share of the room that is still free. */
 const SHARE_OF_FREE = 1 / 8
+/** A mirror that has been full takes accounts again once it has shrunk to this share of its capacity. */
+const SHRUNK = 0.9
 const WARN_EVERY = 3_600_000
+
+/** It is stored once an account has been turned away, since the lists have to be read again when there is room. */
+interface Refusal {
+  capacity: number
+  /** Otherwise only one host had used its share. */
+  wasFull: boolean
+}
 
 export class Room {
   readonly #store: FollowedStore
   readonly #capacity: number
   readonly #log: Log
   readonly #warned = boundedCache<string>(1000)
+  #refusal: Refusal | undefined
 
   constructor(store: FollowedStore, capacity: number, log: Log) {
     this.#store = store
     this.#capacity = capacity
     this.#log = log
+    const stored = store.notes.get('refusal')
+    this.#refusal = stored === undefined ? undefined : (JSON.parse(stored) as Refusal)
   }
 
   get bytes(): number {
@@ -30,8 +42,22 @@ export class Room {
     return bytes + journalBytes
   }
 
+  /** It stays so when the size dips a little, as when journals are dropped. */
   get isFull(): boolean {
-    return this.bytes >= this.#capacity
+    return this.bytes >= this.#capacity || (this.#refusal?.wasFull === true && !this.#hasGained)
+  }
+
+  /** Called often. True, once, when there is room again for accounts that were turned away. */
+  reopens(): boolean {
+    if (!this.#refusal || !this.#hasGained) return false
+    this.#store.notes.set('refusal', undefined)
+    this.#refusal = undefined
+    return true
+  }
+
+  get #hasGained(): boolean {
+    const { capacity = Infinity, wasFull = false } = this.#refusal ?? {}
+    return this.#capacity > capacity || (wasFull && this.bytes < SHRUNK * this.#capacity)
   }
 
   has(host: string, hosts: Crawl['hosts'] | undefined): boolean {
@@ -52,7 +78,13 @@ export class Room {
     )
   }
 
+  /** The subject is a host, or is empty for the whole mirror. */
   #refuse(subject: string, message: string): false {
+    const wasFull = subject === ''
+    if (!this.#refusal || (wasFull && !this.#refusal.wasFull) || this.#refusal.capacity !== this.#capacity) {
+      this.#refusal = { capacity: this.#capacity, wasFull }
+      this.#store.notes.set('refusal', JSON.stringify(this.#refusal))
+    }
     if (!this.#warned.has(subject)) {
       this.#warned.set(subject, subject, { ttl: WARN_EVERY })
       this.#log.warn(message)

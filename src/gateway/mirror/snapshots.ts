@@ -140,9 +140,10 @@ export class MirrorSnapshots implements SnapshotSource {
       const source =
         result === 'patched' ? 'diff' : held.version.commit === entry.copy?.cid ? 'cache' : 'journal'
       entry = following.store.get(did)
-      const isOvertaken =
-        !entry || !standing.isServable(entry, held.version) || standing.inactiveStatusOf(entry) !== undefined
-      if (!isOvertaken || look === MAX_LOOKS) return { ...held, result, source, checkedAt }
+      if (!entry || standing.inactiveStatusOf(entry) !== undefined) continue
+      // An account that deletes faster than its journal is applied still gets an answer, as of a moment after the request.
+      if (standing.isServable(entry, held.version) || look >= MAX_LOOKS)
+        return { ...held, result, source, checkedAt }
     }
     return undefined
   }

@@ -46,7 +46,7 @@ export class Standing {
   }
 
   /** Whether the entry is right as far as the stream has been read: no question is open, no gap, and no check is overdue. */
-  isSettled({ row }: Entry): boolean {
+  isRightAtCursor({ row }: Entry): boolean {
     const lifetime = OVERDUE.sweeps * this.#config.sweep + OVERDUE.slack
     return (
       row.asks === 0 &&
@@ -55,11 +55,16 @@ export class Standing {
     )
   }
 
+  /** Whether the entry is right until a moment ago, since the stream is live too. */
+  isCurrent(entry: Entry): boolean {
+    return this.isRightAtCursor(entry) && this.silence <= this.#config.maxStaleness
+  }
+
   /** Whether a request that came at that time may be answered with no call to the PDS. */
   isFresh(entry: Entry, askedAt: number): boolean {
     const { maxStaleness, followStaleness } = this.#config
     const { asks, checkedAt } = entry.row
-    if (followStaleness > 0 && this.isSettled(entry) && this.silence <= maxStaleness) return true
+    if (followStaleness > 0 && this.isCurrent(entry)) return true
     const age = Math.floor(askedAt) - (checkedAt ?? 0)
     return asks === 0 && (checkedAt ?? 0) <= systemClock.now() && (age < maxStaleness || age <= 0)
   }

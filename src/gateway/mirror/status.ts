@@ -1,4 +1,5 @@
 // How far a mirror is, for `/status.json`, the metrics and the log.
+import { count } from '../../format/bytes/text.ts'
 import { systemClock } from '../../runtime/clock.ts'
 import type { Log } from '../../runtime/log.ts'
 import type { Following } from '../following/following.ts'
@@ -29,21 +30,21 @@ export class Progress {
   readonly #log: Log
   readonly #startedAt = systemClock.now()
   #lookedAt = this.#startedAt
-  #last: { at: number; held: number; wasFilling: boolean }
+  #last: { at: number; held: number; wasFilling: boolean; failing: string }
 
   constructor(following: Following<MirrorRun>, room: Room, standing: Standing, log: Log) {
     this.#following = following
     this.#room = room
     this.#standing = standing
     this.#log = log
-    this.#last = { at: this.#startedAt, held: this.byStatus.active, wasFilling: true }
+    this.#last = { at: this.#startedAt, held: this.byStatus.active, wasFilling: true, failing: '' }
   }
 
   /** How many accounts have each status of the protocol. Those that have yet to be fetched have none. */
   get byStatus(): Record<string, number> {
     const { held = 0, ...others } = this.#following.store.totals.accounts
     const gone = Object.entries(others).filter(
-      ([kind, count]) => count > 0 && kind !== 'pending' && kind !== 'failed',
+      ([kind, number]) => number > 0 && kind !== 'pending' && kind !== 'failed',
     )
     return { active: held, ...Object.fromEntries(gone) }
   }
@@ -58,7 +59,7 @@ export class Progress {
         held,
         pending,
         failed,
-        inactive: Object.values(gone).reduce((sum, count) => sum + count, 0),
+        inactive: Object.values(gone).reduce((sum, number) => sum + number, 0),
       },
       hosts: { listed, done, failing },
       bytes: this.#room.bytes,
@@ -68,7 +69,7 @@ export class Progress {
     }
   }
 
-  /** Called often. It logs the rate and the time that is left while there is something to fetch, and once when there is no more. */
+  /** Called often. It logs the rate and the time that is left while there is something to fetch, once when there is no more, and when the failures change. */
   tick(): void {
     const now = systemClock.now()
     const last = this.#last
@@ -83,12 +84,16 @@ export class Progress {
     const secondsLeft = !isFilling ? 0 : rate > 0 && left > 0 ? Math.ceil(left / rate) : undefined
     const timeLeft =
       secondsLeft === undefined ? 'the time left is not known' : `${describeTime(secondsLeft)} left`
-    if (isFilling || last.wasFilling)
+    const failing =
+      accounts.failed + hosts.failing === 0
+        ? ''
+        : `; ${count(accounts.failed, 'account')} and ${count(hosts.failing, 'host')} are failing`
+    if (isFilling || last.wasFilling || failing !== last.failing)
       this.#log.info(
         { accounts, hosts, bytes, full, accountsPerSecond: rate, secondsLeft },
-        `the mirror holds ${accounts.held.toLocaleString('en')} accounts: ${rate} a second, ${timeLeft}`,
+        `the mirror holds ${accounts.held.toLocaleString('en')} accounts: ${rate} a second, ${timeLeft}${failing}`,
       )
-    this.#last = { at: now, held: accounts.held, wasFilling: isFilling }
+    this.#last = { at: now, held: accounts.held, wasFilling: isFilling, failing }
   }
 
   get #lag(): number {

@@ -1,6 +1,7 @@
 // `/repos.tar`: every active repo, under the names of a synced folder. It is made as it is sent, so that deletes reach it.
 import type { Readable } from 'node:stream'
 import { setImmediate } from 'node:timers/promises'
+import { hostOf } from '../../format/account/did-document.ts'
 import { concat } from '../../format/bytes/buffers.ts'
 import { encodeText, parseJson } from '../../format/bytes/text.ts'
 import { TAR_END, TarHeaders, tarPadding } from '../../format/codecs/tar.ts'
@@ -76,12 +77,11 @@ export class Tar {
       const pending = workspace.spool()
       let pieceEnd = 0
       for (const entry of this.#entries()) {
-        const { did, asks } = entry.row
+        const { did } = entry.row
         const isActive = standing.inactiveStatusOf(entry) === undefined
-        // An account that has gone matters to a consumer only if it may be coming back.
         let isInDoubt = isActive
-          ? !standing.isSettled(entry) || !standing.hasServableCopy(entry)
-          : asks !== 0 && standing.barredAs(entry) === undefined
+          ? !standing.isRightAtCursor(entry) || !standing.hasServableCopy(entry)
+          : this.#mayHaveReturned(entry)
         if (isActive && standing.hasServableCopy(entry) && this.#mayHaveRecords(entry)) {
           const bytes = isWhole ? repos.openAtOnce(entry)?.body.bytes : undefined
           const content = bytes ? { length: bytes.length, bytes } : await this.#contentOf(did)
@@ -112,6 +112,17 @@ export class Tar {
     const usesIndex =
       this.#ids !== undefined && collections.length > 0 && run?.crawl.hasCheckedAll && !run.sweeps.isBroken
     return usesIndex ? store.membersAfter(after, collections, true) : store.entriesAfter(after)
+  }
+
+  /** For an inactive account. A break may have hidden its return, until it has been checked or its host's list has been read. */
+  #mayHaveReturned(entry: Entry): boolean {
+    const { following, standing } = this.#parts
+    const { did, pds, asks, era } = entry.row
+    const { run } = following
+    if (standing.barredAs(entry) !== undefined) return false
+    const isListRead =
+      run && !run.sweeps.isBroken && run.crawl.hasRead(hostOf({ did, pds: pds ?? undefined }))
+    return asks !== 0 || !(following.hasNoBreakSince(era) || isListRead)
   }
 
   #mayHaveRecords({ collections }: Entry): boolean {

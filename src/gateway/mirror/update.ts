@@ -80,19 +80,9 @@ export class Update {
     }
   }
 
-  /** If the mirror fails, the PDS is asked. Only its rate limit is waited out, or a whole network would go to the PDSes. */
   async #takeFromMirror(): Promise<boolean> {
-    const { fetcher, signal } = this.#parts
-    const { mirrorUrl: url } = fetcher.config
-    if (url === undefined) return false
-    const { did, pds } = this.#session.identity
-    try {
-      await this.#download(undefined, { did, url, trusted: true, behind: pds, isMirror: true, signal })
-      return true
-    } catch (error) {
-      if (!(error instanceof GatewayError) || error.code === 'RateLimitExceeded') throw error
-      return false
-    }
+    const download = (origin: Origin): Promise<Fetched> => this.#download(undefined, origin)
+    return (await this.#parts.source?.offer(this.#session.identity, download)) ?? false
   }
 
   /** A copy from elsewhere is current on the word of the account's own host: by its list, or else by the cheapest call. */

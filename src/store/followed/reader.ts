@@ -39,9 +39,9 @@ export class Reader {
     return rows.map((cells, index) => [keys[index], this.#entryIn(cells)])
   }
 
-  keysInDoubtAfter(key: string, limit: number): string[] {
+  keysDueAfter(key: string, limit: number): string[] {
     const sql =
-      'SELECT key FROM accounts INDEXED BY accountsInDoubt WHERE dueAt IS NOT NULL AND key > ? ORDER BY key LIMIT ?'
+      'SELECT key FROM accounts INDEXED BY accountsDue WHERE dueAt IS NOT NULL AND key > ? ORDER BY key LIMIT ?'
     return this.#inOrder(key, this.rows(sql, key, limit))
   }
 
@@ -101,6 +101,11 @@ export class Reader {
     if (typeof value !== 'string' || noteChecksum(name, value) !== checksum)
       throw this.#damage('a note fails its checksum')
     return value
+  }
+
+  noteNames(prefix: string): string[] {
+    const sql = 'SELECT name FROM notes WHERE name > ? AND name < ?'
+    return this.rows(sql, prefix, `${prefix}~`).map(([name]) => String(name))
   }
 
   rows(sql: string, ...values: (string | number)[]): unknown[][] {

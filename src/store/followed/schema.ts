@@ -8,14 +8,14 @@ export const FORMAT = 1
 
 /**
  * `members` has a row for each collection of each account that has a copy. The other columns of `accounts` repeat parts of
- * `data` for the indexes' sake, except for `dueAt`.
+ * `data` for the indexes' sake, except for `dueAt`. As in the engine, `isHeld` is any status but `pending`.
  */
 export const TABLES = `
   CREATE TABLE accounts (
     key TEXT PRIMARY KEY, isHeld INTEGER NOT NULL, dueAt INTEGER, upkeepAt INTEGER, data BLOB NOT NULL
   ) WITHOUT ROWID;
   CREATE INDEX accountsByTime ON accounts (isHeld, dueAt) WHERE dueAt IS NOT NULL;
-  CREATE INDEX accountsInDoubt ON accounts (key) WHERE dueAt IS NOT NULL;
+  CREATE INDEX accountsDue ON accounts (key) WHERE dueAt IS NOT NULL;
   CREATE INDEX accountsByUpkeep ON accounts (upkeepAt) WHERE upkeepAt IS NOT NULL;
   CREATE TABLE bodies (id INTEGER PRIMARY KEY, bytes BLOB NOT NULL);
   CREATE TABLE commits (

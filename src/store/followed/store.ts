@@ -136,7 +136,7 @@ export class FollowedStore {
     const ids = nsids.map(collectionId)
     for (let after = did === undefined ? '' : keyOf(did); ;) {
       const [due, ...lists] = this.#database.read((reader) => [
-        withDue ? reader.keysInDoubtAfter(after, PAGE) : [],
+        withDue ? reader.keysDueAfter(after, PAGE) : [],
         ...ids.map((id) => reader.membersAfter(id, after, PAGE)),
       ])
       const page = [...new Set([due, ...lists].flat())].sort().slice(0, PAGE)
@@ -169,6 +169,11 @@ export class FollowedStore {
   /** For an index that has given an account which is not due. */
   reportDamage(what: string): void {
     this.#database.reportDamage(new DatabaseError(this.#path, what, true))
+  }
+
+  /** The relay's takedowns that have been saved. */
+  takedownNotes(): NoteName[] {
+    return this.#database.read((reader) => reader.noteNames('takedown ')) as NoteName[]
   }
 
   newId(): number {

@@ -105,7 +105,7 @@ export class ThreadWriter implements WriterPort {
       if (!fault) return answer?.resolve()
       answer?.reject(new DatabaseError(path, Object.assign(new Error(), fault.cause), fault.isDamage))
     })
-    thread.on('error', (error) => (crash = error))
+    thread.on('error', (error: unknown) => (crash = error))
     thread.on('exit', () => {
       this.#thread = undefined
       for (const { reject } of this.#waiting.splice(0)) reject(new DatabaseError(path, crash))

@@ -139,6 +139,7 @@ export class MirrorCopies {
         if (id === undefined) continue
         const path = join(this.#root, shard, name)
         const did = didOfStem(stem) ?? (await readTrailer(path).catch(() => undefined))?.trailer.did
+        if (did !== undefined && this.#store.isUnsaved(did)) await this.#store.saved()
         signal.throwIfAborted()
         const isOwned =
           did !== undefined && (this.#store.get(did)?.copy?.id === Number(id) || this.#store.isUnsaved(did))

@@ -52,7 +52,7 @@ export class MirrorProcess extends Process {
     return isServed ? entry.copy : undefined
   }
 
-  /** As the crawl does: each host's list, and then the accounts that no list has shown. */
+  /** A plain stand-in for the crawl: each host's list, and then the accounts that no list has shown. */
   async sweep(_named, isRepeat) {
     const { world, liar } = this.history
     const shown = new Set()

@@ -12,8 +12,10 @@ import { ZSTD } from '../../support/http.js'
 import { LIKE, POST, rowOf } from '../../support/network.js'
 import { bulkyRecords } from '../../support/records.js'
 import { metricOf } from '../../support/relay.js'
+import { startCar } from '../../support/stand-in.js'
 import { expectBytes, expectError, expectRepo, scratchFolder } from '../../support/suite.js'
 import { until } from '../../support/system.js'
+import { eventually } from '../../sync/live/support.js'
 import {
   down,
   expectServed,
@@ -311,4 +313,74 @@ test('--all needs a relay', async () => {
     code: 2,
     stderr: expect.stringContaining('--all needs a relay'),
   })
+})
+
+test("another host's row for a blocked account is not published", async () => {
+  const { accounts, hosts, start } = await prepare(2)
+  const block = join(await scratchFolder(), 'block')
+  writeFileSync(block, accounts[0].did)
+  hosts[1].extraRows.push({ ...rowOf(accounts[1]), did: accounts[0].did, rev: '3zzzzzzzzzzzz' })
+  hosts[0].list = down
+  const mirror = await start({ block })
+  await settled(mirror, 1)
+  expect(JSON.stringify(await pagesOf(mirror, 'listRepos'))).not.toContain('3zzzzzzzzzzzz')
+})
+
+test('no record is passed on for an account that is known to be inactive, though its PDS exports it', async () => {
+  const { accounts, relay, start } = await prepare(1)
+  const [{ did, home, repo }] = accounts
+  const mirror = await start()
+  await settled(mirror, 1)
+  accounts[0].status = 'deactivated'
+  home.fault = (response, usual) =>
+    response.req.url.includes('getRecord') ? startCar(response).end(repo.car()) : usual()
+  relay.emit('#account', { did, active: false, status: 'deactivated' })
+  await settled(mirror, 0)
+  const path = `/xrpc/com.atproto.sync.getRecord?did=${did}&collection=${POST}&rkey=a`
+  expectError(await mirror.get(path), 400, 'RepoDeactivated')
+})
+
+test('no repo is called synchronized while the relay is away', async () => {
+  const { accounts, relay, start } = await prepare(1)
+  const mirror = await start()
+  await settled(mirror, 1)
+  const path = `/xrpc/blue.microcosm.hubble.getRepoInfo?did=${accounts[0].did}`
+  const stateIs = (state) => until(async () => (await mirror.get(path)).json.syncState.state === state, 5000)
+  await stateIs('synchronized')
+  relay.isDown = true
+  relay.disconnect()
+  await stateIs('desynchronized')
+  expect((await statusOf(mirror)).lagSeconds).toBeGreaterThan(0)
+})
+
+test("a gateway that becomes a mirror keeps the relay's takedowns", async () => {
+  const { accounts, relay, start } = await prepare(2)
+  const [{ did }] = accounts
+  const gateway = await start({ all: false, follow: true })
+  await until(() => relay.clients.size === 1)
+  relay.emit('#account', { did, active: false, status: 'takendown' })
+  await until(async () => (await gateway.getRepo(did)).status === 400)
+  await gateway.stop()
+  const mirror = await start()
+  await settled(mirror, 1, 5000)
+  expectError(await mirror.getRepo(did), 400, 'RepoTakendown')
+})
+
+test('after a gap, the tar names an inactive account until its host has been heard from', async () => {
+  const { accounts, relay, hosts, start } = await prepare(2)
+  const [returned, deleted] = accounts
+  const first = await start()
+  await settled(first, 2)
+  Object.assign(returned, { status: 'deactivated' })
+  Object.assign(deleted, { status: 'deleted' })
+  for (const { did, status } of accounts) relay.emit('#account', { did, active: false, status })
+  await settled(first, 0)
+  await first.stop()
+  returned.status = 'active'
+  relay.emit('#account', { did: returned.did, active: true })
+  relay.kept.length = 0
+  hosts[0].list = () => undefined
+  const second = await start()
+  await until(async () => (await statusOf(second)).cursor === relay.seq)
+  await eventually(async () => (await untar(second)).pending, 5000).toEqual([returned.did])
 })

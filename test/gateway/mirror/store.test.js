@@ -182,9 +182,9 @@ test('at --cache-size it says so, takes no more, keeps what it has current, and 
   const first = await start({ cacheSize: 60_000 })
   await until(async () => (await statusOf(first)).full)
   await until(async () => (await statusOf(first)).accounts.pending === 0)
-  const { accounts: counts, bytes } = await statusOf(first)
+  const { accounts: counts, bytes, full } = await statusOf(first)
   const held = (await pagesOf(first, 'listRepos')).map(({ did }) => accounts.find((each) => each.did === did))
-  expect([held.length, counts.failed]).toEqual([counts.held, 0])
+  expect([held.length, counts.failed, full]).toEqual([counts.held, 0, true])
   expect(bytes).toBeGreaterThan(55_000)
   expect(bytes).toBeLessThan(62_000)
   expect(first.logs.filter(({ msg }) => msg.includes('the mirror is full'))).toHaveLength(1)
@@ -194,7 +194,7 @@ test('at --cache-size it says so, takes no more, keeps what it has current, and 
   await expectServed(first, accounts)
   await expectTarOf(first, held)
   await first.stop()
-  await settled(await start({ sweep: '1s' }), 100)
+  expect((await settled(await start(), 100, 10_000)).full).toBe(false)
 })
 
 test('a host with endless accounts of its own cannot use up the disk, and is named', async () => {
