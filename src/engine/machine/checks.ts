@@ -9,8 +9,8 @@ import {
   ask,
   follows,
   isWithin,
-  laterRev,
   markChecked,
+  noteHint,
   replaceTip,
   reportOn,
   rest,
@@ -84,11 +84,13 @@ function confirm(step: Transition, wanted: Mention): void {
 function noteListedRev(step: Transition, { rev, fromHost }: Mention): void {
   const { account, now } = step
   if (!follows(step)) return
-  const isReplaced = fromHost !== undefined && (account.asks & ASK.listed) !== 0
-  account.hintedRev = isReplaced ? rev : laterRev(rev, account.hintedRev)
-  if (!fromHost) return
+  if (fromHost && account.asks & ASK.listed) {
+    account.hintedRev = undefined
+    account.asks &= ~ASK.listed
+  }
+  noteHint(account, rev)
   const isAhead = compareRevs(rev, account.tip?.rev) > 0 && !isFutureRev(rev, now)
-  account.asks = isAhead ? account.asks | ASK.listed : account.asks & ~ASK.listed
+  if (fromHost && isAhead && account.hintedRev === rev) account.asks |= ASK.listed
 }
 
 export function onWanted(step: Transition, input: Extract<Input, { is: 'wanted' }>): void {

@@ -11,8 +11,8 @@ import {
   hostFor,
   isUrgent,
   isWithin,
-  laterRev,
   markChecked,
+  noteHint,
   RECHECKS,
   rest,
   markGone,
@@ -50,7 +50,7 @@ export function adopt(step: Transition, identity: Identity, startedAt: number): 
   if (startedAt <= account.keyVoidedAt || (startedAt < account.keyAt && believesKey(step))) return
   if (identity.signingKey !== account.identity.signingKey) {
     // Whoever had the old key may have signed a rev that the PDS will never reach.
-    account.hintedRev = laterRev(account.hintedRev, account.signedRev)
+    noteHint(account, account.signedRev)
     account.signedRev = undefined
   }
   account.identity = identity

@@ -76,7 +76,14 @@ type Claim = Partial<Pick<Tip, 'rev' | 'key'>>
 export function noteClaim({ account, now }: Transition, { rev, key }: Claim): void {
   const isSigned = key !== undefined && key === account.identity.signingKey && !isFutureRev(rev, now)
   if (isSigned) account.signedRev = laterRev(rev, account.signedRev)
-  else account.hintedRev = laterRev(rev, account.hintedRev)
+  else noteHint(account, rev)
+}
+
+/** Anyone may have made up a rev that is later than its host's list, so that gets only the usual tries. */
+export function noteHint(account: Account, rev: string | undefined): void {
+  if (compareRevs(rev, account.hintedRev) <= 0) return
+  account.hintedRev = rev
+  account.asks &= ~ASK.listed
 }
 
 /** Takes the keeper's word for the tip. The consumer has had the changes up to the former one, so no older one will do. */

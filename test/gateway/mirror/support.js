@@ -46,7 +46,7 @@ export async function pagesOf(mirror, method, query = '', limit = 7) {
 /** As a user would: by curl and the system's tar. `names` is in the archive's order. */
 export async function untar({ url }, query = '') {
   const folder = await scratchFolder()
-  const script = 'mkdir repos && curl -fsS -D headers "$0" | tar xv -C repos'
+  const script = 'mkdir repos && curl -fsS -D headers "$0" | tar xv --warning=no-timestamp -C repos'
   const { code, text, stderr } = await run(
     'bash',
     ['-o', 'pipefail', '-c', script, `${url}/repos.tar?${query}`],
