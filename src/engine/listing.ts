@@ -15,6 +15,8 @@ export interface List {
   collection?: string
   /** A relay has named it, and not the user, so it is behind the address guard. */
   isGuarded?: boolean
+  /** A page of several rows that repeats its cursor is not taken for the last, since the list's end is relied on. */
+  isStrict?: boolean
 }
 
 export interface ListedAccount extends Pick<Mention, 'rev' | 'listed'> {
@@ -52,7 +54,7 @@ function rowOf(item: unknown): ListedAccount {
 /** A page of any list, with its items as they came. */
 export async function readItems(
   { xrpc, patience }: Fetcher,
-  { url, collection, isGuarded }: List,
+  { url, collection, isGuarded, isStrict }: List,
   method: ListMethod,
   cursor: string | undefined,
   signal: AbortSignal,
@@ -68,7 +70,9 @@ export async function readItems(
       const rows = (method === 'listHosts' ? page.hosts : page.repos) as unknown[]
       // A host may end by giving the same cursor again, with no row or with the one that it names.
       const isLast =
-        typeof page.cursor !== 'string' || page.cursor === '' || (page.cursor === cursor && rows.length <= 1)
+        typeof page.cursor !== 'string' ||
+        page.cursor === '' ||
+        (page.cursor === cursor && !(isStrict && rows.length > 1))
       return { rows, cursor: isLast ? undefined : (page.cursor as string) }
     } catch (error) {
       if (!hasCode(error, 'InvalidRequest') || refusals > AFTER_REFUSAL.tries) throw error

@@ -134,7 +134,7 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   const openedAt = systemClock.now()
   const policy = {
     ...config,
-    ...(following?.lacksHistory && { staleIfError: 0 }),
+    ...(following?.lacksHistory && { maxStaleness: 0, staleIfError: 0 }),
     // Worked out at each use, so that it moves with the wall clock if that is set back.
     get startedAt() {
       return systemClock.wall() - (systemClock.now() - openedAt)

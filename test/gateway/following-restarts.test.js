@@ -292,5 +292,5 @@ test('a second gateway on the same folder cannot read its deletes, so it serves 
   await account.write({ [`${POST}/secret`]: null })
   await counted(first, 'journaled', 1)
   account.home.fault = down
-  expectError(await (await start()).getRepo(did), 502, 'UpstreamFailure')
+  expectError(await (await start({ maxStaleness: '1h' })).getRepo(did), 502, 'UpstreamFailure')
 })

@@ -247,15 +247,28 @@ test('a list that ignores its cursor does not pass for complete', async () => {
   expect(warnings).toEqual([expect.stringContaining('go round in a circle')])
 })
 
-test("a host whose list asks for a long pause is named, and does not hold up the relay's list", async () => {
-  const { relay, hosts, accounts, sync, isCurrent, warnings } = await prepare(3, { hosts: 3 })
-  Object.assign(relay, { hosts: relay.hosts.slice(0, 2), repos: [rowOf(accounts[2])] })
+test("a host whose list asks for a long pause is named, and holds up no other host's", async () => {
+  const { hosts, accounts, sync, isCurrent, warnings } = await prepare(2)
   hosts[0].list = (response) => response.writeHead(429, { 'retry-after': '3600' }).end()
   const stopping = new AbortController()
   const stopped = sync({ signal: stopping.signal }).catch(() => undefined)
   onTestFinished(() => (stopping.abort(), stopped))
   await isCurrent(accounts.slice(1))
   await eventually(() => warnings).toEqual([expect.stringMatching(`waits for .*${hosts[0].name}`)])
+})
+
+test('a run fails if one list cannot be read and the others are empty', async () => {
+  const { hosts, sync } = await prepare(1)
+  hosts[0].list = (response) => sendJson(response, 403, {})
+  await expect(sync()).rejects.toThrow("no host's list")
+})
+
+test('hosts that the relay has all banned are read no more', async () => {
+  const { relay, hosts, sync } = await prepare(2)
+  await sync()
+  for (const [index, host] of hosts.entries()) [relay.hosts[index].status, host.pages] = ['banned', []]
+  await sync()
+  expect(hosts.map(({ pages }) => pages)).toEqual([[], []])
 })
 
 test('a host cannot plant many accounts that never resolve', async () => {
@@ -270,10 +283,13 @@ test('a host cannot plant many accounts that never resolve', async () => {
 })
 
 test("a gateway's copy is not taken for an account that its own host lists as inactive", async () => {
-  const { plcUrl, relay, accounts, sync } = await prepare(2)
+  const { plcUrl, relay, hosts, accounts, sync } = await prepare(2)
   const mirror = await scoped(startGateway(plcUrl, { all: true, relayUrl: relay.url }))
   await settled(mirror, 2)
+  relay.repos = accounts.map(rowOf)
   accounts[0].status = 'takendown'
+  // The relay's list must not get in first.
+  hosts[0].list = (_response, at, usual) => setTimeout(at === 0 ? 3000 : 0).then(usual)
   expect(await sync({}, { gateway: mirror.url })).toMatchObject({ downloaded: 1, inactive: 1 })
 })
 

@@ -155,14 +155,16 @@ export class Crawl {
     const reading = Promise.all(lists.map((list) => tasks.start(read(list)))).then(() => (areRead = true))
     while (!areRead && !this.#areQuiet(lists, tasks.clock.now()))
       await Promise.race([reading, tasks.sleep(TICK)])
-    if (!lists.includes(this.#relay)) await read(this.#relay)
     const stuck = lists.filter(({ isOpen }) => isOpen).map(({ host }) => host)
     if (stuck.length > 0 && lists.length > 1)
       reporter.warn(`the run waits for the slow lists at ${stuck.slice(0, MAX_NAMED).join(', ')}`)
     await reading
+    // It comes last, since an account's own host may know better, and each account is given only once.
+    await read(this.#relay)
     await finder.readRows((row) => this.#mentionOf(row))
     this.#endRound()
-    if (this.#rows.given === 0 && lists.length > 0 && lists.every(({ isFailing }) => isFailing))
+    const hasNothing = this.#rows.given === 0 && !lists.some(({ reading }) => reading?.own)
+    if (hasNothing && lists.some(({ isFailing }) => isFailing))
       this.failure ??= { error: new GatewayError('UpstreamFailure', "no host's list has given an account") }
     return this.#rows.given
   }
@@ -251,9 +253,9 @@ export class Crawl {
     const which = `the list of hosts at ${this.#relay.host}`
     this.#askHosts.at = Infinity
     try {
-      const { hosts, fault } = await readHosts(fetcher, relayUrl, tasks.signal)
+      const { hosts, hasRows, fault } = await readHosts(fetcher, relayUrl, tasks.signal)
       if (fault !== undefined && !this.#isRepeat) reporter.warn(`${which} ${fault}`)
-      if (hosts.length === 0) return this.#noteNoHosts()
+      if (!hasRows) return this.#noteNoHosts()
       keeper.notes.set('hosts', JSON.stringify({ [relayUrl]: hosts }))
       this.#setHosts(hosts)
       this.#askHosts.failures = 0

@@ -146,7 +146,7 @@ export class HostList {
     try {
       return await readPage(
         fetcher,
-        { url: this.listed.url, isGuarded: !this.isRelay },
+        { url: this.listed.url, isGuarded: !this.isRelay, isStrict: true },
         reading.cursor,
         tasks.signal,
       )

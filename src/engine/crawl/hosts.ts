@@ -17,6 +17,8 @@ export interface ListedHost {
 
 export interface HostsOfRelay {
   hosts: ListedHost[]
+  /** Whether it has listed any, even if they are all banned. */
+  hasRows: boolean
   /** Why some may be missing, as the end of a sentence about the list. */
   fault: string | undefined
 }
@@ -39,9 +41,11 @@ export async function readHosts(
   const hosts = new Map<string, ListedHost>()
   const cursors = new Set<string | undefined>()
   let [cursor, fault]: (string | undefined)[] = []
+  let hasRows = false
   do {
     cursors.add(cursor)
     const page = await readItems(fetcher, { url: relayUrl }, 'listHosts', cursor, signal)
+    hasRows ||= page.rows.length > 0
     for (const item of page.rows) {
       const { hostname, status, accountCount }: Record<string, unknown> = isMap(item) ? item : {}
       if (status === 'banned') continue
@@ -54,5 +58,5 @@ export async function readHosts(
     if (cursor !== undefined && (cursors.has(cursor) || cursors.size >= MAX_PAGES || hosts.size >= MAX_HOSTS))
       [cursor, fault] = [undefined, 'has no end, and is read no further']
   } while (cursor !== undefined)
-  return { hosts: [...hosts.values()], fault }
+  return { hosts: [...hosts.values()], hasRows, fault }
 }

@@ -28,6 +28,10 @@ export interface RowSource {
  */
 export type RowKind = 'own' | 'left' | 'foreign' | 'unknown' | 'unresolved' | 'passed'
 
+function isInHand({ state }: Account): boolean {
+  return state.is === 'resolving' || state.is === 'queued' || state.is === 'visiting'
+}
+
 export class RowReader {
   /** How many accounts it has given to the engine. */
   given = 0
@@ -53,7 +57,7 @@ export class RowReader {
       const hint = source.isRelay ? this.#hintIn(known, row) : undefined
       if (hint && follows) engine.hint(did, hint)
       // In a run that ends, the old host of an account that has moved may have vouched for it.
-      if (!hint || follows) return misplaced
+      if (!hint || follows || isInHand(known)) return misplaced
     }
     if (!known && !keeper.hasRoomFor(source.host)) return 'passed'
 
@@ -104,7 +108,7 @@ export class RowReader {
   async #giveAgain(did: string): Promise<void> {
     const { engine } = this.#parts
     if (!this.#seen?.has(did)) return
-    await engine.until(did, ({ state }) => !['resolving', 'queued', 'visiting'].includes(state.is))
+    await engine.until(did, (account) => !isInHand(account))
     const account = engine.account(did)
     const isKnownBarred = account && hasGone(account) && this.#isBarred(account.identity)
     if (!isKnownBarred) await engine.want(did, {})

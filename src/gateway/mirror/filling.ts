@@ -105,6 +105,7 @@ export function beginFilling(parts: FillingParts, tasks: Tasks): MirrorRun {
   const { store } = following
   const { config } = fetcher
   const { signal } = tasks
+  room.load()
   const hasRoomFor = (host: string): boolean => room.has(host, crawl.hosts)
   const source = config.mirrorUrl === undefined ? undefined : new SourceMirror(config.mirrorUrl, signal, log)
   const keeper = new MirrorKeeper({ store, repos, cache, fetcher, source, hasRoomFor, signal })

@@ -7,7 +7,7 @@ import { GatewayError, isOutage } from '../../runtime/errors.ts'
 import type { Log } from '../../runtime/log.ts'
 import { spacedOut } from '../../runtime/warnings.ts'
 
-/** It counts as down after so many outages in a row. One may be that of a PDS behind it. */
+/** It counts as down after so many outages in a row. */
 const MAX_OUTAGES = 8
 /** While it is down, one account tries it this often. */
 const PROBE_EVERY = 5000
@@ -49,7 +49,8 @@ export class SourceMirror {
         this.#warn('has asked for a pause, and filling waits for it. Raise its --rate-limit')
         throw error
       }
-      if (isOutage(error)) this.#noteOutage(error)
+      // An error that it sends may be about a PDS behind it, and costs no wait.
+      if (isOutage(error) && error.upstreamStatus === undefined) this.#noteOutage(error)
       else this.#outages = 0
       return false
     }

@@ -38,6 +38,11 @@ function bytesOf({ copy }: Entry): number {
   return OVERHEAD.perAccount + (copy ? Math.ceil(copy.length * (copy.isFile ? 1 : OVERHEAD.packed)) : 0)
 }
 
+/** The part of `bytes` that accounts take while they wait for their first visit. */
+export function pendingBytesOf({ accounts }: Totals): number {
+  return OVERHEAD.perAccount * (accounts.pending ?? 0)
+}
+
 /** Adds the entry to the totals, or with -1 takes it away. */
 export function count(totals: Totals, entry: Entry, sign: 1 | -1): void {
   const kind = kindOf(entry)

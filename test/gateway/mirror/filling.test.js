@@ -1,4 +1,6 @@
 // Whether everything arrives in the end, and whether the operator is told when it does not.
+import { join } from 'node:path'
+import { DatabaseSync } from 'node:sqlite'
 import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { useFastClock } from '../../support/clock.js'
@@ -56,4 +58,24 @@ test('the last line of the filling says what is failing', async () => {
 test('a slip in a parameter does not start a tar of everything', async () => {
   const mirror = await (await prepare(1)).start()
   expectError(await mirror.get(`/repos.tar?colection=${POST}`), 400, 'InvalidRequest')
+})
+
+test('a very small mirror stays full, and does not read the lists again and again', async () => {
+  const { hosts, start } = await prepare(200)
+  const mirror = await start({ cacheSize: 20_000 })
+  await setTimeout(3000)
+  const { full, accounts } = await statusOf(mirror)
+  expect([full, accounts.held > 20, hosts[0].pages.filter((at) => at === 0).length]).toEqual([true, true, 1])
+})
+
+test('a damaged note that accounts were turned away does not keep it from starting', async () => {
+  const { cacheDir, start } = await prepare(10)
+  const first = await start({ cacheSize: 2000 })
+  await until(async () => (await statusOf(first)).full)
+  await setTimeout(500)
+  await first.stop()
+  const database = new DatabaseSync(join(cacheDir, 'mirror/mirror.sqlite'))
+  expect(database.prepare("UPDATE notes SET checksum = 0 WHERE name = 'refusal'").run().changes).toBe(1)
+  database.close()
+  expect((await settled(await start(), 10)).full).toBe(false)
 })
