@@ -9,8 +9,9 @@ export interface LogFields {
   error?: Error
 }
 
-const byRequest = new WeakMap<FastifyRequest, LogFields>()
+/** A property of the request costs the collector less than an entry in a WeakMap. */
+const FIELDS = Symbol('log fields')
 
-export function logFieldsOf(request: FastifyRequest): LogFields {
-  return byRequest.get(request) ?? (byRequest.set(request, {}).get(request) as LogFields)
+export function logFieldsOf(request: FastifyRequest & { [FIELDS]?: LogFields }): LogFields {
+  return (request[FIELDS] ??= {})
 }

@@ -85,6 +85,8 @@ export function limitHeaps(plan: MemoryPlan): void {
   else setFlagsFromString('--semi-space-growth-factor=1')
   const growth = OLD_GROWTH_PERCENT[plan.hasMirrorHeap ? 'mirror' : 'server']
   if (!isGiven(OLD_GROWTH)) setFlagsFromString(`${OLD_GROWTH}=${growth}`)
+  // V8 would put some of each request's objects straight into the old generation, where they keep all the rest alive.
+  if (!isGiven('allocation-site-pretenuring')) setFlagsFromString('--no-allocation-site-pretenuring')
   spareWorkers()
 }
 
