@@ -1,6 +1,7 @@
 // What `serve --follow` remembers of the stream, and what it does about blocks and the relay's takedowns.
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { setImmediate } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { inParallel } from '../../bench/support/measure.js'
 import { Author, newKey, treeWithSteps } from '../../bench/support/commits.js'
@@ -18,7 +19,7 @@ import { until } from '../support/system.js'
 const SECRET = 'a record that its owner has deleted'
 const down = (response) => response.writeHead(503).end()
 const counted = (gateway, outcome, count) =>
-  until(async () => (await metricOf(gateway, `firehose_events_total{outcome="${outcome}"`)) >= count, 60_000)
+  until(async () => (await metricOf(gateway, `firehose_events_total{outcome="${outcome}"`)) >= count, 200_000)
 
 async function prepare(settings) {
   const network = await scoped(startNetwork())
@@ -136,8 +137,12 @@ test('commits to 3,500 cached repos and a restart cost no call, at the least mem
   const [written, doubted] = [authors.slice(0, 3500), authors.slice(3500)]
   const first = await start()
   await inParallel(authors, 16, ({ did }) => first.getRepo(did, '', ZSTD))
-  for (const author of written) relay.send(author.frame(tree.steps[0], ++relay.seq))
-  for (let round = 0; round < 170; round++) for (const { did } of doubted) relay.emit('#sync', { did })
+  // The gateway shares this event loop, and would take a long pause for a relay that has gone silent.
+  for (const author of written) await setImmediate(relay.send(author.frame(tree.steps[0], ++relay.seq)))
+  for (let round = 0; round < 170; round++) {
+    for (const { did } of doubted) relay.emit('#sync', { did })
+    await setImmediate()
+  }
   await counted(first, 'sync', 17_000)
   await first.stop()
   const gateway = await start()

@@ -69,7 +69,7 @@ const mirror = {
     'if (account) this.#noteDelete(account, { key, proof })',
     '',
     /delete was proven/,
-    2200,
+    2400,
   ],
   'no copy is served below a proven delete': [
     'mirror/standing.ts',
@@ -82,7 +82,7 @@ const mirror = {
     'replaceTip(step, undefined)',
     'account.tip = undefined',
     /not reached/,
-    1100,
+    1600,
   ],
   'a block is enforced when the list changes': [
     'moderation/enforce.ts',

@@ -4,7 +4,7 @@ import { History } from './history.js'
 import { MirrorProcess } from './mirror-process.js'
 import { didOf, headOf, HOSTS } from './world.js'
 
-const MOVES = ['demand', 'demand', 'block']
+const MOVES = ['demand', 'demand']
 /** Only a sweep finds what these hide. */
 const HIDDEN = ['createUnheard', 'writeUnheard', 'fillUp']
 
@@ -18,8 +18,10 @@ export class MirrorHistory extends History {
 
   constructor(seed, log) {
     super(seed, log)
-    const { moves, losesEvents } = this.kind
+    const { moves, losesEvents, lags } = this.kind
     const all = [...moves.filter((move) => move !== 'remove'), ...MOVES, ...(losesEvents ? HIDDEN : [])]
+    // A blocked account's commits are not proven, so if its host then lags for long, only a sweep finds them.
+    if (losesEvents || lags.host <= 5000) all.push('block')
     this.kind = { ...this.kind, moves: all }
     for (const account of this.world.accounts.values()) {
       account.joins = true

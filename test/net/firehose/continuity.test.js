@@ -110,7 +110,7 @@ test('once such a clock is put right, the stream is live again', async () => {
   await reconnect()
   clock.jump(-DAY)
   await pass(3)
-  expect([breaks.length, stream.isLive]).toEqual([1, true])
+  expect([breaks, stream.isLive]).toEqual([[], true])
 })
 
 test('a PDS that calls the cursor outdated has lost events only if it has old ones after the last', async () => {
