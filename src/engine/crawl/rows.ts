@@ -5,7 +5,7 @@ import { hasGone } from '../../format/account/status.ts'
 import { compareRevs, isFutureRev } from '../../format/repo/rev.ts'
 import type { FinderParts } from '../find.ts'
 import type { ListedAccount } from '../listing.ts'
-import type { Account } from '../machine/account.ts'
+import { type Account, isInHand } from '../machine/account.ts'
 import type { Hint, Mention } from '../machine/messages.ts'
 import type { Seen } from '../seen.ts'
 
@@ -27,10 +27,6 @@ export interface RowSource {
  * looked at, as it is another shard's, is blocked, or has no room.
  */
 export type RowKind = 'own' | 'left' | 'foreign' | 'unknown' | 'unresolved' | 'passed'
-
-function isInHand({ state }: Account): boolean {
-  return state.is === 'resolving' || state.is === 'queued' || state.is === 'visiting'
-}
 
 export class RowReader {
   /** How many accounts it has given to the engine. */

@@ -124,3 +124,8 @@ export function newAccount(did: string): Account {
 export function isHeld({ status }: Pick<Account, 'status'>): boolean {
   return status !== 'pending'
 }
+
+/** Whether work on the account has begun and has yet to end. */
+export function isInHand({ state }: Account): boolean {
+  return state.is === 'resolving' || state.is === 'queued' || state.is === 'visiting'
+}

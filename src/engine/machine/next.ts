@@ -1,5 +1,5 @@
 // The one function that moves an account. It has no I/O, no clock and no promise.
-import { type Account, ASK } from './account.ts'
+import { type Account, ASK, isInHand } from './account.ts'
 import { asksAfterBreak, onDemanded, onWanted } from './checks.ts'
 import { onCommit, onVerified, settleWaiting } from './commits.ts'
 import { doubtIdentity, onResolved, resolve } from './identity.ts'
@@ -57,7 +57,7 @@ function take(step: Transition, input: Input): void {
       return
     case 'faulted':
       // Work that has begun since will meet the same fault.
-      if (['resolving', 'queued', 'visiting'].includes(account.state.is)) return
+      if (isInHand(account)) return
       account.failures = Math.max(account.failures, LASTING_FAULT)
       return fail(step, { did: account.did, name: input.name, tries: 0 }, input.fault)
   }
