@@ -1,5 +1,5 @@
 // A mirror's answers for one account. Whatever it cannot answer from its own copy goes the way of any gateway's request.
-import { type Account, ASK } from '../../engine/machine/account.ts'
+import { type Account, ASK, isInHand } from '../../engine/machine/account.ts'
 import type { Moderation } from '../../engine/moderation/moderation.ts'
 import { hostOf } from '../../format/account/did-document.ts'
 import { hasGone } from '../../format/account/status.ts'
@@ -44,8 +44,8 @@ export interface MirrorSnapshotsParts {
   fallback: SnapshotSource
 }
 
-function isAtRest({ state }: Account): boolean {
-  return state.is !== 'resolving' && state.is !== 'queued' && state.is !== 'visiting'
+function isAtRest(account: Account): boolean {
+  return !isInHand(account)
 }
 
 /** Whether all that it waits for is the directory, after which it will need no visit. */
