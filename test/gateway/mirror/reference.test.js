@@ -52,8 +52,8 @@ test('it equals both through writes, deletes, a move, a takedown, a block and ki
   }
   const [cacheDir, block] = [await scratchFolder(), join(await scratchFolder(), 'block')]
   writeFileSync(block, '')
-  const flags = ['--all', '--relay-url', relay.url, '--sweep', '1s', '--block', block]
-  const spawn = () => scoped(spawnGateway(plcUrl, cacheDir, flags))
+  const flags = ['--all', '--relay-url', relay.url, '--block', block]
+  const spawn = (sweep = '1s') => scoped(spawnGateway(plcUrl, cacheDir, [...flags, '--sweep', sweep]))
   let active = accounts
   const expectEqual = async (server) => {
     const held = await Promise.all(active.map(({ home, did }) => heldBy(home, did)))
@@ -122,6 +122,9 @@ test('it equals both through writes, deletes, a move, a takedown, a block and ki
     [carried, omitted]
       .flatMap(({ calls }) => calls.splice(0))
       .filter((call) => active.some(({ did }) => call.includes(`did=${encodeURIComponent(did)}`)))
+  // A sweep may read a host's list before the relay has brought a commit, and then it rightly calls that host.
+  await mirror.stop()
+  mirror = await spawn('12h')
   await settled(mirror, active.length)
   aboutAccounts()
   const second = await scoped(
