@@ -31,6 +31,12 @@ const STAMP = 'node_modules/.cache/star-lite/build'
 /** These are bundled, as they are for the page. Whatever speaks to the network stays outside, where npm can update it. */
 const CODECS = ['@atproto/syntax', '@ipld/dag-cbor', 'multiformats']
 
+/**
+ * What Piscina is given. It tries `require()` first, and Node 22 aborts the whole process if a thread is ended while that
+ * links an ES module, as when a gateway is closed just after its start.
+ */
+const WORKER_ENTRY = "module.exports = import('./worker.js').then((worker) => worker.default)\n"
+
 function filesAt(path) {
   if (!existsSync(path)) return []
   if (!statSync(path).isDirectory()) return [path]
@@ -77,6 +83,7 @@ async function buildAll() {
   }
   const command = await build({ ...forNode, entryPoints: ['src/cli/main.ts'], splitting: true })
   const worker = await build({ ...forNode, entryPoints: ['src/runtime/workers/worker.ts'] })
+  writeFileSync('dist/command/worker.cjs', WORKER_ENTRY)
   const writer = await build({ ...forNode, entryPoints: ['src/store/followed/writer-thread.ts'] })
   const page = await build({
     metafile: true,
