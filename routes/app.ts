@@ -3,11 +3,11 @@ import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } 
 import { systemClock } from '../src/runtime/clock.ts'
 import { codeOf, GatewayError } from '../src/runtime/errors.ts'
 import { quote } from '../src/format/bytes/text.ts'
-import type { Gateway } from '../src/gateway/gateway.ts'
+import type { RepoSource } from '../src/gateway/source.ts'
 import { closeIdleClients } from '../src/net/serving/idle-clients.ts'
 import { upgradingOnlyTo } from '../src/net/serving/upgrades.ts'
 import { sendError } from './errors.ts'
-import { beginRequest, mount } from './mount.ts'
+import { beginRequest } from './mount.ts'
 
 /** Room for the longest list of collections that is allowed. */
 const MAX_HEADER_SIZE = 32 << 10
@@ -31,9 +31,15 @@ function refuse(error: Error, socket: Socket): void {
   )
 }
 
-/** The gateway as a server of its own, not yet listening. */
-export async function buildApp(gateway: Gateway, log: FastifyBaseLogger): Promise<FastifyInstance> {
-  const { trustProxy } = gateway.config
+export type Mount<Source> = (app: FastifyInstance, source: Source) => Promise<void>
+
+/** The source as a server of its own, not yet listening. */
+export async function buildApp<Source extends RepoSource>(
+  source: Source,
+  mount: Mount<Source>,
+  log: FastifyBaseLogger,
+): Promise<FastifyInstance> {
+  const { trustProxy } = source.config
   const app = Fastify({
     loggerInstance: log,
     logController: new LogController({ disableRequestLogging: true }),
@@ -46,12 +52,12 @@ export async function buildApp(gateway: Gateway, log: FastifyBaseLogger): Promis
     return503OnClosing: false,
     clientErrorHandler: refuse,
     frameworkErrors(error, request, reply) {
-      beginRequest(gateway, request, reply)
+      beginRequest(source, request, reply)
       sendError(error, request, reply)
     },
   })
   closeIdleClients(app, (message) => log.warn(message))
-  await mount(app, gateway)
+  await mount(app, source)
   app.setNotFoundHandler(({ method, url }) => {
     const what = `${method} ${quote(url.split('?')[0], 100)} is not served here: see /openapi.json`
     throw new GatewayError(url.startsWith('/xrpc/') ? 'MethodNotImplemented' : 'NotFound', what)

@@ -3,28 +3,34 @@ import { MAX_COLLECTIONS } from '../src/format/repo/selection.ts'
 import type { Gateway } from '../src/gateway/gateway.ts'
 
 /** A Fastify plugin that adds one endpoint. */
-export type Endpoint = (app: FastifyInstance, options: { gateway: Gateway }, done: () => void) => void
+export type Endpoint<Source = Gateway> = (
+  app: FastifyInstance,
+  options: { source: Source },
+  done: () => void,
+) => void
 
-export interface Route<Query, Params> {
+export interface Route<Query, Params, Source = Gateway> {
   url: string
   schema: FastifySchema
   handler(
     this: void,
-    gateway: Gateway,
+    source: Source,
     request: FastifyRequest<{ Querystring: Query; Params: Params }>,
     reply: FastifyReply,
   ): Promise<unknown>
 }
 
-/** Every route answers GET and HEAD. */
-export function endpoint<Query = unknown, Params = unknown>(...routes: Route<Query, Params>[]): Endpoint {
-  return (app, { gateway }, done) => {
+/** Every route answers GET and HEAD. One whose `Source` is `RepoSource` is served by the viewer of a folder too. */
+export function endpoint<Query = unknown, Params = unknown, Source = Gateway>(
+  ...routes: Route<Query, Params, Source>[]
+): Endpoint<Source> {
+  return (app, { source }, done) => {
     for (const { url, schema, handler } of routes) {
       app.route<{ Querystring: Query; Params: Params }>({
         method: ['GET', 'HEAD'],
         url,
         schema,
-        handler: (request, reply) => handler(gateway, request, reply),
+        handler: (request, reply) => handler(source, request, reply),
       })
     }
     done()
@@ -42,6 +48,8 @@ export function text(description: string): Schema {
 }
 
 export const DID = text("The account's did:plc or did:web")
+
+export const ACCOUNT = text('A DID or a handle')
 
 export const COLLECTIONS = {
   type: 'array',

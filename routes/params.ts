@@ -10,7 +10,7 @@ export function repoPath(collection?: string, rkey?: string): string[] {
     throw new ArgumentError(`collection ${quote(collection, 100)} is not an NSID`)
   }
   if (rkey !== undefined && !isValidRecordKey(rkey))
-    throw new ArgumentError(`${quote(rkey, 100)} is not a record key`)
+    throw new ArgumentError(`rkey ${quote(rkey, 100)} is not a record key`)
   return [collection, rkey].filter((segment) => segment !== undefined)
 }
 

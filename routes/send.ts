@@ -7,9 +7,9 @@ import { WHOLE_SIZE } from '../src/runtime/compression/packer.ts'
 import { GatewayError } from '../src/runtime/errors.ts'
 import { fileStem, FORMATS } from '../src/format/codecs/formats.ts'
 import type { CheckedCar } from '../src/gateway/checked-car.ts'
-import type { Gateway } from '../src/gateway/gateway.ts'
 import type { RepoRequest } from '../src/gateway/repos.ts'
 import type { CacheResult, Snapshot } from '../src/gateway/snapshot.ts'
+import type { RepoSource } from '../src/gateway/source.ts'
 import type { Body, ByteRange } from '../src/store/cache/body.ts'
 import { STRETCH_SIZE } from '../src/store/cache/trailer.ts'
 import type { View } from '../src/runtime/workers/task.ts'
@@ -26,6 +26,9 @@ const CACHE_STATUS: Record<CacheResult | 'bypass', string> = {
   bypass: 'star-lite; fwd=bypass',
 }
 
+export const JSON_TYPE = 'application/json; charset=utf-8'
+export const LINES_TYPE = 'application/jsonl; charset=utf-8'
+
 /** The bit that range-parser sets for bad syntax, which HTTP says to ignore. */
 const MALFORMED_RANGE = 1
 const VARY = 'Accept, Accept-Encoding'
@@ -34,35 +37,48 @@ const CLIENT_IDLE_TIMEOUT = 5 * 60_000
 
 export interface RepoFile extends Omit<RepoRequest, 'finished' | 'requester'> {
   mediaType: string
-  /** The end of the file name, from the dot. */
-  suffix: string
+  /** The end of the file name, from the dot. An answer that is no file has none. */
+  suffix?: string
   /** The compression is the file's own, and so is no content coding. */
   compressedFile?: boolean
 }
 
 /** What sets a view's file name apart from the whole repo's. */
 function partOf(view: View): string[] {
-  if (view.kind !== 'stargate') return view.kind === 'archive' ? view.collections : []
+  if (view.kind === 'archive' || view.kind === 'json') {
+    const bounds = Object.entries(view.range ?? {}).filter(([, value]) => value)
+    return [
+      ...view.collections,
+      ...bounds.map(([name, value]) => (value === true ? name : `${name}-${value}`)),
+    ]
+  }
+  if (view.kind !== 'stargate') return []
   const whole = view.path.length === 0 && !view.noLeaves
   return whole ? [] : [view.noLeaves ? 'noleaves' : 'ipfs', ...view.path]
 }
 
-function describeContent(reply: FastifyReply, mediaType: string, coding: Coding, fileName: string): void {
-  reply.type(mediaType).header('content-disposition', `attachment; filename="${fileName}"`)
+function describeContent(
+  reply: FastifyReply,
+  mediaType: string,
+  coding: Coding,
+  fileName: string | undefined,
+): void {
+  reply.type(mediaType)
+  if (fileName) reply.header('content-disposition', `attachment; filename="${fileName}"`)
   if (coding !== 'identity') reply.header('content-encoding', coding)
 }
 
 export function describeSnapshot(
-  gateway: Gateway,
+  { config, metrics }: RepoSource,
   reply: FastifyReply,
   snapshot: Snapshot,
-  etag: string,
+  etag?: string,
 ): void {
   const { version, result, source, checkedAt } = snapshot
   const age = Math.max(systemClock.wall() - checkedAt, 0)
-  const freshFor = Math.max(Math.floor((gateway.config.maxStaleness - age) / 1000), 0)
+  const freshFor = Math.max(Math.floor((config.maxStaleness - age) / 1000), 0)
   reply.headers({
-    etag,
+    ...(etag && { etag }),
     vary: VARY,
     'cache-status':
       CACHE_STATUS[result] + (result === 'hit' && source === 'journal' ? '; detail=patched' : ''),
@@ -72,8 +88,8 @@ export function describeSnapshot(
   if (result === 'stale') reply.header('age', Math.floor(age / 1000))
   if (version.rev !== undefined) reply.header('atproto-repo-rev', version.rev)
   logFieldsOf(reply.request).cache = result
-  gateway.metrics.cache.inc({ result })
-  gateway.metrics.answers.inc({ source })
+  metrics.cache.inc({ result })
+  metrics.answers.inc({ source })
 }
 
 export function isNotModified({ headers }: FastifyRequest, etag: string, draftEtag = etag): boolean {
@@ -128,7 +144,7 @@ export function sendContent(reply: FastifyReply, content: Uint8Array | Readable 
 
 /** A body that is sent from memory stays there until its client has taken it. Past an allowance it is read as it is sent. */
 function read(
-  { responseMemory }: Gateway,
+  { responseMemory }: RepoSource,
   { raw }: FastifyReply,
   body: Body,
   range?: ByteRange,
@@ -142,13 +158,30 @@ function read(
   return body.read(range, !fits)
 }
 
+/** Sets the status and the length, by the request's conditions and its range. Resolves to what is to be sent, if anything. */
+export async function contentFor(
+  source: RepoSource,
+  reply: FastifyReply,
+  body: Body,
+): Promise<Uint8Array | Readable | undefined> {
+  const { request } = reply
+  if (isNotModified(request, body.etag, body.draftEtag)) return void reply.code(304)
+  const range = rangeOf(request, reply, body)
+  const content = request.method === 'HEAD' ? undefined : await read(source, reply, body, range)
+  reply.header('accept-ranges', 'bytes')
+  if (range) reply.code(206).header('content-range', `bytes ${range.start}-${range.end}/${body.length}`)
+  if (body.length !== undefined)
+    reply.header('content-length', range ? range.end - range.start + 1 : body.length)
+  return content
+}
+
 export async function sendRepo(
-  gateway: Gateway,
+  source: RepoSource,
   reply: FastifyReply,
   download: RepoFile,
 ): Promise<FastifyReply> {
   const { request } = reply
-  const { did, variant } = download
+  const { did, variant, mediaType, suffix, compressedFile } = download
   const { view, coding } = variant
   if (askToRehash(reply, did)) return reply
   Object.assign(logFieldsOf(request), {
@@ -158,18 +191,12 @@ export async function sendRepo(
   })
   const finished = request.headers.range !== undefined || request.method === 'HEAD' || crossesHttp10(request)
   const wanted = { ...download, finished, requester: reply.raw }
-  const content = await gateway.repos.open(wanted, async (snapshot, body) => {
-    const unchanged = isNotModified(request, body.etag, body.draftEtag)
-    const range = unchanged ? undefined : rangeOf(request, reply, body)
-    const bytes = unchanged || request.method === 'HEAD' ? undefined : await read(gateway, reply, body, range)
-    describeSnapshot(gateway, reply, snapshot, etagFor(request, body))
-    if (unchanged) return void reply.code(304)
-    const fileName = fileStem(snapshot.version, partOf(view)) + download.suffix
-    describeContent(reply, download.mediaType, download.compressedFile ? 'identity' : coding, fileName)
-    reply.header('accept-ranges', 'bytes')
-    if (range) reply.code(206).header('content-range', `bytes ${range.start}-${range.end}/${body.length}`)
-    if (body.length !== undefined)
-      reply.header('content-length', range ? range.end - range.start + 1 : body.length)
+  const content = await source.repos.open(wanted, async (snapshot, body) => {
+    const bytes = await contentFor(source, reply, body)
+    describeSnapshot(source, reply, snapshot, etagFor(request, body))
+    if (reply.statusCode === 304) return undefined
+    const fileName = suffix && fileStem(snapshot.version, partOf(view)) + suffix
+    describeContent(reply, mediaType, compressedFile ? 'identity' : coding, fileName)
     return bytes
   })
   sendContent(reply, content)

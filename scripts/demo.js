@@ -4,9 +4,9 @@ import { pino } from 'pino'
 import { startServer } from '../src/cli/server.ts'
 import { resolveConfig } from '../src/runtime/config/settings.ts'
 import { formatSize } from '../src/format/bytes/text.ts'
-import { blobOf } from '../test/support/blobs.js'
 import { BIN, repoPath } from '../test/support/command.js'
 import { get, ZSTD } from '../test/support/http.js'
+import { pictureOf } from '../test/support/pictures.js'
 import { accountRecords, tidOf } from '../test/support/records.js'
 import { PASSWORD, startReference } from '../test/support/reference.js'
 import { freePort, temporaryFolder, until } from '../test/support/system.js'
@@ -31,17 +31,17 @@ const { did, write, agent } = await reference.createAccount(HANDLE, [
   ...accountRecords(1, RECORDS - 1),
 ])
 
-/** A post with an image of made-up bytes. Returns where it is. */
-async function postImage(seed, text) {
-  const { blob } = (await agent.uploadBlob(blobOf(seed, 50_000).bytes, { encoding: 'image/jpeg' })).data
-  const embed = { $type: 'app.bsky.embed.images', images: [{ alt: '', image: blob }] }
+/** A post with a drawn picture. Returns where it is. */
+async function postImage(seed, text, alt) {
+  const { blob } = (await agent.uploadBlob(pictureOf(seed), { encoding: 'image/png' })).data
+  const embed = { $type: 'app.bsky.embed.images', images: [{ alt, image: blob }] }
   const where = { repo: did, collection: 'app.bsky.feed.post', rkey: tidOf(1.76e15 + seed) }
   const record = { $type: where.collection, text, embed, createdAt: new Date().toISOString() }
   await agent.com.atproto.repo.createRecord({ ...where, record })
   return where
 }
-await postImage(1, 'A photo')
-const regrets = [await postImage(2, 'A photo that I will regret')]
+await postImage(1, 'A photo', 'Dark hills, with the sun setting behind them')
+const regrets = [await postImage(2, 'A photo that I will regret', 'Green hills under a blue sky')]
 
 for (const seed of [2, 3]) await reference.createAccount(`neighbour-${seed}.test`, accountRecords(seed, 100))
 

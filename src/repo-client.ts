@@ -18,9 +18,9 @@ import { checkConfig, SETTING_NAMES, type Settings } from './runtime/config/sett
 import { GatewayError } from './runtime/errors.ts'
 import { targetOf } from './runtime/files/output-file.ts'
 import { recordsOf, verified, type Verified } from './format/api.ts'
-import { provenEntries } from './format/codecs/star-lite/writer.ts'
 import { FormatError } from './format/errors.ts'
 import type { FormatName } from './format/repo/archive.ts'
+import { entriesInRange, type Range, RANGE_OPTIONS, rangeIn } from './format/repo/range.ts'
 import type { RepoRecord } from './format/repo/record.ts'
 import { type Collections, normalizeCollections, Selection } from './format/repo/selection.ts'
 import type { IdentityOverrides } from './net/identity/resolver.ts'
@@ -64,22 +64,31 @@ export class RepoClient {
     this.#fetcher = new Fetcher(checkConfig(config), { gateway, fetch, resolveHandle })
   }
 
-  /** The account's records in key order, each proven before it is yielded. `account` is a DID or a handle. */
+  /** The account's records in key order, or a range of them, each proven before it is yielded. `account` is a DID or a handle. */
   async *records(
     account: string,
-    options: Omit<DownloadOptions, 'to' | 'force'> = {},
+    options: Omit<DownloadOptions, 'to' | 'force'> & Range = {},
   ): AsyncGenerator<RepoRecord, Verified> {
-    const { collections, signal } = readOptions(options, ['collections'], ['signal'])
+    const { collections, signal, ...given } = readOptions(
+      options,
+      ['collections', ...RANGE_OPTIONS],
+      ['signal'],
+    )
+    const range = rangeIn(given)
     const selection = Selection.ofCollections(collections)
     const fetcher = this.#fetcher
     const { archive, did, signedBy } = await withAccount(
       fetcher,
       await fetcher.didOf(account, signal),
       { held: false, status: 'spared', signal },
-      (session) => openRepo(fetcher, session, selection.names, signal),
+      (session) => openRepo(fetcher, session, selection.names, range, signal),
     )
     try {
-      return verified(archive, signedBy, yield* recordsOf(provenEntries(archive, selection), did, signal))
+      return verified(
+        archive,
+        signedBy,
+        yield* recordsOf(entriesInRange(archive, selection, range), did, signal),
+      )
     } catch (error) {
       signal?.throwIfAborted()
       throw error

@@ -44,19 +44,19 @@ export const getRepoStatus = endpoint<{ did: string }>({
   },
 })
 
+export const RECORD_PROOF = {
+  summary: 'One record with its proof, or the proof of its absence, checked up to the signature',
+  querystring: object({ did: DID, collection: text('An NSID'), rkey: text('A record key') }, [
+    'did',
+    'collection',
+    'rkey',
+  ]),
+  response: binaryResponse('The commit, the path through the tree, and the record', [FORMATS.car.mediaType]),
+}
+
 export const getRecord = endpoint<{ did: string; collection: string; rkey: string }>({
   url: '/xrpc/com.atproto.sync.getRecord',
-  schema: {
-    summary: 'One record with its proof, or the proof of its absence, checked up to the signature',
-    querystring: object({ did: DID, collection: text('An NSID'), rkey: text('A record key') }, [
-      'did',
-      'collection',
-      'rkey',
-    ]),
-    response: binaryResponse('The commit, the path through the tree, and the record', [
-      FORMATS.car.mediaType,
-    ]),
-  },
+  schema: RECORD_PROOF,
   async handler({ forwarder }, { query }, reply) {
     const did = parseDid(query.did)
     const [collection, rkey] = repoPath(query.collection, query.rkey)

@@ -5,6 +5,7 @@ import { FORMAT_NAMES, FORMATS, isFormatName } from '../../src/format/codecs/for
 import { ArgumentError } from '../../src/format/errors.ts'
 import { isRev } from '../../src/format/repo/rev.ts'
 import { normalizeCollections } from '../../src/format/repo/selection.ts'
+import type { RepoSource } from '../../src/gateway/source.ts'
 import { binaryResponse, COLLECTIONS, DID, endpoint, object, text } from '../endpoint.ts'
 import { chooseCoding, chooseFormat } from '../negotiate.ts'
 import { askToRehash } from '../rehash.ts'
@@ -13,7 +14,11 @@ import { sendForwarded, sendRepo } from '../send.ts'
 /** A commit's CID is longer than its digest. A short rev might read as a CID by chance. */
 const DIGEST_SIZE = 32
 
-export const getRepo = endpoint<{ did: string; accept?: string; since?: string; collection?: string[] }>({
+export const getRepo = endpoint<
+  { did: string; accept?: string; since?: string; collection?: string[] },
+  unknown,
+  RepoSource
+>({
   url: '/xrpc/com.atproto.sync.getRepo',
   schema: {
     summary: 'A verified repo, in the format and coding that the request negotiates',
@@ -31,9 +36,9 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
       FORMAT_NAMES.map((name) => FORMATS[name].mediaType),
     ),
   },
-  async handler(gateway, { query, headers }, reply) {
+  async handler(source, { query, headers }, reply) {
     const did = parseDid(query.did)
-    const format = query.accept ?? chooseFormat(headers.accept, gateway.config.defaultFormat)
+    const format = query.accept ?? chooseFormat(headers.accept, source.config.defaultFormat)
     if (!isFormatName(format)) {
       throw new ArgumentError(`accept must be one of ${FORMAT_NAMES.join(', ')}, not ${quote(format, 100)}`)
     }
@@ -44,16 +49,15 @@ export const getRepo = endpoint<{ did: string; accept?: string; since?: string; 
     if (since && format === 'car' && collections.length === 0) {
       if (!isRev(since)) throw new ArgumentError(`since must be a rev, not ${quote(since, 100)}`)
       // In a fleet, only the replica that caches the repo has its journal.
-      if (gateway.config.follow && askToRehash(reply, did)) return reply
-      return sendForwarded(reply, did, ['since', since], async (coding) => {
-        const made = await gateway.snapshots.diffSince(did, since, coding, reply.raw)
-        const diff = made ?? (await gateway.forwarder.getDiff(did, since, coding, reply.raw))
-        gateway.metrics.answers.inc({ source: made ? 'journal' : 'pds' })
-        return diff
-      })
+      if (source.config.follow && askToRehash(reply, did)) return reply
+      const { diffSince } = source
+      if (diffSince)
+        return sendForwarded(reply, did, ['since', since], (coding) =>
+          diffSince(did, since, coding, reply.raw),
+        )
     }
     const { mediaType, extension } = FORMATS[format]
-    return sendRepo(gateway, reply, {
+    return sendRepo(source, reply, {
       did,
       variant: {
         view: { kind: 'archive', format, collections },

@@ -1,7 +1,7 @@
 import { parseAccount } from '../../src/format/account/parse.ts'
-import { DID, endpoint, jsonResponse, object, type Route, text } from '../endpoint.ts'
+import type { RepoSource } from '../../src/gateway/source.ts'
+import { ACCOUNT, DID, endpoint, jsonResponse, object, type Route, text } from '../endpoint.ts'
 
-const ACCOUNT = text('A DID or a handle')
 const schema = {
   summary: "An account's signing key and PDS, without fetching its repo",
   params: object({ account: ACCOUNT }),
@@ -14,12 +14,12 @@ const schema = {
   }),
 }
 
-type IdentityRoute = Route<unknown, { account?: string; '*': string }>
+type IdentityRoute = Route<unknown, { account?: string; '*': string }, RepoSource>
 
-const handler: IdentityRoute['handler'] = async ({ accounts, identities }, { params }, reply) => {
-  const did = await identities.didOf(parseAccount(params.account ?? params['*']))
+const handler: IdentityRoute['handler'] = async ({ names }, { params }, reply) => {
+  const did = await names.didOf(parseAccount(params.account ?? params['*']))
   reply.header('cache-control', 'no-cache')
-  return { ...(await accounts.identify(did)), source: identities.sourceOf(did) }
+  return { ...(await names.identify(did)), source: names.sourceOf(did) }
 }
 
 export const identity = endpoint(

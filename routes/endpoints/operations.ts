@@ -1,7 +1,8 @@
 import { VERSION } from '../../src/runtime/manifest.ts'
+import type { RepoSource } from '../../src/gateway/source.ts'
 import { binaryResponse, endpoint, jsonResponse, text } from '../endpoint.ts'
 
-export const health = endpoint({
+export const health = endpoint<unknown, unknown, RepoSource>({
   url: '/xrpc/_health',
   schema: {
     summary: 'Whether the gateway is up',
@@ -17,13 +18,13 @@ export const metrics = endpoint({
     reply.type(gateway.metrics.contentType).send(await gateway.metrics.render()),
 })
 
-export const openapi = endpoint({
+export const openapi = endpoint<unknown, unknown, RepoSource>({
   url: '/openapi.json',
   schema: { summary: 'This description', response: jsonResponse('An OpenAPI 3 document', {}) },
-  async handler(_gateway, { server }, reply) {
-    // OpenAPI has no wildcards, but the one in /repos/* reads well as a parameter.
+  async handler(_source, { server }, reply) {
+    // OpenAPI has no wildcards, but one for a file's name reads well as a parameter.
     const document = JSON.stringify(server.swagger())
-      .replace('/repos/{*}', '/repos/{file}')
+      .replace(/\/(repos|deleted)\/\{\*\}/g, '/$1/{file}')
       .replaceAll('"name":"*"', '"name":"file"')
     return reply.type('application/json; charset=utf-8').send(document)
   },

@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { PACKAGE_NAME, VERSION } from '../../src/runtime/manifest.ts'
+import type { RepoSource } from '../../src/gateway/source.ts'
 import { binaryResponse, endpoint, type Route } from '../endpoint.ts'
 
 const POLICY = [
@@ -10,6 +11,7 @@ const POLICY = [
   "worker-src 'self'",
   "style-src 'self'",
   "img-src 'self'",
+  "media-src 'self'",
   "connect-src 'self'",
   "base-uri 'none'",
   "form-action 'self'",
@@ -56,6 +58,8 @@ ACCOUNT is a handle or a DID.
       a CAR, which any atproto tool reads
   curl -fOJ --compressed '${base}/repos/ACCOUNT.car?collection=app.bsky.graph.follow'
       one collection, with proof that it is complete
+  curl -f '${base}/repos/ACCOUNT.jsonl?collection=app.bsky.feed.post&reverse=true&limit=20'
+      the latest 20 posts, as lines of JSON
   curl ${base}/repos/ACCOUNT.json
       rev, collections and sizes
 ${isMirror ? ofMirror : ''}
@@ -63,27 +67,27 @@ The whole API: ${base}/openapi.json
 `
 }
 
-export const page = endpoint(
+export const page = endpoint<unknown, unknown, RepoSource>(
   {
     url: '/',
     schema: {
       summary: 'The page, or plain usage text for a client that does not ask for HTML',
       response: binaryResponse('The page', ['text/html', 'text/plain']),
     },
-    async handler({ mirror }, request, reply) {
+    async handler({ kind }, request, reply) {
       reply.header('vary', 'Accept')
       if (!request.headers.accept?.includes('text/html'))
-        return reply.type('text/plain; charset=utf-8').send(usage(request, mirror !== undefined))
+        return reply.type('text/plain; charset=utf-8').send(usage(request, kind === 'mirror'))
       // The page's links are relative, so under a prefix it needs its slash.
       if (!request.url.split('?')[0].endsWith('/'))
         return reply.redirect(`${request.server.prefix}/${request.url.replace(/^[^?]*/, '')}`)
       const html = await readAsset('index.html')
-      return sendAsset(reply, mirror ? html.replace('id="mirror" hidden', 'id="mirror"') : html, 'text/html')
+      return sendAsset(reply, html.replace('<body>', `<body data-source="${kind}">`), 'text/html')
     },
   },
-  ...Object.entries(ASSETS).map(([name, type]): Route<unknown, unknown> => ({
+  ...Object.entries(ASSETS).map(([name, type]): Route<unknown, unknown, RepoSource> => ({
     url: `/assets/${name}`,
     schema: { hide: true },
-    handler: async (_gateway, _request, reply) => sendAsset(reply, await readAsset(name), type),
+    handler: async (_source, _request, reply) => sendAsset(reply, await readAsset(name), type),
   })),
 )

@@ -1,5 +1,7 @@
 import type { Backup } from '../sync/backup/backup.ts'
 import type { Stated } from '../sync/backup/settings.ts'
+import { completenessLine } from '../sync/backup/completeness-line.ts'
+import { systemClock } from '../runtime/clock.ts'
 import { LIMIT_OPTIONS, NETWORK_OPTIONS } from '../runtime/config/options.ts'
 import { count, formatSize } from '../format/bytes/text.ts'
 import type { Command } from './command.ts'
@@ -31,15 +33,34 @@ function closingOf({ figures, progress, incomplete }: Backup): string[] {
   ]
 }
 
+/** It speaks of the accounts that have had their turn, as of the run's start. */
+function verdictOf(
+  { figures: { complete, blobs }, incomplete }: Backup,
+  faults: string[],
+  startedAt: number,
+): string {
+  const lacks = [
+    ...faults,
+    incomplete > 0 && `${count(incomplete, 'account')} failed or inactive`,
+    blobs.failed > 0 && `${count(blobs.failed, 'blob')} failed`,
+    blobs.lost > 0 && `${count(blobs.lost, 'blob')} that the PDS could not give`,
+    complete + incomplete + faults.length === 0 && 'no account was named',
+  ]
+  const holds = [count(complete, 'account'), `${count(blobs.held, 'blob')} (${formatSize(blobs.bytes)})`]
+  return completenessLine(lacks, holds, startedAt)
+}
+
 /** What makes a run at a terminal a backup. A setting that is not given stays as the folder last had it. */
 export async function backupPlan(
   settings: Stated = {},
-): Promise<Pick<Plan, 'extensions' | 'progress' | 'closing' | 'hasFailed'>> {
+): Promise<Pick<Plan, 'extensions' | 'progress' | 'closing' | 'verdict' | 'hasFailed'>> {
+  const startedAt = systemClock.wall()
   const backup = new (await import('../sync/backup/backup.ts')).Backup(settings)
   return {
     extensions: { attachments: backup.attachments },
     progress: () => progressOf(backup),
     closing: () => closingOf(backup),
+    verdict: (faults) => verdictOf(backup, faults, startedAt),
     hasFailed: () => backup.hasSavedNothing,
   }
 }
@@ -66,7 +87,7 @@ export const backup: Command = {
       command: 'backup',
       options: { list, concurrency, remove },
       ...plan,
-      ...(onlyRemoves && { closing: undefined }),
+      ...(onlyRemoves && { closing: undefined, verdict: undefined }),
     })
   },
 }

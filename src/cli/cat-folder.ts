@@ -6,7 +6,9 @@ import { entriesOf } from '../store/folder/read.ts'
 import { FolderView } from '../store/folder/view.ts'
 import { isDid } from '../format/account/parse.ts'
 import { count, quote } from '../format/bytes/text.ts'
+import { ArgumentError } from '../format/errors.ts'
 import { selectEntries } from '../format/repo/entries.ts'
+import type { Range } from '../format/repo/range.ts'
 import { recordLines } from '../format/repo/record-lines.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { warn, warnOfEmpty } from './advice.ts'
@@ -20,6 +22,7 @@ export interface Query {
   collections: string[]
   /** One record's key, if that is all that is wanted. */
   key: string | undefined
+  range: Range | undefined
   /** A new one each time, as a selection takes note of what it meets. */
   selection(this: void): Selection
 }
@@ -75,12 +78,17 @@ export async function catFolder(
   let found = false
   try {
     for (const { did } of await didsOf(view, folder, query.account)) {
-      for (const part of await view.holdings.partsOf(did, query.collections)) {
+      const parts = await view.holdings.partsOf(did, query.collections)
+      if (query.range && parts.length > 1 && parts[0].collections.join() !== query.collections.join())
+        throw new ArgumentError(
+          `${did} has several files, and a range is read from the latest alone: name collections that it holds`,
+        )
+      for (const part of query.range ? parts.slice(0, 1) : parts) {
         try {
           // A slice may have only some of what is wanted. Either way `wanted` sees which of its collections have records.
           const hasAll = query.key !== undefined || part.collections.join() === query.collections.join()
           const selection = hasAll ? wanted : Selection.ofCollections(part.collections)
-          for await (const batch of entriesOf(part, config, selection)) {
+          for await (const batch of entriesOf(part, config, selection, query.range)) {
             found = true
             await print(recordLines(hasAll ? batch : selectEntries(batch, wanted), did))
           }
@@ -92,7 +100,8 @@ export async function catFolder(
     const unkept = query.collections.filter((name) => !view.holdings.keeps(name))
     for (const name of unkept)
       warn(`${quote(folder)} holds slices, and none of them is of ${quote(name, 320)}`)
-    const empty = query.key === undefined ? wanted.empty.filter((name) => !unkept.includes(name)) : []
+    const empty =
+      query.key === undefined && !query.range ? wanted.empty.filter((name) => !unkept.includes(name)) : []
     // What was not found may well be in the file of an account that has gone, and then no name was mistyped.
     const isShort = query.account === undefined && (!found || empty.length > 0)
     const hasOnlyGone = isShort && (await warnOfGone(view)) && view.activeAccounts().next().done

@@ -9,6 +9,7 @@ import { parseFileName } from '../format/codecs/formats.ts'
 import { provenEntries } from '../format/codecs/star-lite/writer.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { requireAccount } from '../format/repo/commit.ts'
+import { entriesInRange, type Range, RANGE_OPTIONS, rangeIn } from '../format/repo/range.ts'
 import { recordLines } from '../format/repo/record-lines.ts'
 import { Selection } from '../format/repo/selection.ts'
 import { selectedArchive } from '../format/segments/reader.ts'
@@ -35,44 +36,50 @@ async function isSource(operand: string): Promise<boolean> {
   }
 }
 
-function queryOf(wanted: string, collections: string[]): Query {
+function queryOf(wanted: string, collections: string[], range: Range | undefined): Query {
   const uri = /^at:\/\/[^/]*\/?([^?#]*)/i.exec(wanted.trim())
   const key = uri ? uri[1] : wanted
   if (key && collections.length > 0)
     throw new ArgumentError('name a collection as an argument or with --collection, not both')
   const [collection] = key.split('/', 1)
   const rkey = key.slice(collection.length + 1)
+  if (rkey && range)
+    throw new ArgumentError('--limit, --after and --reverse take a collection, and not one record')
   const path = rkey ? [collection, rkey] : [collection]
   return {
     account: uri ? parseAccount(wanted) : undefined,
     collections: key ? [collection] : Selection.ofCollections(collections).names,
     key: rkey ? key : undefined,
+    range,
     selection: () => (key ? Selection.ofPath(path) : Selection.ofCollections(collections)),
   }
 }
 
 /** Returns whether it has printed anything. */
 async function catFile(file: string, query: Query, config: Config, isOnlySource: boolean): Promise<boolean> {
-  const { account } = query
+  const { account, range } = query
   const selection = query.selection()
   let found = false
   let gaps = false
   const progress = new Progress(!process.stdout.isTTY)
   const read = async (opened: OpenFile): Promise<void> => {
-    const archive = (await selectedArchive(opened.indexed, selection)) ?? opened.archive
-    const { commit } = archive
+    const byIndex =
+      selection.all && !range ? undefined : await selectedArchive(opened.indexed, selection, range)
+    const { archive, keys } = byIndex ?? { archive: opened.archive, keys: selection }
+    const { commit, format } = archive
     if (account && isDid(account) && commit) {
       if (commit.did !== account && !isOnlySource) return
       requireAccount(commit, account)
     }
     // STAR-L0 declares what it leaves out, so such a gap is no damage.
-    const acceptGap = (): boolean => (gaps = selection.all && archive.format === 'star-l0')
-    for await (const batch of provenEntries(archive, selection, acceptGap)) {
+    const acceptGap = (): boolean => (gaps = selection.all && format === 'star-l0')
+    const entries = range ? entriesInRange(archive, keys, range) : provenEntries(archive, keys, acceptGap)
+    for await (const batch of entries) {
       found = true
       await print(recordLines(batch, commit?.did))
     }
   }
-  const warnsOfEmpty = isOnlySource && query.key === undefined
+  const warnsOfEmpty = isOnlySource && query.key === undefined && !range
   await (warnsOfEmpty
     ? readingSelection(file, config, selection, progress, read)
     : readingFile(file, config, progress, read).catch((error: unknown) =>
@@ -91,20 +98,21 @@ async function catFile(file: string, query: Query, config: Config, isOnlySource:
 export const cat: Command = {
   usage: 'cat FILE|DIR... [COLLECTION[/RKEY] | AT_URI]',
   summary:
-    "Print records as JSON lines of key, uri, cid and value, in atproto's JSON form.\n" +
+    "Print records as JSON lines of did, key, collection, rkey, uri, cid and value, in atproto's JSON form.\n" +
     'Of a synced folder it prints those of every active account.\n' +
     'A record that JSON cannot show faithfully gets error and raw in place of value. The signature is not checked.',
   operands: [1, Infinity],
-  options: ['collections', ...LIMIT_OPTIONS],
+  options: ['collections', ...RANGE_OPTIONS, ...LIMIT_OPTIONS],
   examples: [
     'cat repo.star-lite.zst app.bsky.feed.post',
+    'cat repo.star-lite.zst app.bsky.feed.post --reverse --limit 20',
     'cat repo.car app.bsky.actor.profile/self',
     'cat repos --collection app.bsky.graph.follow',
   ],
   async run({ operands, options }) {
     const sources = [...operands]
     const wanted = sources.length > 1 && !(await isSource(sources[sources.length - 1])) ? sources.pop() : ''
-    const query = queryOf(wanted ?? '', options.collections)
+    const query = queryOf(wanted ?? '', options.collections, rangeIn(options))
     let found = false
     let failed = false
     const fail = (error: unknown): void => {
@@ -124,7 +132,8 @@ export const cat: Command = {
     const holder =
       sources.length > 1 ? 'the archives have' : isFolder(sources[0]) ? 'the folder has' : 'the archive has'
     if (query.key !== undefined && !found) throw new Error(`${holder} no record ${quote(query.key)}`)
-    if (sources.length > 1 && !found) warnOfEmpty(query.collections, [])
+    const { range } = query
+    if (!found && (range ? range.after === undefined : sources.length > 1)) warnOfEmpty(query.collections, [])
     return 0
   },
 }

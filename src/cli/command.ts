@@ -22,10 +22,19 @@ export interface Command {
   /** It reads every one of its options from the environment, as a container is set up that way. */
   allInEnvironment?: boolean
   examples: string[]
+  /** It runs until a signal, and then ends by itself. */
+  isServer?: boolean
   /** It deals with signals, and with a standard output that fails, by itself. */
   ownsSignals?: boolean
   /** Resolves to the exit code. */
   run(invocation: Invocation): Promise<number>
+}
+
+/** The listeners stay in place, as a terminal and a launcher may both pass on the same signal. */
+export function untilSignalled(): Promise<void> {
+  return new Promise((resolve) => {
+    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve())
+  })
 }
 
 /** The options that the command reads from the environment. */

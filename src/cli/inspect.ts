@@ -16,7 +16,7 @@ export const inspect: Command = {
   usage: 'inspect FILE|DIR [--json]',
   summary:
     "Show an archive's commit, collections and sizes. Hashes are checked on the way; the signature is not.\n" +
-    'Of a synced folder, show a table of the accounts.',
+    'Of a synced folder, show a table of the accounts. Of a backup, also its date, its earlier versions and its blobs.',
   operands: [1, 1],
   options: ['json', 'collections', ...LIMIT_OPTIONS],
   examples: ['inspect repo.star-lite.zst', 'inspect repo.car --json', 'inspect repos'],

@@ -18,9 +18,10 @@ import { explain } from './report.ts'
 import { serve } from './serve.ts'
 import { sync } from './sync.ts'
 import { verify } from './verify.ts'
+import { view } from './view.ts'
 
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ serve, get, sync, backup, convert, verify, inspect, cat, diff }),
+  Object.entries({ serve, get, sync, backup, view, convert, verify, inspect, cat, diff }),
 )
 
 const OVERVIEW = `star-lite ${VERSION}: fetch, verify and convert atproto repos.
@@ -54,7 +55,7 @@ async function dispatch([name, ...args]: string[]): Promise<number> {
   }
   for (const warning of unreadVariables(command, process.env)) warn(warning)
   if (command.ownsSignals) process.stdout.off('error', onOutputError)
-  if (command !== serve && !command.ownsSignals) {
+  if (!command.isServer && !command.ownsSignals) {
     // Through `exit`, so that a half-written temporary file is removed.
     for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
       process.on(signal, () => process.exit(128 + constants.signals[signal]))

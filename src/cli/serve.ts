@@ -1,7 +1,7 @@
 import { checkConfig, SETTING_NAMES } from '../runtime/config/settings.ts'
 import { planMemory } from '../runtime/memory/plan.ts'
 import { limitHeaps } from '../runtime/memory/tuning.ts'
-import type { Command } from './command.ts'
+import { type Command, untilSignalled } from './command.ts'
 
 export const serve: Command = {
   usage: 'serve [flags]',
@@ -9,6 +9,7 @@ export const serve: Command = {
   operands: [0, 0],
   options: SETTING_NAMES,
   allInEnvironment: true,
+  isServer: true,
   examples: ['serve --port 8080 --cache-size 50GiB --contact ops@example.com', 'serve --default-format car'],
   async run({ options }) {
     const config = checkConfig(options)
@@ -16,11 +17,7 @@ export const serve: Command = {
     // The other commands start faster without the server's modules.
     const { startServer } = await import('./server.ts')
     const server = await startServer(config)
-
-    await new Promise<void>((resolve) => {
-      // These stay in place, as a terminal and a launcher may both pass on the same signal.
-      for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => resolve())
-    })
+    await untilSignalled()
     await server.stop()
     return 0
   },

@@ -4,7 +4,7 @@ import { constants } from 'node:os'
 import { systemClock } from '../runtime/clock.ts'
 import { codeOf } from '../runtime/errors.ts'
 import { isDid, parseAccount } from '../format/account/parse.ts'
-import { printable, quote } from '../format/bytes/text.ts'
+import { count, printable, quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { steadyHeaps } from '../runtime/memory/tuning.ts'
 import type { RunSettings } from '../sync/options.ts'
@@ -59,6 +59,8 @@ export interface Plan {
   progress?(this: void): string | undefined
   /** Lines to end with, once every account has been tried. */
   closing?(this: void): string[]
+  /** The very last line of a run that has ended or been stopped. `faults` are the reasons, if any, why some accounts have not had their turn. */
+  verdict?(this: void, faults: string[]): string
   /** Whether the exit code is 1 even if no account has failed. */
   hasFailed?(this: void): boolean
 }
@@ -141,6 +143,11 @@ export async function runSync(
     if (run.results.count > 0 || (!failure && run.removed.length === 0)) printSummary(run, replay, follow)
     for (const line of given.faults) console.error(`  skipped: ${line}`)
     if (!failure) for (const line of plan.closing?.() ?? []) console.error(line)
+    const conclude = (...faults: string[]): void => {
+      if (given.faults.length > 0) faults.push(`${count(given.faults.length, 'line')} of a list skipped`)
+      if (plan.verdict) console.error(plan.verdict(faults))
+    }
+    if (!failure) conclude()
     if (!failure) return run.results.summary.failed + given.faults.length > 0 || plan.hasFailed?.() ? 1 : 0
     const signal = SIGNALS.find((each) => each === failure.error)
     // For a run that has no end of its own, a signal is the usual one.
@@ -148,6 +155,7 @@ export async function runSync(
     const cause = signal ? 'interrupted' : STOPS[codeOf(failure.error) ?? '']
     if (cause === undefined) throw failure.error
     console.error(`star-lite: stopped: ${cause}. ${RESUME}.`)
+    conclude('the run was stopped')
     // A list on standard input, or a reader that takes nothing, would keep the process alive.
     process.exit(signal ? 128 + constants.signals[signal] : 1)
   })

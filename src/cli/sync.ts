@@ -1,4 +1,4 @@
-import { isBackup } from '../sync/backup/layout.ts'
+import { isBackup } from '../store/backup/layout.ts'
 import { LIMIT_OPTIONS, NETWORK_OPTIONS, SYNC_OPTIONS } from '../runtime/config/options.ts'
 import { parseAccount } from '../format/account/parse.ts'
 import { ArgumentError, messageOf } from '../format/errors.ts'

@@ -21,7 +21,8 @@ import { Progress } from './progress.ts'
 import { explain, InputError } from './report.ts'
 import { archivePassed, type Passed, verdictPassed } from './verify-report.ts'
 
-type Outcome = { file: string } & ({ passed: Passed } | { error: unknown })
+/** A folder's last has the line that sums it up. */
+type Outcome = { file: string } & ({ passed: Passed } | { error: unknown } | { summary: string })
 
 async function checkSignature(
   commit: Commit | undefined,
@@ -61,9 +62,11 @@ async function* checkFile(file: string, config: Config, checking: Checking): Asy
 
 async function* checkFolder(folder: string, checking: Checking): AsyncGenerator<Outcome, void> {
   const { verdictsOn } = await import('../sync/backup/verify-folder.ts')
+  const completeness = new (await import('../sync/backup/completeness.ts')).Completeness()
   const { did, key, directory } = checking
   let isEmpty = true
-  for await (const verdict of verdictsOn(folder, checking)) {
+  for await (const verdict of verdictsOn(folder, { ...checking, onAccount: completeness.onAccount })) {
+    completeness.add(verdict)
     const { file } = verdict
     isEmpty = false
     yield verdict.ok
@@ -72,10 +75,12 @@ async function* checkFolder(folder: string, checking: Checking): AsyncGenerator<
   }
   if (isEmpty)
     throw new Error(`${quote(folder)} holds no file${did === undefined ? 's' : ` of ${did}`} to verify`)
+  yield { file: folder, summary: completeness.line }
 }
 
 async function report(outcome: Outcome, asJson: boolean): Promise<void> {
   const { file } = outcome
+  if ('summary' in outcome) return asJson ? undefined : print(`${outcome.summary}\n`)
   if ('passed' in outcome) {
     const { text, json } = outcome.passed
     return print(asJson ? jsonLine({ file, ok: true, ...json }) : `${printable(file)}: OK${text}`)

@@ -23,6 +23,8 @@ import type { Metrics } from './metrics.ts'
 
 /** However short `--upstream-timeout` is, a job may wait this long for a memory permit. */
 const LEAST_WAIT = 10 * 60_000
+/** So many records nearly always lie within two segments. */
+const BRIEF_RANGE = 1000
 /** Timers cannot be set for longer. */
 const LONGEST_TIMER = 2 ** 31 - 1
 
@@ -83,14 +85,16 @@ export class Converter {
     return this.#start(view, input, coding, snapshot.length === undefined ? 0 : WHOLE_TIME)
   }
 
-  /** Makes a view from those segments of a snapshot that it needs. A record or the counts take one at most. */
+  /** Makes a view from those segments of a snapshot that it needs. A record, a page or the counts take one or two. */
   deriveByIndex(
     did: string,
     { path, length, indexEnd }: SnapshotFile,
     view: View,
     coding: Coding,
   ): Promise<Conversion> {
-    const isBrief = view.kind === 'summary' || (view.kind === 'stargate' && view.path.length > 1)
+    const limit = ('range' in view ? view.range?.limit : undefined) ?? Infinity
+    const isBrief =
+      view.kind === 'summary' || ('path' in view && view.path.length > 1) || limit <= BRIEF_RANGE
     const input: TaskInput = {
       coding: 'zstd',
       size: isBrief ? 0 : length,
@@ -135,20 +139,15 @@ export class Converter {
     }
   }
 
-  /** Checks blocks that are at hand, and that have to be of this version. */
+  /** Checks bytes that are at hand, and that have to be signed under the author's key. `subject` names them in an error. */
   async check(
     work: Check,
-    version: Version,
+    subject: string,
     chunks: AsyncIterable<Uint8Array>,
     size: number,
     coding: Coding,
   ): Promise<Conversion> {
-    const input: TaskInput = {
-      coding: 'identity',
-      size,
-      content: chunks,
-      subject: `the journal of ${version.did}`,
-    }
+    const input: TaskInput = { coding: 'identity', size, content: chunks, subject }
     const conversion = await this.#start(work, input, coding, Infinity)
     const commit = await conversion.commit()
     if (commit?.unproven)

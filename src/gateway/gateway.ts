@@ -5,6 +5,7 @@ import { RelayTakedowns } from '../engine/moderation/takedowns.ts'
 import { Agenda } from '../runtime/concurrency/agenda.ts'
 import { Queue } from '../runtime/concurrency/queue.ts'
 import type { Config } from '../runtime/config/settings.ts'
+import type { Identity } from '../format/account/did-document.ts'
 import { messageOf } from '../format/errors.ts'
 import { Logs } from '../net/identity/logs.ts'
 import { type IdentityOverrides, IdentityResolver } from '../net/identity/resolver.ts'
@@ -29,16 +30,16 @@ import type { Following } from './following/following.ts'
 import type { Mirror, OpenStore } from './mirror/mirror.ts'
 import type { SnapshotSource } from './snapshot.ts'
 import { Metrics } from './metrics.ts'
+import { LiveNames } from './names.ts'
 import { Repos } from './repos.ts'
 import { Snapshots } from './snapshots.ts'
+import type { RepoSource } from './source.ts'
 import { Variants } from './variants.ts'
 
-export interface Gateway {
+export interface Gateway extends RepoSource {
   /** Its name in CDN-Loop. */
   name: string
-  config: Config
   state: SharedState
-  metrics: Metrics
   identities: IdentityResolver
   accounts: Accounts
   snapshots: SnapshotSource
@@ -51,10 +52,6 @@ export interface Gateway {
   /** A lock for each repo, which its events, refreshes and drops take in order. */
   agenda: Agenda
   admission: Admission
-  /** Bytes that responses may yet hold in memory. */
-  responseMemory: { free: number }
-  /** Ends the jobs that are still running, and removes their temporary files. */
-  close(): Promise<void>
 }
 
 export interface Overrides extends IdentityOverrides {
@@ -171,8 +168,17 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
   if (mirror || !store.isScanning) await following?.connected()
   if (config.publicUrl !== undefined && config.defaultFormat !== 'car')
     log.warn('/directory needs --default-format car')
+  const forwarder = new Forwarder(accounts, xrpc, patience, converter, queue, relayUrl)
+  // The directory may be down while a snapshot is still good.
+  const identityOf = (did: string): Promise<Identity | undefined> =>
+    identities.resolve(did).then(
+      ({ identity }) => identity,
+      () => undefined,
+    )
   return {
+    kind: mirror ? 'mirror' : 'gateway',
     name,
+    names: new LiveNames(identities, accounts),
     accounts,
     snapshots,
     mirror,
@@ -184,8 +190,14 @@ export async function openGateway(config: Config, log: Log, overrides: Overrides
     queue,
     agenda,
     admission,
-    repos: new Repos(store, snapshots, variants, identities, log),
-    forwarder: new Forwarder(accounts, xrpc, patience, converter, queue, relayUrl),
+    repos: new Repos(store, snapshots, variants, identityOf, log),
+    forwarder,
+    async diffSince(did, since, coding, requester) {
+      const made = await snapshots.diffSince(did, since, coding, requester)
+      const diff = made ?? (await forwarder.getDiff(did, since, coding, requester))
+      metrics.answers.inc({ source: made ? 'journal' : 'pds' })
+      return diff
+    },
     responseMemory: { free: plan.hotCache },
     async close() {
       closing.abort()

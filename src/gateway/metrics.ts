@@ -44,8 +44,9 @@ export class Metrics {
     ['task'],
   )
 
-  constructor(queue: Queue, store: Store) {
+  constructor(queue: Queue, store?: Store) {
     this.#gauge('queue_depth', 'Jobs that are running or waiting', () => queue.depth)
+    if (!store) return
     this.#gauge('cache_bytes', 'Size of the cached files', () => store.usage.bytes)
     this.#gauge('cache_files', 'Number of cached files', () => store.usage.files)
   }

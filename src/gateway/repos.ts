@@ -1,8 +1,9 @@
 import type { Requester } from '../runtime/concurrency/queue.ts'
 import { GatewayError, overloaded } from '../runtime/errors.ts'
+import type { Identity } from '../format/account/did-document.ts'
 import { concat } from '../format/bytes/buffers.ts'
-import { parseJson } from '../format/bytes/text.ts'
-import type { IdentityResolver } from '../net/identity/resolver.ts'
+import { isoTime, parseJson } from '../format/bytes/text.ts'
+import { timeOfRev } from '../format/repo/rev.ts'
 import type { Log } from '../runtime/log.ts'
 import { type Body, chunksOfBody, Vanished } from '../store/cache/body.ts'
 import type { Store } from '../store/cache/store.ts'
@@ -26,31 +27,36 @@ export interface RepoRequest {
 export interface RepoDescription extends Summary {
   did: string
   handle: string | null
-  pds: string
-  signingKey: string
+  /** These two are null only in a folder that has no note of them. */
+  pds: string | null
+  signingKey: string | null
   rev: string | null
   commit: string
+  /** In ISO 8601: when the rev says that it was made, if it is a TID, and when its PDS last confirmed it. */
+  modifiedAt: string | null
+  confirmedAt: string | null
+  stale: boolean
 }
 
 /** Serves repos from their snapshots. */
 export class Repos {
   readonly #store: Store
-  readonly #snapshots: SnapshotSource
+  readonly #snapshots: Pick<SnapshotSource, 'current'>
   readonly #variants: Variants
-  readonly #identities: IdentityResolver
+  readonly #identityOf: (did: string) => Promise<Identity | undefined>
   readonly #log: Log
 
   constructor(
     store: Store,
-    snapshots: SnapshotSource,
+    snapshots: Pick<SnapshotSource, 'current'>,
     variants: Variants,
-    identities: IdentityResolver,
+    identityOf: (did: string) => Promise<Identity | undefined>,
     log: Log,
   ) {
     this.#store = store
     this.#snapshots = snapshots
     this.#variants = variants
-    this.#identities = identities
+    this.#identityOf = identityOf
     this.#log = log
   }
 
@@ -84,24 +90,32 @@ export class Repos {
     return did
   }
 
+  /** `collections` are those that the snapshot holds, if it is only a slice. */
   describe(
     did: string,
     withSizes: boolean,
     requester: Requester,
+    collections?: string[],
   ): Promise<{ snapshot: Snapshot; description: RepoDescription }> {
-    const variant: Variant = { view: { kind: 'summary', withSizes }, coding: 'identity' }
+    const variant: Variant = { view: { kind: 'summary', withSizes, collections }, coding: 'identity' }
     return this.open({ did, variant, finished: true, requester }, async (snapshot, body) => {
       const summary = parseJson(concat(await Array.fromAsync(chunksOfBody(body)))) as Summary
       const own = summary.sizes?.['star-lite']
       if (own) own.zstd = snapshot.body.length ?? own.zstd
-      const { commit, rev = null, signingKey, pds } = snapshot.version
-      // The directory may be down while the snapshot is still good.
-      const identity = (await this.#identities.resolve(did).catch(() => undefined))?.identity
-      const handle = identity?.handle ?? null
-      return {
-        snapshot,
-        description: { did, handle, pds: identity?.pds ?? pds, signingKey, rev, commit, ...summary },
+      const { commit, rev, signingKey, pds } = snapshot.version
+      const identity = await this.#identityOf(did)
+      const description = {
+        did,
+        handle: identity?.handle ?? null,
+        pds: identity?.pds ?? (pds || null),
+        signingKey: signingKey || null,
+        rev: rev ?? null,
+        commit,
+        modifiedAt: isoTime(timeOfRev(rev)),
+        confirmedAt: isoTime(snapshot.checkedAt),
+        stale: snapshot.result === 'stale',
       }
+      return { snapshot, description: { ...description, ...summary } }
     })
   }
 }

@@ -8,6 +8,7 @@ import { type Body, MemoryBody } from '../store/cache/body.ts'
 import type { Store } from '../store/cache/store.ts'
 import { isLost, StoredFile } from '../store/cache/stored-file.ts'
 import type { View } from '../runtime/workers/task.ts'
+import { isSnapshotItself } from '../runtime/workers/views.ts'
 import type { Conversion } from './conversion.ts'
 import type { Converter } from './converter.ts'
 import type { Snapshot } from './snapshot.ts'
@@ -22,20 +23,30 @@ export interface Variant {
 
 /** Whether the variant is the snapshot's own bytes in some coding, and so can be made while the snapshot grows. */
 export function isWholeStarLite({ view }: Variant): boolean {
-  return view.kind === 'archive' && view.format === 'star-lite' && view.collections.length === 0
+  return isSnapshotItself(view)
 }
 
-/** Whether an index spares the view a pass over the whole snapshot. */
+/** Whether an index spares the view a pass over the whole snapshot before its first byte. */
 function isPartial(view: View): boolean {
   if (view.kind === 'summary') return !view.withSizes
-  return (view.kind === 'archive' ? view.collections : view.path).length > 0
+  if (view.kind === 'archive') return view.collections.length > 0 || view.range !== undefined
+  return view.kind !== 'stargate' || view.path.length > 0
+}
+
+/** A later page or a single record is seldom asked for twice, and a crawl would make a file of each. */
+function isWorthKeeping(view: View): boolean {
+  return view.kind !== 'record' && !('range' in view && view.range?.after !== undefined && view.range.limit)
 }
 
 /** Part of the cache's format: a file is found again by this name. */
 function variantName({ view, coding }: Variant): string {
   switch (view.kind) {
     case 'archive':
-      return JSON.stringify([view.format, coding, view.collections])
+      return JSON.stringify([view.format, coding, view.collections, ...(view.range ? [view.range] : [])])
+    case 'json':
+      return JSON.stringify([view.shape, coding, view.collections, view.range])
+    case 'record':
+      return JSON.stringify([view.kind, coding, view.path])
     case 'stargate':
       return JSON.stringify([view.withMessages ? 'stargate' : 'blocks', coding, view.path, view.noLeaves])
     case 'summary':
@@ -59,24 +70,30 @@ export class Variants {
   async get(snapshot: Source, variant: Variant, finished: boolean): Promise<Body> {
     if (isWholeStarLite(variant) && variant.coding === 'zstd') return snapshot.body
     const name = variantName(variant)
-    const stored =
-      snapshot.body instanceof MemoryBody ? undefined : await this.#store.derived(snapshot.version, name)
+    // What is made from a mirror's small repo costs less to make again than to keep in a file.
+    const isKept = !(snapshot.body instanceof MemoryBody) && isWorthKeeping(variant.view)
+    const stored = isKept ? await this.#store.derived(snapshot.version, name) : undefined
     if (stored) return stored
     const job = this.#jobs.join(snapshot.version.commit + name, (publish) =>
-      this.#derive(snapshot, variant, name, publish),
+      this.#derive(snapshot, variant, name, isKept, publish),
     )
     return finished ? job.finished : job.first()
   }
 
-  async #derive(snapshot: Source, variant: Variant, name: string, publish: Publish<Body>): Promise<Body> {
+  async #derive(
+    snapshot: Source,
+    variant: Variant,
+    name: string,
+    isKept: boolean,
+    publish: Publish<Body>,
+  ): Promise<Body> {
     const { version, body } = snapshot
     const conversion =
       (await this.#byIndex(snapshot, variant)) ??
       (await this.#converter.derive(version.did, body, variant.view, variant.coding))
     publish(await conversion.streaming())
-    // What is made from a mirror's small repo costs less to make again than to keep in a file.
     return conversion.finish<Body>(async (output) =>
-      body instanceof MemoryBody && output instanceof Uint8Array
+      !isKept && output instanceof Uint8Array
         ? new MemoryBody(output)
         : this.#store.put(version, name, output, systemClock.wall()),
     )

@@ -4,20 +4,20 @@ import type { JsonObject } from '../format/json.ts'
 import type { ChangeSink } from './deliver.ts'
 import type { RunOptions } from './options.ts'
 
+interface RecordChange {
+  did: string
+  rev?: string
+  key: string
+  collection: string
+  rkey: string
+  uri: string
+  cid: string
+}
+
 /** What `star-lite sync --changes` prints on a line. */
 export type SyncChange =
-  | {
-      action: 'create' | 'update'
-      did: string
-      rev?: string
-      key: string
-      uri: string
-      cid: string
-      value?: JsonObject
-      error?: string
-      raw?: JsonObject
-    }
-  | { action: 'delete'; did: string; rev?: string; key: string; uri: string; cid: string }
+  | (RecordChange & { action: 'create' | 'update'; value?: JsonObject; error?: string; raw?: JsonObject })
+  | (RecordChange & { action: 'delete' })
   | { action: 'account'; did: string; status: string }
 
 /** With `identities`, an account's verified handle. */

@@ -2,14 +2,16 @@ import { CID } from 'multiformats'
 import { seeded } from './random.js'
 import { blockOf } from './repo.js'
 
+export const blobOf = (seed, size = 1000, codec = 0x55) =>
+  blobFrom(seeded(seed).bytes(size), 'image/jpeg', codec)
+
 /** A blob's bytes, its CID as text, and a link to it in the present form and in the old one. */
-export function blobOf(seed, size = 1000, codec = 0x55) {
-  const { cid, bytes } = blockOf(Buffer.from(seeded(seed).bytes(size)), codec)
-  const mimeType = 'image/jpeg'
+export function blobFrom(content, mimeType, codec = 0x55) {
+  const { cid, bytes } = blockOf(Buffer.from(content), codec)
   return {
     bytes,
     cid: String(cid),
-    link: { $type: 'blob', ref: cid, mimeType, size },
+    link: { $type: 'blob', ref: cid, mimeType, size: bytes.length },
     old: { cid: String(cid), mimeType },
   }
 }

@@ -26,7 +26,7 @@ export async function open(url, headers = {}, options = {}) {
   const done = new Promise((resolve) => response.on('close', resolve)).then(() => {
     const body = received()
     const json =
-      response.complete && /json/.test(head.headers['content-type']) && body.length > 0
+      response.complete && /json\b/.test(head.headers['content-type']) && body.length > 0
         ? JSON.parse(body)
         : undefined
     const decoded = () => DECODERS[head.headers['content-encoding'] ?? 'identity'](body)

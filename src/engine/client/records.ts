@@ -8,6 +8,7 @@ import { openArchive, unwrap } from '../../format/recognise/open.ts'
 import type { Archive } from '../../format/repo/archive.ts'
 import { requireAccount, requireCommit } from '../../format/repo/commit.ts'
 import { withinRepoSize } from '../../format/repo/limits.ts'
+import type { Range } from '../../format/repo/range.ts'
 import { type Session, signingKeyOf } from '../../net/identity/session.ts'
 import type { Fetcher } from './fetcher.ts'
 
@@ -23,6 +24,7 @@ export async function openRepo(
   fetcher: Fetcher,
   session: Session,
   collections: string[],
+  range: Range | undefined,
   signal: AbortSignal | undefined,
 ): Promise<Opened> {
   const origin = fetcher.originOf(session.identity, signal)
@@ -30,7 +32,11 @@ export async function openRepo(
   try {
     // A PDS knows nothing of slices, so from there the whole repo comes, and is cut here.
     const collection = origin.trusted ? collections : []
-    const response = workspace.hold(await fetcher.xrpc.getRepo(origin, { collection }))
+    const response = workspace.hold(
+      await (origin.trusted && range
+        ? fetcher.xrpc.getRange(origin, collection, range)
+        : fetcher.xrpc.getRepo(origin, { collection })),
+    )
     const body = decodeBody(withinRepoSize(response.body(), 'the input', workspace.limits), response.coding)
     const archive = await openArchive((await unwrap(body, workspace, NODE.decompress)).input, workspace)
     const commit = requireCommit(archive.commit, 'a download')

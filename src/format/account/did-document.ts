@@ -89,3 +89,16 @@ export function readDocument(document: DidDocument): Identity {
     signingKey: key !== undefined && isSigningKey(key) ? key : undefined,
   }
 }
+
+/** A document that says what the identity does, for when the real one cannot be had. */
+export function documentFor({ did, handle, pds, signingKey }: Identity): DidDocument {
+  const publicKeyMultibase = signingKey?.slice('did:key:'.length)
+  return {
+    id: did,
+    alsoKnownAs: handle ? [`at://${handle}`] : [],
+    verificationMethod: signingKey
+      ? [{ id: `${did}#atproto`, type: 'Multikey', controller: did, publicKeyMultibase }]
+      : [],
+    service: pds ? [{ id: '#atproto_pds', type: 'AtprotoPersonalDataServer', serviceEndpoint: pds }] : [],
+  }
+}

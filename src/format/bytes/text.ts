@@ -65,3 +65,8 @@ export function formatSize(bytes: number): string {
 export function count(number: number, noun: string): string {
   return `${number.toLocaleString('en')} ${noun}${number === 1 ? '' : 's'}`
 }
+
+/** Epoch milliseconds in ISO 8601. Null for none, and for 0, which stands for never. */
+export function isoTime(time: number | undefined): string | null {
+  return time ? new Date(time).toISOString() : null
+}

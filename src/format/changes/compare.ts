@@ -4,7 +4,7 @@ import { JsonWriter } from '../json-writer.ts'
 import type { Commit } from '../repo/commit.ts'
 import { type Entries, EntryCursor } from '../repo/entries.ts'
 import { recordLines } from '../repo/record-lines.ts'
-import { contentOf, jsonLine, LazyRecord, type RepoRecord } from '../repo/record.ts'
+import { contentOf, jsonLine, LazyRecord, type RepoRecord, splitKey } from '../repo/record.ts'
 
 /** A record that is new, or has new bytes. `rev` is that of the new version. */
 export interface Write extends RepoRecord {
@@ -27,10 +27,11 @@ export type LineFields = Pick<Change, 'action' | 'did' | 'rev' | 'key' | 'uri' |
 
 const MAX_BATCH = 1000
 /** About what a line takes beyond its record's bytes. */
-const USUAL_FIELDS_SIZE = 400
+const USUAL_FIELDS_SIZE = 480
 
 function lineFieldsOf({ action, did, rev, key, uri, cid, bytes }: LineFields): object {
-  return { action, did, rev, key, uri, cid, ...(bytes && contentOf(bytes)) }
+  const [collection, rkey] = splitKey(key)
+  return { action, did, rev, key, collection, rkey, uri, cid, ...(bytes && contentOf(bytes)) }
 }
 
 class LazyWrite extends LazyRecord implements Write {
@@ -113,6 +114,9 @@ function writeDirectly(out: JsonWriter, { action, did, rev, key, uri, cid, bytes
   writeField(out, ',"did":', did)
   writeField(out, ',"rev":', rev)
   writeField(out, ',"key":', key)
+  const [collection, rkey] = splitKey(key)
+  writeField(out, ',"collection":', collection)
+  writeField(out, ',"rkey":', rkey)
   writeField(out, ',"uri":', uri)
   writeField(out, ',"cid":', cid)
   if (bytes) {

@@ -22,6 +22,12 @@ export interface RepoRecord {
   readonly value: JsonObject
 }
 
+/** Repos hold odd keys: one with no slash is all collection, and any further slash is the rkey's. */
+export function splitKey(key: string): [collection: string, rkey: string] {
+  const slash = key.indexOf('/')
+  return slash < 0 ? [key, ''] : [key.slice(0, slash), key.slice(slash + 1)]
+}
+
 export class LazyRecord implements RepoRecord {
   key: string
   collection: string
@@ -34,9 +40,7 @@ export class LazyRecord implements RepoRecord {
 
   constructor(entry: EntryCursor, did: string | undefined) {
     this.key = decodeText(entry.key.view())
-    const slash = this.key.indexOf('/')
-    this.collection = slash < 0 ? this.key : this.key.slice(0, slash)
-    this.rkey = this.key.slice(this.collection.length + 1)
+    ;[this.collection, this.rkey] = splitKey(this.key)
     this.bytes = entry.data.view().slice()
     this.cid = formatCid(sha256(this.bytes))
     this.did = did
@@ -73,8 +77,8 @@ export function jsonLine(fields: object): string {
   return `${printable(JSON.stringify(fields))}\n`
 }
 
-function lineFieldsOf({ key, uri, cid, bytes }: RepoRecord): object {
-  return { key, uri, cid, ...contentOf(bytes) }
+function lineFieldsOf({ did, key, collection, rkey, uri, cid, bytes }: RepoRecord): object {
+  return { did, key, collection, rkey, uri, cid, ...contentOf(bytes) }
 }
 
 export function recordLine(record: RepoRecord): string {

@@ -23,3 +23,10 @@ export function isFutureRev(rev: string | undefined, now: number): boolean {
   }
   return compareRevs(rev, latest.rev) > 0
 }
+
+/** When a rev says that it was made, in epoch milliseconds. Undefined unless it is a TID. */
+export function timeOfRev(rev: string | undefined): number | undefined {
+  if (rev === undefined || !/^[2-7ab][2-7a-z]{12}$/.test(rev)) return undefined
+  const micros = Array.from(rev.slice(0, 11)).reduce((sum, digit) => sum * 32 + TID_DIGITS.indexOf(digit), 0)
+  return Math.floor(micros / 1000)
+}

@@ -23,6 +23,18 @@ interface KeyRange {
 /** UTF-8 has no 0xFF, so a prefix followed by it sorts after every key with that prefix. */
 const AFTER_ALL = Uint8Array.of(0xff)
 
+type Bounds = Partial<Record<'after' | 'first' | 'last' | 'before', Uint8Array>>
+
+function justAbove(key: Uint8Array): Uint8Array {
+  return concat([key, Uint8Array.of(0)])
+}
+
+/** No key sorts between this and the one given. */
+function justBelow(key: Uint8Array): Uint8Array {
+  const [stem, end] = [key.subarray(0, -1), key[key.length - 1]]
+  return end === 0 ? stem : concat([stem, Uint8Array.of(end - 1), AFTER_ALL])
+}
+
 function rangeOfCollection(name: string): KeyRange {
   const first = encodeText(name && prefixOf(name))
   return { name, first: spanOf(first), last: spanOf(concat([first, AFTER_ALL])) }
@@ -100,9 +112,27 @@ export class Selection {
 
   /** The keys above `after`, up to and including `last`. */
   static between(after: Uint8Array | undefined, last: Uint8Array = AFTER_ALL): Selection {
-    const first = after ? concat([after, Uint8Array.of(0)]) : new Uint8Array(0)
-    const name = 'a range of keys'
-    return new Selection([{ name, first: spanOf(first), last: spanOf(last) }], name)
+    return Selection.ALL.within({ after, last })
+  }
+
+  /** Those of its keys that lie within the bounds. `first` and `last` are included, and `after` and `before` are not. */
+  within({
+    after,
+    first = after && justAbove(after),
+    before,
+    last = before && justBelow(before),
+  }: Bounds): Selection {
+    if (!first && !last) return this
+    const [low, high] = [spanOf(first ?? new Uint8Array(0)), spanOf(last ?? AFTER_ALL)]
+    const ranges = this.#ranges.map((range) => ({
+      name: range.name,
+      first: compare(range.first, low) < 0 ? low : range.first,
+      last: compare(high, range.last) < 0 ? high : range.last,
+    }))
+    return new Selection(
+      ranges.filter((range) => compare(range.first, range.last) <= 0),
+      this.all ? 'a range of keys' : `a range of ${this.label}`,
+    )
   }
 
   get all(): boolean {

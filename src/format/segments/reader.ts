@@ -1,8 +1,12 @@
 import { spanOf } from '../bytes/buffers.ts'
+import { Input } from '../bytes/input.ts'
 import { decodeText, encodeText } from '../bytes/text.ts'
+import { frameEntries } from '../codecs/star-lite/reader.ts'
+import { FormatError } from '../errors.ts'
 import { walkTree, type Walk } from '../mst/walker.ts'
 import type { Archive } from '../repo/archive.ts'
-import { type Entries, EntryWriter } from '../repo/entries.ts'
+import { type Entries, EntryCursor, EntryWriter } from '../repo/entries.ts'
+import { keysOf, type Range } from '../repo/range.ts'
 import { Selection } from '../repo/selection.ts'
 import type { IndexedRepo } from './indexed-repo.ts'
 import { SegmentSource } from './source.ts'
@@ -44,13 +48,43 @@ export function indexedArchive(repo: IndexedRepo): Archive {
   }
 }
 
-/** The archive by its index, if that spares some of it and the segments that the selection reaches are sound. */
+/** The key at which the range reaches its limit, if it does. Nothing proves it until a walk has covered the range. */
+async function lastKeyOf(
+  repo: IndexedRepo,
+  keys: Selection,
+  { limit, reverse }: Range,
+): Promise<Uint8Array | undefined> {
+  if (limit === undefined) return undefined
+  let left = limit
+  const segments = repo.segmentsIn(keys)
+  for (const segment of reverse ? segments.reverse() : segments) {
+    const found: Uint8Array[] = []
+    for await (const batch of frameEntries(new Input(repo.file.decode(segment)), repo.workspace.limits)) {
+      for (const entry = new EntryCursor(batch); entry.next();)
+        if (keys.contains(entry.key)) found.push(entry.key.view().slice())
+    }
+    if (found.length >= left) return found.at(reverse ? -left : left - 1)
+    left -= found.length
+  }
+  return undefined
+}
+
+/** The archive by its index, and exactly the keys to read of it. Undefined unless the segments that those reach are sound. */
 export async function selectedArchive(
   repo: IndexedRepo | undefined,
   selection: Selection,
-): Promise<Archive | undefined> {
-  if (!repo || selection.all) return undefined
-  return (await repo.file.isSound(repo.segmentsIn(selection))) ? indexedArchive(repo) : undefined
+  range: Range = {},
+): Promise<{ archive: Archive; keys: Selection } | undefined> {
+  if (!repo) return undefined
+  try {
+    const keys = keysOf(selection, range, await lastKeyOf(repo, keysOf(selection, range), range))
+    return (await repo.file.isSound(repo.segmentsIn(keys)))
+      ? { archive: indexedArchive(repo), keys }
+      : undefined
+  } catch (error) {
+    if (error instanceof FormatError) return undefined
+    throw error
+  }
 }
 
 /** Equal for segments that hold the same records, and follow the same key. */

@@ -119,9 +119,9 @@ export class Shelf {
   }
 
   /** The batches in order, each in the same reused buffer. */
-  *borrow(): Generator<Uint8Array, void> {
+  *borrow(order: 'forwards' | 'backwards' = 'forwards'): Generator<Uint8Array, void> {
     const buffer = new ByteWriter()
-    for (const { offset, length } of this.#batches) {
+    for (const { offset, length } of order === 'forwards' ? this.#batches : [...this.#batches].reverse()) {
       buffer.reserve(length)
       this.#spool.copyTo(buffer.bytes, offset, length)
       yield buffer.bytes.subarray(0, length)

@@ -63,7 +63,13 @@ export class CacheKeeper extends StoreKeeper {
     const version = { did, signingKey, pds, commit: tip.cid, rev: tip.rev }
     try {
       const check = snapshotCheck({ did, signingKey }, held)
-      const conversion = await converter.check(check, version, diff.chunks(), diff.size, 'zstd')
+      const conversion = await converter.check(
+        check,
+        `the journal of ${version.did}`,
+        diff.chunks(),
+        diff.size,
+        'zstd',
+      )
       return await storeSnapshot(cache, { conversion, version }, held.checkedAt, isUnasked)
     } catch (error) {
       if (isUnasked && hasCode(error, 'NotEnoughResources')) throw error

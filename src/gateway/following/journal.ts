@@ -63,7 +63,13 @@ export async function answerSince(
   if (!diff) return undefined
   try {
     const check = { kind: since === rev ? 'diff' : 'reachable', author: { did, signingKey } } as const
-    const conversion = await converter.check(check, held, diff.chunks(), diff.size, coding)
+    const conversion = await converter.check(
+      check,
+      `the journal of ${held.did}`,
+      diff.chunks(),
+      diff.size,
+      coding,
+    )
     return { ...(await checkedCar(conversion, rev)), fromJournal: true }
   } catch {
     return undefined

@@ -12,6 +12,7 @@ import { urlUnder } from '../../format/account/url.ts'
 import { parseCid } from '../../format/bytes/cid.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FORMATS } from '../../format/codecs/formats.ts'
+import { type Range, rangeUrl } from '../../format/repo/range.ts'
 import { isRev } from '../../format/repo/rev.ts'
 import { type GetOptions, type HttpClient, redirected } from './client.ts'
 import { saysBlobIsLost } from './lost-blob.ts'
@@ -57,6 +58,8 @@ interface Query {
   base: string
   method: string
   params: Params
+  /** Where it is sent, if not to the method's own route. */
+  url?: URL
   options: GetOptions
   /** Reads an XRPC error that is particular to this method. */
   refusal?: (name: string, status: number, message: string) => GatewayErrorCode | undefined
@@ -112,6 +115,12 @@ export class Xrpc {
   ): Promise<UpstreamResponse> {
     const accept = params.since === undefined && !params.collection?.length ? SMALLEST_FIRST : CAR
     return this.#download(origin, 'getRepo', params, accept, 'RepoNotFound')
+  }
+
+  /** A signed slice of a range, which only a gateway gives. */
+  getRange(origin: Origin, collections: string[], range: Range): Promise<UpstreamResponse> {
+    const url = rangeUrl(origin.url, origin.did, collections, range)
+    return this.#download(origin, 'getRepo', {}, '*/*', 'RepoNotFound', url)
   }
 
   getRecord(origin: Origin, collection: string, rkey: string): Promise<UpstreamResponse> {
@@ -194,8 +203,10 @@ export class Xrpc {
     params: Params,
     accept: string,
     notFound: GatewayErrorCode,
+    url?: URL,
   ): Promise<UpstreamResponse> {
     return this.#query({
+      url,
       base: origin.url,
       method,
       params: { did: origin.did, ...params },
@@ -245,7 +256,7 @@ export class Xrpc {
   /** `knownPds` is a host that has just answered `describeServer`. */
   async #query(query: Query, knownPds?: string): Promise<UpstreamResponse> {
     const { base, method, params, options, refusal, notFound } = query
-    const url = urlOf(base, method, params)
+    const url = query.url ?? urlOf(base, method, params)
     const response = await this.#client.get(url, options)
     const { host, status } = response
     if (status === 200) return response

@@ -249,6 +249,18 @@ export const OPTIONS = {
     parse: values.collection,
     repeats: true,
   },
+  limit: {
+    value: 'N',
+    help: 'At most so many records of each repo',
+    parse: values.integer(1, Number.MAX_SAFE_INTEGER),
+  },
+  after: {
+    value: 'KEY',
+    help: 'Only the records that come after this one, named as COLLECTION/RKEY',
+    parse: values.text,
+    verbatim: true,
+  },
+  reverse: onOrOff('Descending keys, so that the newest record of a collection comes first'),
   output: {
     short: 'o',
     value: 'FILE',

@@ -5,14 +5,20 @@ import type { Contents, Examined, Part } from '../files/saved-repo.ts'
 import type { FormatErrorCode } from '../../format/errors.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
 import type { Limits } from '../../format/repo/limits.ts'
+import type { Range } from '../../format/repo/range.ts'
 import type { CollectionSize } from '../../format/repo/tally.ts'
 import type { SignatureCheck } from './signatures.ts'
 
 /** What can be made from a snapshot. */
 export type View =
-  | { kind: 'archive'; format: FormatName; collections: string[] }
+  | { kind: 'archive'; format: FormatName; collections: string[]; range?: Range }
+  /** As the lines of `cat`, or as the answer of `listRecords`. */
+  | { kind: 'json'; shape: 'lines' | 'page'; collections: string[]; range?: Range }
+  /** The answer of `repo.getRecord`, or null. */
+  | { kind: 'record'; path: string[] }
   | { kind: 'stargate'; path: string[]; noLeaves: boolean; withMessages: boolean }
-  | { kind: 'summary'; withSizes: boolean }
+  /** `collections` are there if the snapshot is only a slice. */
+  | { kind: 'summary'; withSizes: boolean; collections?: string[] }
 
 /** A snapshot's file in the cache, which begins with a body of `length` bytes. */
 export interface SnapshotFile {

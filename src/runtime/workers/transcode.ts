@@ -23,7 +23,7 @@ import { Tally } from '../../format/repo/tally.ts'
 import type { Piece } from '../../format/segments/segment.ts'
 import type { Workspace } from '../../format/spill/workspace.ts'
 import type { Author, Save, Saved, SavedBase, Task } from './task.ts'
-import { isView, writeView, writeViewByIndex } from './views.ts'
+import { isSnapshotItself, isView, writeView, writeViewByIndex } from './views.ts'
 
 /** The most bytes of records whose change lines come with their file. Those of a larger one are read from it later. */
 const MAX_LISTED = 128 << 10
@@ -108,12 +108,13 @@ export async function* transcode(
   if (from && isView(work)) return yield* writeViewByIndex(work, from, task, workspace, pace)
   const decoded = decodeBody(withinRepoSize(body, 'the input', limits), inputCoding)
   // The snapshot was verified when it was made, and its checksums as it was read: only the coding changes.
-  if (work.kind === 'archive' && work.format === 'star-lite' && work.collections.length === 0) {
+  if (isSnapshotItself(work)) {
     yield* decoded
     return
   }
 
   const { input } = await unwrap(decoded, workspace, decompress)
+  if (isView(work)) return yield* writeView(work, input, task, workspace, pace)
   if (work.kind === 'save') return yield* save(work, task, input, surroundings)
   if (work.kind === 'diff' || work.kind === 'blocks') {
     await recognise(input)
@@ -133,7 +134,6 @@ export async function* transcode(
   }
 
   const archive = await openArchive(input, workspace)
-  if (isView(work)) return yield* writeView(work, archive, task, pace)
   await report(requireCommit(archive.commit, 'the gateway'), work.author)
   switch (work.kind) {
     case 'snapshot':

@@ -24,20 +24,11 @@ const PENDING = `SELECT heads.cid, heads.rev, stamp, iif(endings = ending AND fi
  */
 export class JournalReader {
   readonly #path: string
-  readonly #sqlite: DatabaseSync
-  readonly #cleanUp: () => void
+  #connection: { sqlite: DatabaseSync; cleanUp: () => void } | undefined
 
-  /** `path` is the database's. */
+  /** `path` is the database's. It is opened at the first call, and again at any that follows `close`. */
   constructor(path: string) {
     this.#path = path
-    this.#sqlite = connect('')
-    try {
-      this.#sqlite.exec('PRAGMA busy_timeout = 60000')
-      this.#cleanUp = attachReadOnly(this.#sqlite, path)
-    } catch (cause) {
-      this.#sqlite.close()
-      throw cause instanceof DatabaseError ? cause : new DatabaseError(path, cause)
-    }
   }
 
   /** Undefined if the file lacks nothing. */
@@ -63,8 +54,22 @@ export class JournalReader {
   }
 
   close(): void {
-    this.#sqlite.close()
-    this.#cleanUp()
+    this.#connection?.sqlite.close()
+    this.#connection?.cleanUp()
+    this.#connection = undefined
+  }
+
+  get #sqlite(): DatabaseSync {
+    if (this.#connection) return this.#connection.sqlite
+    const sqlite = connect('')
+    try {
+      sqlite.exec('PRAGMA busy_timeout = 60000')
+      this.#connection = { sqlite, cleanUp: attachReadOnly(sqlite, this.#path) }
+      return sqlite
+    } catch (cause) {
+      sqlite.close()
+      throw cause instanceof DatabaseError ? cause : new DatabaseError(this.#path, cause)
+    }
   }
 
   #pendingFor(did: string, ending: string): Pending | undefined {
@@ -72,13 +77,14 @@ export class JournalReader {
   }
 
   #reading<T>(read: () => T): T {
+    const sqlite = this.#sqlite
     try {
-      this.#sqlite.exec('BEGIN')
+      sqlite.exec('BEGIN')
       return read()
     } catch (cause) {
       throw cause instanceof Error && 'errcode' in cause ? new DatabaseError(this.#path, cause) : cause
     } finally {
-      if (this.#sqlite.isTransaction) this.#sqlite.exec('ROLLBACK')
+      if (sqlite.isTransaction) sqlite.exec('ROLLBACK')
     }
   }
 }

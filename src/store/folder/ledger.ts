@@ -149,8 +149,8 @@ export class Ledger {
   }
 
   /** In the order of their DIDs. Rows may be written meanwhile. */
-  *accounts(): Generator<AccountRow, void> {
-    for (let after = ''; ;) {
+  *accounts(after = ''): Generator<AccountRow, void> {
+    for (;;) {
       const sql = `SELECT * FROM accounts WHERE did > :after ORDER BY did LIMIT ${PAGE}`
       const page = this.#database.all<AccountRow>(sql, { after })
       yield* page

@@ -3,6 +3,7 @@ import { crc32, zstdCompressSync, zstdDecompressSync } from 'node:zlib'
 import { systemClock } from '../../runtime/clock.ts'
 import { zstdOptions } from '../../runtime/compression/compress.ts'
 import { discarded } from '../../runtime/memory/tuning.ts'
+import { withKeyParts } from './old-lines.ts'
 import type { Database } from './database.ts'
 import type { Notes } from './notes.ts'
 import { costOf, RECENT_SIZE, RecentParcels } from './recent-parcels.ts'
@@ -69,11 +70,13 @@ export function linesOf({ lines, packed }: Batch): Uint8Array | undefined {
   try {
     if (packed[0] === OPENING_BRACE) {
       const plain = packed.subarray(0, -4)
-      return Buffer.from(packed.subarray(-4)).readUInt32BE() === crc32(plain) ? plain : undefined
+      return Buffer.from(packed.subarray(-4)).readUInt32BE() === crc32(plain)
+        ? withKeyParts(plain)
+        : undefined
     }
     const decoded = zstdDecompressSync(packed, { chunkSize: Math.min(4 * packed.length + 64, 1 << 16) })
     discarded(2 * decoded.length)
-    return decoded.at(-1) === 0x0a ? decoded : undefined
+    return decoded.at(-1) === 0x0a ? withKeyParts(decoded) : undefined
   } catch {
     return undefined
   }

@@ -2,7 +2,7 @@
 import { existsSync, statSync } from 'node:fs'
 import { systemClock } from '../../runtime/clock.ts'
 import { NODE } from '../../runtime/files/api.ts'
-import { examine, headingOf, type Part, stampOf } from '../../runtime/files/saved-repo.ts'
+import { examine, headingOf, modifiedAtIn, type Part, stampOf } from '../../runtime/files/saved-repo.ts'
 import { type ReadOptions, workspaceFor } from '../../format/api.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { ArgumentError, FormatError } from '../../format/errors.ts'
@@ -175,27 +175,44 @@ export class FolderView {
   }
 
   /** Only a file that has changed since a run last saw it is read. */
-  async *describe(options: ReadOptions): AsyncGenerator<FolderAccount, void> {
-    for (const row of this.ledger.accounts()) {
-      const { did, handle, status, error } = row
-      const [file] = await this.holdings.filesOf(did)
-      const facts = file ? await factsOf(file, options) : { rev: null, records: 0, error: null }
-      yield {
-        did,
-        handle,
-        status,
-        ...stateOf(row),
-        rev: facts.rev,
-        records: facts.records,
-        error: facts.error ?? error,
-      }
+  async describe(row: AccountRow, options: ReadOptions): Promise<FolderAccount> {
+    const { did, handle, status, error } = row
+    const [file] = await this.holdings.filesOf(did)
+    const facts = file ? await factsOf(file, options) : { rev: null, records: 0, error: null }
+    return {
+      did,
+      handle,
+      status,
+      ...stateOf(row),
+      rev: facts.rev,
+      records: facts.records,
+      error: facts.error ?? error,
     }
+  }
+
+  async *describeAll(options: ReadOptions): AsyncGenerator<FolderAccount, void> {
+    for (const row of this.ledger.accounts()) yield await this.describe(row, options)
+  }
+
+  /** Lets go of the folder's own database until it is next needed. An open one keeps a run from tidying its log away. */
+  detach(): void {
+    this.#journal?.close()
   }
 
   close(): void {
     this.#journal?.close()
     this.#database.close()
   }
+}
+
+/**
+ * As of when the account's file is known to be current: the last check that its PDS answered. Of an account that has gone,
+ * or whose row has no such time, that is when a run wrote the file, or else when anything did.
+ */
+export function savedAtOf(row: AccountRow | undefined, file: HeldFile | undefined): number | undefined {
+  if (!file) return undefined
+  const checkedAt = row && !hasGone(row) ? row.checkedAt : null
+  return checkedAt ?? (modifiedAtIn(file.row.stamp ?? stampOf(file.path) ?? null) || undefined)
 }
 
 function stateOf(row: AccountRow): Pick<FolderAccount, 'state' | 'dueAt'> {

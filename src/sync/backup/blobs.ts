@@ -11,12 +11,12 @@ import { messageOf } from '../../format/errors.ts'
 import { originOf, type Session } from '../../net/identity/session.ts'
 import type { OpenRun } from '../folder/attachments.ts'
 import { endsTheRun } from '../folder/parts.ts'
-import { describeBlob, isCheckable, sizeIfSound, UNCHECKABLE } from './blob.ts'
+import { describeBlob, isCheckable, sizeIfSound, UNCHECKABLE } from '../../store/backup/blob.ts'
 import { type Downloads, WIDTH } from './download.ts'
 import type { BackupFigures, BlobProgress } from './figures.ts'
-import type { Layout } from './layout.ts'
+import type { Layout } from '../../store/backup/layout.ts'
 import type { Links, Wanted } from './links.ts'
-import { type Loss, readLosses, saveLosses } from './lost.ts'
+import { type Loss, readLosses, saveLosses } from '../../store/backup/lost.ts'
 
 /** How many blobs of one account a run names in its warnings, and in its error. */
 const NAMED = { warnings: 50, faults: 5 }

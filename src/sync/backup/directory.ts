@@ -6,7 +6,7 @@ import { unlessAborted } from '../../format/bytes/input.ts'
 import { FormatError } from '../../format/errors.ts'
 import type { Fetch } from '../../net/identity/documents.ts'
 import { Logs } from '../../net/identity/logs.ts'
-import { isPlc, type Proof, proofOfDocument, proofOfLog } from './identity.ts'
+import { isPlc, type Proof, proofOfDocument, proofOfLog } from '../../store/backup/identity.ts'
 
 export class Directory {
   readonly #fetcher: Fetcher

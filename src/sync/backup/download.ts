@@ -10,7 +10,7 @@ import type { OpenRun } from '../folder/attachments.ts'
 import { BATCH, Patience } from '../../net/upstream/patience.ts'
 import { upstreamFailure, type UpstreamResponse } from '../../net/upstream/response.ts'
 import type { Origin } from '../../net/upstream/xrpc.ts'
-import { BlobCheck } from './blob.ts'
+import { BlobCheck } from '../../store/backup/blob.ts'
 import type { Wanted } from './links.ts'
 
 /** Blobs at a time from one host, which leaves it room for repos. */

@@ -6,10 +6,10 @@ import { makeDirectory, renameDurably } from '../../runtime/files/durable.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
 import type { SavedVersion } from '../folder/attachments.ts'
-import { isCheckable } from './blob.ts'
+import { isCheckable } from '../../store/backup/blob.ts'
 import type { Parts } from './blobs.ts'
 import { readLinks } from './links.ts'
-import { readLosses, saveLosses } from './lost.ts'
+import { readLosses, saveLosses } from '../../store/backup/lost.ts'
 
 /** Gives each blob that the file links to. False if the file turns out to be damaged. */
 async function eachBlob({ run }: Parts, path: string, take: (cid: string) => void): Promise<boolean> {

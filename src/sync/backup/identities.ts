@@ -6,8 +6,16 @@ import { quote } from '../../format/bytes/text.ts'
 import { FormatError, messageOf } from '../../format/errors.ts'
 import type { OpenRun, SavedVersion } from '../folder/attachments.ts'
 import type { Directory } from './directory.ts'
-import { earlierDocuments, lastKeyOf, type Proof, readProof, sealOf, signerOf, textOf } from './identity.ts'
-import { type Layout, save } from './layout.ts'
+import {
+  earlierDocuments,
+  lastKeyOf,
+  type Proof,
+  readProof,
+  sealOf,
+  signerOf,
+  textOf,
+} from '../../store/backup/identity.ts'
+import { type Layout, save } from '../../store/backup/layout.ts'
 
 /** A log of up to this many bytes is fetched whole each time. Of a longer one, the last operation is asked for first. */
 const SHORT_LOG = 5000

@@ -6,5 +6,5 @@ export {
   type VerifyFolderOptions,
 } from './api.ts'
 export { Backup } from './backup.ts'
-export { isBackup } from './layout.ts'
+export { isBackup } from '../../store/backup/layout.ts'
 export type { FileVerdict } from './verdict.ts'

@@ -5,7 +5,7 @@ import type { KeptFile } from '../../store/folder/kept.ts'
 import type { RecordLinks } from '../../format/account/blob-links.ts'
 import { parseJson } from '../../format/bytes/text.ts'
 import type { SavedVersion } from '../folder/attachments.ts'
-import { isVersion } from './layout.ts'
+import { isVersion } from '../../store/backup/layout.ts'
 
 const TABLES = {
   // A link that is not live is one that only a kept version has.

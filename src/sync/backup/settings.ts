@@ -5,7 +5,7 @@ import { retention, size } from '../../runtime/config/values.ts'
 import type { Folder } from '../../store/folder/folder.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
 import { parseJson } from '../../format/bytes/text.ts'
-import { type Layout, readIfThere, save } from './layout.ts'
+import { type Layout, readIfThere, save } from '../../store/backup/layout.ts'
 
 export interface BackupSettings {
   /** How long an earlier version is kept: a time such as `90d`, a number of seconds, or `forever`. */

@@ -6,7 +6,7 @@ import { isUnderAnotherKey, verifyCommit } from '../../format/account/signature.
 import { FormatError, messageOf } from '../../format/errors.ts'
 import type { Commit } from '../../format/repo/commit.ts'
 import type { Directory } from './directory.ts'
-import { isPlc, signerOf } from './identity.ts'
+import { isPlc, signerOf } from '../../store/backup/identity.ts'
 
 /** The key under which a signature holds, and where that came from. */
 export interface Signed {

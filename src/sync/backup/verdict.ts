@@ -30,4 +30,6 @@ export interface Checking extends Pick<ReadOptions, 'maxRepoSize' | 'maxRecordSi
   /** The collections of a set of slices that the folder does not know. */
   named?: string[]
   warn(this: void, message: string): void
+  /** Told of each account before its verdicts. `savedAt` is undefined if it has no file. */
+  onAccount?(this: void, account: { did: string; hasGone: boolean; savedAt: number | undefined }): void
 }

@@ -1,26 +1,31 @@
 // Proves one account of a backup: its identity, each of its versions, and the blobs that those link to.
 import { existsSync, readFileSync, statSync } from 'node:fs'
 import { codeOf } from '../../runtime/errors.ts'
-import { Database } from '../../store/folder/database.ts'
 import { Kept } from '../../store/folder/kept.ts'
 import type { FileRow } from '../../store/folder/ledger.ts'
 import { didOfStem, namesIn, Paths, WHOLE_ENDING } from '../../store/folder/names.ts'
 import type { HeldFile } from '../../store/folder/view.ts'
-import { blobLinksIn } from '../../format/account/blob-links.ts'
 import { endsInTombstone, type Signer } from '../../format/account/plc-log.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError, messageOf } from '../../format/errors.ts'
 import type { Commit } from '../../format/repo/commit.ts'
 import { compareRevs } from '../../format/repo/rev.ts'
-import { describeBlob, isCheckable, sizeIfSound, UNCHECKABLE } from './blob.ts'
-import { earlierDocuments, lastKeyOf, type Proof, readProof, retiredSignersOf, signerOf } from './identity.ts'
-import { isVersion, Layout } from './layout.ts'
-import { readLosses } from './lost.ts'
+import { describeBlob, isCheckable, sizeIfSound, UNCHECKABLE } from '../../store/backup/blob.ts'
+import {
+  earlierDocuments,
+  lastKeyOf,
+  type Proof,
+  readProof,
+  retiredSignersOf,
+  signerOf,
+} from '../../store/backup/identity.ts'
+import { isVersion, Layout } from '../../store/backup/layout.ts'
+import { readLosses } from '../../store/backup/lost.ts'
+import { type Linked, LinkedBlobs } from './linked.ts'
 import { describeSigner, type Signed } from './signature.ts'
 import type { Checking, FileVerdict } from './verdict.ts'
 import { verdictOnRepo } from './verify-repo.ts'
 
-const PAGE = 500
 /** Blobs that are read at a time. */
 const WIDTH = 4
 
@@ -28,13 +33,6 @@ const WIDTH = 4
 interface Keys {
   saved: Signer[]
   live?: Signer[]
-}
-
-interface Linked {
-  cid: string
-  key: string
-  /** The first version that links to it. */
-  version: string
 }
 
 function missing(message: string): Error {
@@ -57,15 +55,14 @@ export class BackupCheck {
   readonly #layout: Layout
   readonly #kept: Kept
   readonly #checking: Checking
-  /** The blobs of the account in hand, which go to disk if they are many. */
-  readonly #scratch = new Database('')
+  /** Those of the account in hand. */
+  readonly #linked = new LinkedBlobs()
 
   constructor(root: string, checking: Checking) {
     this.#paths = new Paths(root)
     this.#layout = new Layout(root)
     this.#kept = new Kept(this.#paths)
     this.#checking = checking
-    this.#scratch.write('CREATE TABLE linked (cid TEXT PRIMARY KEY, key TEXT, version TEXT) WITHOUT ROWID')
   }
 
   /** Each once. */
@@ -100,18 +97,10 @@ export class BackupCheck {
     const current = this.#paths.fileOf(did, WHOLE_ENDING)
     const keys = yield* this.#identity(did)
     const kept = (await this.#kept.of(did)).filter(isVersion)
-    this.#scratch.write('DELETE FROM linked')
+    this.#linked.forget()
     let areLinksProven = true
     for (const version of [current, ...kept.map(({ path }) => path).reverse()]) {
-      const onBatch = (batch: Uint8Array): void => {
-        for (const [key, links] of blobLinksIn(batch))
-          for (const { cid } of links)
-            this.#scratch.write('INSERT OR IGNORE INTO linked VALUES (:cid, :key, :version)', {
-              cid,
-              key,
-              version,
-            })
-      }
+      const onBatch = (batch: Uint8Array): void => this.#linked.add(batch, version)
       const authenticate = (commit: Commit): Promise<Signed> =>
         this.#authenticate(commit, keys, version, version === current)
       const verdict = unlessSwapped(
@@ -119,7 +108,7 @@ export class BackupCheck {
         files.find(({ path }) => path === version)?.row,
       )
       // Its links are not proven, so they can show no blob to be missing.
-      if (!verdict.ok) this.#scratch.write('DELETE FROM linked WHERE version = :version', { version })
+      if (!verdict.ok) this.#linked.forget(version)
       areLinksProven &&= verdict.ok
       yield verdict
     }
@@ -132,7 +121,7 @@ export class BackupCheck {
   }
 
   close(): void {
-    this.#scratch.close()
+    this.#linked.close()
   }
 
   async #hasBlob(did: string): Promise<boolean> {
@@ -245,13 +234,7 @@ export class BackupCheck {
         return [{ file, did, ok: false, kind: 'blob', error }]
       }
     }
-    for (let after = ''; ;) {
-      const page = this.#scratch.all<Linked>(
-        `SELECT * FROM linked WHERE cid > :after ORDER BY cid LIMIT ${PAGE}`,
-        { after },
-      )
-      if (page.length === 0) break
-      after = page[page.length - 1].cid
+    for (const page of this.#linked.pages()) {
       while (page.length > 0) yield* (await Promise.all(page.splice(0, WIDTH).map(check))).flat()
     }
     if (isSound) yield { file: this.#layout.blobsOf(did), did, ok: true, kind: 'blobs', ...counts }

@@ -1,9 +1,9 @@
 // The one pass over a folder, for `verify DIR` and for the library.
 import { hasGone } from '../../format/account/status.ts'
 import { WHOLE_ENDING } from '../../store/folder/names.ts'
-import { FolderView } from '../../store/folder/view.ts'
+import { FolderView, savedAtOf } from '../../store/folder/view.ts'
 import type { Commit } from '../../format/repo/commit.ts'
-import { isBackup } from './layout.ts'
+import { isBackup } from '../../store/backup/layout.ts'
 import { type Signed, underCurrentKey } from './signature.ts'
 import type { Checking, FileVerdict } from './verdict.ts'
 import { BackupCheck } from './verify-backup.ts'
@@ -21,6 +21,7 @@ export async function* verdictsOn(root: string, checking: Checking): AsyncGenera
       if (only !== undefined && did !== only) continue
       signal?.throwIfAborted()
       const files = await view.holdings.filesOf(did)
+      checking.onAccount?.({ did, hasGone: hasGone(account), savedAt: savedAtOf(account, files.at(0)) })
       const key = files[0]?.row.key ?? account.key
       const authenticate = async (commit: Commit): Promise<Signed | undefined> =>
         directory && underCurrentKey(commit, await directory(), key)

@@ -25,7 +25,7 @@ export interface RepoFile extends Partial<JournaledFile> {
 
 export async function verdictOnRepo(
   { did, ending = '', journal, path: file, collections, authenticate, onBatch }: RepoFile,
-  checking: Checking,
+  checking: Omit<Checking, 'warn'>,
 ): Promise<FileVerdict> {
   const { key, signal } = checking
   const workspace = workspaceFor(NODE, checking)

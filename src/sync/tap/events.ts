@@ -13,7 +13,7 @@ const MAX_DEPTH = 500
 
 /** A created or updated record whose fields need no escapes. It captures all but the URI, and the value only as text. */
 const PLAIN_WRITE =
-  /^\{"action":"(create|update)","did":"([^"\\]*)","rev":"([^"\\]*)","key":"([^"\\/]*)\/([^"\\]*)","uri":"[^"\\]*","cid":"(\w*)","value":(?=\{)/
+  /^\{"action":"(create|update)","did":"([^"\\]*)","rev":"([^"\\]*)","key":"[^"\\]*","collection":"([^"\\]*)","rkey":"([^"\\]*)","uri":"[^"\\]*","cid":"(\w*)","value":(?=\{)/
 /**
  * Whatever in a value's JSON could make the official client refuse it: a key with a `$` other than an ordinary `$type`,
  * `__proto__`, and a number that may not be a safe integer. Text that only looks like one of them costs a parse.

@@ -2,6 +2,8 @@
 import { setUpDropZone } from './chosen-files.ts'
 import { byId } from './dom.ts'
 import { FilesView } from './files-view.ts'
+import { showFolder } from './folder-view.ts'
+import { isOfFolder } from './gateway.ts'
 import { keepScrollPositions, pushUrl, replaceUrl, restorePosition } from './history.ts'
 import { watchMirror } from './mirror-view.ts'
 import { currentPlace, hrefOf, hrefOfFiles, textOf } from './place.ts'
@@ -9,7 +11,9 @@ import { RecordsView } from './records-view.ts'
 import { RepoView } from './repo-view.ts'
 import { currentState, lacksFile, type PageState } from './state.ts'
 import { Status } from './status.ts'
+import { SOURCE } from './verifier.ts'
 
+if (isOfFolder(SOURCE)) showFolder()
 const TITLE = document.title
 const input = byId<HTMLInputElement>('account')
 const lookup = new Status('lookup-status')
@@ -78,4 +82,4 @@ setUpDropZone((numbers) => {
 })
 keepScrollPositions()
 arrive()
-watchMirror()
+if (SOURCE === 'mirror') watchMirror()

@@ -1,5 +1,4 @@
 // What the page's worker verifies, and how it says what was proven and what was not.
-import { fetchPath } from '../browser/records.ts'
 import { checkCommit, type Verified, verified, workspaceFor } from '../../format/api.ts'
 import type { ByteSource } from '../../format/bytes/input.ts'
 import { printable } from '../../format/bytes/text.ts'
@@ -9,13 +8,12 @@ import { ArgumentError, FormatError } from '../../format/errors.ts'
 import { PORTABLE } from '../../format/portable.ts'
 import type { Archive } from '../../format/repo/archive.ts'
 import { noRecordsIn } from '../../format/repo/near-names.ts'
-import { recordsIn, type RepoRecord } from '../../format/repo/record.ts'
 import { Selection } from '../../format/repo/selection.ts'
 import { survey } from '../../format/repo/survey.ts'
 import { tallyOf } from '../../format/repo/tally.ts'
 import { Failure, inPlainWords, sentence } from './failure.ts'
-import { describeRepo, findKey, type Key, type Trust } from './gateway.ts'
-import { isUnconfirmed, stalenessOf } from './staleness.ts'
+import { findKey, type Key, type Trust } from './gateway.ts'
+import { stalenessOf } from './staleness.ts'
 
 export interface Outcome {
   tone: 'good' | 'warn'
@@ -32,16 +30,16 @@ export interface Checked {
   complete?: string[]
 }
 
-function counted(records: number): string {
+export function counted(records: number): string {
   return `${records.toLocaleString('en')} ${records === 1 ? 'record' : 'records'}`
 }
 
-function versionOf({ did, rev }: { did: string; rev: string | undefined }): string {
+export function versionOf({ did, rev }: { did: string; rev: string | undefined }): string {
   return rev ? `${did} at rev ${rev}` : did
 }
 
 /** A key that was pasted for one account is easily left in place for the next. */
-function withKeyNamed(error: unknown, { typedKey }: Trust): unknown {
+export function withKeyNamed(error: unknown, { typedKey }: Trust): unknown {
   if (!typedKey || !(error instanceof FormatError && error.code === 'InvalidSignature')) return error
   return new Failure(
     'FailedCheck',
@@ -50,7 +48,7 @@ function withKeyNamed(error: unknown, { typedKey }: Trust): unknown {
 }
 
 /** Opens an archive, and checks its signature if it has one and the key can be had. */
-async function reading<T>(
+export async function reading<T>(
   source: ByteSource,
   trust: Trust,
   did: string | undefined,
@@ -80,7 +78,7 @@ async function reading<T>(
   }
 }
 
-function outcomeOf(lines: string[], found: Key | undefined, partial: boolean): Outcome {
+export function outcomeOf(lines: string[], found: Key | undefined, partial: boolean): Outcome {
   if (!found) {
     const unsigned = 'This slice has no commit, so it proves integrity, but not authorship or completeness.'
     return { tone: 'warn', title: 'Intact, but unsigned', lines: [...lines, unsigned] }
@@ -98,7 +96,7 @@ function outcomeOf(lines: string[], found: Key | undefined, partial: boolean): O
 }
 
 /** Something that the reader has to know though the proof has held. It is said first, and the verdict is not green. */
-function withWarning(outcome: Outcome, title: string, warning: string | undefined): Outcome {
+export function withWarning(outcome: Outcome, title: string, warning: string | undefined): Outcome {
   if (warning === undefined) return outcome
   const lines = [warning, ...outcome.lines]
   return { tone: 'warn', title: outcome.tone === 'good' ? title : outcome.title, lines, hasWarning: true }
@@ -109,7 +107,7 @@ export function withStaleness(outcome: Outcome, headers: Headers): Outcome {
 }
 
 /** A collection with no records is most often a slip in its name. `present` are those that have some. */
-function withEmpty(outcome: Outcome, empty: string[], present: string[]): Outcome {
+export function withEmpty(outcome: Outcome, empty: string[], present: string[]): Outcome {
   const warning = empty.map((name) => sentence(noRecordsIn(name, present))).join(' ')
   return withWarning(outcome, 'No such collection', warning || undefined)
 }
@@ -146,77 +144,5 @@ export function checkArchive(
     }
     const outcome = withEmpty(outcomeOf(lines, key, partial), selection.empty, [...others])
     return { result, complete: partial ? complete : undefined, outcome }
-  })
-}
-
-export interface Opened {
-  outcome: Outcome
-  records: RepoRecord[]
-  did: string | undefined
-  rev: string | undefined
-}
-
-function claimOf(path: string[], records: number, version: string | undefined, partial: boolean): string {
-  if (version === undefined) return `${counted(records)} in the file.`
-  if (partial) return `${counted(records)} of ${version}. The file may lack others.`
-  if (path.length === 1) return `${counted(records)} of ${version}, and none is missing from this collection.`
-  return records > 0
-    ? `This record is in the repo of ${version}.`
-    : `The repo of ${version} is proven to have no such record.`
-}
-
-const UNCONFIRMED_ABSENCE =
-  'The account’s PDS gave no answer about this record, so this comes from the gateway’s cache, which may lack a new one.'
-
-/** A collection or a record of an account, once all of its proof has held. */
-export async function openInAccount(account: string, path: string[], trust: Trust): Promise<Opened> {
-  const found = await findKey(account, trust)
-  if (found.key === undefined) throw new Error(found.story)
-  let headers = new Headers()
-  const onHeaders = (answered: Headers): void => void (headers = answered)
-  const reading = fetchPath({ did: found.did, signingKey: found.key, host: trust.gateway, onHeaders }, path)
-  const records: RepoRecord[] = []
-  const read = (): ReturnType<typeof reading.next> =>
-    reading.next().catch((error: unknown) => {
-      throw withKeyNamed(error, trust)
-    })
-  let next = await read()
-  for (; !next.done; next = await read()) records.push(next.value)
-
-  const { did, rev } = next.value
-  const claim = claimOf(path, records.length, versionOf(next.value), false)
-  let outcome = withStaleness(outcomeOf([claim], found, false), headers)
-  if (records.length > 0) return { records, did, rev, outcome }
-
-  const [collection] = path
-  const repo = await describeRepo(trust.gateway, did).catch(() => undefined)
-  const present = Object.keys(repo?.collections ?? {})
-  // The proof that a record is absent says nothing of the rest of its collection.
-  const isEmpty = path.length === 1 || (repo !== undefined && !present.includes(collection))
-  if (path.length > 1 && outcome.tone === 'good' && isUnconfirmed(headers))
-    outcome = withWarning(outcome, 'Signed, but this copy may be stale', UNCONFIRMED_ABSENCE)
-  if (isEmpty) outcome = withEmpty(outcome, [collection], present)
-  return { records, did, rev, outcome }
-}
-
-export function openInFile(source: ByteSource, path: string[], trust: Trust): Promise<Opened> {
-  return reading(source, trust, undefined, async (archive, key) => {
-    const { commit } = archive
-    const records: RepoRecord[] = []
-    let partial = false
-    const selection = Selection.ofPath(path)
-    const others = selection.watchOthers()
-    for await (const batch of archive.entries(selection, () => (partial = true))) {
-      for (const record of recordsIn(batch, commit?.did)) records.push(record)
-    }
-    const outcome = outcomeOf(
-      [claimOf(path, records.length, commit && versionOf(commit), partial)],
-      key,
-      partial,
-    )
-    // The walk meets the keys on both sides of an absent record. One of them is in its collection, if that has any.
-    const isEmpty = records.length === 0 && (path.length === 1 || (!partial && !others.has(path[0])))
-    const empty = isEmpty ? path.slice(0, 1) : []
-    return { records, outcome: withEmpty(outcome, empty, [...others]), did: commit?.did, rev: commit?.rev }
   })
 }

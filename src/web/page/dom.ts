@@ -12,3 +12,10 @@ export function element<Tag extends keyof HTMLElementTagNameMap>(
   made.append(...children)
   return made
 }
+
+const DATE = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' })
+
+/** Epoch milliseconds in the reader's own language and time zone. */
+export function dateOf(time: number): string {
+  return DATE.format(time)
+}

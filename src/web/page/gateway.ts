@@ -11,11 +11,22 @@ import type { CollectionSize } from '../../format/repo/tally.ts'
 /** The answer of `/repos/{account}.json`, less its sizes. */
 export interface Repo {
   did: string
-  pds: string
+  pds: string | null
   rev: string | null
   commit: string
   records: number
   collections: Record<string, CollectionSize>
+  confirmedAt: string | null
+  /** Only the viewer of a folder gives these two. */
+  status?: string
+  slices?: string[]
+}
+
+/** What serves the page: a gateway, or the viewer of a folder. */
+export type SourceKind = 'gateway' | 'mirror' | 'folder' | 'backup'
+
+export function isOfFolder(kind: SourceKind): boolean {
+  return kind === 'folder' || kind === 'backup'
 }
 
 export type Sizes = Record<FormatName, { identity: number; zstd: number }>
@@ -24,7 +35,7 @@ export function repoUrl(gateway: string, account: string, suffix: string): URL {
   return urlUnder(gateway, `repos/${encodeURIComponent(account).replaceAll('%3A', ':')}${suffix}`)
 }
 
-async function jsonAt<T>(url: URL, signal?: AbortSignal): Promise<T> {
+export async function jsonAt<T>(url: URL, signal?: AbortSignal): Promise<T> {
   return (await jsonOf(await request(url, signal))) as T
 }
 
@@ -53,6 +64,7 @@ export async function sizesOf(gateway: string, did: string, signal: AbortSignal)
 /** Where the page is served from, and the key that the user has typed, if any. */
 export interface Trust {
   gateway: string
+  kind: SourceKind
   typedKey: string
 }
 
@@ -66,7 +78,7 @@ export interface Key {
 const LEFT_TO_TRUST =
   'This page’s own code comes from the gateway, and no signature can show that a commit is the latest.'
 
-export async function findKey(account: string, { gateway, typedKey }: Trust): Promise<Key> {
+export async function findKey(account: string, { gateway, kind, typedKey }: Trust): Promise<Key> {
   if (typedKey && !isSigningKey(typedKey))
     throw new ArgumentError('The signing key under “Options for checking” is not a did:key')
   if (typedKey) {
@@ -78,8 +90,14 @@ export async function findKey(account: string, { gateway, typedKey }: Trust): Pr
     }
   }
   const { did, signingKey, source } = await identityOf(gateway, account)
+  const [origin, lack] = isOfFolder(kind)
+    ? ['the folder’s own notes', 'The folder has no note of the account’s key.']
+    : [
+        `this gateway, which says that it read it in the account’s DID document at ${source}`,
+        'The account’s DID document holds no key.',
+      ]
   const story = signingKey
-    ? `That key came from this gateway, which says that it read it in the account’s DID document at ${source}. To use your own, paste it under “Options for checking”. ${LEFT_TO_TRUST}`
-    : 'The account’s DID document holds no key.'
+    ? `That key came from ${origin}. To use your own, paste it under “Options for checking”. ${LEFT_TO_TRUST}`
+    : lack
   return { did: isDid(account) ? account : parseDid(did), key: signingKey, story }
 }

@@ -1,4 +1,4 @@
-// How far the mirror is. Only a mirror serves the page with this section shown.
+// How far the mirror is.
 import { formatSize } from '../../format/bytes/text.ts'
 import { jsonOf, request } from '../browser/request.ts'
 import { byId, element } from './dom.ts'
@@ -57,5 +57,6 @@ async function refresh(): Promise<void> {
 }
 
 export function watchMirror(): void {
-  if (!byId('mirror').hidden) void refresh()
+  byId('mirror').hidden = false
+  void refresh()
 }

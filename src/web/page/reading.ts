@@ -1,8 +1,8 @@
 // What a person would want to read of a record. Facets give their links and not their offsets: the text that a facet
 // covers can say anything, so its address is listed apart, in full.
 import { printable } from '../../format/bytes/text.ts'
-import type { RepoRecord } from '../../format/repo/record.ts'
-import { type Field, fieldsOf, timeOf, valueOf } from './record-fields.ts'
+import { type Media, takeMedia } from './media.ts'
+import { type Field, fieldsOf, type ListedRecord, timeOf, valueOf } from './record-fields.ts'
 
 export interface Reading {
   rkey: string
@@ -11,14 +11,17 @@ export interface Reading {
   title: string
   text: string
   fields: { label: string; value: string; isAddress: boolean }[]
+  media: Media[]
+  /** Only an earlier version in the folder still has it. */
+  isDeleted: boolean
   /** Whether it was too long to be shown whole. */
   cut: boolean
 }
 
 /** How much of a record is shown: in a list, and by itself. */
 const ROOM = {
-  brief: { characters: 1000, lines: 20, fieldCharacters: 400, fields: 10 },
-  full: { characters: 100_000, lines: 5000, fieldCharacters: 5000, fields: 200 },
+  brief: { characters: 1000, lines: 20, fieldCharacters: 400, fields: 10, media: 10 },
+  full: { characters: 100_000, lines: 5000, fieldCharacters: 5000, fields: 200, media: 100 },
 }
 const MAX_LABEL = 60
 
@@ -69,9 +72,12 @@ function labelled(fields: Field[]): (Field & { label: string })[] {
     })
 }
 
-export function readingOf(record: RepoRecord, size: keyof typeof ROOM): Reading {
+/** Only a backup `hasBlobs`. Elsewhere a picture is one of the fields. */
+export function readingOf(record: ListedRecord, size: keyof typeof ROOM, hasBlobs = false): Reading {
   const room = ROOM[size]
-  const value = valueOf(record)
+  const { media, rest: value } = hasBlobs
+    ? takeMedia(valueOf(record), room.media)
+    : { media: [], rest: valueOf(record) }
   const [title, text] = [TITLES, TEXTS].map((names) =>
     names.find((name) => typeof value[name] === 'string' && value[name] !== ''),
   )
@@ -94,6 +100,13 @@ export function readingOf(record: RepoRecord, size: keyof typeof ROOM): Reading 
       const isAddress = kind === 'address' && part === value
       return { label: printable(shortened(label, MAX_LABEL, 1)), value: part, isAddress }
     }),
+    media: media.map((each) => ({ ...each, alt: fit(each.alt, room.characters) })),
   }
-  return { rkey: record.rkey, time: date ? timeOf(value[date]) : undefined, ...shown, cut }
+  return {
+    rkey: record.rkey,
+    time: date ? timeOf(value[date]) : undefined,
+    ...shown,
+    cut,
+    isDeleted: 'deleted' in record,
+  }
 }

@@ -1,7 +1,8 @@
 import { printable } from '../../format/bytes/text.ts'
-import { element } from './dom.ts'
+import { dateOf, element } from './dom.ts'
 import { jsonView } from './json-view.ts'
 import { addressView, type Home, textView } from './links.ts'
+import { mediaView } from './media-view.ts'
 import { linkTo } from './place.ts'
 import type { Reading } from './reading.ts'
 
@@ -10,8 +11,6 @@ export interface Shelf extends Home {
   collection: string
   lineOf(rkey: string): Promise<string | undefined>
 }
-
-const DATE = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' })
 
 let cards = 0
 
@@ -30,7 +29,7 @@ function jsonButton(rkey: string, shelf: Shelf, box: HTMLElement): HTMLElement {
   return button
 }
 
-function bodyOf({ title, text, fields }: Reading, home: Home): HTMLElement[] {
+function bodyOf({ title, text, media, fields }: Reading, home: Home): HTMLElement[] {
   const items = fields.flatMap(({ label, value, isAddress }, index) => {
     const address = isAddress ? addressView(value, home) : undefined
     const item = element('dd', { dir: 'auto' }, ...(address ? [address] : textView(value, home)))
@@ -39,6 +38,7 @@ function bodyOf({ title, text, fields }: Reading, home: Home): HTMLElement[] {
   const parts = [
     title && element('p', { className: 'title', dir: 'auto' }, title),
     text && element('p', { className: 'text', dir: 'auto' }, ...textView(text, home)),
+    media.length > 0 && mediaView(media, home.did ?? ''),
     items.length > 0 && element('dl', {}, ...items),
   ].filter((part) => part instanceof HTMLElement)
   return parts.length > 0 ? parts : [element('p', { className: 'hint' }, 'This record has nothing to read.')]
@@ -46,11 +46,11 @@ function bodyOf({ title, text, fields }: Reading, home: Home): HTMLElement[] {
 
 /** A record's date, text and links, with its JSON one press away. In a list, its date leads to the record. */
 export function recordCard(reading: Reading, shelf: Shelf, where: 'listed' | 'alone'): HTMLElement {
-  const { rkey, time, cut } = reading
+  const { rkey, time, cut, isDeleted } = reading
   const body = bodyOf(reading, shelf)
   const json = element('div', {})
   const date =
-    time === undefined ? undefined : element('time', { dateTime: new Date(time).toJSON() }, DATE.format(time))
+    time === undefined ? undefined : element('time', { dateTime: new Date(time).toJSON() }, dateOf(time))
   const open = (label: Node | string): HTMLElement =>
     linkTo({ source: shelf.source, path: [shelf.collection, rkey] }, label)
   const heading = where === 'listed' ? open(date ?? printable(rkey)) : (date ?? element('span', {}))
@@ -59,8 +59,14 @@ export function recordCard(reading: Reading, shelf: Shelf, where: 'listed' | 'al
   const rest = where === 'listed' ? open('Show the whole record') : 'The rest is in the JSON.'
   return element(
     'article',
-    { className: 'record' },
-    element('div', { className: 'row spread' }, heading, jsonButton(rkey, shelf, json)),
+    { className: isDeleted ? 'record deleted' : 'record' },
+    element(
+      'div',
+      { className: 'row spread' },
+      heading,
+      ...(isDeleted ? [element('span', { className: 'badge' }, 'Deleted')] : []),
+      jsonButton(rkey, shelf, json),
+    ),
     ...body,
     ...(cut ? [element('p', { className: 'hint' }, rest)] : []),
     json,

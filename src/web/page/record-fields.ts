@@ -1,9 +1,10 @@
 // A record of any lexicon, as a flat list of its values.
-import { isValidDatetime } from '@atproto/syntax'
+import { isValidDatetime, isValidTid } from '@atproto/syntax'
 import { isMap } from '../../format/bytes/cbor.ts'
 import { formatSize } from '../../format/bytes/text.ts'
 import type { Json, JsonObject } from '../../format/json.ts'
 import { contentOf, type RepoRecord } from '../../format/repo/record.ts'
+import type { DeletedRecord } from './deleted.ts'
 
 export interface Field {
   /** The keys that lead to it, joined by dots, with no array indexes. */
@@ -20,9 +21,16 @@ const ADDRESS = /^(https?:\/\/|at:\/\/|did:)\S+$/i
 /** A date, a CID, or a lexicon's token such as `app.bsky.graph.defs#modlist`. */
 const MACHINE_MADE = /^(\d{4}-\d\d-\d\dT[\d:.Z+-]+|baf[a-z2-7]{56}|([a-z\d-]+\.){2,8}\w+#\w+)$/
 
-export function valueOf({ bytes }: RepoRecord): JsonObject {
-  const { value, error } = contentOf(bytes)
+export type ListedRecord = RepoRecord | DeletedRecord
+
+export function valueOf(record: ListedRecord): JsonObject {
+  const { value = null, error } = 'deleted' in record ? record : contentOf(record.bytes)
   return isMap(value) ? value : error === undefined ? { value } : { error }
+}
+
+/** Whether the order of their keys is that of their age. */
+export function isInOrderOfTime(records: ListedRecord[]): boolean {
+  return records.every(({ rkey }) => isValidTid(rkey))
 }
 
 /** In epoch milliseconds, if the value is a datetime as atproto defines one. */

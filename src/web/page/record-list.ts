@@ -1,7 +1,7 @@
 import { ArrowKeys } from './arrow-keys.ts'
 import { byId, element } from './dom.ts'
 
-const PAGE_SIZE = 50
+export const PAGE_SIZE = 50
 
 /** A list of any length, a page at a time. */
 export class RecordList {

@@ -1,5 +1,4 @@
-import type { RepoRecord } from '../../format/repo/record.ts'
-import { fieldsOf, valueOf } from './record-fields.ts'
+import { fieldsOf, type ListedRecord, valueOf } from './record-fields.ts'
 
 export interface Search {
   query: string
@@ -30,7 +29,7 @@ function folded(text: string): string {
 }
 
 /** A record's text is its `text` and `title`. One that has no `text` field offers all of its words. */
-function searchableOf(record: RepoRecord): Searchable {
+function searchableOf(record: ListedRecord): Searchable {
   const value = valueOf(record)
   const hasText = typeof value.text === 'string'
   const text: string[] = []
@@ -48,15 +47,15 @@ function searchableOf(record: RepoRecord): Searchable {
 
 /** Searches a collection. Its records are decoded at the first search, and only then. */
 export class RecordSearch {
-  readonly #records: RepoRecord[]
+  readonly #records: ListedRecord[]
   #searchables: Searchable[] | undefined
 
-  constructor(records: RepoRecord[]) {
+  constructor(records: ListedRecord[]) {
     this.#records = records
   }
 
   /** The records that hold every word. An address is found outside the text too, and a record by its own address or rkey. */
-  find({ query, everywhere, owners }: Search): RepoRecord[] {
+  find({ query, everywhere, owners }: Search): ListedRecord[] {
     const terms = folded(query).split(/\s+/).filter(Boolean)
     if (terms.length === 0) return this.#records
     const searchables = (this.#searchables ??= this.#records.map(searchableOf))

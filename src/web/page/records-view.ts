@@ -9,9 +9,9 @@ import { checkedName, knownName } from './handles.ts'
 import { pushUrl, replaceUrl } from './history.ts'
 import { hrefOf, linkTo, type Place } from './place.ts'
 import { recordCard, type Shelf } from './record-card.ts'
-import { RecordList } from './record-list.ts'
+import { PAGE_SIZE, RecordList } from './record-list.ts'
 import type { PageState } from './state.ts'
-import { Status } from './status.ts'
+import { type Shown, Status } from './status.ts'
 import { Verifier } from './verifier.ts'
 
 interface Loaded {
@@ -22,6 +22,8 @@ interface Loaded {
   rev: string | undefined
   /** Whether its verdict came with no warning. */
   isVerified: boolean
+  /** There while only so many of the collection's newest records have been fetched. */
+  part?: { newest: number; total: number; fetch(this: void, newest: number | undefined): Promise<Shown> }
   /** The URL of the search and the page that the list holds. */
   listed?: string
 }
@@ -32,7 +34,12 @@ const WORDING = {
   failedCheck: 'This failed the check, so no record is shown',
 }
 
-/** A collection or one record. Nothing is shown until all of its proof has held. */
+/** How many of the newest records the place needs. A search needs them all. */
+function newestFor({ query = '', page = 1 }: Place): number | undefined {
+  return query.trim() ? undefined : page * PAGE_SIZE
+}
+
+/** A collection or one record. No record is shown until its proof has held. */
 export class RecordsView {
   readonly #status = new Status('browse-status', byId('proven'))
   readonly #list = new RecordList((page) => void this.#turnTo(page))
@@ -40,6 +47,8 @@ export class RecordsView {
   readonly #everywhere = byId<HTMLInputElement>('everywhere')
   #loaded: Loaded | undefined
   #place: Place | undefined
+  /** Ends when the last fetch of older records has. */
+  #extending: Promise<void> = Promise.resolve()
 
   constructor() {
     for (const input of [this.#search, this.#everywhere]) input.addEventListener('input', () => this.#find())
@@ -73,7 +82,7 @@ export class RecordsView {
     byId('in-file').hidden = account
     if (account) {
       void checkedName(source, did).then((name) => {
-        if (this.#place && loaded === this.#loaded) this.#name(this.#place, name)
+        if (this.#place && loaded.id === this.#loaded?.id) this.#name(this.#place, name)
       })
     }
     if (path.length > 1) return this.#drawRecord(loaded, place)
@@ -85,7 +94,7 @@ export class RecordsView {
     byId('collection').hidden = false
     // Coming back from a record, the reader goes on from where they were.
     if (loaded.listed === hrefOf(place)) this.#list.focus()
-    else await this.#drawList(loaded, place)
+    else await this.#drawList(place)
   }
 
   /** A record of the collection that is loaded needs no second proof. One that is not in it may be newer. */
@@ -114,21 +123,43 @@ export class RecordsView {
   ): Promise<void> {
     const { path } = place
     this.#loaded = undefined
+    // The calls of a worker that has been ended never settle.
+    this.#extending = Promise.resolve()
     this.#list.clear()
     byId('record').replaceChildren()
     return this.#status.run(typeof source === 'string' ? WORDING : wordingFor(source), async (work) => {
       await fileCheck
       work.signal.throwIfAborted()
       const verifier = new Verifier(work)
-      const { outcome, did, rev } = await verifier.call('open', source, path, trust)
       const lineOf = (rkey: string): Promise<string | undefined> => verifier.call('line', rkey)
-      const shelf = { source: place.source as string | number, did, collection: path[0], lineOf }
-      const isVerified = outcome.tone === 'good'
-      const draw = (): void => void (this.#loaded = { id, verifier, shelf, rev, isVerified })
-      return typeof source === 'string'
-        ? { ...outcome, note: isVerified ? 'in this browser' : undefined, folded: isVerified, draw }
-        : { ...outcome, note: printable(source.name), folded: !outcome.hasWarning, draw }
+      const fetch = async (newest: number | undefined): Promise<Shown> => {
+        const { outcome, did, rev, total } = await verifier.call('open', source, path, trust, newest)
+        const shelf = { source: place.source as string | number, did, collection: path[0], lineOf }
+        const isVerified = outcome.tone === 'good'
+        const part = newest !== undefined && total !== undefined ? { newest, total, fetch } : undefined
+        const draw = (): void => void (this.#loaded = { id, verifier, shelf, rev, isVerified, part })
+        return typeof source === 'string'
+          ? { ...outcome, note: isVerified ? 'in this browser' : undefined, folded: isVerified, draw }
+          : { ...outcome, note: printable(source.name), folded: !outcome.hasWarning, draw }
+      }
+      return fetch(newestFor(place))
     })
+  }
+
+  /** Resolves to what is loaded once that has so many of the newest records, or all. They are all of one version. */
+  async #loadedWith(newest: number | undefined): Promise<Loaded | undefined> {
+    const extend = async (): Promise<void> => {
+      const loaded = this.#loaded
+      if (!loaded?.part || (newest ?? Infinity) <= loaded.part.newest) return
+      await this.#status.continue(
+        WORDING,
+        loaded.part.fetch(newest && Math.max(newest, 2 * loaded.part.newest)),
+      )
+      // It has failed, and the verdict says why.
+      if (this.#loaded === loaded) this.#loaded = undefined
+    }
+    await (this.#extending = this.#extending.then(extend))
+    return this.#loaded
   }
 
   /** `owner` is the name of the account or the file. */
@@ -149,14 +180,17 @@ export class RecordsView {
     byId('record').hidden = false
   }
 
-  async #drawList(loaded: Loaded, place: Place): Promise<void> {
+  async #drawList(place: Place): Promise<void> {
     const { query = '', everywhere = false, page = 1 } = place
+    if (this.#loaded) this.#loaded.listed = undefined
+    byId('matches').textContent = query.trim() ? 'Searching…' : 'Loading…'
+    const loaded = await this.#loadedWith(newestFor(place))
+    if (!loaded || place !== this.#place) return
     const { verifier, shelf } = loaded
     const { did = '', source } = shelf
     const owners = [did, String(source), knownName(did).replace('@', '')]
-    loaded.listed = undefined
-    byId('matches').textContent = 'Searching…'
-    const count = await verifier.call('search', { query, everywhere, owners })
+    const found = await verifier.call('search', { query, everywhere, owners })
+    const count = loaded.part?.total ?? found
     if (place !== this.#place) return
     await this.#list.show(count, page, async (start, end) =>
       (await verifier.call('rows', start, end)).map((reading) => recordCard(reading, shelf, 'listed')),
@@ -171,20 +205,21 @@ export class RecordsView {
     if (!this.#loaded || !this.#place) return
     this.#place = { ...this.#place, query: this.#search.value, everywhere: this.#everywhere.checked, page: 1 }
     replaceUrl(hrefOf(this.#place))
-    void this.#drawList(this.#loaded, this.#place)
+    void this.#drawList(this.#place)
   }
 
   async #turnTo(page: number): Promise<void> {
     if (!this.#loaded || !this.#place) return
     this.#place = { ...this.#place, page }
     pushUrl(hrefOf(this.#place))
-    await this.#drawList(this.#loaded, this.#place)
+    await this.#drawList(this.#place)
     this.#list.focus()
   }
 
   async #export(): Promise<void> {
-    const [loaded, place] = [this.#loaded, this.#place]
-    if (!loaded || !place) return
+    const place = this.#place
+    const loaded = await this.#loadedWith(undefined)
+    if (!loaded || !place || place.path !== this.#place?.path) return
     const part = [place.path[0], ...(place.query ? ['search', place.query] : [])]
     saveBlob(
       await loaded.verifier.call('exported'),

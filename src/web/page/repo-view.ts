@@ -2,14 +2,15 @@ import { isValidNsid } from '@atproto/syntax'
 import { isDid } from '../../format/account/parse.ts'
 import { printable } from '../../format/bytes/text.ts'
 import { collectionList } from './collection-list.ts'
-import { byId, element } from './dom.ts'
+import { countDeleted } from './deleted.ts'
+import { byId, dateOf, element } from './dom.ts'
 import { downloadsOf } from './downloads.ts'
-import { describeRepo, identityOf, type Repo, sizesOf } from './gateway.ts'
+import { describeRepo, identityOf, isOfFolder, type Repo, sizesOf } from './gateway.ts'
 import { checkedName, knownName } from './handles.ts'
 import { sizeBars } from './size-chart.ts'
 import { stalenessOf } from './staleness.ts'
-import { Status } from './status.ts'
-import { currentTrust, GATEWAY, Verifier } from './verifier.ts'
+import { type Shown, Status } from './status.ts'
+import { currentTrust, GATEWAY, SOURCE, Verifier } from './verifier.ts'
 
 /** Beside its collection's name, a record in STAR-lite takes a slash, a TID and two lengths. */
 const ENTRY_OVERHEAD = 17
@@ -29,7 +30,7 @@ function showName(name: string, did: string): void {
 
 function showContents(repo: Repo, account: string): void {
   const facts = [
-    ['PDS', repo.pds],
+    ['PDS', repo.pds ?? 'unknown'],
     ['Rev', repo.rev ?? 'none'],
     ['Commit', repo.commit],
     ['Records', repo.records.toLocaleString('en')],
@@ -40,12 +41,32 @@ function showContents(repo: Repo, account: string): void {
   byId('collections').replaceChildren(collectionList(account, repo.collections))
   const part = byId<HTMLSelectElement>('part')
   const names = Object.keys(repo.collections).filter((name): boolean => isValidNsid(name))
-  part.replaceChildren(new Option('The whole repo', ''), ...names.map((name) => new Option(name)))
+  const whole = repo.slices ? [] : [new Option('The whole repo', '')]
+  byId('sizes-box').hidden = byId('verify-row').hidden = repo.slices !== undefined
+  part.replaceChildren(...whole, ...names.map((name) => new Option(name)))
   const offer = (): void =>
-    byId('downloads').replaceChildren(...downloadsOf(repo.did, part.value || undefined))
+    byId('downloads').replaceChildren(
+      ...(part.length > 0 ? downloadsOf(repo.did, part.value || undefined) : []),
+    )
   part.onchange = offer
   offer()
   byId('contents').hidden = false
+}
+
+/** For a folder's account: adds the counts of its deleted records, and says when it was saved and how it stands. */
+async function withDeleted(repo: Repo, account: string, signal: AbortSignal): Promise<Shown> {
+  const { did, status = 'active', slices, confirmedAt } = repo
+  const { collections, unread } = await countDeleted(GATEWAY, did, signal)
+  signal.throwIfAborted()
+  if (Object.keys(collections).length > 0)
+    byId('collections').replaceChildren(collectionList(account, repo.collections, collections))
+  const lines = [
+    ...(status === 'active' ? [] : [`The account has gone since: it is ${status}.`]),
+    ...(slices ? [`The folder keeps only ${slices.join(', ')}.`] : []),
+    ...unread.map(({ file, reason }) => `The deleted records in ${file} are left out: ${reason}.`),
+  ]
+  const title = confirmedAt ? `Saved ${dateOf(Date.parse(confirmedAt))}` : 'Saved'
+  return { tone: unread.length > 0 ? 'warn' : 'notice', title, lines: lines.map(printable) }
 }
 
 /** An account: who it is at once, its collections and downloads once the gateway has its repo, its sizes on request. */
@@ -102,6 +123,7 @@ export class RepoView {
       const repo = await describing
       signal.throwIfAborted()
       this.#draw(repo, account)
+      if (isOfFolder(SOURCE)) return withDeleted(repo, account, signal)
       const staleness = stalenessOf(repo.headers)
       return staleness ? { tone: 'warn', title: 'This copy is stale', lines: [staleness] } : undefined
     })

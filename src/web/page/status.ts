@@ -2,7 +2,7 @@ import { printable } from '../../format/bytes/text.ts'
 import { byId, element } from './dom.ts'
 import { failureOf, sentence, titleOf } from './failure.ts'
 
-interface Shown {
+export interface Shown {
   /** `bad` is kept for a failed check. Whatever else went wrong is a `notice`. */
   tone: 'good' | 'warn' | 'bad' | 'notice'
   title: string
@@ -80,9 +80,16 @@ export class Status {
     const bar = element('progress', { ariaLabel: wording.doing })
     this.#show('', wording.doing, bar)
 
-    const shown = await task({ signal, progress: (share) => (bar.value = share) }).catch((error: unknown) =>
-      shownFor(error, wording),
-    )
+    await this.#conclude(wording, task({ signal, progress: (share) => (bar.value = share) }), signal)
+  }
+
+  /** Goes on with the latest work. Its verdict and its content stay until these new ones take their place. */
+  continue(wording: Wording, more: Promise<Shown>): Promise<void> {
+    return this.#conclude(wording, more, this.#current.signal)
+  }
+
+  async #conclude(wording: Wording, work: Promise<Shown | undefined>, signal: AbortSignal): Promise<void> {
+    const shown = await work.catch((error: unknown) => shownFor(error, wording))
     if (signal.aborted) return
     if (shown) this.#show(shown.tone, ...contentOf(shown))
     else this.#show('')

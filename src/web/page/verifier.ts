@@ -1,6 +1,6 @@
 import { byId } from './dom.ts'
 import { Failure } from './failure.ts'
-import type { Trust } from './gateway.ts'
+import type { SourceKind, Trust } from './gateway.ts'
 import type { Work } from './status.ts'
 import type { Calls } from './worker.ts'
 
@@ -19,8 +19,10 @@ const policy = (globalThis as { trustedTypes?: TrustedTypes }).trustedTypes?.cre
 
 export const GATEWAY = new URL('.', document.baseURI).href
 
+export const SOURCE = document.body.dataset.source as SourceKind
+
 export function currentTrust(): Trust {
-  return { gateway: GATEWAY, typedKey: byId<HTMLInputElement>('key').value.trim() }
+  return { gateway: GATEWAY, kind: SOURCE, typedKey: byId<HTMLInputElement>('key').value.trim() }
 }
 
 /** A worker for one piece of work. It ends when the signal aborts, and its calls then never settle. */

@@ -3,9 +3,10 @@ import { type ByteSource, chunksOf } from '../../format/bytes/input.ts'
 import { FORMATS } from '../../format/codecs/formats.ts'
 import { convertRepo } from '../../format/index.ts'
 import type { FormatName } from '../../format/repo/archive.ts'
-import { checkArchive, openInAccount, openInFile, withStaleness } from './check.ts'
+import { checkArchive, withStaleness } from './check.ts'
 import { failureOf, unreadableFile } from './failure.ts'
 import { repoUrl, type Trust } from './gateway.ts'
+import { openInAccount, openInFile } from './open.ts'
 import type { Search } from './record-search.ts'
 import { RecordShelf } from './record-shelf.ts'
 
@@ -38,11 +39,11 @@ const calls = {
     const { outcome, result } = await checkArchive(watched(response, size), trust, [], did)
     return { outcome: withStaleness(outcome, response.headers), result }
   },
-  async open(source: string | File, path: string[], trust: Trust) {
+  async open(source: string | File, path: string[], trust: Trust, newest?: number) {
     const { records, ...opened } = await (typeof source === 'string'
-      ? openInAccount(source, path, trust)
+      ? openInAccount(source, path, trust, newest)
       : openInFile(fromDisk(source), path, trust))
-    shelf = new RecordShelf(records)
+    shelf = new RecordShelf(records, trust.kind === 'backup' && typeof source === 'string')
     return opened
   },
   async convert(file: File, to: FormatName, collections: string[]) {

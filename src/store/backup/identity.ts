@@ -1,8 +1,20 @@
 // `DIR/identity/`: what shows, with no network, which keys have been an account's.
 import { hash } from 'node:crypto'
 import { existsSync } from 'node:fs'
-import { type DidDocument, documentOf, readDocument } from '../../format/account/did-document.ts'
-import { auditLog, type LogEntry, parseLog, type Signer, signersOf } from '../../format/account/plc-log.ts'
+import {
+  type DidDocument,
+  documentOf,
+  type Identity,
+  readDocument,
+} from '../../format/account/did-document.ts'
+import {
+  auditLog,
+  type LogEntry,
+  parseLog,
+  pdsOf,
+  type Signer,
+  signersOf,
+} from '../../format/account/plc-log.ts'
 import { signatureFault } from '../../format/account/signature.ts'
 import { decodeText, parseJson } from '../../format/bytes/text.ts'
 import { FormatError } from '../../format/errors.ts'
@@ -27,6 +39,16 @@ export function proofOfDocument(document: DidDocument): Proof {
 
 export function lastKeyOf({ signers }: Proof): string | undefined {
   return signers.find(({ standing }) => standing === 'last')?.key
+}
+
+/** The handle, the PDS and the key that the proof ends with. */
+export function identityIn(did: string, proof: Proof): Identity {
+  if (!proof.log) return readDocument(proof.document)
+  const last = proof.log.findLast(
+    ({ nullified, operation }) => !nullified && operation.type !== 'plc_tombstone',
+  )
+  const { handle } = readDocument({ id: did, alsoKnownAs: last?.operation.alsoKnownAs })
+  return { did, handle, pds: last && pdsOf(last), signingKey: lastKeyOf(proof) }
 }
 
 /** With no white space, so that every byte of the file counts. */

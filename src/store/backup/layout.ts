@@ -3,9 +3,9 @@ import { existsSync, opendirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { codeOf } from '../../runtime/errors.ts'
 import { makeDirectory, writeDurably } from '../../runtime/files/durable.ts'
-import type { Folder } from '../../store/folder/folder.ts'
-import type { KeptFile } from '../../store/folder/kept.ts'
-import { stemOf } from '../../store/folder/names.ts'
+import type { Folder } from '../folder/folder.ts'
+import type { KeptFile } from '../folder/kept.ts'
+import { stemOf } from '../folder/names.ts'
 
 /** The name of an account's folder of blobs, or of its identity. */
 const OWN_NAME = /^did-(plc-[a-z2-7]{24}|[a-z0-9.-]+-[0-9a-f]{32})(\.json)?$/

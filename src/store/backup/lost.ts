@@ -1,6 +1,6 @@
 // `DIR/lost/NAME.json`: the blobs that an account's PDS has said it does not have. It tells them from files that have gone.
 import { rmSync } from 'node:fs'
-import type { Folder } from '../../store/folder/folder.ts'
+import type { Folder } from '../folder/folder.ts'
 import { isMap } from '../../format/bytes/cbor.ts'
 import { parseJson } from '../../format/bytes/text.ts'
 import { readIfThere, save } from './layout.ts'

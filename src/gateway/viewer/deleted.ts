@@ -1,0 +1,146 @@
+// The records that only an account's earlier versions, in `kept/`, still have.
+import { LRUCache } from 'lru-cache'
+import { decodeText } from '../../format/bytes/text.ts'
+import { FormatError, messageOf } from '../../format/errors.ts'
+import type { Limits } from '../../format/repo/limits.ts'
+import { jsonLine } from '../../format/repo/record.ts'
+import { Agenda } from '../../runtime/concurrency/agenda.ts'
+import { headingOf, stampOf } from '../../runtime/files/saved-repo.ts'
+import type { Pool } from '../../runtime/workers/pool.ts'
+import { signerOf } from '../../store/backup/identity.ts'
+import { isVersion } from '../../store/backup/layout.ts'
+import { Database } from '../../store/folder/database.ts'
+import { Kept, type KeptFile } from '../../store/folder/kept.ts'
+import { Paths, WHOLE_ENDING } from '../../store/folder/names.ts'
+import type { FolderAccounts, HeldAccount } from './accounts.ts'
+
+/** How many accounts' lists are kept, and how many lines are read at a time. */
+const [REMEMBERED, PAGE] = [100, 200]
+
+export interface DeletedCounts {
+  collections: Record<string, number>
+  /** The earlier versions that could not be verified, and whose records are left out. */
+  unread: { file: string; reason: string }[]
+}
+
+export interface DeletedQuery {
+  collection?: string
+  rkey?: string
+  limit?: number
+}
+
+export class DeletedRecords {
+  readonly #paths: Paths
+  readonly #accounts: FolderAccounts
+  readonly #pool: Pool
+  readonly #limits: Limits
+  /** An account may have deleted more than fits in memory. */
+  readonly #scratch = new Database('')
+  readonly #locks = new Agenda()
+  /** By DID, the state of the files that its rows were made from. */
+  readonly #listed = new LRUCache<string, { origin: string; unread: DeletedCounts['unread'] }>({
+    max: REMEMBERED,
+    dispose: (_listed, did) => void this.#scratch.write('DELETE FROM deleted WHERE did = :did', { did }),
+  })
+
+  constructor(root: string, accounts: FolderAccounts, pool: Pool, { maxRepoSize, maxRecordSize }: Limits) {
+    this.#paths = new Paths(root)
+    this.#accounts = accounts
+    this.#pool = pool
+    this.#limits = { maxRepoSize, maxRecordSize }
+    this.#scratch.write(
+      'CREATE TABLE deleted (did, key, collection, rkey, version, line, PRIMARY KEY (did, key))',
+    )
+  }
+
+  async count(did: string): Promise<DeletedCounts> {
+    const unread = await this.#list(did)
+    const sql = 'SELECT collection, count(*) AS records FROM deleted WHERE did = :did GROUP BY collection'
+    const rows = this.#scratch.all<{ collection: string; records: number }>(sql, { did })
+    return { collections: Object.fromEntries(rows.map((row) => [row.collection, row.records])), unread }
+  }
+
+  /** As `cat` prints them, with `deleted` and the `rev` of the last version that had each. */
+  async lines(did: string, query: DeletedQuery): Promise<Iterable<string>> {
+    await this.#list(did)
+    return this.#linesOf(did, query)
+  }
+
+  close(): void {
+    this.#scratch.close()
+  }
+
+  *#linesOf(did: string, { collection, rkey, limit = Infinity }: DeletedQuery): Generator<string, void> {
+    const listed = this.#listed.peek(did)
+    const sql = `SELECT key, line FROM deleted WHERE did = :did AND key < coalesce(:before, x'ff')
+      AND collection = coalesce(:collection, collection) AND rkey = coalesce(:rkey, rkey) ORDER BY key DESC LIMIT :most`
+    for (let left = limit, before: string | null = null; left > 0; left -= PAGE) {
+      if (this.#listed.peek(did) !== listed)
+        throw new Error(`the deleted records of ${did} changed while they were sent`)
+      const values = {
+        did,
+        before,
+        collection: collection ?? null,
+        rkey: rkey ?? null,
+        most: Math.min(left, PAGE),
+      }
+      const rows: { key: string; line: string }[] = this.#scratch.all(sql, values)
+      if (rows.length === 0) return
+      before = rows[rows.length - 1].key
+      yield rows.map(({ line }) => line).join('')
+    }
+  }
+
+  #list(did: string): Promise<DeletedCounts['unread']> {
+    return this.#locks.run(did, async () => {
+      const account = await this.#accounts.use(did, (held) => held)
+      const current = this.#paths.fileOf(did, WHOLE_ENDING)
+      // With no current version, nothing shows which of their records have been deleted.
+      const versions = stampOf(current) ? (await new Kept(this.#paths).of(did)).filter(isVersion) : []
+      const origin = JSON.stringify([current, ...versions.map(({ path }) => path)].map(stampOf))
+      const listed = this.#listed.get(did)
+      if (listed?.origin === origin) return listed.unread
+      this.#listed.delete(did)
+      const unread: DeletedCounts['unread'] = []
+      for (const version of versions.reverse()) {
+        await this.#add(account, version, current).catch((error: unknown) => {
+          this.#scratch.write('DELETE FROM deleted WHERE did = :did AND version = :name', {
+            did,
+            name: version.name,
+          })
+          unread.push({ file: version.path, reason: messageOf(error) })
+        })
+      }
+      this.#listed.set(did, { origin, unread })
+      return unread
+    })
+  }
+
+  /** What a step back from the current version to this one would create. A later version's line is not replaced. */
+  async #add(
+    { row: { did }, signers }: HeldAccount,
+    { name, path }: KeptFile,
+    current: string,
+  ): Promise<void> {
+    const commit = (await headingOf(path))?.commit
+    const standing = signers.filter((signer) => signer.standing !== 'nullified')
+    if (commit?.did !== did || (signers.length > 0 && !(await signerOf(commit, standing))))
+      throw new FormatError('InvalidSignature', `it is not signed by a key of ${did}`)
+    const work = { kind: 'changes', old: current, path, collections: [] as string[], list: 'all' } as const
+    await this.#pool.read({ work, limits: this.#limits }, undefined, (lines) => {
+      for (const text of decodeText(lines).trimEnd().split('\n')) {
+        const { action, ...fields } = JSON.parse(text) as Record<
+          'action' | 'key' | 'collection' | 'rkey',
+          string
+        >
+        if (action !== 'create') continue
+        const { key, collection, rkey } = fields
+        const line = jsonLine({ deleted: true, ...fields })
+        this.#scratch.write(
+          'INSERT OR IGNORE INTO deleted VALUES (:did, :key, :collection, :rkey, :name, :line)',
+          { did, key, collection, rkey, name, line },
+        )
+      }
+    })
+  }
+}

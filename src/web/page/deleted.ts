@@ -1,0 +1,40 @@
+// The records that only a folder's earlier versions still have. The viewer has verified those versions; the page has not.
+import { urlUnder } from '../../format/account/url.ts'
+import type { Json } from '../../format/json.ts'
+import type { RepoRecord } from '../../format/repo/record.ts'
+import { request } from '../browser/request.ts'
+import { jsonAt } from './gateway.ts'
+
+/** A line of the viewer's. */
+export interface DeletedRecord extends Pick<RepoRecord, 'collection' | 'rkey'> {
+  deleted: true
+  value?: Json
+  error?: string
+}
+
+export interface DeletedCounts {
+  collections: Record<string, number>
+  unread: { file: string; reason: string }[]
+}
+
+function urlOf(viewer: string, did: string, ending: string): URL {
+  return urlUnder(viewer, `deleted/${encodeURIComponent(did)}${ending}`)
+}
+
+export function countDeleted(viewer: string, did: string, signal?: AbortSignal): Promise<DeletedCounts> {
+  return jsonAt(urlOf(viewer, did, '.json'), signal)
+}
+
+/** Of a collection or of one record, in descending order. */
+export async function fetchDeleted(
+  viewer: string,
+  did: string,
+  path: string[],
+  limit?: number,
+): Promise<DeletedRecord[]> {
+  const url = urlOf(viewer, did, '.jsonl')
+  for (const [name, value] of Object.entries({ collection: path[0], rkey: path.at(1), limit }))
+    if (value !== undefined) url.searchParams.set(name, String(value))
+  const lines = (await (await request(url)).text()).split('\n')
+  return lines.filter(Boolean).map((line) => JSON.parse(line) as DeletedRecord)
+}

@@ -1,0 +1,166 @@
+// Fetches or reads the records that the page shows, and says what has been proven of them.
+import type { ByteSource } from '../../format/bytes/input.ts'
+import { recordsIn, type RepoRecord } from '../../format/repo/record.ts'
+import { Selection } from '../../format/repo/selection.ts'
+import { fetchPath, type Proof } from '../browser/records.ts'
+import {
+  counted,
+  type Outcome,
+  outcomeOf,
+  reading,
+  versionOf,
+  withEmpty,
+  withKeyNamed,
+  withStaleness,
+  withWarning,
+} from './check.ts'
+import { countDeleted, fetchDeleted } from './deleted.ts'
+import { describeRepo, findKey, isOfFolder, type Key, type Trust } from './gateway.ts'
+import { isInOrderOfTime, type ListedRecord } from './record-fields.ts'
+import { isUnconfirmed } from './staleness.ts'
+
+export interface Opened {
+  outcome: Outcome
+  /** In descending order of their keys. */
+  records: ListedRecord[]
+  did: string | undefined
+  rev: string | undefined
+  /** If these are only the newest of a collection, how many it is said to have. */
+  total?: number
+}
+
+const UNCONFIRMED_ABSENCE =
+  'The account’s PDS gave no answer about this record, so this comes from the gateway’s cache, which may lack a new one.'
+const FROM_KEPT =
+  'A record that is marked as deleted comes from an earlier version in the folder, which the viewer has checked, and not this browser.'
+
+function claimOf(path: string[], records: number, version: string | undefined, partial: boolean): string {
+  if (version === undefined) return `${counted(records)} in the file.`
+  if (partial) return `${counted(records)} of ${version}. The file may lack others.`
+  if (path.length === 1) return `${counted(records)} of ${version}, and none is missing from this collection.`
+  return records > 0
+    ? `This record is in the repo of ${version}.`
+    : `The repo of ${version} is proven to have no such record.`
+}
+
+interface Proven {
+  records: RepoRecord[]
+  proof: Proof
+  headers: Headers
+}
+
+async function prove(
+  { did, key }: Key,
+  path: string[],
+  trust: Trust,
+  limit: number | undefined,
+): Promise<Proven> {
+  let headers = new Headers()
+  const onHeaders = (answered: Headers): void => void (headers = answered)
+  const source = { did, signingKey: key ?? null, host: trust.gateway, onHeaders }
+  const fetching = fetchPath(source, path, limit === undefined ? undefined : { limit, reverse: true })
+  try {
+    for (const records: RepoRecord[] = []; ;) {
+      const next = await fetching.next()
+      if (next.done)
+        return { records: limit === undefined ? records.reverse() : records, proof: next.value, headers }
+      records.push(next.value)
+    }
+  } catch (error) {
+    throw withKeyNamed(error, trust)
+  }
+}
+
+/** A record that is in the current version is not deleted, whatever an earlier one had under its key. */
+function merged(current: RepoRecord[], deleted: ListedRecord[]): ListedRecord[] {
+  if (deleted.length === 0) return current
+  const rkeys = new Set(current.map(({ rkey }) => rkey))
+  return [...current, ...deleted.filter(({ rkey }) => !rkeys.has(rkey))].sort((a, b) =>
+    a.rkey < b.rkey ? 1 : -1,
+  )
+}
+
+/** How many records the gateway says that the collection has, with those that have been deleted from a folder's. */
+async function countOf(did: string, collection: string, { gateway, kind }: Trust): Promise<number> {
+  const [repo, deleted] = await Promise.all([
+    describeRepo(gateway, did),
+    isOfFolder(kind) ? countDeleted(gateway, did) : undefined,
+  ])
+  return (repo.collections[collection]?.records ?? 0) + (deleted?.collections[collection] ?? 0)
+}
+
+/** A collection or a record of an account, once all of its proof has held. With `newest`, so many records may do. */
+export async function openInAccount(
+  account: string,
+  path: string[],
+  trust: Trust,
+  newest?: number,
+): Promise<Opened> {
+  const isFolder = isOfFolder(trust.kind)
+  const found = await findKey(account, trust)
+  if (found.key === undefined && !isFolder) throw new Error(found.story)
+  // One more shows whether there are others.
+  const limit = newest === undefined || path.length > 1 ? undefined : newest + 1
+  const { records: current, proof, headers } = await prove(found, path, trust, limit)
+  const { did, rev } = proof
+  const listed = merged(current, isFolder ? await fetchDeleted(trust.gateway, did, path, limit) : [])
+  const isCut = limit !== undefined && listed.length >= limit
+  if (isCut && !isInOrderOfTime(listed)) return openInAccount(account, path, trust)
+
+  const records = isCut ? listed.slice(0, limit) : listed
+  const total = isCut ? Math.max(await countOf(did, path[0], trust), limit) : undefined
+  const claim =
+    current.length === limit
+      ? `The newest ${counted(limit)} of ${versionOf(proof)}, and none is missing among them. Older ones are checked when you ask for them, and until then their number is not proven.`
+      : claimOf(path, current.length, versionOf(proof), false)
+  const claims = records.some((record) => 'deleted' in record) ? [claim, FROM_KEPT] : [claim]
+  const outcome = withStaleness(outcomeOf(claims, found, false), headers)
+  if (records.length > 0) return { records, did, rev, total, outcome }
+  const isDoubted = path.length > 1 && outcome.tone === 'good' && !isFolder && isUnconfirmed(headers)
+  const warned = withWarning(
+    outcome,
+    'Signed, but this copy may be stale',
+    isDoubted ? UNCONFIRMED_ABSENCE : undefined,
+  )
+  return { records, did, rev, outcome: await withAnyEmpty(warned, did, path, trust) }
+}
+
+/** The proof that a record is absent says nothing of the rest of its collection. */
+async function withAnyEmpty(
+  outcome: Outcome,
+  did: string,
+  path: string[],
+  { gateway }: Trust,
+): Promise<Outcome> {
+  const repo = await describeRepo(gateway, did).catch(() => undefined)
+  const present = Object.keys(repo?.collections ?? {})
+  const isEmpty = path.length === 1 || (repo !== undefined && !present.includes(path[0]))
+  return withEmpty(outcome, isEmpty ? [path[0]] : [], present)
+}
+
+export function openInFile(source: ByteSource, path: string[], trust: Trust): Promise<Opened> {
+  return reading(source, trust, undefined, async (archive, key) => {
+    const { commit } = archive
+    const records: RepoRecord[] = []
+    let partial = false
+    const selection = Selection.ofPath(path)
+    const others = selection.watchOthers()
+    for await (const batch of archive.entries(selection, () => (partial = true))) {
+      for (const record of recordsIn(batch, commit?.did)) records.push(record)
+    }
+    const outcome = outcomeOf(
+      [claimOf(path, records.length, commit && versionOf(commit), partial)],
+      key,
+      partial,
+    )
+    // The walk meets the keys on both sides of an absent record. One of them is in its collection, if that has any.
+    const isEmpty = records.length === 0 && (path.length === 1 || (!partial && !others.has(path[0])))
+    const empty = isEmpty ? path.slice(0, 1) : []
+    return {
+      records: records.reverse(),
+      outcome: withEmpty(outcome, empty, [...others]),
+      did: commit?.did,
+      rev: commit?.rev,
+    }
+  })
+}
