@@ -11,6 +11,7 @@ import { cold, mix, reference, small } from './rows/cold.js'
 import { endurance } from './rows/endurance.js'
 import { crowd, huge } from './rows/memory.js'
 import { hugeMirror, mirror, mirrorFill } from './rows/mirror.js'
+import { newest } from './rows/newest.js'
 import { sizes, zstd } from './rows/sizes.js'
 import { slices } from './rows/slices.js'
 import { againstTap } from './rows/tap.js'
@@ -65,6 +66,7 @@ const ROWS = {
   backup,
   sizes,
   slices,
+  newest,
   zstd,
 }
 const NOT_COMPARED = [
@@ -86,6 +88,7 @@ const NOT_COMPARED = [
   'hugeMirror',
   'backup',
   'sizes',
+  'newest',
   'zstd',
 ]
 /** For `--against`: the rows that measure our speed or memory, at work that an earlier release can do too. */

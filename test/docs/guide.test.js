@@ -1,16 +1,14 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { globSync, readFileSync } from 'node:fs'
+import { globSync } from 'node:fs'
 import { expect, onTestFinished, test } from 'vitest'
 import { inspectFolder } from '../../src/index.ts'
-import { prepare } from '../sync/backup/support.js'
-import { blobOf } from '../support/blobs.js'
-import { BIN, ROOT } from '../support/command.js'
+import { ROOT } from '../support/command.js'
 import { playGuide } from '../support/guide.js'
 import { POSTGRES } from '../support/postgres.js'
 import { PASSWORD } from '../support/reference.js'
 import { describeWith, scratchFolder } from '../support/suite.js'
-import { freePort, run, until } from '../support/system.js'
+import { freePort, until } from '../support/system.js'
 
 /** Keys, hashes, times, ports and sizes differ from run to run. Counts do not. */
 const steady = (text) =>
@@ -27,41 +25,6 @@ describeWith(['curl', 'jq', 'sqlite3', ...POSTGRES], 'the guide', () => {
     for (const { command, code, output, shown = output } of results)
       expect([command, code, steady(output)]).toEqual([command, 0, steady(shown)])
   }, 300_000)
-})
-
-describeWith(['jq'], 'the guide', () => {
-  test('reads a deleted post from a backup of two accounts, each with several kept versions', async () => {
-    const photo = blobOf(2, 50_000)
-    const postOf = (text) => [
-      'app.bsky.feed.post/3m2qrrgw22422',
-      { text, embed: { images: [{ image: photo.link }] } },
-    ]
-    const follow = ['app.bsky.graph.follow/3keculpapf6ij', {}]
-    const history = [
-      [postOf('A draft'), follow],
-      [postOf('A photo that I will regret'), follow],
-      [follow],
-      [],
-    ]
-    const [world, other] = [await prepare([], [photo]), await prepare([], [photo], { isWeb: true })]
-    for (const records of history) {
-      await world.commit(records)
-      await other.commit(records.length > 0 ? [postOf(`Another's ${other.versions.length}`)] : [])
-      expect((await world.backup({ accounts: [world.did, other.did] })).complete).toBe(2)
-    }
-    expect(world.list('kept')).toHaveLength(6)
-
-    const section = readFileSync(`${ROOT}docs/guide.md`, 'utf8').split('### Read a deleted post')[1]
-    const lines = section.split('```console\n')[2].split('\n```')[0].split('\n')
-    const commands = lines.filter((line) => line.startsWith('$ ')).map((line) => line.slice(2))
-    const script = [
-      `set -eo pipefail; ln -s dir backups; DID=${world.did}`,
-      `star-lite() { '${process.execPath}' '${BIN}' "$@"; }`,
-      ...commands,
-    ]
-    const { text, stderr } = await run('bash', ['-c', script.join('\n')], { cwd: world.cwd, env: world.env })
-    expect([stderr, text.trimEnd().split('\n')]).toEqual(['', lines.filter((line) => !line.startsWith('$ '))])
-  })
 })
 
 test('the demo reports only its own new posts when its account is reactivated', async () => {

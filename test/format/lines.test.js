@@ -23,7 +23,7 @@ test('a line has the key, URI, CID and value, with controls escaped', () => {
   const { cid } = blockOf(encode({}))
   const bytes = encode({ n: -5, to: cid, raw: Uint8Array.of(255), text: 'é\n\x7f\u202e' })
   expect(linesIn(recordLines(batchOf([['a.b.c/1', bytes]]), DID))).toEqual([
-    `{"key":"a.b.c/1","uri":"at://${DID}/a.b.c/1","cid":"${blockOf(bytes).cid}","value":` +
+    `{"did":"${DID}","key":"a.b.c/1","collection":"a.b.c","rkey":"1","uri":"at://${DID}/a.b.c/1","cid":"${blockOf(bytes).cid}","value":` +
       `{"n":-5,"to":{"$link":"${cid}"},"raw":{"$bytes":"/w"},"text":"é\\n\\u007f\\u202e"}}\n`,
   ])
 })

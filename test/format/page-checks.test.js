@@ -1,6 +1,6 @@
 // What the page checks, where no browser is needed to show it.
 import { expect, test } from 'vitest'
-import { openInFile } from '../../src/web/page/check.ts'
+import { openInFile } from '../../src/web/page/open.ts'
 import { describeRepo } from '../../src/web/page/gateway.ts'
 import { convert } from '../support/format.js'
 import { serve } from '../support/http.js'

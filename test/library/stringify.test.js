@@ -20,14 +20,20 @@ test('JSON.stringify gives a record as cat prints it, even one that has no JSON 
   const lines = await stringified(readRecords(repo.car()))
   expect(lines.map((line) => JSON.parse(line))).toEqual([
     {
+      did: repo.did,
       key: 'a.b.c/odd',
+      collection: 'a.b.c',
+      rkey: 'odd',
       uri: `at://${repo.did}/a.b.c/odd`,
       cid: String(blockOf(NOT_CBOR).cid),
       error: expect.stringContaining('no JSON form'),
       raw: { $bytes: '/w' },
     },
     {
+      did: repo.did,
       key: 'a.b.c/post',
+      collection: 'a.b.c',
+      rkey: 'post',
       uri: `at://${repo.did}/a.b.c/post`,
       cid: String(blockOf(encode({ image: link })).cid),
       value: { image: { ...link, ref: { $link: cid } } },

@@ -12,7 +12,7 @@ import { freePort, run, startProcess, temporaryFolder, until } from './system.js
 const STEP =
   /<!-- (enter) -->|```(?:js|sh|sql)\n((?:\/\/|#|--) (\S+)\n[^]*?)```|^\$ (.*)\n((?:(?!\$ |```).*\n)*)/gm
 
-const PORT = /\b(3001|2480)\b/g
+const PORT = /\b(3001|3002|2480)\b/g
 
 /** Resolves once the run's backfill has ended. */
 async function startFollowing(args, cwd, command) {
@@ -36,7 +36,7 @@ export async function playGuide() {
   const { path: cwd, stop } = temporaryFolder()
   installIn(cwd)
   const demoPort = await freePort()
-  const ports = { 3001: await freePort(), 2480: await freePort() }
+  const ports = { 3001: await freePort(), 3002: await freePort(), 2480: await freePort() }
   const demo = spawn(process.execPath, [`${ROOT}scripts/demo.js`], {
     env: { ...process.env, STAR_LITE_PORT: demoPort },
   })

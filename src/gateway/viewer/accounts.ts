@@ -109,9 +109,9 @@ export class FolderAccounts implements Names {
   /** A copy of a backup that has lost its database still has each handle, in the saved identity. */
   async #claimants({ ledger }: FolderView, handle: string): Promise<string[]> {
     const dids = ledger.didsWithHandle(handle)
-    for (const { did, key } of dids.length === 0 && this.#layout ? ledger.accounts() : []) {
-      const proof = key === null ? await this.#proofOf(did) : undefined
-      if (proof && identityIn(did, proof).handle === handle) dids.push(did)
+    for (const row of dids.length === 0 && this.#layout ? ledger.accounts() : []) {
+      const proof = row.handle === null ? await this.#proofOf(row.did) : undefined
+      if (proof && identityIn(row.did, proof).handle === handle) dids.push(row.did)
     }
     return dids
   }

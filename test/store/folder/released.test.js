@@ -80,6 +80,9 @@ test('the same folder is read as it is, and goes on in a run that ends', async (
   )
   expect(await command('sync dir --changes log')).toMatchObject({ code: 0 })
   expect(replay([...changesOf(seen.acked), ...linesOf(read('log'))])).toEqual(tableOf(repos))
+  // The lines that waited were written with no collection or rkey.
+  for (const { key, collection, rkey } of linesOf(read('log')).filter((line) => line.key))
+    expect(`${collection}/${rkey}`).toBe(key)
   expectFiles()
 })
 
