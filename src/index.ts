@@ -1,5 +1,11 @@
 // `star-lite-gateway`: the API for Node. Whatever is exported here has to keep working in every later release.
-export { type ClientOptions, type DownloadOptions, RepoClient, type SyncOptions } from './repo-client.ts'
+export {
+  type ChangesOptions,
+  type ClientOptions,
+  type DownloadOptions,
+  RepoClient,
+  type SyncOptions,
+} from './repo-client.ts'
 export type { Downloaded } from './engine/client/save.ts'
 export { GatewayError, type GatewayErrorCode } from './runtime/errors.ts'
 export {

@@ -18,16 +18,19 @@ import { checkConfig, SETTING_NAMES, type Settings } from './runtime/config/sett
 import { GatewayError } from './runtime/errors.ts'
 import { targetOf } from './runtime/files/output-file.ts'
 import { recordsOf, verified, type Verified } from './format/api.ts'
-import { FormatError } from './format/errors.ts'
+import { ArgumentError, FormatError } from './format/errors.ts'
 import type { FormatName } from './format/repo/archive.ts'
 import { entriesInRange, type Range, RANGE_OPTIONS, rangeIn } from './format/repo/range.ts'
 import type { RepoRecord } from './format/repo/record.ts'
 import { type Collections, normalizeCollections, Selection } from './format/repo/selection.ts'
 import type { IdentityOverrides } from './net/identity/resolver.ts'
 import { type ChangeOptions, type IdentityChange, sinkOf, type SyncChange } from './sync/api.ts'
+import type { ChangeSink } from './sync/deliver.ts'
+import { iterate, type Streamed } from './sync/iterate.ts'
+import type { RunOptions, RunSettings } from './sync/options.ts'
 import type { SyncSummary } from './sync/results.ts'
 import { SyncRun } from './sync/run.ts'
-import type { TapOptions } from './sync/tap/options.ts'
+import type { GivenTapOptions, TapOptions } from './sync/tap/options.ts'
 
 type Shared = (typeof NETWORK_OPTIONS | typeof LIMIT_OPTIONS)[number]
 
@@ -48,6 +51,17 @@ export interface DownloadOptions {
 }
 
 export interface SyncOptions<Change = SyncChange> extends ChangeOptions<Change>, TapOptions {}
+
+export interface ChangesOptions extends RunOptions, TapOptions {
+  /** Keeps the repos and the place in the stream, so that a later call can resume. Without it each call begins afresh. */
+  folder?: string
+}
+
+/** A run that comes to its own end returns its summary. */
+type Changes<Change> = AsyncGenerator<Streamed<Change>, SyncSummary | undefined>
+
+const RUN_OPTIONS = ['list', 'concurrency', 'remove', ...SYNC_OPTIONS] as const
+const RUN_OBJECTS = ['accounts', 'signal', 'onResult', 'onWarning'] as const
 
 /** Fetches repos and verifies them for itself, under keys that it resolves for itself. */
 export class RepoClient {
@@ -122,19 +136,44 @@ export class RepoClient {
   ): Promise<SyncSummary>
   sync(folder: string, options?: SyncOptions): Promise<SyncSummary>
   async sync(folder: string, options: SyncOptions = {}): Promise<SyncSummary> {
-    const settings = readOptions(
-      options,
-      ['list', 'concurrency', 'remove', ...SYNC_OPTIONS],
-      ['accounts', 'signal', 'onChange', 'onResult', 'onWarning'],
+    const settings = readOptions(options, RUN_OPTIONS, [...RUN_OBJECTS, 'onChange'])
+    return this.#run(folder, settings, sinkOf(settings), options)
+  }
+
+  /**
+   * The changes of such a run, one at a time. Each is acknowledged when the next is asked for, and leaving the loop ends
+   * the run. With a `folder`, the next call goes on from the first change that was not acknowledged.
+   */
+  changes(options: ChangesOptions & { identities: true }): Changes<SyncChange | IdentityChange>
+  changes(options: ChangesOptions): Changes<SyncChange>
+  changes(options: ChangesOptions): Changes<SyncChange | IdentityChange> {
+    const { folder, ...settings } = readOptions(options, [...RUN_OPTIONS, 'folder'], RUN_OBJECTS)
+    const { accounts, list, all, using, tap, webhook } = settings
+    if (folder === undefined && !(accounts ?? list ?? tap ?? webhook) && !all && using.length === 0)
+      throw new ArgumentError(
+        'changes needs accounts, list, using or all, or else a folder that has accounts',
+      )
+    return iterate(
+      (path, sink, signal) => this.#run(path, { ...settings, signal }, sink, options),
+      folder,
+      settings.signal,
     )
-    if (options.tapPassword === undefined)
+  }
+
+  async #run(
+    folder: string,
+    settings: RunSettings & GivenTapOptions,
+    sink: ChangeSink | undefined,
+    given: TapOptions,
+  ): Promise<SyncSummary> {
+    if (given.tapPassword === undefined)
       settings.tapPassword = process.env.STAR_LITE_TAP_PASSWORD || undefined
     const service =
       settings.tap || settings.webhook
         ? (await import('./sync/tap/service.ts')).tapService(settings)
         : undefined
     const attachments = isBackup(folder) ? new Backup({}, this.#fetch).attachments : undefined
-    return new SyncRun(this.#fetcher, folder, settings, sinkOf(settings), { service, attachments }).run()
+    return new SyncRun(this.#fetcher, folder, settings, sink, { service, attachments }).run()
   }
 
   /** Saves each account's repo with its blobs and its identity, and keeps the versions that had what it has deleted. */

@@ -4,6 +4,7 @@ import { parseAccount, parseDid } from '../../src/format/account/parse.ts'
 import { quote } from '../../src/format/bytes/text.ts'
 import { FORMATS } from '../../src/format/codecs/formats.ts'
 import { ArgumentError } from '../../src/format/errors.ts'
+import type { DeletedQuery } from '../../src/gateway/viewer/deleted.ts'
 import type { Viewer } from '../../src/gateway/viewer/viewer.ts'
 import { binaryResponse, DID, endpoint, jsonResponse, object, text } from '../endpoint.ts'
 import { RECORD_PROOF } from './forwarded.ts'
@@ -39,7 +40,7 @@ const check = endpoint<unknown, unknown, Viewer>({
   },
 })
 
-const deleted = endpoint<{ collection?: string; rkey?: string; limit?: number }, { '*': string }, Viewer>({
+const deleted = endpoint<DeletedQuery, { '*': string }, Viewer>({
   url: '/deleted/*',
   schema: {
     summary: 'The records that only the earlier versions in kept/ still have, in descending order',
@@ -48,6 +49,7 @@ const deleted = endpoint<{ collection?: string; rkey?: string; limit?: number },
       collection: text('Only this collection'),
       rkey: text('Only this record of it'),
       limit: { type: 'integer', minimum: 1, maximum: Number.MAX_SAFE_INTEGER },
+      partial: { type: 'boolean', description: 'Pass over the versions that cannot be read' },
     }),
     response: binaryResponse('The records or their counts', ['application/jsonl', 'application/json']),
   },

@@ -38,6 +38,7 @@ function verdictOf(
   { figures: { complete, blobs }, incomplete }: Backup,
   faults: string[],
   startedAt: number,
+  hasGateway: boolean,
 ): string {
   const lacks = [
     ...faults,
@@ -46,12 +47,17 @@ function verdictOf(
     blobs.lost > 0 && `${count(blobs.lost, 'blob')} that the PDS could not give`,
     complete + incomplete + faults.length === 0 && 'no account was named',
   ]
-  const holds = [count(complete, 'account'), `${count(blobs.held, 'blob')} (${formatSize(blobs.bytes)})`]
+  const holds = [
+    count(complete, 'account'),
+    `${count(blobs.held, 'blob')} (${formatSize(blobs.bytes)})`,
+    hasGateway && 'by the word of a gateway whose copies may be older',
+  ]
   return completenessLine(lacks, holds, startedAt)
 }
 
 /** What makes a run at a terminal a backup. A setting that is not given stays as the folder last had it. */
 export async function backupPlan(
+  gateway: string | undefined,
   settings: Stated = {},
 ): Promise<Pick<Plan, 'extensions' | 'progress' | 'closing' | 'verdict' | 'hasFailed'>> {
   const startedAt = systemClock.wall()
@@ -60,7 +66,7 @@ export async function backupPlan(
     extensions: { attachments: backup.attachments },
     progress: () => progressOf(backup),
     closing: () => closingOf(backup),
-    verdict: (faults) => verdictOf(backup, faults, startedAt),
+    verdict: (faults) => verdictOf(backup, faults, startedAt, gateway !== undefined),
     hasFailed: () => backup.hasSavedNothing,
   }
 }
@@ -81,7 +87,7 @@ export const backup: Command = {
   ownsSignals: true,
   async run(invocation) {
     const { keep, maxBlobSize, list, from, concurrency, remove } = invocation.options
-    const plan = await backupPlan({ keep, maxBlobSize })
+    const plan = await backupPlan(invocation.options.gateway, { keep, maxBlobSize })
     const onlyRemoves = remove.length > 0 && invocation.operands.length === 1 && from.length === 0 && !list
     return runSync(invocation, {
       command: 'backup',

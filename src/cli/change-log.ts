@@ -6,7 +6,7 @@ import { dirname } from 'node:path'
 import { quote } from '../format/bytes/text.ts'
 import { ArgumentError } from '../format/errors.ts'
 import { syncDirectory } from '../runtime/files/durable.ts'
-import type { ChangeSink } from '../sync/deliver.ts'
+import type { LineSink } from '../sync/deliver.ts'
 import { STANDARD_STREAM } from './io.ts'
 import { PipeLog } from './pipe-log.ts'
 
@@ -85,7 +85,7 @@ class FileLog implements ChangeLog {
   }
 }
 
-export interface ChangeLog extends ChangeSink {
+export interface ChangeLog extends LineSink {
   close(): Promise<void>
 }
 

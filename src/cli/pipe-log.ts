@@ -5,7 +5,7 @@ import { sleep } from '../runtime/clock.ts'
 import { codeOf } from '../runtime/errors.ts'
 import { openPipe } from '../runtime/files/named-pipe.ts'
 import { concat } from '../format/bytes/buffers.ts'
-import type { ChangeSink } from '../sync/deliver.ts'
+import type { LineSink } from '../sync/deliver.ts'
 
 const NEWLINE = 0x0a
 /** More than a pipe and its reader's buffers hold. */
@@ -30,7 +30,7 @@ function probeReader({ fd }: OutputStream): boolean {
  * far more after it, or if a final write shows that the reader is still there. The last line is held back for that
  * write. A live run cannot hold a line back, so it repeats the last one.
  */
-export class PipeLog implements ChangeSink {
+export class PipeLog implements LineSink {
   readonly #output: Promise<OutputStream>
   readonly #closing = new AbortController()
   readonly #isLive: boolean

@@ -31,6 +31,7 @@ export const sync: Command = {
     'sync repos --from accounts.csv --collection app.bsky.graph.follow --changes -',
     'sync repos --list https://pds.example.com',
     'sync repos --using com.example.post --collection com.example.post --follow --relay-url wss://relay.example.com --changes -',
+    'sync repos --using com.example.post --collection com.example.post --relay-url https://relay.example.com --jetstream-url wss://jetstream.example.com --changes -',
     'sync repos --relay-url wss://relay.example.com --tap 2480',
     'sync repos --replay --changes all.jsonl',
   ],
@@ -45,10 +46,10 @@ export const sync: Command = {
             console.error(`serving Tap's protocol at ${url}`),
           )
         : undefined
-    const follow = options.follow || service !== undefined
+    const follow = options.follow || options.jetstreamUrl !== undefined || service !== undefined
     if (options.identities && changes === undefined && !service)
       throw new ArgumentError('--identities adds lines to --changes FILE')
-    const backup = isBackup(invocation.operands[0]) ? await backupPlan() : undefined
+    const backup = isBackup(invocation.operands[0]) ? await backupPlan(options.gateway) : undefined
     return runSync(invocation, {
       ...(!replay && options.remove.length === 0 && backup),
       command: 'sync',

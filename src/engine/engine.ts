@@ -26,6 +26,7 @@ import { next } from './machine/next.ts'
 import { laterRev } from './machine/step.ts'
 import type { Moderation } from './moderation/moderation.ts'
 import type { Network } from './network.ts'
+import { Rations } from './rations.ts'
 import { type Test, Watchers } from './watchers.ts'
 
 /** No more of a backfill is taken on while so many look-ups wait, or so many visits wait and are being worked off. */
@@ -50,6 +51,8 @@ export interface EngineOptions {
   tellsHandles: boolean
   /** There in a run that follows a stream. */
   stream?: { readonly era: number; readonly every: number }
+  /** Whether that stream has only hints, so that every change costs a visit. */
+  followsHints?: boolean
   /** There in a run that reads the directory's stream. */
   directory?: { readonly unbrokenSince: number }
   /** Says which accounts may not be fetched. */
@@ -78,6 +81,9 @@ export class Engine {
   readonly #visiting = new Map<string, Promise<void>>()
   readonly #erasing = new Map<string, Promise<void>>()
   readonly #verifying = new Set<string>()
+  /** By DID and CID, the commits that are being proven as they arrive. */
+  readonly #proving = new Map<string, Promise<StreamCommit>>()
+  readonly #rations: Rations | undefined
   readonly #watchers = new Watchers()
   /** No list or name brings these back while the run lasts. */
   readonly #removed = new Set<string>()
@@ -90,6 +96,7 @@ export class Engine {
     const { keeper, network, tasks, places, newQueue, cacheSize = 2000 } = options
     this.#options = options
     this.outcomes = options.outcomes ?? new Map<EventOutcome, number>()
+    this.#rations = options.followsHints ? new Rations(tasks.clock) : undefined
     this.#accounts = new LoadedAccounts(keeper, cacheSize, options.memory)
     this.lookUps = new LookUps(network, tasks, (did, result, startedAt) =>
       this.#send(did, { is: 'resolved', result, startedAt }),
@@ -231,7 +238,13 @@ export class Engine {
     const account = this.#accounts.get(did)
     const key = account?.identity.signingKey
     if (key === undefined || isBehindTip(commit, account?.tip, tasks.clock.now())) return commit
-    return { ...commit, key, proof: await network.prove(did, commit, key) }
+    // Another relay may have just brought the same commit. If its copy proves nothing, this one still may.
+    const name = `${did} ${commit.cid}`
+    const earlier = this.#proving.has(name) ? await this.#proving.get(name) : undefined
+    if (earlier?.proof?.hasRecords) return earlier
+    const proving = network.prove(did, commit, key).then((proof) => ({ ...commit, key, proof }))
+    this.#proving.set(name, proving)
+    return proving.finally(() => this.#proving.delete(name))
   }
 
   /** Has to be called in the stream's order. */
@@ -282,7 +295,7 @@ export class Engine {
   #takeDue(did: string): void {
     const account = this.#accounts.get(did)
     if (!account) return
-    if (this.#options.owns(did)) this.#step(account, { is: 'due' })
+    if (this.#options.owns(did)) this.#step(account, { is: 'due', notBefore: this.#rations?.admit(account) })
     // What an earlier run left of another shard is put aside, for a run that has that shard.
     else this.#accounts.put({ ...account, state: { is: 'queued' } }, { isBusy: false, isSaved: true })
   }
@@ -293,7 +306,7 @@ export class Engine {
   }
 
   #step(before: Account, input: Input): Effect[] {
-    const { tasks, stream, directory, tellsHandles, network } = this.#options
+    const { tasks, stream, directory, tellsHandles, followsHints = false, network } = this.#options
     const { clock } = tasks
     const { hasGateway } = network
     const situation = {
@@ -303,6 +316,7 @@ export class Engine {
       sweepEvery: stream?.every ?? Infinity,
       directoryHeardSince: directory?.unbrokenSince ?? Infinity,
       tellsHandles,
+      followsHints,
       hasGateway,
     }
     const [account, effects] = next(before, input, situation)
@@ -389,6 +403,7 @@ export class Engine {
     const { host = NO_HOST } = plan.job
     if (result.is === 'updated' && this.#hasLongQueue(host))
       this.#workingOff = { host, until: tasks.clock.now() + LONG_QUEUE.time }
+    if (result.is === 'updated' && result.outcome !== 'unchanged') this.#rations?.refund(did)
     this.#visiting.delete(did)
     this.#endVisit(did, result, refreshed)
   }

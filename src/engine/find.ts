@@ -91,7 +91,7 @@ export class Finder {
   }
 
   async readLists(lists: List[]): Promise<void> {
-    for (const list of lists) await this.#attempt(() => this.#readList(list))
+    for (const list of lists) await this.#attempt(() => this.#readAny(list))
   }
 
   /** A list drops an account that has been deleted, so one that it omits is asked about, unless nothing is left of it. */
@@ -132,6 +132,15 @@ export class Finder {
       this.failure = { error }
     })
     await this.#allAdmitted()
+  }
+
+  async #readAny(list: List): Promise<void> {
+    const [url, ...spareUrls] = list.spareUrls ?? []
+    await this.#readList(list).catch((error: unknown) => {
+      this.#rethrowIfFatal(error)
+      if (url === undefined) throw error
+      return this.#readAny({ ...list, url, spareUrls })
+    })
   }
 
   async #readList(list: List, mayResume = true): Promise<void> {

@@ -1,47 +1,25 @@
-// Keeps an engine's accounts current for good: feeds it a relay's stream, sweeps, and the accounts that fall due.
+// Keeps an engine's accounts current for good: gives it a feed's events, sweeps, and the accounts that fall due.
 import { unlessAborted } from '../format/bytes/input.ts'
 import { messageOf } from '../format/errors.ts'
 import type { Crawl } from './crawl/crawl.ts'
-import { Events, type EventsParts, type Joining } from './events.ts'
+import type { Feed } from './feeds/feed.ts'
 import { Finder, type FinderParts, type AccountSources } from './find.ts'
 import { enforce } from './moderation/enforce.ts'
 import { Seen } from './seen.ts'
-import { Stream } from './stream.ts'
 import type { Sweeps } from './sweeps.ts'
 
-export interface Following {
-  /** The relay's. */
-  url: string
-  joining: Joining
-  /** While this is true, no more events are read. */
-  isHeldBack(this: void): boolean
-  screen?: EventsParts['screen']
-  /** Told of trouble with the stream, if not the reporter. */
-  warn?(this: void, message: string): void
-}
-
 export class Follower {
-  readonly stream: Stream
+  readonly feed: Feed
   readonly #parts: FinderParts
   readonly #sweeps: Sweeps
   #finder: Finder | undefined
   #crawl: Crawl | undefined
   #lastFailure: string | undefined
 
-  constructor(parts: FinderParts, sweeps: Sweeps, { url, joining, isHeldBack, screen, warn }: Following) {
-    const { engine, fetcher, keeper, tasks, reporter, moderation, shard, scope } = parts
+  constructor(parts: FinderParts, sweeps: Sweeps, feed: Feed) {
     this.#parts = parts
     this.#sweeps = sweeps
-    this.stream = new Stream({
-      relay: { url, client: fetcher.client },
-      keeper,
-      tasks,
-      events: new Events({ engine, shard, joining, moderation, clock: tasks.clock, screen }),
-      scope: `${url} ${scope}`,
-      isHeldBack,
-      onBreak: () => sweeps.noteBreak(),
-      warn: warn ?? reporter.warn,
-    })
+    this.feed = feed
   }
 
   /** The cursor of the last page of a list that has been read. */
@@ -54,19 +32,19 @@ export class Follower {
     const { tasks, engine } = this.#parts
     this.#crawl = crawl
     // An account that is checked before the stream is open would have to be checked again.
-    const connecting = unlessAborted(this.stream.connect(), tasks.signal)
+    const connecting = unlessAborted(this.feed.connect(), tasks.signal)
     const sweep = (): Promise<unknown> =>
       Promise.all([this.#sweeps.run((isFirst) => this.#sweep(sources, isFirst)), crawl?.follow()])
     void tasks.start(Promise.all([connecting, ready]).then(sweep))
-    void tasks.start(this.stream.watch(() => this.#sweeps.noteConnection(this.stream.isConnected)))
+    void tasks.start(this.feed.watch(() => this.#sweeps.noteConnection(this.feed.isConnected)))
     enforce(this.#parts, () => crawl?.hurry())
     engine.startRetrying()
   }
 
   /** For a run that has been stopped. */
   close(): void {
-    this.stream.close()
-    this.#parts.tasks.guard(() => this.stream.saveCursor())
+    this.feed.close()
+    this.#parts.tasks.guard(() => this.feed.saveCursor())
   }
 
   /** Returns whether the lists could be read. */

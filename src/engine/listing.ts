@@ -11,6 +11,8 @@ import type { Mention } from './machine/messages.ts'
 
 export interface List {
   url: string
+  /** Other hosts that have the same list, to be tried in turn if this one fails. */
+  spareUrls?: string[]
   /** With one, the list is the host's `listReposByCollection`. */
   collection?: string
   /** A relay has named it, and not the user, so it is behind the address guard. */

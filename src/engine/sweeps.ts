@@ -13,6 +13,8 @@ const AFTER_FAILURE = { first: 2000, last: 600_000 }
 export class Sweeps {
   /** Goes up at the first sweep after a break. An account that was checked in an earlier era may have missed events. */
   era: number
+  /** When the era last went up in this run, in epoch milliseconds. */
+  eraBeganAt = 0
   /** The time between two sweeps. */
   readonly every: number
   readonly #notes: Notes
@@ -80,6 +82,7 @@ export class Sweeps {
   #beginEra(now: number): void {
     if (this.#afterBreaks.push(now) > BURST) this.#afterBreaks.shift()
     this.#isBroken = false
+    this.eraBeganAt = this.#tasks.clock.wall()
     this.#notes.set('era', String(++this.era))
     this.#notes.set('broken', undefined)
   }

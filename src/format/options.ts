@@ -16,6 +16,7 @@ const SLIPS: Record<string, RegExp> = {
   maxRecordSize: /^maxrecordsize$/,
   plcUrl: /^plc(url)?$/,
   gateway: /^gateway(url)?$/,
+  folder: /^(dir|directory)$/,
 }
 
 export const READ_OPTIONS = [

@@ -34,7 +34,8 @@ export function isSameRow<Row extends object>(stored: Row | undefined, row: Row)
 /**
  * The single values that the engine stores.
  *
- * `cursor`: the last event of the firehose that has been dealt with, and what was being followed.
+ * `cursor`: for each stream that is followed, the last event that has been dealt with.
+ * `coverage`: where several relays are followed, the breaks of each that the others have to make up for.
  * `directory`: the same for the directory's stream of operations.
  * `era`: goes up whenever events may have been missed.
  * `broken`: events may have been missed, and the era has yet to go up.
@@ -45,6 +46,7 @@ export function isSameRow<Row extends object>(stored: Row | undefined, row: Row)
  */
 export type NoteName =
   | 'cursor'
+  | 'coverage'
   | 'directory'
   | 'era'
   | 'broken'

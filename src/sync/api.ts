@@ -1,5 +1,4 @@
 // `RepoClient.sync`'s own part: changes as objects.
-import { decodeText } from '../format/bytes/text.ts'
 import type { JsonObject } from '../format/json.ts'
 import type { ChangeSink } from './deliver.ts'
 import type { RunOptions } from './options.ts'
@@ -28,18 +27,6 @@ export interface ChangeOptions<Change = SyncChange> extends RunOptions {
   onChange?(this: void, change: Change): unknown
 }
 
-export function sinkOf({
-  onChange,
-  signal,
-}: Pick<ChangeOptions, 'onChange' | 'signal'>): ChangeSink | undefined {
-  if (!onChange) return undefined
-  return {
-    async write(lines, onKept) {
-      for (const text of decodeText(lines).trimEnd().split('\n')) {
-        signal?.throwIfAborted()
-        await onChange(JSON.parse(text) as SyncChange)
-      }
-      onKept()
-    },
-  }
+export function sinkOf({ onChange }: Pick<ChangeOptions, 'onChange'>): ChangeSink | undefined {
+  return onChange && { take: async (line) => void (await onChange(JSON.parse(line) as SyncChange)) }
 }

@@ -1,12 +1,13 @@
 // Delivers the outbox's changes to a run's consumers: a sink, which takes lines in order, and Tap's dispatcher.
+import { setImmediate as soon } from 'node:timers'
 import { setImmediate } from 'node:timers/promises'
 import { sleep, systemClock } from '../runtime/clock.ts'
 import { Repeater } from '../runtime/concurrency/repeater.ts'
 import type { Folder } from '../store/folder/folder.ts'
 import { type Batch, linesOf, type Receipt } from '../store/folder/outbox.ts'
 import { concat } from '../format/bytes/buffers.ts'
-import { unlessAborted } from '../format/bytes/input.ts'
-import { quote } from '../format/bytes/text.ts'
+import { onAbort, unlessAborted } from '../format/bytes/input.ts'
+import { quote, splitLines } from '../format/bytes/text.ts'
 import { ConsumerError } from './results.ts'
 
 /** Small batches are written together, up to this much. */
@@ -22,8 +23,15 @@ const BITS = { sink: 1, outlet: 2 }
 
 type Consumer = keyof typeof BITS
 
+export type ChangeSink = LineSink | ProgramSink
+
+/** Takes one change at a time, and acks it by resolving. */
+export interface ProgramSink extends Omit<LineSink, 'write'> {
+  take(line: string, isLive: boolean): Promise<unknown>
+}
+
 /** Takes change lines, in the outbox's order. */
-export interface ChangeSink {
+export interface LineSink {
   /**
    * A `consumer`, which is the default, has the folder keep its changes from then on. An `onlooker` only watches one
    * replay. A `drain` drops what waits, and has the folder keep no more.
@@ -77,11 +85,14 @@ export class Courier {
   #lastSent: Pick<Batch, 'place' | 'id'> = { place: 0, id: 0 }
   #sending: Promise<void> = Promise.resolve()
   #writingSince = Infinity
+  /** The id of the batch that an earlier run's program was in, and how many of its changes that had. */
+  readonly #ackedBefore: number[]
 
   /** With no consumer, changes wait for a run that has one. */
   constructor(folder: Folder, delivery: Delivery) {
     this.#folder = folder
     this.#delivery = delivery
+    this.#ackedBefore = folder.notes.get('acked')?.split(' ').map(Number) ?? []
     if (delivery.sink) this.#delivered.sink = 0
     this.#sendLoop = new Repeater(() => this.#sendUpTo(this.#savedPlace), delivery.fail)
     this.#saveLoop = new Repeater(() => this.#saveAndSend(), delivery.fail)
@@ -172,18 +183,51 @@ export class Courier {
         const lines = linesOf(batch)
         if (lines) took(changes)
         if (lines && batch.kind === 'identity' && !identities) kept(batch)
+        else if (lines && 'take' in sink) await this.#feed(sink, batch, lines).then(() => kept(batch))
         else if (lines) {
           size += lines.length
           parts.push(lines)
           receipts.push({ id, place, changes })
         }
       }
-      if (parts.length > 0) await this.#write(sink, parts, () => receipts.forEach(kept))
+      if (parts.length > 0 && 'write' in sink) await this.#write(sink, parts, () => receipts.forEach(kept))
       else if (isMore) await setImmediate()
     }
   }
 
-  async #write(sink: ChangeSink, parts: Uint8Array[], onKept: () => void): Promise<void> {
+  /** A batch leaves the outbox only whole, so how far the program has come in it is noted apart, whenever it waits or stops. */
+  async #feed(sink: ProgramSink, { id, kind }: Batch, bytes: Uint8Array): Promise<void> {
+    const [{ notes }, { signal, fail }] = [this.#folder, this.#delivery]
+    const lines = splitLines(bytes)
+    const [notedId, noted] = this.#ackedBefore
+    let acked = notedId === id ? noted : 0
+    let pending: NodeJS.Immediate | undefined
+    const note = (): void => {
+      pending = undefined
+      try {
+        if (acked > 0 && acked < lines.length) notes.set('acked', `${id} ${acked}`)
+      } catch (error) {
+        fail(error)
+      }
+    }
+    const unlink = onAbort(signal, note)
+    try {
+      while (acked < lines.length) {
+        signal.throwIfAborted()
+        this.#writingSince = systemClock.now()
+        await sink.take(lines[acked], kind === 'live').catch(ConsumerError.rethrow)
+        acked++
+        pending ??= soon(() => signal.aborted || note())
+      }
+    } finally {
+      this.#writingSince = Infinity
+      clearImmediate(pending)
+      if (!signal.aborted) note()
+      unlink()
+    }
+  }
+
+  async #write(sink: LineSink, parts: Uint8Array[], onKept: () => void): Promise<void> {
     this.#writingSince = systemClock.now()
     await sink.write(parts.length === 1 ? parts[0] : concat(parts), onKept).catch(ConsumerError.rethrow)
     this.#writingSince = Infinity

@@ -61,7 +61,7 @@ export class Live {
 
   get status(): LiveStatus {
     const { engine, follower, folder, courier } = this.parts
-    const { isConnected, lag, place } = follower.stream
+    const { isConnected, lag, place } = follower.feed
     const { count, age } = engine.lookUps.urgent
     const isSlow = age >= SLOW_LOOK_UP
     return {

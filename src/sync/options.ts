@@ -1,5 +1,5 @@
 // What a run can be asked to do, and the checks that come before it touches anything.
-import type { Joining } from '../engine/events.ts'
+import type { Joining } from '../engine/feeds/events.ts'
 import type { AccountSources } from '../engine/find.ts'
 import { Shard } from '../engine/shard.ts'
 import type { Options, SYNC_OPTIONS } from '../runtime/config/options.ts'
@@ -15,8 +15,10 @@ export interface RunOptions extends Listeners {
   accounts?: string | Iterable<string> | AsyncIterable<string>
   /** The URL of a host whose `listRepos` names the accounts. Those in the folder that it omits are asked about too. */
   list?: string
-  /** The relay for `follow`, `using` and `all`, by its HTTP or its WebSocket URL. */
-  relayUrl?: string
+  /** The relay for `follow`, `using` and `all`, by its HTTP or its WebSocket URL. Several are all followed. */
+  relayUrl?: string | readonly string[]
+  /** Follows by this Jetstream, and opens no firehose. Its events are only hints: each change is fetched from its PDS. */
+  jetstreamUrl?: string
   /** Adds every account that the relay lists for one of these NSIDs, and with `follow` any that writes to one. */
   using?: string | readonly string[]
   /** Where `listReposByCollection` is, if the relay lacks it. */
@@ -61,9 +63,10 @@ export type RunSettings = Partial<
 export interface CheckedOptions {
   sources: AccountSources
   joining: Joining
-  /** The relay, if the run follows it. */
-  follows: string | undefined
-  /** The relay, if the run takes every account of its hosts. */
+  relays: string[]
+  /** There if the run follows. It then follows the relays, unless it has a Jetstream. */
+  follows: { jetstream: string | undefined } | undefined
+  /** The first relay, if the run takes every account of its hosts. */
   crawls: string | undefined
   shard: Shard
   collections: string[]
@@ -71,30 +74,38 @@ export interface CheckedOptions {
 }
 
 export function checkRunOptions(options: RunSettings): CheckedOptions {
-  const { accounts, list, relayUrl, concurrency: places = DEFAULT_CONCURRENCY, all = false, follow } = options
+  const {
+    accounts,
+    list,
+    usingUrl,
+    jetstreamUrl: jetstream,
+    concurrency: places = DEFAULT_CONCURRENCY,
+    all = false,
+  } = options
   const using = [...new Set(options.using)]
-  const { usingUrl = relayUrl, relayTakedowns } = options
-  const needsRelay =
-    using.length > 0 && usingUrl === undefined
-      ? '--using'
-      : all
-        ? '--all'
-        : follow
-          ? 'following'
-          : relayTakedowns
-            ? '--relay-takedowns'
-            : undefined
-  if (needsRelay && relayUrl === undefined)
+  const relays = [
+    ...new Map(options.relayUrls?.map((url) => [new URL(url).href.replace(/\/+$/, ''), url])).values(),
+  ]
+  const needs = {
+    '--using': using.length > 0 && usingUrl === undefined,
+    '--all': all,
+    following: options.follow && jetstream === undefined,
+    '--relay-takedowns': options.relayTakedowns,
+  }
+  const [needsRelay] = Object.entries(needs).find(([, isNeeded]) => isNeeded) ?? []
+  if (needsRelay && relays.length === 0)
     throw new ArgumentError(`${needsRelay} needs a relay: give --relay-url`)
+  const [url, ...spareUrls] = usingUrl === undefined ? relays : [usingUrl]
   const lists = [
     ...(list === undefined ? [] : [{ url: list }]),
-    ...using.map((collection) => ({ url: usingUrl ?? '', collection })),
+    ...using.map((collection) => ({ url, spareUrls, collection })),
   ]
   return {
     sources: { names: accounts, lists },
     joining: { all, using },
-    follows: follow ? relayUrl : undefined,
-    crawls: all ? relayUrl : undefined,
+    relays,
+    follows: options.follow || jetstream !== undefined ? { jetstream } : undefined,
+    crawls: all ? relays[0] : undefined,
     shard: new Shard(options.shard),
     collections: normalizeCollections(options.collections),
     places,

@@ -1,4 +1,5 @@
 // Readies an open folder for one run: takes in its files, chooses its selections, and connects its consumer.
+import type { Joining } from '../engine/feeds/events.ts'
 import { BlockList } from '../engine/moderation/block-list.ts'
 import { lastBlocked } from '../engine/moderation/enforce.ts'
 import { Moderation } from '../engine/moderation/moderation.ts'
@@ -45,7 +46,7 @@ export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared>
   const follows = options.follows !== undefined
   const hasLists = lists.length > 0 || options.crawls !== undefined
   const isOnlyNamed = names !== undefined && !hasLists && !follows
-  const moderation = moderationOf(run, settings)
+  const moderation = moderationOf(run, settings, options)
   const waiting = await folder.takeIn(!isOnlyNamed || replays || remove.length > 0, results.warn)
   if (replays && (names !== undefined || hasLists))
     results.warn(
@@ -55,6 +56,7 @@ export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared>
   const which = hasSources ? 'named accounts' : fetches ? 'held accounts' : 'nothing'
   const selections = new Selections(folder, options.collections, which, results.warn)
 
+  if (fetches) rememberJoining(run, options)
   if (sink || hasService) await takeConsumer(run, sink, settings.replay === true)
   const isFed = folder.ledger.has('fed')
   if (follows && isFed && !sink && !hasService)
@@ -79,17 +81,37 @@ export async function prepare(run: OpenRun, purpose: Purpose): Promise<Prepared>
   }
 }
 
-function moderationOf({ fetcher, folder, results, signal }: OpenRun, settings: RunSettings): Moderation {
-  const { block, relayTakedowns, relayUrl = fetcher.config.relayUrl } = settings
+function moderationOf(
+  { fetcher, folder, results, signal }: OpenRun,
+  settings: RunSettings,
+  { relays }: CheckedOptions,
+): Moderation {
+  const { block, relayTakedowns } = settings
   const blocks =
     block === undefined
       ? undefined
       : new BlockList(block, { earlier: lastBlocked(folder.notes), warn: results.warn })
   signal.addEventListener('abort', () => blocks?.close(), { once: true })
-  const takedowns = relayTakedowns
-    ? new RelayTakedowns(folder.notes, fetcher.xrpc, String(relayUrl))
-    : undefined
+  const takedowns = relayTakedowns ? new RelayTakedowns(folder.notes, fetcher.xrpc, relays[0]) : undefined
   return new Moderation(blocks, takedowns)
+}
+
+/** A run that follows without the flags of an earlier one looks sound, and yet misses every new account. */
+function rememberJoining(
+  { folder: { notes }, results }: OpenRun,
+  { joining, follows }: CheckedOptions,
+): void {
+  const before = JSON.parse(notes.get('joining') ?? '{"all":false,"using":[]}') as Joining
+  const hasAny = joining.all || joining.using.length > 0
+  const dropped = [
+    ...(before.all ? ['--all'] : []),
+    ...before.using.filter((name) => !joining.using.includes(name)).map((name) => `--using ${name}`),
+  ].join(' ')
+  if (follows && dropped && !joining.all)
+    results.warn(
+      `the folder was filled with ${dropped}, and this run will add no new accounts${hasAny ? ' of that kind' : ''}. To have it add them, give ${dropped} again`,
+    )
+  if (hasAny) notes.set('joining', JSON.stringify(joining))
 }
 
 /** From now on the folder keeps its changes, whether or not a run takes them. */

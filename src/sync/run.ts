@@ -84,9 +84,10 @@ export class SyncRun {
     sink?: ChangeSink,
     extensions: Extensions = {},
   ) {
-    const { relayUrl = fetcher.config.relayUrl, follow, concurrency } = settings
+    const { follow, concurrency } = settings
+    const relayUrls = settings.relayUrls?.length ? settings.relayUrls : [fetcher.config.relayUrl ?? []].flat()
     const { service, keepsFailures = true } = extensions
-    const options = checkRunOptions({ ...settings, relayUrl, follow: follow || service !== undefined })
+    const options = checkRunOptions({ ...settings, relayUrls, follow: follow || service !== undefined })
     if (settings.replay && !sink && !service)
       throw new ArgumentError('replay needs onChange, to give the records to')
     if (service && sink?.role === 'drain')
@@ -194,14 +195,14 @@ export class SyncRun {
     }
     return follows === undefined
       ? this.#runToEnd(prepared, keeper, tasks)
-      : this.#follow(prepared, keeper, tasks, follows)
+      : this.#follow(prepared, keeper, tasks)
   }
 
   #startEngine(
     { parts: { selections, tellsHandles }, moderation }: Prepared,
     keeper: FolderKeeper,
     tasks: Tasks,
-    streams: Pick<EngineOptions, 'stream' | 'directory'> = {},
+    streams: Pick<EngineOptions, 'stream' | 'directory' | 'followsHints'> = {},
   ): FinderParts {
     const { shard, places } = this.#options
     const [fetcher, reporter, follows] = [this.#fetcher, this.results, streams.stream !== undefined]
@@ -273,12 +274,13 @@ export class SyncRun {
   }
 
   /** Goes on until the run is stopped, and then has the files catch up. */
-  async #follow(prepared: Prepared, keeper: FolderKeeper, tasks: Tasks, url: string): Promise<void> {
+  async #follow(prepared: Prepared, keeper: FolderKeeper, tasks: Tasks): Promise<void> {
+    const { openFeed } = await import('./feed.ts')
     const { Follower } = await import('../engine/follow.ts')
     const { DirectoryReader } = await import('../engine/directory.ts')
     const { parts, waiting } = prepared
     const { folder, selections, courier } = parts
-    const { sources, crawls, joining, shard, places } = this.#options
+    const { sources, crawls, follows, shard, places } = this.#options
     const replays = this.#settings.replay === true
     if (replays) {
       await catchAllUp(parts, places)
@@ -296,10 +298,12 @@ export class SyncRun {
     const fetcher = this.#fetcher
     const readsDirectory = (this.#settings.plcStream ?? true) && fetcher.identities.usesDirectory
     const directory = readsDirectory ? new DirectoryReader(fetcher, folder.notes, tasks) : undefined
-    const found = this.#startEngine(prepared, keeper, tasks, { stream: sweeps, directory })
+    const followsHints = follows?.jetstream !== undefined
+    const found = this.#startEngine(prepared, keeper, tasks, { stream: sweeps, directory, followsHints })
     const { engine } = found
     const upkeep = new Upkeep(parts, keeper, engine, tasks)
-    const follower = new Follower(found, sweeps, { url, joining, isHeldBack: () => upkeep.isSwamped })
+    const feed = openFeed(found, sweeps, this.#options, selections.chosen, () => upkeep.isSwamped)
+    const follower = new Follower(found, sweeps, feed)
     const live = new Live({
       engine,
       follower,
@@ -324,7 +328,7 @@ export class SyncRun {
         replays ? tasks.start(relistAll(keeper, engine, tasks, { width: places, owns })) : Promise.resolve(),
         crawls === undefined ? undefined : new Crawl(found, { relayUrl: crawls, sweeps }),
       )
-      await upkeep.run(follower.stream)
+      await upkeep.run(feed, followsHints)
     } catch (error) {
       this.#stop.abort(error)
     }

@@ -10,9 +10,9 @@ const simulate = (...args) =>
     execFile(process.execPath, [RUN, ...args], (_error, stdout, stderr) => resolve(stdout || stderr)),
   )
 
-describe.each(Object.keys(GUARDS))('for a %s', (keeper) => {
+describe.each(Object.keys(GUARDS))('%s', (keeper) => {
   test('the engine is safe, and live once the faults stop', async () => {
-    expect(await simulate('--only', keeper, '--count', '5000')).toBe(`5000 histories of a ${keeper} hold\n`)
+    expect(await simulate('--only', keeper, '--count', '5000')).toBe(`5000 histories hold: ${keeper}\n`)
   })
 
   test.each(Object.keys(GUARDS[keeper]))('the simulation fails without the rule that %s', async (guard) => {

@@ -54,8 +54,15 @@ export type State =
   | { is: 'resolving'; job: VisitJob; hasQueued: boolean }
   /** Waits for a place at its host. */
   | { is: 'queued' }
-  /** `again` has the asks that have come since the visit began. They need another. */
-  | { is: 'visiting'; job: VisitJob; again: number; startedAt: number; era: number | undefined }
+  /** `again` has the asks that have come since the visit began. They need another. A rev that is hinted meanwhile, and sets `hasHint`, does only if this one falls short of it. */
+  | {
+      is: 'visiting'
+      job: VisitJob
+      again: number
+      hasHint?: true
+      startedAt: number
+      era: number | undefined
+    }
   | { is: 'current' }
   /** Its PDS or a tombstone has said so. `status` has the word. */
   | { is: 'gone' }

@@ -7,7 +7,11 @@ import type { Effect } from './messages.ts'
 import { giveUp, type Transition } from './step.ts'
 
 /** Whether the copy already has what the commit brings. A tip that is dated in the future shows nothing. */
-export function isBehindTip({ cid, rev }: StreamCommit, tip: Tip | undefined, now: number): boolean {
+export function isBehindTip(
+  { cid, rev }: Pick<StreamCommit, 'cid' | 'rev'>,
+  tip: Tip | undefined,
+  now: number,
+): boolean {
   if (!tip) return false
   return cid === tip.cid || (rev !== undefined && compareRevs(rev, tip.rev) < 0 && !isFutureRev(tip.rev, now))
 }

@@ -16,6 +16,8 @@ export interface Situation {
   directoryHeardSince: number
   /** Whether the consumer is told each account's verified handle. */
   tellsHandles: boolean
+  /** Whether the stream has only hints, so that every change costs a visit. */
+  followsHints: boolean
   /** Whether repos are asked for at a gateway. */
   hasGateway: boolean
 }
@@ -87,8 +89,8 @@ export type Input =
   /** Without `hasRoom`, a commit that would have to wait counts only as a hint. */
   | { is: 'commit'; commit: StreamCommit; hasRoom: boolean }
   | { is: 'verified'; commit: StreamCommit; key: string; proof: CommitProof | undefined }
-  /** Its time has come. */
-  | { is: 'due' }
+  /** Its time has come. With `notBefore`, its ration is used up until then. */
+  | { is: 'due'; notBefore?: number }
   /** A client is waiting for it, so its PDS is asked now. */
   | { is: 'demanded' }
   /** The keeper is about to ask its PDS, outside the engine's queues. That is a visit, and ends with `visited`. */
@@ -117,6 +119,8 @@ export interface VisitPlan {
   readsThrough: boolean
   /** Whether the handle is verified even if the consumer has the one that is claimed. */
   checksHandle: boolean
+  /** Whether it fetches a change that a hint has just told of. */
+  isLive: boolean
 }
 
 /** What has come of an account's visit, or of a check that needed none. */
@@ -135,7 +139,7 @@ export interface Report {
 }
 
 export type CommitOutcome = 'proven' | 'unheld' | 'old' | 'gap' | 'invalid' | 'overflow'
-export type EventOutcome = CommitOutcome | 'identity' | 'account' | 'sync' | 'other'
+export type EventOutcome = CommitOutcome | 'identity' | 'account' | 'sync' | 'hint' | 'other'
 
 export type Effect =
   /** If a look-up of the account is under way, it does for this one too. */

@@ -4,7 +4,7 @@ import { asksAfterBreak, onDemanded, onWanted } from './checks.ts'
 import { onCommit, onVerified, settleWaiting } from './commits.ts'
 import { doubtIdentity, onResolved, resolve } from './identity.ts'
 import type { Situation, Effect, Hint, Input } from './messages.ts'
-import { ask, claimRev, fail, type Transition } from './step.ts'
+import { ask, claimRev, enqueue, fail, type Transition } from './step.ts'
 import { onAttended, onStarted, onVisited } from './visits.ts'
 
 /** A file that cannot be deleted seldom mends itself, so its backoff begins as if after this many failures. */
@@ -31,9 +31,7 @@ function take(step: Transition, input: Input): void {
     case 'verified':
       return onVerified(step, input.commit, input.key, input.proof)
     case 'due':
-      if (account.state.is !== 'due') return
-      account.asks |= asksAfterBreak(step)
-      return resolve(step, { did: account.did, tries: 0 })
+      return onDue(step, input.notBefore)
     case 'demanded':
       return onDemanded(step)
     case 'attended':
@@ -61,6 +59,22 @@ function take(step: Transition, input: Input): void {
       account.failures = Math.max(account.failures, LASTING_FAULT)
       return fail(step, { did: account.did, name: input.name, tries: 0 }, input.fault)
   }
+}
+
+function onDue(step: Transition, notBefore: number | undefined): void {
+  const { account } = step
+  if (account.state.is !== 'due') return
+  if (notBefore !== undefined) {
+    account.state = { is: 'due', at: notBefore }
+    return
+  }
+  account.asks |= asksAfterBreak(step)
+  const job = { did: account.did, tries: 0 }
+  // Where each change costs a visit, the first try goes by the key that is believed. `onStarted` sees to it that it is.
+  const isRoutine =
+    step.followsHints && account.asks === ASK.repo && account.failures + account.rechecks === 0
+  if (isRoutine && account.tip) enqueue(step, job)
+  else resolve(step, job)
 }
 
 /** A hint that agrees with what is known costs nothing, unless a visit may be about to show otherwise. */

@@ -102,6 +102,17 @@ export function claimRev(step: Transition, claim: Claim): void {
   noteClaim(step, claim)
   // A new claim gets all of its tries.
   if (account.error === undefined) account.failures = 0
+  const { state, status, asks } = account
+  if (
+    step.followsHints &&
+    state.is === 'visiting' &&
+    claim.rev !== undefined &&
+    status === 'active' &&
+    asks & ASK.repo
+  ) {
+    account.state = { ...state, hasHint: true }
+    return
+  }
   const arrival = claim.rev !== undefined && account.status !== 'active' ? ASK.arrival : 0
   ask(step, arrival | (hasGone(account) ? ASK.status : ASK.repo))
 }

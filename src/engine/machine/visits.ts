@@ -60,6 +60,11 @@ export function onStarted(step: Transition, job: VisitJob): void {
       readsThrough: (asks & ASK.audit) !== 0,
       // A visit that only closes a gap may come often.
       checksHandle: asks !== ASK.repo,
+      isLive:
+        step.followsHints &&
+        account.tip !== undefined &&
+        account.hintedRev !== undefined &&
+        !(asks & ASK.check),
     },
   })
 }
@@ -122,7 +127,11 @@ function onGone(step: Transition, { job, again, startedAt, era }: Visiting, gone
   rest(step, asks | again | reasons, backoff(UNANSWERED, account.failures, step.random))
 }
 
-function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, result: Updated): void {
+function onUpdated(
+  step: Transition,
+  { job, again, hasHint, startedAt, era }: Visiting,
+  result: Updated,
+): void {
   const { account } = step
   const { asks } = account
   const { outcome, rev, received, isStatusChecked, fault } = result
@@ -140,7 +149,7 @@ function onUpdated(step: Transition, { job, again, startedAt, era }: Visiting, r
   const listed = account.hintedRev === undefined ? 0 : asks & ASK.listed
   const unanswered = (isBehind ? ASK.repo : 0) | listed | (isStatusChecked ? 0 : asks & ASK.status)
   if (unanswered === 0) account.failures = 0
-  if (again !== 0 || unanswered === 0) rest(step, again | unanswered)
+  if (again !== 0 || hasHint || unanswered === 0) rest(step, again | unanswered)
   else rest(step, unanswered, backoff(UNANSWERED, ++account.failures, step.random))
   const isOnlyHandle = job.host === undefined && !(asks & ASK.check)
   if (!isOnlyHandle) step.effects.push({ is: 'report', report: reportOn(job, { outcome, rev, received }) })

@@ -2,6 +2,7 @@
 import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
 import { boundedCache } from '../../net/state/local.ts'
 import type { Xrpc } from '../../net/upstream/xrpc.ts'
+import { sleep } from '../../runtime/clock.ts'
 import { GatewayError } from '../../runtime/errors.ts'
 import type { Notes } from '../keeper.ts'
 
@@ -21,6 +22,8 @@ export class RelayTakedowns {
   readonly #checks = new Coalescer<void>()
   /** The accounts that have been taken down again while the relay was being asked about them. */
   readonly #overtaken = new Set<string>()
+  /** Those that it is about to be asked about. */
+  readonly #waiting = new Set<string>()
 
   constructor(notes: Notes, xrpc: Xrpc, relayUrl: string, maxStaleness = Infinity) {
     this.#notes = notes
@@ -50,6 +53,19 @@ export class RelayTakedowns {
   /** Asks the relay about an account that it has taken down, since the event that lifts that may have been missed. */
   recheck(did: string): Promise<void> | undefined {
     if (this.statusOf(did) === undefined || this.#recentWords.has(did)) return undefined
+    return this.#check(did)
+  }
+
+  /** For a change of status that someone other than the relay has told of. */
+  async ask(did: string, signal: AbortSignal): Promise<void> {
+    // The wait makes one call of a flood of such words.
+    if (this.#waiting.has(did)) return
+    this.#waiting.add(did)
+    await sleep(WORD_LIFETIME, signal).finally(() => this.#waiting.delete(did))
+    await this.#check(did)
+  }
+
+  #check(did: string): Promise<void> {
     return this.#checks.run(did, async () => {
       const answer = await this.#xrpc
         .getRepoStatus({ did, url: this.#relayUrl, trusted: true })
@@ -57,7 +73,9 @@ export class RelayTakedowns {
           if (!(error instanceof GatewayError)) throw error
         })
       this.#noteWord(did)
-      if (!this.#overtaken.delete(did) && answer?.active) this.#set(did, undefined)
+      if (this.#overtaken.delete(did) || !answer) return
+      if (answer.active) this.#set(did, undefined)
+      else this.hearFromList(did, answer.status)
     })
   }
 

@@ -12,6 +12,11 @@ export function decodeText(bytes: Uint8Array, start = 0, end = bytes.length): st
   return lenient.decode(end - start === bytes.length ? bytes : bytes.subarray(start, end))
 }
 
+/** Of a batch of whole lines. */
+export function splitLines(bytes: Uint8Array): string[] {
+  return decodeText(bytes).trimEnd().split('\n')
+}
+
 /**
  * The one way in for JSON from outside. It throws a `FormatError` for a text that is over the limits, and a
  * `SyntaxError` for one that is not JSON. It drops a byte-order mark, as `Response.json` does.

@@ -32,7 +32,7 @@ export function rangeIn(options: Range): Range | undefined {
   const shown = (value: unknown): string => quote(String(value), 100)
   if (limit !== undefined && !(Number.isSafeInteger(limit) && limit > 0))
     throw new ArgumentError(`limit must be a whole number from 1 up, not ${shown(limit)}`)
-  // Repos hold odd keys, and any of them can be the last of a range.
+  // Repos hold keys that are not valid, so little more than a slash is asked for.
   const isKey =
     typeof after === 'string' && /^[^/:]+\//.test(after) && encodeText(after).length <= MAX_KEY_SIZE
   if (after !== undefined && !isKey)
@@ -92,7 +92,8 @@ function isPast({ above }: Gap, key: Span): boolean {
  */
 export async function* entriesInRange(archive: Archive, selection: Selection, range: Range = {}): Entries {
   const { limit = Infinity, reverse } = range
-  /** Of the places where blocks are missing, the nearest to the range's start. */
+  // Of the places where blocks are missing, the nearest to the range's start. A walk ascends, so that is the first that it
+  // meets, which is noted before any later record is yielded. In reverse it is the last, and `descending` waits for the end.
   let gap: Gap | undefined
   const noteGap: AcceptGap = (node, slot) => {
     const key = slot & 1 ? node?.key(slot >> 1) : node?.keyBelow(slot)

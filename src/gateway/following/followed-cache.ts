@@ -2,12 +2,11 @@
 import { setImmediate } from 'node:timers/promises'
 import { DirectoryReader } from '../../engine/directory.ts'
 import { Engine } from '../../engine/engine.ts'
-import { Events } from '../../engine/events.ts'
+import { Relays } from '../../engine/feeds/relays.ts'
 import { ASK } from '../../engine/machine/account.ts'
 import type { VisitResult } from '../../engine/machine/messages.ts'
 import type { Moderation } from '../../engine/moderation/moderation.ts'
 import { Shard } from '../../engine/shard.ts'
-import { Stream } from '../../engine/stream.ts'
 import { Sweeps } from '../../engine/sweeps.ts'
 import type { Identity } from '../../format/account/did-document.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
@@ -159,22 +158,21 @@ export class FollowedCache {
       outcomes: following.outcomes,
     })
     const upkeep = new Upkeep(keeper, tasks, config.cacheSize, log)
-    const url = String(config.relayUrl)
-    const stream = new Stream({
-      relay: { url, client },
+    const relays = new Relays({
+      urls: [String(config.relayUrl)],
+      client,
       keeper,
       tasks,
-      events: new Events({
+      sweeps,
+      events: {
         engine,
         shard: new Shard(),
         joining: { all: false, using: [] },
         moderation,
         clock: tasks.clock,
         screen: (type, did, body) => this.#screen(type, did, body),
-      }),
-      scope: url,
+      },
       isHeldBack: () => upkeep.isSwamped,
-      onBreak: () => sweeps.noteBreak(),
       warn: following.warn,
     })
     const options = {
@@ -188,11 +186,11 @@ export class FollowedCache {
     const follow = async (): Promise<void> => {
       // Until the folder has been scanned, any repo may be held.
       await unlessAborted(Promise.all([cache.allListed(), this.directory?.feed(engine)]), tasks.signal)
-      await stream.connect()
-      await Promise.all([sweeps.run(() => Promise.resolve(true)), stream.watch(() => cache.makeRoom())])
+      await relays.connect()
+      await Promise.all([sweeps.run(() => Promise.resolve(true)), relays.watch(() => cache.makeRoom())])
     }
     for (const task of [follow(), upkeep.run(), this.#prune(engine, tasks)]) void tasks.start(task)
-    return { engine, stream, sweeps, tasks }
+    return { engine, stream: relays.streams[0], sweeps, tasks }
   }
 
   /** No event is trusted: at worst one costs a call to a PDS. */

@@ -2,7 +2,7 @@
 import { setMaxListeners } from 'node:events'
 import type { Engine } from '../../engine/engine.ts'
 import type { EventOutcome } from '../../engine/machine/messages.ts'
-import type { Stream } from '../../engine/stream.ts'
+import type { Stream } from '../../engine/feeds/stream.ts'
 import type { Sweeps } from '../../engine/sweeps.ts'
 import type { Test } from '../../engine/watchers.ts'
 import { backoff } from '../../runtime/backoff.ts'

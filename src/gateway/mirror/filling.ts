@@ -4,8 +4,9 @@ import type { Fetcher } from '../../engine/client/fetcher.ts'
 import { Crawl } from '../../engine/crawl/crawl.ts'
 import { DirectoryReader } from '../../engine/directory.ts'
 import { Engine } from '../../engine/engine.ts'
-import type { EventsParts } from '../../engine/events.ts'
+import type { EventsParts } from '../../engine/feeds/events.ts'
 import type { FinderParts, Reporter } from '../../engine/find.ts'
+import { Relays } from '../../engine/feeds/relays.ts'
 import { Follower } from '../../engine/follow.ts'
 import { rethrowIfFatal } from '../../engine/keeper.ts'
 import type { Report } from '../../engine/machine/messages.ts'
@@ -144,14 +145,27 @@ export function beginFilling(parts: FillingParts, tasks: Tasks): MirrorRun {
   const url = String(config.relayUrl)
   const crawl = new Crawl(found, { relayUrl: url, sweeps, outlastsRun: true })
   const upkeep = new Upkeep(keeper, tasks, config.cacheSize, log)
-  const follower = new Follower(found, sweeps, {
-    url,
-    joining: { all: true, using: [] },
+  const { shard, scope } = found
+  const relays = new Relays({
+    urls: [url],
+    client: found.fetcher.client,
+    keeper,
+    tasks,
+    sweeps,
+    scope,
+    events: {
+      engine,
+      shard,
+      joining: { all: true, using: [] },
+      moderation,
+      clock: tasks.clock,
+      screen: screenFor(parts),
+    },
     isHeldBack: () => upkeep.isSwamped,
-    screen: screenFor(parts),
     warn: following.warn,
   })
-  const run = { engine, stream: follower.stream, sweeps, tasks, crawl, directory }
+  const follower = new Follower(found, sweeps, relays)
+  const run = { engine, stream: relays.streams[0], sweeps, tasks, crawl, directory }
   const follow = async (): Promise<void> => {
     await directory?.feed(engine)
     signal.throwIfAborted()

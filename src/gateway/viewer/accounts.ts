@@ -71,7 +71,7 @@ export class FolderAccounts implements Names {
       for (const row of view.ledger.accounts(after)) {
         if (accounts.length === PAGE) return { accounts, cursor: accounts[PAGE - 1].did }
         const { identity, files } = await this.#accountOf(view, row)
-        const savedAt = isoTime(savedAtOf(row, files.at(0)))
+        const savedAt = isoTime(await savedAtOf(row, files.at(0)))
         accounts.push({
           ...(await view.describe(row, this.#limits)),
           handle: identity.handle ?? null,

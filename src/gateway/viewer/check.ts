@@ -6,6 +6,8 @@ import type { FolderWatch } from './folder-watch.ts'
 
 export interface FolderVerdict {
   isComplete: boolean
+  /** Whether there was a key to check each signature under. */
+  isSigned: boolean
   /** The line that `verify` ends with. */
   line: string
   /** In ISO 8601, the date in that line. */
@@ -18,8 +20,8 @@ export type CheckFolder = (signal: AbortSignal) => Promise<FolderVerdict>
 
 /** How long a request waits for a check. A slower one's verdict stands at least as long, so that one who asks again gets it. */
 const PATIENCE = 2000
-/** A blob can change with no sign in the folder's stamp, so a verdict stands only for so many times what it cost. */
-const STANDS = 20
+/** A blob can change with no sign in the folder's stamp, so a verdict stands only for so many times what it cost, and this long at the most. */
+const STANDS = { times: 20, most: 600_000 }
 
 export class Check {
   readonly #watch: FolderWatch
@@ -45,7 +47,10 @@ export class Check {
     if (!this.#last) return undefined
     const { verdict, stamp, endedAt, cost } = this.#last
     const isUnchanged = stamp !== undefined && stamp === this.#watch.stamp
-    const lifetime = Math.max(isUnchanged ? STANDS * cost : 0, Math.min(cost, PATIENCE))
+    const lifetime = Math.max(
+      isUnchanged ? Math.min(STANDS.times * cost, STANDS.most) : 0,
+      Math.min(cost, PATIENCE),
+    )
     return systemClock.now() - endedAt < lifetime ? verdict : undefined
   }
 
@@ -53,6 +58,7 @@ export class Check {
     const [{ stamp }, startedAt] = [this.#watch, systemClock.now()]
     const verdict = await this.#check(this.#signal).catch((error: unknown) => ({
       isComplete: false,
+      isSigned: false,
       line: 'Incomplete: the folder could not be checked.',
       savedAt: null,
       faults: [messageOf(error)],

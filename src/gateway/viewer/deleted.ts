@@ -1,10 +1,11 @@
 // The records that only an account's earlier versions, in `kept/`, still have.
 import { LRUCache } from 'lru-cache'
-import { decodeText } from '../../format/bytes/text.ts'
+import { quote, splitLines } from '../../format/bytes/text.ts'
 import { FormatError, messageOf } from '../../format/errors.ts'
 import type { Limits } from '../../format/repo/limits.ts'
 import { jsonLine } from '../../format/repo/record.ts'
 import { Agenda } from '../../runtime/concurrency/agenda.ts'
+import { GatewayError } from '../../runtime/errors.ts'
 import { headingOf, stampOf } from '../../runtime/files/saved-repo.ts'
 import type { Pool } from '../../runtime/workers/pool.ts'
 import { signerOf } from '../../store/backup/identity.ts'
@@ -12,6 +13,7 @@ import { isVersion } from '../../store/backup/layout.ts'
 import { Database } from '../../store/folder/database.ts'
 import { Kept, type KeptFile } from '../../store/folder/kept.ts'
 import { Paths, WHOLE_ENDING } from '../../store/folder/names.ts'
+import type { Repos } from '../repos.ts'
 import type { FolderAccounts, HeldAccount } from './accounts.ts'
 
 /** How many accounts' lists are kept, and how many lines are read at a time. */
@@ -27,34 +29,45 @@ export interface DeletedQuery {
   collection?: string
   rkey?: string
   limit?: number
+  /** Passes over the versions that cannot be read. */
+  partial?: boolean
+}
+
+export interface DeletedParts {
+  root: string
+  accounts: FolderAccounts
+  repos: Pick<Repos, 'describe'>
+  pool: Pool
+  limits: Limits
+}
+
+interface Listed {
+  /** The state of the files that the account's rows were made from. */
+  origin: string
+  unread: DeletedCounts['unread']
 }
 
 export class DeletedRecords {
+  readonly #parts: DeletedParts
   readonly #paths: Paths
-  readonly #accounts: FolderAccounts
-  readonly #pool: Pool
-  readonly #limits: Limits
   /** An account may have deleted more than fits in memory. */
   readonly #scratch = new Database('')
   readonly #locks = new Agenda()
-  /** By DID, the state of the files that its rows were made from. */
-  readonly #listed = new LRUCache<string, { origin: string; unread: DeletedCounts['unread'] }>({
+  readonly #listed = new LRUCache<string, Listed>({
     max: REMEMBERED,
     dispose: (_listed, did) => void this.#scratch.write('DELETE FROM deleted WHERE did = :did', { did }),
   })
 
-  constructor(root: string, accounts: FolderAccounts, pool: Pool, { maxRepoSize, maxRecordSize }: Limits) {
-    this.#paths = new Paths(root)
-    this.#accounts = accounts
-    this.#pool = pool
-    this.#limits = { maxRepoSize, maxRecordSize }
+  constructor(parts: DeletedParts) {
+    this.#parts = parts
+    this.#paths = new Paths(parts.root)
     this.#scratch.write(
       'CREATE TABLE deleted (did, key, collection, rkey, version, line, PRIMARY KEY (did, key))',
     )
   }
 
   async count(did: string): Promise<DeletedCounts> {
-    const unread = await this.#list(did)
+    const { unread } = await this.#list(did)
     const sql = 'SELECT collection, count(*) AS records FROM deleted WHERE did = :did GROUP BY collection'
     const rows = this.#scratch.all<{ collection: string; records: number }>(sql, { did })
     return { collections: Object.fromEntries(rows.map((row) => [row.collection, row.records])), unread }
@@ -62,16 +75,24 @@ export class DeletedRecords {
 
   /** As `cat` prints them, with `deleted` and the `rev` of the last version that had each. */
   async lines(did: string, query: DeletedQuery): Promise<Iterable<string>> {
-    await this.#list(did)
-    return this.#linesOf(did, query)
+    const listed = await this.#list(did)
+    const [fault] = listed.unread
+    if (fault && !query.partial) {
+      const message = `${quote(fault.file)} cannot be read (${fault.reason}). With partial=true, the other versions are listed`
+      throw new GatewayError('InvalidRepo', message)
+    }
+    return this.#linesOf(did, query, listed)
   }
 
   close(): void {
     this.#scratch.close()
   }
 
-  *#linesOf(did: string, { collection, rkey, limit = Infinity }: DeletedQuery): Generator<string, void> {
-    const listed = this.#listed.peek(did)
+  *#linesOf(
+    did: string,
+    { collection, rkey, limit = Infinity }: DeletedQuery,
+    listed: Listed,
+  ): Generator<string, void> {
     const sql = `SELECT key, line FROM deleted WHERE did = :did AND key < coalesce(:before, x'ff')
       AND collection = coalesce(:collection, collection) AND rkey = coalesce(:rkey, rkey) ORDER BY key DESC LIMIT :most`
     for (let left = limit, before: string | null = null; left > 0; left -= PAGE) {
@@ -91,15 +112,17 @@ export class DeletedRecords {
     }
   }
 
-  #list(did: string): Promise<DeletedCounts['unread']> {
+  #list(did: string): Promise<Listed> {
     return this.#locks.run(did, async () => {
-      const account = await this.#accounts.use(did, (held) => held)
+      const account = await this.#parts.accounts.use(did, (held) => held)
       const current = this.#paths.fileOf(did, WHOLE_ENDING)
       // With no current version, nothing shows which of their records have been deleted.
       const versions = stampOf(current) ? (await new Kept(this.#paths).of(did)).filter(isVersion) : []
+      // Nor does one that fails its check, and this throws for that.
+      if (versions.length > 0) await this.#parts.repos.describe(did, false, { destroyed: false })
       const origin = JSON.stringify([current, ...versions.map(({ path }) => path)].map(stampOf))
       const listed = this.#listed.get(did)
-      if (listed?.origin === origin) return listed.unread
+      if (listed?.origin === origin) return listed
       this.#listed.delete(did)
       const unread: DeletedCounts['unread'] = []
       for (const version of versions.reverse()) {
@@ -111,8 +134,9 @@ export class DeletedRecords {
           unread.push({ file: version.path, reason: messageOf(error) })
         })
       }
-      this.#listed.set(did, { origin, unread })
-      return unread
+      const made = { origin, unread }
+      this.#listed.set(did, made)
+      return made
     })
   }
 
@@ -127,8 +151,12 @@ export class DeletedRecords {
     if (commit?.did !== did || (signers.length > 0 && !(await signerOf(commit, standing))))
       throw new FormatError('InvalidSignature', `it is not signed by a key of ${did}`)
     const work = { kind: 'changes', old: current, path, collections: [] as string[], list: 'all' } as const
-    await this.#pool.read({ work, limits: this.#limits }, undefined, (lines) => {
-      for (const text of decodeText(lines).trimEnd().split('\n')) {
+    const {
+      pool,
+      limits: { maxRepoSize, maxRecordSize },
+    } = this.#parts
+    await pool.read({ work, limits: { maxRepoSize, maxRecordSize } }, undefined, (lines) => {
+      for (const text of splitLines(lines)) {
         const { action, ...fields } = JSON.parse(text) as Record<
           'action' | 'key' | 'collection' | 'rkey',
           string

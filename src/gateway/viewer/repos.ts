@@ -1,7 +1,6 @@
 // Answers each request from the account's file that holds what it asks for. A folder may keep several sets of slices.
 import { join } from 'node:path'
 import type { Identity } from '../../format/account/did-document.ts'
-import { hasGone } from '../../format/account/status.ts'
 import { ArgumentError } from '../../format/errors.ts'
 import { sharedCollections } from '../../format/repo/selection.ts'
 import type { Queue, Requester } from '../../runtime/concurrency/queue.ts'
@@ -13,7 +12,7 @@ import type { Pool } from '../../runtime/workers/pool.ts'
 import type { View } from '../../runtime/workers/task.ts'
 import type { Body } from '../../store/cache/body.ts'
 import { Store } from '../../store/cache/store.ts'
-import { type HeldFile, unknownSelection } from '../../store/folder/view.ts'
+import { type HeldFile, stateOf, unknownSelection } from '../../store/folder/view.ts'
 import { Converter } from '../converter.ts'
 import type { Metrics } from '../metrics.ts'
 import { type RepoDescription, type RepoRequest, Repos } from '../repos.ts'
@@ -110,7 +109,7 @@ export class FolderRepos {
     const slices = files.some((file) => holds(file, []))
       ? undefined
       : files.flatMap((file) => file.collections)
-    const stale = hasGone(row) || row.dueAt !== null
+    const stale = stateOf(row).state !== 'current'
     return { snapshot, description: { ...description, stale, status: row.status, slices } }
   }
 

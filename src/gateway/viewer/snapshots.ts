@@ -15,7 +15,7 @@ import type { Save } from '../../runtime/workers/task.ts'
 import { Vanished } from '../../store/cache/body.ts'
 import type { Store } from '../../store/cache/store.ts'
 import type { StoredFile } from '../../store/cache/stored-file.ts'
-import { type HeldFile, savedAtOf } from '../../store/folder/view.ts'
+import { type HeldFile, isSwapped, savedAtOf } from '../../store/folder/view.ts'
 import type { Converter } from '../converter.ts'
 import { type Snapshot, snapshotOf, storeSnapshot } from '../snapshot.ts'
 import { currentSigners, type FolderAccounts, type HeldAccount, keyFor } from './accounts.ts'
@@ -59,7 +59,15 @@ export class FolderSnapshots {
         : new Vanished(`a run has replaced a file of ${did}`, { cause })
     })
     this.#origins.set(did, origin)
-    return { ...snapshotOf(held, 'hit'), checkedAt: savedAtOf(account.row, file) ?? 0 }
+    const { rev } = held.trailer
+    if (isSwapped(file.row, rev))
+      throw new GatewayError(
+        'InvalidRepo',
+        `${quote(file.path)} holds rev ${rev}, but the last run saved rev ${file.row.rev}`,
+      )
+    // Only the latest of several sets of files has had the account's last check.
+    const checkedAt = await savedAtOf(file === account.files[0] ? account.row : undefined, file)
+    return { ...snapshotOf(held, 'hit'), checkedAt: checkedAt ?? 0 }
   }
 
   async #takeIn(

@@ -46,7 +46,7 @@ export async function openViewer(root: string, { config, log, warn, check }: Vie
   const accounts = new FolderAccounts(watch, layout, config)
   const admission = new Admission(plan.permits)
   const repos = new FolderRepos({ accounts, scratch, config, plan, pool, queue, admission, metrics, log })
-  const deleted = new DeletedRecords(root, accounts, pool, config)
+  const deleted = new DeletedRecords({ root, accounts, repos, pool, limits: config })
   const closing = new AbortController()
   return {
     kind: layout ? 'backup' : 'folder',

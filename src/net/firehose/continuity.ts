@@ -1,6 +1,5 @@
 // Detects missed events when a stream is resumed. Sequence numbers have gaps, and most relays do not report a cursor
 // that they cannot honour. So the stream is resumed one event early, and has to begin by repeating the last event.
-import type { Fields } from './frame.ts'
 
 /** The repeat has to come within so many heartbeats, which is 8 s. A relay whose numbers have restarted may send nothing. */
 const MAX_HEARTBEATS = 4
@@ -11,6 +10,8 @@ const MAX_CLOSES = 3
 export interface Place {
   seq: bigint
   mark: string
+  /** When it happened, or when it came if that is earlier, in epoch milliseconds. */
+  at: number
 }
 
 export class Continuity {
@@ -24,8 +25,11 @@ export class Continuity {
   #isExact = false
   #heartbeats = 0
   #closes = 0
+  readonly #server: string
 
-  constructor(place: Place | undefined, onBreak: (reason: string | undefined) => void) {
+  /** `server` is its name in a message. */
+  constructor(place: Place | undefined, onBreak: (reason: string | undefined) => void, server = 'the relay') {
+    this.#server = server
     this.place = place
     this.onBreak = onBreak
   }
@@ -51,14 +55,14 @@ export class Continuity {
   /** Call it at each heartbeat at which the reader is waiting for the relay. Returns true if it gives up the cursor. */
   timesOut(): boolean {
     if (this.#expects !== 'repeat' || ++this.#heartbeats < MAX_HEARTBEATS) return false
-    this.lose('the relay does not send the last event again')
+    this.lose(`${this.#server} does not send the last event again`)
     return true
   }
 
   /** A connection that ends while it is paused says nothing of the cursor, since its events were not read. */
   closed(wasPaused: boolean): void {
     if (this.#expects === 'repeat' && !wasPaused && ++this.#closes === MAX_CLOSES)
-      this.lose('the relay keeps closing the stream at the cursor')
+      this.lose(`${this.#server} keeps closing the stream at the cursor`)
     this.#expects = undefined
   }
 
@@ -69,13 +73,13 @@ export class Continuity {
   retriesOutdated(): boolean {
     this.#isExact = this.#expects === 'repeat'
     if (this.#isExact) this.#expects = undefined
-    else this.lose('the relay no longer has the events since the cursor')
+    else this.lose(`${this.#server} no longer has the events since the cursor`)
     return this.#isExact
   }
 
   /** Returns false for an event that has come before. */
-  isNew(seq: bigint, type: string, body: Fields): boolean {
-    const mark = [type, body.text('repo') ?? body.text('did'), body.text('rev')].join(' ').slice(0, 300)
+  isNew(next: Place): boolean {
+    const { seq, mark } = next
     const { place } = this
     const expected = this.#expects
     if (place && expected) {
@@ -83,9 +87,9 @@ export class Continuity {
       this.#endCheck()
       if (seq === place.seq && mark === place.mark) return false
       if (expected === 'repeat' || seq <= place.seq)
-        this.onBreak(`the relay has not gone on from event ${place.seq}, but from ${seq}`)
+        this.onBreak(`${this.#server} has not gone on from event ${place.seq}, but from ${seq}`)
     }
-    this.place = { seq, mark }
+    this.place = next
     return true
   }
 

@@ -8,7 +8,7 @@ import { SILENCE, ReconnectingSocket } from '../upstream/web-socket.ts'
 import type { Continuity } from './continuity.ts'
 import { type Fields, readFrame } from './frame.ts'
 
-const MAX_FRAME_SIZE = 5 << 20
+export const MAX_FRAME_SIZE = 5 << 20
 /** Events that are older than this when they arrive show that the stream is behind. */
 const MAX_LAG = 10_000
 /** The stream counts as recovered after this long with no failure. */
@@ -90,6 +90,10 @@ export class Subscription {
     this.#socket.resume()
   }
 
+  readInBursts(isOn: boolean): void {
+    this.#socket.readInBursts(isOn)
+  }
+
   close(): void {
     this.#socket.close()
   }
@@ -133,14 +137,14 @@ export class Subscription {
     if (typeof seq !== 'bigint' && !Number.isSafeInteger(seq)) return true
     const previous = this.#lastSeq
     this.#lastSeq = BigInt(seq as number)
-    if (!this.#continuity.isNew(this.#lastSeq, type, body)) return false
-    if (this.#lastSeq > previous) this.#noteLag(body)
+    const mark = [type, body.text('repo') ?? body.text('did'), body.text('rev')].join(' ').slice(0, 300)
+    const [now, time] = [this.#clock.wall(), Date.parse(body.text('time') ?? '')]
+    if (!this.#continuity.isNew({ seq: this.#lastSeq, mark, at: time < now ? time : now })) return false
+    if (this.#lastSeq > previous && !Number.isNaN(time)) this.#noteLag(now - time)
     return true
   }
 
-  #noteLag(body: Fields): void {
-    const lag = this.#clock.wall() - Date.parse(body.text('time') ?? '')
-    if (Number.isNaN(lag)) return
+  #noteLag(lag: number): void {
     this.lag = Math.max(lag, 0) / 1000
     // One host's slow clock is put right by the next event from any other.
     this.#behindUntil = lag > MAX_LAG ? this.#clock.now() + SILENCE : 0

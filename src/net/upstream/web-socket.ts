@@ -16,6 +16,8 @@ export const SILENCE = 5000
 /** One that answers none may just have nothing to say. */
 const SILENCE_WITHOUT_PONGS = 120_000
 const MAX_FRAME_TIME = 600_000
+/** In milliseconds. At the network's rate a rest gathers under half a megabyte, which a socket's buffer holds. */
+const BURSTS = { rest: 200, read: 2 }
 
 export interface Listener {
   /** Asked for before each attempt. The operator or the user named it, so the guard applies only to its redirects. */
@@ -55,6 +57,7 @@ export class ReconnectingSocket {
   #socket: WebSocket | undefined
   /** Of the heartbeat while it is connected, and otherwise of the next attempt. */
   #cancelTimer: Cancel | undefined
+  #cancelBursts: Cancel | undefined
   #failures = 0
   #byteAt = 0
   #frameAt = 0
@@ -129,6 +132,23 @@ export class ReconnectingSocket {
     this.#socket?.resume()
   }
 
+  /** Lets messages gather in the kernel, and reads them together. Waking for each one is most of what it costs. */
+  readInBursts(isOn: boolean): void {
+    if (isOn === (this.#cancelBursts !== undefined)) return
+    const read = (): void => void (this.#isPausedByReader || this.#socket?.resume())
+    const rest = (): void => {
+      this.#socket?.pause()
+      this.#cancelBursts = this.#clock.after(BURSTS.rest, () => {
+        read()
+        this.#cancelBursts = this.#clock.after(BURSTS.read, rest)
+      })
+    }
+    if (isOn) return rest()
+    this.#cancelBursts?.()
+    this.#cancelBursts = undefined
+    read()
+  }
+
   /** The host has sent something of use, which takes one step off the backoff. */
   progressed(): void {
     this.#failures = Math.max(this.#failures - 1, 0)
@@ -148,6 +168,7 @@ export class ReconnectingSocket {
   close(): void {
     this.#closing.abort()
     this.#cancelTimer?.()
+    this.#cancelBursts?.()
     this.hangUp()
   }
 

@@ -1,7 +1,7 @@
 // Reads the options of the library's calls and of the plugin.
 import { ArgumentError } from '../../format/errors.ts'
 import { checkOptions } from '../../format/options.ts'
-import type { OptionName, Options } from './options.ts'
+import { type OptionName, type Options, propertyOf } from './options.ts'
 import { parseProperties } from './parse.ts'
 
 function isFunction(value: unknown): boolean {
@@ -44,6 +44,6 @@ export function readValues<
 /** `readValues`, after a check for slips in the names. Warnings go to the call's own `onWarning`, if it has one. */
 export const readOptions: typeof readValues = (given, names, objects) => {
   const { onWarning } = Object(given) as { onWarning?: (message: string) => void }
-  checkOptions(given, [...names, ...objects], isFunction(onWarning) ? onWarning : undefined)
+  checkOptions(given, [...names.map(propertyOf), ...objects], isFunction(onWarning) ? onWarning : undefined)
   return readValues(given, names, objects)
 }

@@ -19,6 +19,8 @@ export interface Option<T = unknown> {
   fallbackAsPds?: string
   /** The default, where it depends on the machine. */
   detect?: () => T
+  /** The name that users know it by, if it shares that with another option. No command takes both. */
+  knownAs?: string
   /** The flag, where that is not the option's name with hyphens. A secret has none, as `ps` would show it. */
   flag?: string | null
   short?: string
@@ -314,6 +316,17 @@ export const OPTIONS = {
     help: 'Where listReposByCollection is, if the relay lacks it',
     parse: httpUrl,
   },
+  relayUrls: {
+    ...SETTINGS.relayUrl,
+    knownAs: 'relayUrl',
+    help: 'A relay or PDS to follow, or to list repos. Each that is given is followed',
+    repeats: true,
+  },
+  jetstreamUrl: {
+    value: 'URL',
+    help: 'Follow by this Jetstream, and not by a firehose. Each change is fetched from its PDS',
+    parse: values.jetstreamUrl,
+  },
   shard: {
     value: 'K/N',
     help: 'Keep only the K-th of N shares of the accounts, with K from 0',
@@ -336,6 +349,14 @@ export const OPTIONS = {
     help: "While following, write each commit into its account's file within this time",
     parse: values.timeout,
     fallback: '10min',
+  },
+
+  folder: {
+    flag: null,
+    value: 'DIR',
+    help: "Where the library's iterator of changes keeps its state",
+    parse: values.path,
+    verbatim: true,
   },
 
   // Where a run's changes go.
@@ -411,7 +432,8 @@ export const SYNC_OPTIONS = [
   'relayTakedowns',
   'shard',
   'follow',
-  'relayUrl',
+  'relayUrls',
+  'jetstreamUrl',
   'plcStream',
   'maxFileLag',
   'identities',
@@ -425,8 +447,13 @@ export function describeOption(name: OptionName): Option {
   return OPTIONS[name]
 }
 
-function hyphenated(name: string): string {
-  return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)
+/** As a program spells it. */
+export function propertyOf(name: OptionName): string {
+  return describeOption(name).knownAs ?? name
+}
+
+function hyphenated(name: OptionName): string {
+  return propertyOf(name).replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)
 }
 
 /** Without its two dashes. Null for a secret. */

@@ -1,7 +1,7 @@
 // Parses options by the table, wherever they were given.
 import { quote } from '../../format/bytes/text.ts'
 import { ArgumentError } from '../../format/errors.ts'
-import { describeOption, OPTION_NAMES, type OptionName, type Options } from './options.ts'
+import { describeOption, OPTION_NAMES, type OptionName, type Options, propertyOf } from './options.ts'
 
 /** What was given for an option, and under which name: a flag, a variable or a property. */
 export interface Given {
@@ -43,7 +43,7 @@ function textOf(name: OptionName, value: unknown): string {
   const text = String(value)
   if (typeof value === 'function' || /^\[object \w+\]$/.test(text))
     throw new ArgumentError(
-      `${name} takes a string, a number or a boolean, not ${typeof value === 'function' ? 'a function' : 'an object'}`,
+      `${propertyOf(name)} takes a string, a number or a boolean, not ${typeof value === 'function' ? 'a function' : 'an object'}`,
     )
   return text
 }
@@ -54,10 +54,12 @@ export function parseProperties<Name extends OptionName>(
   names: readonly Name[],
 ): Pick<Options, Name> {
   return parseOptions((name) => {
-    const value: unknown = names.includes(name as Name) ? given[name as Name] : undefined
+    const value: unknown = names.includes(name as Name)
+      ? (given as Record<string, unknown>)[propertyOf(name)]
+      : undefined
     if (value === undefined || value === null) return undefined
     const isList = describeOption(name).repeats && typeof value === 'object' && Symbol.iterator in value
     const items = isList ? [...(value as Iterable<unknown>)] : [value]
-    return { label: name, texts: items.map((item) => textOf(name, item)) }
+    return { label: propertyOf(name), texts: items.map((item) => textOf(name, item)) }
   })
 }

@@ -94,6 +94,10 @@ export const relayUrl: Parser<string> = (value) =>
     '',
   )
 
+/** The base of a Jetstream's routes. It is often named by its stream's URL, whose filters give way to the run's own. */
+export const jetstreamUrl: Parser<string> = (value) =>
+  asHttpUrl(url('https', 'http', 'wss', 'ws')(value)).replace(/(\/subscribe)?\/?([?#].*)?$/, '')
+
 export const text: Parser<string> = (value) => value || expected('a value')
 
 /** No shell has expanded a variable that comes from a file, nor a flag written with `=`. */

@@ -1,8 +1,12 @@
 import type { NoteName as EngineNoteName } from '../../runtime/account-row.ts'
 import type { Database } from './database.ts'
 
-/** No change has had an id above `ids`. */
-export type NoteName = 'ids' | EngineNoteName
+/**
+ * `ids`: no change has had a higher id.
+ * `acked`: the id of a batch in the outbox, and how many of its changes a program has had.
+ * `joining`: the `--using` and `--all` that the folder was last given.
+ */
+export type NoteName = 'ids' | 'acked' | 'joining' | EngineNoteName
 
 /** The single values that a folder keeps. */
 export class Notes {

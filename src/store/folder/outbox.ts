@@ -15,7 +15,7 @@ const WORTH_PACKING = 16 << 10
 const PLAIN = Buffer.alloc(WORTH_PACKING + 4)
 const OPENING_BRACE = 0x7b
 
-/** `records` come from a PDS and `live` ones from the firehose. The other two are one line about the account. */
+/** `live` ones come from the firehose, or were fetched on a hint, and `records` from any other visit. The other two are one line about the account. */
 export type ParcelKind = 'records' | 'live' | 'identity' | 'account'
 
 /** A parcel that has been posted. `place` is its own in the outbox. */

@@ -6,7 +6,7 @@ import { examine, headingOf, modifiedAtIn, type Part, stampOf } from '../../runt
 import { type ReadOptions, workspaceFor } from '../../format/api.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { ArgumentError, FormatError } from '../../format/errors.ts'
-import { compareRevs } from '../../format/repo/rev.ts'
+import { compareRevs, timeOfRev } from '../../format/repo/rev.ts'
 import { Selection, sharedCollections } from '../../format/repo/selection.ts'
 import { tallyOf } from '../../format/repo/tally.ts'
 import type { Workspace } from '../../format/spill/workspace.ts'
@@ -206,16 +206,26 @@ export class FolderView {
 }
 
 /**
- * As of when the account's file is known to be current: the last check that its PDS answered. Of an account that has gone,
- * or whose row has no such time, that is when a run wrote the file, or else when anything did.
+ * As of when the account's file is known to be current: the last check that was answered. Of an account that has gone, or
+ * whose row has no such time, that is when a run wrote the file. With no note of that either, only its rev shows a time.
  */
-export function savedAtOf(row: AccountRow | undefined, file: HeldFile | undefined): number | undefined {
+export async function savedAtOf(
+  row: AccountRow | undefined,
+  file: HeldFile | undefined,
+): Promise<number | undefined> {
   if (!file) return undefined
   const checkedAt = row && !hasGone(row) ? row.checkedAt : null
-  return checkedAt ?? (modifiedAtIn(file.row.stamp ?? stampOf(file.path) ?? null) || undefined)
+  const writtenAt = file.row.signed === null ? undefined : modifiedAtIn(file.row.stamp) || undefined
+  return checkedAt ?? writtenAt ?? timeOfRev((await headingOf(file.path))?.commit.rev)
 }
 
-function stateOf(row: AccountRow): Pick<FolderAccount, 'state' | 'dueAt'> {
+/** Whether the file holds an earlier version than the last run saved. Both are signed, so only its row can show that. */
+export function isSwapped({ stamp, rev: saved }: FileRow, rev: string | undefined): boolean {
+  // A row with no stamp may be that of a version which has yet to take the file's place.
+  return stamp !== null && saved !== null && compareRevs(rev, saved) < 0
+}
+
+export function stateOf(row: AccountRow): Pick<FolderAccount, 'state' | 'dueAt'> {
   // No one has been asked about an account that is known only from a file.
   if (row.dueAt === null && (hasGone(row) || row.key !== null))
     return { state: hasGone(row) ? 'gone' : 'current', dueAt: null }

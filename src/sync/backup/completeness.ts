@@ -2,7 +2,7 @@
 import { setImmediate } from 'node:timers/promises'
 import { count, formatSize, isoTime } from '../../format/bytes/text.ts'
 import { completenessLine } from './completeness-line.ts'
-import type { Checking, FileVerdict } from './verdict.ts'
+import type { CheckedAccount, Checking, FileVerdict } from './verdict.ts'
 import { verdictsOn } from './verify-folder.ts'
 
 /** How many faults `checkOffline` gives. */
@@ -23,12 +23,15 @@ export class Completeness {
   /** The oldest copy sets the date, as anything later may be missing. An account that has gone has nothing later. */
   readonly #oldest = { active: Infinity, gone: Infinity }
   #isBackup = false
-  #lastDid: string | undefined
+  #hasSlices = false
+  /** The current files of the account in hand, and whether one of them has passed. */
+  #account = { files: [] as string[], isCounted: false }
 
-  readonly onAccount: NonNullable<Checking['onAccount']> = ({ hasGone, savedAt }) => {
+  readonly onAccount = ({ hasGone, files, savedAt = Infinity }: CheckedAccount): void => {
     const kind = hasGone ? 'gone' : 'active'
-    if (savedAt === undefined) this.#counts.unsaved += Number(!hasGone)
-    else this.#oldest[kind] = Math.min(this.#oldest[kind], savedAt)
+    this.#account = { files, isCounted: false }
+    this.#counts.unsaved += Number(files.length === 0 && !hasGone)
+    this.#oldest[kind] = Math.min(this.#oldest[kind], savedAt)
   }
 
   add(verdict: FileVerdict): void {
@@ -41,18 +44,21 @@ export class Completeness {
       counts.lost += verdict.lost
     } else if (verdict.kind === 'repo') {
       counts.unsigned += Number(verdict.verified.signedBy === undefined)
-      if (verdict.did === this.#lastDid) counts.versions += Number(verdict.collections.length === 0)
-      else {
-        counts.accounts++
-        counts.records += verdict.verified.records
-      }
-      this.#lastDid = verdict.did
+      this.#hasSlices ||= verdict.collections.length > 0
+      if (!this.#account.files.includes(verdict.file)) return void counts.versions++
+      counts.accounts += Number(!this.#account.isCounted)
+      counts.records += verdict.verified.records
+      this.#account.isCounted = true
     }
   }
 
   get isComplete(): boolean {
     const { accounts, failed, unsaved, lost } = this.#counts
     return accounts > 0 && failed + unsaved + lost === 0
+  }
+
+  get isSigned(): boolean {
+    return this.#counts.unsigned === 0
   }
 
   get savedAt(): number | undefined {
@@ -69,7 +75,7 @@ export class Completeness {
     ]
     const holds = [
       count(accounts, 'account'),
-      count(records, 'record'),
+      count(records, 'record') + (this.#hasSlices ? ' in slices' : ''),
       this.#isBackup && (blobs > 0 || failed === 0) && `${count(blobs, 'blob')} (${formatSize(bytes)})`,
       this.#isBackup && versions > 0 && count(versions, 'earlier version'),
       unsigned > 0 && 'signatures not checked',
@@ -78,15 +84,22 @@ export class Completeness {
   }
 }
 
-/** What `verify --offline` would say, for a program that has other work to do meanwhile. */
+/** What `verify --offline` would say, with each signature checked that can be, for a program that has other work to do meanwhile. */
 export async function checkOffline(
   root: string,
   options: Pick<Checking, 'maxRepoSize' | 'maxRecordSize' | 'signal'>,
-): Promise<{ isComplete: boolean; line: string; savedAt: string | null; faults: string[] }> {
+): Promise<{
+  isComplete: boolean
+  isSigned: boolean
+  line: string
+  savedAt: string | null
+  faults: string[]
+}> {
   const [completeness, faults] = [new Completeness(), [] as string[]]
   const note = (fault: string): void => void (faults.length < MAX_FAULTS && faults.push(fault))
   for await (const verdict of verdictsOn(root, {
     ...options,
+    usesNotedKeys: true,
     warn: note,
     onAccount: completeness.onAccount,
   })) {
@@ -95,6 +108,6 @@ export async function checkOffline(
     // A small file is read with no turn of the event loop.
     await setImmediate()
   }
-  const { isComplete, line, savedAt } = completeness
-  return { isComplete, line, savedAt: isoTime(savedAt), faults }
+  const { isComplete, isSigned, line, savedAt } = completeness
+  return { isComplete, isSigned, line, savedAt: isoTime(savedAt), faults }
 }

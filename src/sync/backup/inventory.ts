@@ -42,7 +42,7 @@ export class Inventory {
 
   async of(did: string): Promise<AccountBackup> {
     const current = (await this.#view.holdings.filesOf(did)).find(({ ending }) => ending === WHOLE_ENDING)
-    const savedAt = isoTime(savedAtOf(this.#view.ledger.account(did), current))
+    const savedAt = isoTime(await savedAtOf(this.#view.ledger.account(did), current))
     const found: AccountBackup = { savedAt, blobs: 0, bytes: 0, versions: [], missing: [], unreadable: [] }
     this.#linked.forget()
     if (current) await this.#readLinks(did, current.path, found)

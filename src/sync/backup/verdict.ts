@@ -30,6 +30,16 @@ export interface Checking extends Pick<ReadOptions, 'maxRepoSize' | 'maxRecordSi
   /** The collections of a set of slices that the folder does not know. */
   named?: string[]
   warn(this: void, message: string): void
-  /** Told of each account before its verdicts. `savedAt` is undefined if it has no file. */
-  onAccount?(this: void, account: { did: string; hasGone: boolean; savedAt: number | undefined }): void
+  /** With no directory, a synced folder's files are checked under the keys that it has noted. */
+  usesNotedKeys?: boolean
+  /** Told of each account before its verdicts. */
+  onAccount?(this: void, account: CheckedAccount): void
+}
+
+export interface CheckedAccount {
+  hasGone: boolean
+  /** The paths of its current files. Any other repo of it is an earlier version. */
+  files: string[]
+  /** As of when all of those are known to be current. */
+  savedAt: number | undefined
 }

@@ -4,12 +4,11 @@ import { codeOf } from '../../runtime/errors.ts'
 import { Kept } from '../../store/folder/kept.ts'
 import type { FileRow } from '../../store/folder/ledger.ts'
 import { didOfStem, namesIn, Paths, WHOLE_ENDING } from '../../store/folder/names.ts'
-import type { HeldFile } from '../../store/folder/view.ts'
+import { type HeldFile, isSwapped } from '../../store/folder/view.ts'
 import { endsInTombstone, type Signer } from '../../format/account/plc-log.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError, messageOf } from '../../format/errors.ts'
 import type { Commit } from '../../format/repo/commit.ts'
-import { compareRevs } from '../../format/repo/rev.ts'
 import { describeBlob, isCheckable, sizeIfSound, UNCHECKABLE } from '../../store/backup/blob.ts'
 import {
   earlierDocuments,
@@ -39,12 +38,9 @@ function missing(message: string): Error {
   return Object.assign(new Error(message), { code: 'Missing' })
 }
 
-/** An earlier version is as well signed as the latest, so only the database shows that one has been put in its place. */
 function unlessSwapped(verdict: FileVerdict, row: FileRow | undefined): FileVerdict {
-  // A row with no stamp may be that of a version which has yet to take the file's place.
-  if (!verdict.ok || !row?.stamp || row.rev === null) return verdict
-  const rev = verdict.verified?.commit?.rev
-  if (compareRevs(rev, row.rev) >= 0) return verdict
+  const rev = verdict.ok ? verdict.verified?.commit?.rev : undefined
+  if (!verdict.ok || !row || !isSwapped(row, rev)) return verdict
   const error = new Error(`it holds rev ${rev ?? '(none)'}, but the last run saved rev ${row.rev}`)
   return { file: verdict.file, did: verdict.did, ok: false, kind: 'repo', error }
 }

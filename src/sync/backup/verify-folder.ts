@@ -1,4 +1,5 @@
 // The one pass over a folder, for `verify DIR` and for the library.
+import { verifyCommit } from '../../format/account/signature.ts'
 import { hasGone } from '../../format/account/status.ts'
 import { WHOLE_ENDING } from '../../store/folder/names.ts'
 import { FolderView, savedAtOf } from '../../store/folder/view.ts'
@@ -21,10 +22,22 @@ export async function* verdictsOn(root: string, checking: Checking): AsyncGenera
       if (only !== undefined && did !== only) continue
       signal?.throwIfAborted()
       const files = await view.holdings.filesOf(did)
-      checking.onAccount?.({ did, hasGone: hasGone(account), savedAt: savedAtOf(account, files.at(0)) })
+      // Only the latest of several sets of files has had the account's last check.
+      const times = await Promise.all(
+        files.map((file, place) => savedAtOf(place === 0 ? account : undefined, file)),
+      )
+      const savedAt =
+        times.length > 0 && !times.includes(undefined) ? Math.min(...(times as number[])) : undefined
+      checking.onAccount?.({ hasGone: hasGone(account), files: files.map(({ path }) => path), savedAt })
       const key = files[0]?.row.key ?? account.key
-      const authenticate = async (commit: Commit): Promise<Signed | undefined> =>
-        directory && underCurrentKey(commit, await directory(), key)
+      const authenticate = async (commit: Commit): Promise<Signed | undefined> => {
+        if (directory) return underCurrentKey(commit, await directory(), key)
+        const noted =
+          checking.usesNotedKeys && (files.find(({ row }) => row.cid === commit.cid)?.row.key ?? key)
+        return noted
+          ? verifyCommit(commit, noted).then(() => ({ key: noted, from: 'which the folder has noted' }))
+          : undefined
+      }
       if (backup && (await backup.holds(did, files))) {
         yield* backup.account(did, files)
         continue

@@ -12,7 +12,7 @@ import {
 } from '../../runtime/files/saved-repo.ts'
 import type { Saved } from '../../runtime/workers/task.ts'
 import { type FileRow, newFile } from '../../store/folder/ledger.ts'
-import type { Parcel } from '../../store/folder/outbox.ts'
+import type { Parcel, ParcelKind } from '../../store/folder/outbox.ts'
 import { signatureFault } from '../../format/account/signature.ts'
 import { quote } from '../../format/bytes/text.ts'
 import { FormatError, messageOf } from '../../format/errors.ts'
@@ -115,7 +115,7 @@ export class AccountFile {
   }
 
   /** Makes a finished temporary file the account's file. `old` is what was found there before it was fetched. */
-  async replace(temporary: string, contents: Saved, old: Found): Promise<void> {
+  async replace(temporary: string, contents: Saved, old: Found, isLive = false): Promise<void> {
     // No file could take a folder's place, and then its changes must not be listed.
     if (statSync(this.path, { throwIfNoEntry: false })?.isDirectory())
       throw new Error(`${quote(this.path)} is a folder`)
@@ -134,7 +134,7 @@ export class AccountFile {
     )
       return this.#installFirst(temporary, contents, contents.created)
     await renameDurably(temporary, this.#next)
-    await this.#install(this.#next, contents, await this.#announce(contents, old))
+    await this.#install(this.#next, contents, await this.#announce(contents, old, isLive))
   }
 
   get #isOnlyFile(): boolean {
@@ -241,9 +241,9 @@ export class AccountFile {
   }
 
   /** Puts the changes up to the waiting version in the outbox, and hands them over. Returns what the file turned out to be. */
-  async #announce(contents: Saved, found: Found): Promise<Found> {
+  async #announce(contents: Saved, found: Found, isLive = false): Promise<Found> {
     const { row } = this
-    let { parcel, strays } = this.#begin()
+    let { parcel, strays } = this.#begin(isLive && found.is === 'sound' && !row.restate ? 'live' : 'records')
     let old = found
     try {
       if (old.is === 'sound') {
@@ -274,10 +274,10 @@ export class AccountFile {
     return old
   }
 
-  #begin(): { parcel: Parcel; strays: Strays } {
+  #begin(kind?: ParcelKind): { parcel: Parcel; strays: Strays } {
     const { folder } = this.#parts
     return {
-      parcel: folder.outbox.begin(this.did),
+      parcel: folder.outbox.begin(this.did, kind),
       strays: new Strays(folder, this.did, this.selection.collections),
     }
   }

@@ -4,6 +4,7 @@ import { hasGone } from '../../format/account/status.ts'
 import { entriesOf } from '../../store/folder/read.ts'
 import { type HeldPart, Holdings } from '../../store/folder/view.ts'
 import { unlessAborted } from '../../format/bytes/input.ts'
+import { splitLines } from '../../format/bytes/text.ts'
 import { changeLines, changesBetween } from '../../format/changes/compare.ts'
 import { discarded } from '../../runtime/memory/tuning.ts'
 import type { OpenRun } from './attachments.ts'
@@ -24,7 +25,11 @@ async function replayPart(
     rev,
   })) {
     const lines = changeLines(changes)
-    await unlessAborted(sink.write(lines, () => undefined).catch(ConsumerError.rethrow), signal)
+    const hand = async (): Promise<void> => {
+      if ('write' in sink) return sink.write(lines, () => undefined)
+      for (const line of splitLines(lines)) if (!signal.aborted) await sink.take(line, false)
+    }
+    await unlessAborted(hand().catch(ConsumerError.rethrow), signal)
     discarded(2 * lines.length)
   }
   return rev

@@ -120,7 +120,7 @@ export class Update {
       // Only a patch has checked the old file, by its root or by its checksums.
       if (outcome === 'downloaded' && found.is === 'sound') found = await file.look(true)
       if (fetched.contents.commit?.rev !== latest?.rev) await this.#noteSource(file)
-      await file.replace(temporary, fetched.contents, found)
+      await file.replace(temporary, fetched.contents, found, this.#plan.isLive)
       file.note({ key: fetched.signedBy })
       return { outcome, rev: fetched.contents.commit?.rev, received }
     } catch (error) {

@@ -1,6 +1,6 @@
 // Decides when a followed folder's files catch up with the journal. The later that is, the more commits share a rewrite.
 import type { Engine } from '../../engine/engine.ts'
-import type { Stream } from '../../engine/stream.ts'
+import type { Feed } from '../../engine/feeds/feed.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
 import { SMALL } from '../../runtime/workers/small-job.ts'
 import type { FolderKeeper } from './keeper.ts'
@@ -8,6 +8,7 @@ import { JOURNAL_BOUNDS, sizeOf } from './lag.ts'
 import type { KeeperParts } from './parts.ts'
 
 const POLL = 50
+const SELDOM = 5000
 /** Files that are written side by side share the syncs of their folder, and their waits for the database. */
 const WIDTH = 64
 /** A file takes this many of those places, to spare memory. One that needs no worker takes one while the journal is pressed. */
@@ -38,14 +39,14 @@ export class Upkeep {
     return this.#isLate || this.#parts.folder.journal.bytes >= JOURNAL_BOUNDS.full
   }
 
-  /** Goes on until the run is stopped. */
-  async run(stream: Pick<Stream, 'isBehind'>): Promise<never> {
+  /** Goes on until the run is stopped. One that `followsHints` adds nothing to the journal, but may have found some in it. */
+  async run(feed: Pick<Feed, 'isBehind'>, followsHints = false): Promise<never> {
     const tasks = this.#tasks
     for (;;) {
       const pollAt = tasks.clock.now() + POLL
-      if (this.#startNext(stream.isBehind))
+      if (this.#startNext(feed.isBehind))
         await tasks.until(() => this.#running <= WIDTH / 2 || tasks.clock.now() > pollAt)
-      else await tasks.sleep(POLL)
+      else await tasks.sleep(followsHints ? SELDOM : POLL)
     }
   }
 

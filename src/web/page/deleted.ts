@@ -25,7 +25,7 @@ export function countDeleted(viewer: string, did: string, signal?: AbortSignal):
   return jsonAt(urlOf(viewer, did, '.json'), signal)
 }
 
-/** Of a collection or of one record, in descending order. */
+/** Of a collection or of one record, in descending order. `countDeleted` names any version that is passed over. */
 export async function fetchDeleted(
   viewer: string,
   did: string,
@@ -33,7 +33,7 @@ export async function fetchDeleted(
   limit?: number,
 ): Promise<DeletedRecord[]> {
   const url = urlOf(viewer, did, '.jsonl')
-  for (const [name, value] of Object.entries({ collection: path[0], rkey: path.at(1), limit }))
+  for (const [name, value] of Object.entries({ collection: path[0], rkey: path.at(1), limit, partial: true }))
     if (value !== undefined) url.searchParams.set(name, String(value))
   const lines = (await (await request(url)).text()).split('\n')
   return lines.filter(Boolean).map((line) => JSON.parse(line) as DeletedRecord)

@@ -20,7 +20,14 @@ interface Account {
 /** The answer of `/check.json`. */
 type Verdict =
   | { isChecking: true }
-  | { isChecking: false; isComplete: boolean; line: string; savedAt: string | null; faults: string[] }
+  | {
+      isChecking: false
+      isComplete: boolean
+      isSigned: boolean
+      line: string
+      savedAt: string | null
+      faults: string[]
+    }
 
 const NOUN = SOURCE === 'backup' ? 'backup' : 'folder'
 
@@ -28,9 +35,11 @@ const NOUN = SOURCE === 'backup' ? 'backup' : 'folder'
 async function verdict(): Promise<Shown> {
   const found = await jsonAt<Verdict>(urlUnder(GATEWAY, 'check.json'))
   if (found.isChecking) return verdict()
-  const { isComplete, line, savedAt, faults } = found
+  const { isComplete, isSigned, line, savedAt, faults } = found
   const date = savedAt ? `, as of ${dateOf(Date.parse(savedAt))}` : ''
   const lines = [line, ...faults].map(printable)
+  if (isComplete && !isSigned)
+    return { tone: 'warn', title: `This ${NOUN} is intact, but has no note of some keys`, lines }
   return isComplete
     ? { tone: 'good', title: `This ${NOUN} is complete${date}`, lines, folded: true }
     : { tone: 'warn', title: `This ${NOUN} is incomplete${date}`, lines }

@@ -1,5 +1,6 @@
 // Fetches or reads the records that the page shows, and says what has been proven of them.
 import type { ByteSource } from '../../format/bytes/input.ts'
+import { printable } from '../../format/bytes/text.ts'
 import { recordsIn, type RepoRecord } from '../../format/repo/record.ts'
 import { Selection } from '../../format/repo/selection.ts'
 import { fetchPath, type Proof } from '../browser/records.ts'
@@ -32,7 +33,7 @@ export interface Opened {
 const UNCONFIRMED_ABSENCE =
   'The account’s PDS gave no answer about this record, so this comes from the gateway’s cache, which may lack a new one.'
 const FROM_KEPT =
-  'A record that is marked as deleted comes from an earlier version in the folder, which the viewer has checked, and not this browser.'
+  'A record that is marked as deleted comes from another version in the folder’s kept/. The viewer has checked that as far as it has the keys, and this browser has not.'
 
 function claimOf(path: string[], records: number, version: string | undefined, partial: boolean): string {
   if (version === undefined) return `${counted(records)} in the file.`
@@ -80,15 +81,6 @@ function merged(current: RepoRecord[], deleted: ListedRecord[]): ListedRecord[] 
   )
 }
 
-/** How many records the gateway says that the collection has, with those that have been deleted from a folder's. */
-async function countOf(did: string, collection: string, { gateway, kind }: Trust): Promise<number> {
-  const [repo, deleted] = await Promise.all([
-    describeRepo(gateway, did),
-    isOfFolder(kind) ? countDeleted(gateway, did) : undefined,
-  ])
-  return (repo.collections[collection]?.records ?? 0) + (deleted?.collections[collection] ?? 0)
-}
-
 /** A collection or a record of an account, once all of its proof has held. With `newest`, so many records may do. */
 export async function openInAccount(
   account: string,
@@ -103,18 +95,27 @@ export async function openInAccount(
   const limit = newest === undefined || path.length > 1 ? undefined : newest + 1
   const { records: current, proof, headers } = await prove(found, path, trust, limit)
   const { did, rev } = proof
+  const deleted = isFolder ? await countDeleted(trust.gateway, did) : undefined
   const listed = merged(current, isFolder ? await fetchDeleted(trust.gateway, did, path, limit) : [])
   const isCut = limit !== undefined && listed.length >= limit
   if (isCut && !isInOrderOfTime(listed)) return openInAccount(account, path, trust)
 
   const records = isCut ? listed.slice(0, limit) : listed
-  const total = isCut ? Math.max(await countOf(did, path[0], trust), limit) : undefined
+  const said = isCut ? (await describeRepo(trust.gateway, did)).collections[path[0]]?.records : undefined
+  const total = isCut ? Math.max((said ?? 0) + (deleted?.collections[path[0]] ?? 0), limit) : undefined
   const claim =
     current.length === limit
       ? `The newest ${counted(limit)} of ${versionOf(proof)}, and none is missing among them. Older ones are checked when you ask for them, and until then their number is not proven.`
       : claimOf(path, current.length, versionOf(proof), false)
   const claims = records.some((record) => 'deleted' in record) ? [claim, FROM_KEPT] : [claim]
-  const outcome = withStaleness(outcomeOf(claims, found, false), headers)
+  const unread = deleted?.unread
+    .map(({ file, reason }) => printable(`${file} cannot be read: ${reason}.`))
+    .join(' ')
+  const outcome = withWarning(
+    withStaleness(outcomeOf(claims, found, false), headers),
+    'Signed, but some deleted records may be left out',
+    unread || undefined,
+  )
   if (records.length > 0) return { records, did, rev, total, outcome }
   const isDoubted = path.length > 1 && outcome.tone === 'good' && !isFolder && isUnconfirmed(headers)
   const warned = withWarning(

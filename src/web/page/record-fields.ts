@@ -28,9 +28,12 @@ export function valueOf(record: ListedRecord): JsonObject {
   return isMap(value) ? value : error === undefined ? { value } : { error }
 }
 
-/** Whether the order of their keys is that of their age. */
+/** How many records a list shows at a time. */
+export const PAGE_SIZE = 50
+
+/** Whether the order of their keys is that of their age. The first page decides, as it may be shown before the rest have come. */
 export function isInOrderOfTime(records: ListedRecord[]): boolean {
-  return records.every(({ rkey }) => isValidTid(rkey))
+  return records.slice(0, PAGE_SIZE).every(({ rkey }) => isValidTid(rkey))
 }
 
 /** In epoch milliseconds, if the value is a datetime as atproto defines one. */

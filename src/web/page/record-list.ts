@@ -1,7 +1,6 @@
 import { ArrowKeys } from './arrow-keys.ts'
 import { byId, element } from './dom.ts'
-
-export const PAGE_SIZE = 50
+import { PAGE_SIZE } from './record-fields.ts'
 
 /** A list of any length, a page at a time. */
 export class RecordList {

@@ -9,7 +9,8 @@ import { checkedName, knownName } from './handles.ts'
 import { pushUrl, replaceUrl } from './history.ts'
 import { hrefOf, linkTo, type Place } from './place.ts'
 import { recordCard, type Shelf } from './record-card.ts'
-import { PAGE_SIZE, RecordList } from './record-list.ts'
+import { PAGE_SIZE } from './record-fields.ts'
+import { RecordList } from './record-list.ts'
 import type { PageState } from './state.ts'
 import { type Shown, Status } from './status.ts'
 import { Verifier } from './verifier.ts'
@@ -155,7 +156,7 @@ export class RecordsView {
         WORDING,
         loaded.part.fetch(newest && Math.max(newest, 2 * loaded.part.newest)),
       )
-      // It has failed, and the verdict says why.
+      // Only a fetch that has worked replaces what is loaded. The verdict says why this one has not.
       if (this.#loaded === loaded) this.#loaded = undefined
     }
     await (this.#extending = this.#extending.then(extend))
@@ -220,6 +221,8 @@ export class RecordsView {
     const place = this.#place
     const loaded = await this.#loadedWith(undefined)
     if (!loaded || !place || place.path !== this.#place?.path) return
+    // They may be of a later version than the list.
+    if (loaded.listed === undefined) await this.#drawList(place)
     const part = [place.path[0], ...(place.query ? ['search', place.query] : [])]
     saveBlob(
       await loaded.verifier.call('exported'),

@@ -92,4 +92,35 @@ const mirror = {
   ],
 }
 
-export const GUARDS = { folder, mirror }
+const jetstream = {
+  'hints are rationed': ['engine/engine.ts', 'this.#rations?.admit(account)', 'undefined', /too many calls/],
+  'a rev that is hinted during a visit is remembered': [
+    'machine/step.ts',
+    'noteClaim(step, claim)\n',
+    "account.state.is === 'visiting' || noteClaim(step, claim)\n",
+    /not reached/,
+  ],
+}
+
+const relays = {
+  'a relay covers only the time since its own last break': [
+    'feeds/coverage.ts',
+    ' && since <= gapFrom',
+    '',
+    /not reached|status|never told/,
+  ],
+  'a relay that is away covers nothing': [
+    'feeds/coverage.ts',
+    "others.includes('live')",
+    'others.length > 0',
+    /not reached|status|never told/,
+  ],
+  'a relay that is live covers a gap': [
+    'feeds/coverage.ts',
+    'if (isCovered) return true',
+    '',
+    /every account checked/,
+  ],
+}
+
+export const GUARDS = { folder, mirror, jetstream, relays }

@@ -84,7 +84,7 @@ export class History {
     for (let steps = 5 + random.below(25); steps > 0 && !this.fault; steps--) {
       const [move, account] = [random.pick(kind.moves), random.pick([...world.accounts.values()])]
       this.log?.(clock.elapsed, move, account.did, JSON.stringify(this.process.state.rows[account.did]))
-      this[move](account)
+      await this[move](account)
       await clock.run(1 + random.below(random.pick([20, 300, 300, 3000, 3000, 30 * SECOND, 8 * MINUTE])))
       this.expectSafe()
     }
@@ -93,7 +93,7 @@ export class History {
     if (this.fault) throw this.fault
     for (const account of world.accounts.values()) this.expectCurrent(account)
     assert.equal(this.process.engine.waitingCommits, 0, 'commits still wait')
-    if (!kind.losesEvents) await this.#expectCalm()
+    if (!kind.losesEvents) await this.expectCalm()
     this.process.kill()
   }
 
@@ -107,7 +107,7 @@ export class History {
   }
 
   /** Until the next sweep there are no calls, and a commit costs no download. */
-  async #expectCalm() {
+  async expectCalm() {
     const { calls, downloads } = this.process
     await this.clock.run(2 * HOUR)
     assert.equal(this.process.calls, calls, 'calls go on after all is current')
@@ -115,7 +115,11 @@ export class History {
     await this.clock.run(MINUTE)
     if (this.fault) throw this.fault
     for (const account of this.world.accounts.values()) this.expectCurrent(account)
-    assert.equal(this.process.downloads, downloads, 'a commit that follows on has cost a download')
+    this.expectCheap(this.process.downloads - downloads)
+  }
+
+  expectCheap(downloads) {
+    assert.equal(downloads, 0, 'a commit that follows on has cost a download')
   }
 
   expectCurrent(account) {
@@ -133,12 +137,14 @@ export class History {
     if (this.tellsHandles) assert.equal(handles[did], identityOf(account).handle, 'a handle was never told')
   }
 
+  carry(event) {
+    this.events.push(event)
+    this.process.read()
+  }
+
   /** The relay may send it late, and so out of order, or not at all. */
   #send(event, isPrompt = false) {
-    const push = () => {
-      this.events.push(event)
-      this.process.read()
-    }
+    const push = () => this.carry(event)
     const fate = isPrompt ? 9 : this.random.below(10)
     if (fate === 0 && this.kind.losesEvents) return
     if (fate < 3) this.clock.after(this.random.below(5000), push)

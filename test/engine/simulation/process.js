@@ -60,6 +60,7 @@ export class Process {
       report: () => {},
       ...options,
     })
+    this.beforeSweeps?.()
     const named = [...history.named]
     tasks.start(this.sweeps.run((isFirst) => this.sweep(named, !isFirst)))
     this.engine.startRetrying()
@@ -89,18 +90,17 @@ export class Process {
   async #read() {
     const { events } = this.history
     this.#isReading = true
-    for (; this.state.cursor < events.length; this.state.cursor++) {
-      const { did, version, hint } = events[this.state.cursor]
-      if (this.history.world.accounts.get(did).joins) this.engine.add(did)
-      if (hint) this.engine.hint(did, hint)
-      else {
-        const commit = { cid: version.cid, rev: version.rev, size: version.size ?? 1, event: version }
-        const verified = await this.engine.verify(did, commit)
-        this.#stop.signal.throwIfAborted()
-        this.engine.commit(did, verified)
-      }
-    }
+    for (; this.state.cursor < events.length; this.state.cursor++) await this.take(events[this.state.cursor])
     this.#isReading = false
+  }
+
+  async take({ did, version, hint }) {
+    if (this.history.world.accounts.get(did).joins) this.engine.add(did)
+    if (hint) return this.engine.hint(did, hint)
+    const commit = { cid: version.cid, rev: version.rev, size: version.size ?? 1, event: version }
+    const verified = await this.engine.verify(did, commit)
+    this.#stop.signal.throwIfAborted()
+    this.engine.commit(did, verified)
   }
 
   async sweep(named, isRepeat) {

@@ -1,4 +1,4 @@
-// Runs seeded histories of the engine: node test/engine/simulation/run.js [--only folder|mirror] [--from N] [--count N] [--without GUARD] [--trace]
+// Runs seeded histories of the engine: node test/engine/simulation/run.js [--only folder|mirror|jetstream|relays] [--from N] [--count N] [--without GUARD] [--trace]
 import { registerHooks } from 'node:module'
 import { parseArgs } from 'node:util'
 import { GUARDS } from './guards.js'
@@ -14,7 +14,7 @@ const { values } = parseArgs({
 })
 
 if (values.without !== undefined) {
-  const [file, guard, replacement] = { ...GUARDS.folder, ...GUARDS.mirror }[values.without]
+  const [file, guard, replacement] = Object.assign({}, ...Object.values(GUARDS))[values.without]
   registerHooks({
     load(url, context, nextLoad) {
       const loaded = nextLoad(url, context)
@@ -29,6 +29,8 @@ if (values.without !== undefined) {
 const kinds = {
   folder: (await import('./history.js')).History,
   mirror: (await import('./mirror-history.js')).MirrorHistory,
+  jetstream: (await import('./hints-history.js')).HintsHistory,
+  relays: (await import('./relays-history.js')).RelaysHistory,
 }
 const names = values.only === undefined ? Object.keys(kinds) : [values.only]
 const [from, count] = [Number(values.from), Number(values.count)]
@@ -41,5 +43,5 @@ for (const name of names) {
       process.exit(1)
     }
   }
-  console.log(`${count} histories of a ${name} hold`)
+  console.log(`${count} histories hold: ${name}`)
 }

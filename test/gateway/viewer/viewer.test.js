@@ -1,5 +1,6 @@
 import { cpSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { zstdCompressSync } from 'node:zlib'
 import { expect, onTestFinished, test } from 'vitest'
 import { RepoClient } from '../../../src/index.ts'
 import { fetchRecords } from '../../../src/web/browser/index.ts'
@@ -8,6 +9,7 @@ import { folderWith, linesOf } from '../../support/folder.js'
 import { convert } from '../../support/format.js'
 import { LIKE, POST, startNetwork } from '../../support/network.js'
 import { pictureOf } from '../../support/pictures.js'
+import { tidOf } from '../../support/records.js'
 import { makeRepo } from '../../support/repo.js'
 import { expectBytes, expectError, expectRepo, scoped, scratchFolder } from '../../support/suite.js'
 import { until } from '../../support/system.js'
@@ -69,7 +71,11 @@ test('a blob, a repo or an earlier version that has been changed is not served, 
     collections: {},
     unread: [{ reason: expect.stringContaining('not signed') }],
   })
+  expectError(await viewer.get(`/deleted/${did}.jsonl`), 502, 'InvalidRepo', 'partial=true')
+  writeFileSync(world.path.repo(), world.versions[0].starLite())
+  expectError(await viewer.get(`/repos/${did}.jsonl`), 502, 'InvalidRepo', 'the last run saved')
   writeFileSync(world.path.repo(), forged.starLite())
+  expectError(await viewer.get(`/deleted/${did}.json`), 502, 'InvalidSignature')
   expectError(await viewer.get(`/repos/${did}.jsonl`), 502, 'InvalidSignature')
   rmSync(world.path.repo())
   expectError(await viewer.get(`/repos/${did}.jsonl`), 502, 'InvalidRepo', 'is missing')
@@ -170,5 +176,36 @@ test('a folder that is none, or a port that is taken, is refused with the cause'
   expect(await world.command(`view dir --port ${port}`)).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('is in use'),
+  })
+})
+
+test('a file that was only copied in is dated by its rev, and is not called current or signed', async () => {
+  const repo = await makeRepo({ rev: tidOf(Date.UTC(2025, 5, 15) * 1000) })
+  const { cwd } = await folderWith({
+    [`${repo.did.replaceAll(':', '-')}.star-lite.zst`]: zstdCompressSync(repo.starLite()),
+  })
+  const viewer = await spawnViewer(cwd)
+  const time = '2025-06-15T00:00:00.000Z'
+  expect((await viewer.get(`/repos/${repo.did}.json`)).json).toMatchObject({
+    confirmedAt: time,
+    stale: true,
+    signingKey: null,
+  })
+  expect((await viewer.get('/check.json')).json).toMatchObject({ savedAt: time, isSigned: false })
+})
+
+test('the check of a synced folder holds each file against the key that was noted for it', async () => {
+  const network = await scoped(startNetwork())
+  const [{ did }] = await network.fill(1)
+  const { cwd, command } = await folderWith({}, network.plcUrl)
+  await command(`sync dir ${did}`)
+  writeFileSync(
+    join(cwd, 'dir', `${did.replaceAll(':', '-')}.star-lite.zst`),
+    (await makeRepo({ did, keySeed: 9 })).starLite(),
+  )
+  const viewer = await spawnViewer(join(cwd, 'dir'))
+  expect((await viewer.get('/check.json')).json).toMatchObject({
+    isComplete: false,
+    faults: [expect.stringContaining('signature')],
   })
 })

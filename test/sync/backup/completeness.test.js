@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs'
 import { expect, test } from 'vitest'
 import { blobOf } from '../../support/blobs.js'
 import { sendJson } from '../../support/stand-in.js'
-import { postsOf, prepare } from './support.js'
+import { flipByte, postsOf, prepare } from './support.js'
 
 const lastLine = (text) => text.trimEnd().split('\n').at(-1)
 const dateIn = (line) => Date.parse(/as of (\S+)\.$/.exec(line)[1])
@@ -58,4 +58,15 @@ test('they give the counts and the date, and name what is missing', async () => 
     'Incomplete: 1 file failed',
     dateIn(good),
   ])
+})
+
+test('an earlier version does not stand in for a current one that is damaged', async () => {
+  const world = await prepare(postsOf({ a, b }), [a, b])
+  await world.backup()
+  await world.commit(postsOf({ a }))
+  await world.backup()
+  flipByte(world.path.repo())
+  expect(lastLine((await world.command('verify dir --offline')).text)).toMatch(
+    /^Incomplete: 1 file failed. Saved: 0 accounts, 0 records, 1 earlier version/,
+  )
 })

@@ -1,16 +1,15 @@
-// Reads the firehose at the pace at which its events are dealt with, and stores how far that has come.
-import { messageOf } from '../format/errors.ts'
-import { Continuity, type Place } from '../net/firehose/continuity.ts'
-import type { Fields } from '../net/firehose/frame.ts'
-import { type Relay, Subscription } from '../net/firehose/subscription.ts'
-import type { Cancel } from '../runtime/clock.ts'
-import type { Tasks } from '../runtime/concurrency/tasks.ts'
-import { spacedOut } from '../runtime/warnings.ts'
+// Reads one relay's firehose at the pace at which its events are dealt with, and stores how far that has come.
+import { messageOf } from '../../format/errors.ts'
+import { Continuity, type Place } from '../../net/firehose/continuity.ts'
+import type { Fields } from '../../net/firehose/frame.ts'
+import { type Relay, Subscription } from '../../net/firehose/subscription.ts'
+import type { Cancel } from '../../runtime/clock.ts'
+import type { Tasks } from '../../runtime/concurrency/tasks.ts'
+import { spacedOut } from '../../runtime/warnings.ts'
 import { accountOf, type Events } from './events.ts'
-import type { AccountKeeper } from './keeper.ts'
+import type { AccountKeeper } from '../keeper.ts'
+import type { Cursors } from './cursors.ts'
 
-/** How often the cursor is stored. */
-const TICK = 50
 /** With this many events being proven, the socket is paused. */
 const MAX_OPEN = 128
 /** For how many milliseconds after that the stream counts as behind. */
@@ -36,21 +35,17 @@ interface Open extends Pick<Gathered, 'previous' | 'did' | 'done'> {
   rest: Promise<() => void>
 }
 
-interface Stored {
-  scope: string
-  seq: string
-  mark: string
-}
-
 export interface StreamParts {
   relay: Relay
   keeper: AccountKeeper
   tasks: Tasks
   events: Events
-  /** Names what is followed. A cursor that was stored for anything else proves nothing. */
+  cursors: Cursors
+  /** Its name among the cursors. */
   scope: string
   isHeldBack(this: void): boolean
-  onBreak(this: void): void
+  /** `from` is the time of the last event before the gap. `goesOn` unless the stream has yet to begin again. */
+  onBreak(this: void, from: number, goesOn: boolean, reason?: string): void
   warn(this: void, message: string): void
 }
 
@@ -67,21 +62,17 @@ export class Stream {
   #cancelBatch: Cancel | undefined
 
   constructor(parts: StreamParts) {
-    const { relay, keeper, scope, tasks, onBreak } = parts
+    const { relay, cursors, scope, tasks, onBreak } = parts
     const host = new URL(relay.url).host
-    const warn = (message: string): void => {
-      if (!tasks.signal.aborted) tasks.guard(() => parts.warn(message))
-    }
-    const [warnOfBreak, warnOfOutage] = [spacedOut(tasks.clock, warn), spacedOut(tasks.clock, warn)]
+    const warnOfOutage = spacedOut(tasks.clock, parts.warn)
     this.#parts = parts
-    const stored = JSON.parse(keeper.notes.get('cursor') ?? 'null') as Stored | null
-    this.#previous = stored?.scope === scope ? { seq: BigInt(stored.seq), mark: stored.mark } : undefined
-    if (!this.#previous) onBreak()
-    this.#continuity = new Continuity(this.#previous, (reason) => {
-      tasks.guard(onBreak)
-      if (reason !== undefined)
-        warnOfBreak(`${reason}. Events may have been missed, so every account is checked`)
-    })
+    this.#previous = cursors.get(scope)
+    const noteBreak = (reason: string | undefined): void => {
+      // With no reason, a connection has opened with no cursor. With no cursor, one has yet to.
+      const goesOn = reason === undefined || this.#continuity.place !== undefined
+      tasks.guard(() => onBreak(this.#previous?.at ?? 0, goesOn, reason))
+    }
+    this.#continuity = new Continuity(this.#previous, noteBreak, `the relay ${host}`)
     this.#subscription = new Subscription(relay, this.#continuity, {
       onEvent: (type, body) => this.#receive(type, body),
       onOutage: (reason) =>
@@ -136,25 +127,17 @@ export class Stream {
     return promise
   }
 
-  /** The cursor goes into the transaction that has its events' work, or into a later one. */
   saveCursor(): void {
-    const { keeper, scope } = this.#parts
-    const { place } = this
-    const stored: Stored | undefined = place && { scope, seq: String(place.seq), mark: place.mark }
-    keeper.notes.set('cursor', stored && JSON.stringify(stored))
+    this.#parts.cursors.set(this.#parts.scope, this.place)
   }
 
-  /** Stores the cursor and paces the socket, until the run is stopped. */
-  async watch(onTick: () => void): Promise<never> {
-    for (; ; await this.#parts.tasks.sleep(TICK)) {
-      this.saveCursor()
-      this.#pace()
-      onTick()
-    }
+  /** For a relay whose events are likely to be repeats of another's, and so can wait a moment. */
+  standBy(isOn: boolean): void {
+    this.#subscription.readInBursts(isOn)
   }
 
   /** Pauses or resumes the socket. It has to be called now and then, as nothing says when `isHeldBack` has ended. */
-  #pace(): void {
+  pace(): void {
     const isFull = this.#open.length >= MAX_OPEN
     if (isFull) this.#behindUntil = this.#parts.tasks.clock.now() + BEHIND_FOR
     if (isFull || this.#parts.isHeldBack()) this.#subscription.pause()
@@ -195,7 +178,7 @@ export class Stream {
       rest.catch(() => undefined)
       if (this.#open.push({ previous, did, done, rest }) === 1) void tasks.start(this.#work())
     }
-    this.#pace()
+    this.pace()
   }
 
   #begin({ type, body, did }: Gathered): Open['rest'] | undefined {
@@ -214,7 +197,7 @@ export class Stream {
       this.#parts.tasks.signal.throwIfAborted()
       finish()
       this.#open.shift()?.done?.resolve()
-      this.#pace()
+      this.pace()
     }
   }
 }
