@@ -12,6 +12,7 @@ import { endurance } from './rows/endurance.js'
 import { crowd, huge } from './rows/memory.js'
 import { hugeMirror, mirror, mirrorFill } from './rows/mirror.js'
 import { newest } from './rows/newest.js'
+import { oneApp } from './rows/one-app.js'
 import { sizes, zstd } from './rows/sizes.js'
 import { slices } from './rows/slices.js'
 import { againstTap } from './rows/tap.js'
@@ -59,6 +60,7 @@ const ROWS = {
   liveLatency,
   tapBackfill,
   liveMemory,
+  oneApp,
   endurance,
   mirrorFill,
   mirror,
@@ -82,6 +84,7 @@ const NOT_COMPARED = [
   'liveLatency',
   'tapBackfill',
   'liveMemory',
+  'oneApp',
   'endurance',
   'mirrorFill',
   'mirror',
@@ -106,6 +109,8 @@ const FULL = {
   smallRepos: 6000,
   tapAccounts: 4000,
   enduranceSeconds: 600,
+  appSeconds: 60,
+  appUsers: 1000,
   mirrorTapAccounts: 20_000,
   mirrorSeconds: 120,
   mixedRepos: 100,
@@ -142,6 +147,8 @@ const TINY = {
   smallRepos: 20,
   tapAccounts: 40,
   enduranceSeconds: 1,
+  appSeconds: 1,
+  appUsers: 10,
   mirrorTapAccounts: 100,
   mirrorSeconds: 1,
   mixedRepos: 15,

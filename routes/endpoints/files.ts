@@ -31,6 +31,14 @@ async function sendDescription(
   return reply.type(JSON_TYPE).send(encodeText(JSON.stringify(description)))
 }
 
+/** Parameters that other interfaces have under these names. Passed over, they would give records that were not asked for. */
+const MISNAMED = { cursor: 'after=COLLECTION/RKEY', collections: 'collection' }
+
+function refuseMisnamed(query: object): void {
+  for (const [name, meant] of Object.entries(MISNAMED))
+    if (name in query) throw new ArgumentError(`${name} is not a parameter of .jsonl: give ${meant}`)
+}
+
 export const files = endpoint<{ collection?: string[]; sizes?: string } & Range, { '*': string }, RepoSource>(
   {
     // A wildcard, because an at:// URI has slashes in it.
@@ -59,6 +67,7 @@ export const files = endpoint<{ collection?: string[]; sizes?: string } & Range,
       const { stem, format, compression } = json ? { stem: name.slice(0, -json.length) } : parseFileName(name)
       if (!json && (!format || compression === 'gzip'))
         throw new ArgumentError(`${quote(name, 100)} must end in ${ENDINGS}`)
+      if (json === '.jsonl') refuseMisnamed(query)
       const account = parseAccount(stem)
       const part = { collections: normalizeCollections(query.collection ?? []), range: rangeIn(query) }
       const did = await source.names.didOf(account)

@@ -49,6 +49,7 @@ const deleted = endpoint<DeletedQuery, { '*': string }, Viewer>({
       collection: text('Only this collection'),
       rkey: text('Only this record of it'),
       limit: { type: 'integer', minimum: 1, maximum: Number.MAX_SAFE_INTEGER },
+      after: text('Only the records below this key, which is COLLECTION/RKEY'),
       partial: { type: 'boolean', description: 'Pass over the versions that cannot be read' },
     }),
     response: binaryResponse('The records or their counts', ['application/jsonl', 'application/json']),

@@ -33,23 +33,25 @@ function closingOf({ figures, progress, incomplete }: Backup): string[] {
   ]
 }
 
-/** It speaks of the accounts that have had their turn, as of the run's start. */
+/** It speaks of the accounts that have had their turn, as of the run's start. An inactive one has nothing later to save. */
 function verdictOf(
-  { figures: { complete, blobs }, incomplete }: Backup,
+  { figures: { complete, blobs }, incomplete, inactive }: Backup,
   faults: string[],
   startedAt: number,
   hasGateway: boolean,
 ): string {
   const lacks = [
     ...faults,
-    incomplete > 0 && `${count(incomplete, 'account')} failed or inactive`,
+    incomplete > inactive && `${count(incomplete - inactive, 'account')} failed`,
+    complete === 0 && inactive > 0 && `${count(inactive, 'account')} inactive`,
     blobs.failed > 0 && `${count(blobs.failed, 'blob')} failed`,
     blobs.lost > 0 && `${count(blobs.lost, 'blob')} that the PDS could not give`,
     complete + incomplete + faults.length === 0 && 'no account was named',
   ]
   const holds = [
-    count(complete, 'account'),
+    count(complete, 'account') + (incomplete > 0 ? ' in this run' : ''),
     `${count(blobs.held, 'blob')} (${formatSize(blobs.bytes)})`,
+    complete > 0 && inactive > 0 && `nothing new of ${count(inactive, 'inactive account')}`,
     hasGateway && 'by the word of a gateway whose copies may be older',
   ]
   return completenessLine(lacks, holds, startedAt)

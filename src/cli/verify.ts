@@ -65,7 +65,8 @@ async function* checkFolder(folder: string, checking: Checking): AsyncGenerator<
   const completeness = new (await import('../sync/backup/completeness.ts')).Completeness()
   const { did, key, directory } = checking
   let isEmpty = true
-  for await (const verdict of verdictsOn(folder, { ...checking, onAccount: completeness.onAccount })) {
+  const { onAccount, onPending } = completeness
+  for await (const verdict of verdictsOn(folder, { ...checking, onAccount, onPending })) {
     completeness.add(verdict)
     const { file } = verdict
     isEmpty = false

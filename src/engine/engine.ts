@@ -1,5 +1,6 @@
 // The driver: gives each input to `next`, saves the account, and carries out the effects.
 import { LRUCache } from 'lru-cache'
+import { compareRevs } from '../format/repo/rev.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { hasGone } from '../format/account/status.ts'
 import type { JobQueue } from '../runtime/concurrency/job-queue.ts'
@@ -399,11 +400,12 @@ export class Engine {
   async #visit(plan: VisitPlan, slot: Slot): Promise<void> {
     const { network, tasks } = this.#options
     const { did } = plan.job
-    const { result, refreshed } = await network.visit(this.#accounts.get(did) as Account, plan, slot)
+    const account = this.#accounts.get(did) as Account
+    const { result, refreshed } = await network.visit(account, plan, slot)
     const { host = NO_HOST } = plan.job
     if (result.is === 'updated' && this.#hasLongQueue(host))
       this.#workingOff = { host, until: tasks.clock.now() + LONG_QUEUE.time }
-    if (result.is === 'updated' && result.outcome !== 'unchanged') this.#rations?.refund(did)
+    if (result.is === 'updated' && compareRevs(result.rev, account.tip?.rev) > 0) this.#rations?.refund(did)
     this.#visiting.delete(did)
     this.#endVisit(did, result, refreshed)
   }

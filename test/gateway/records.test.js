@@ -224,6 +224,15 @@ test.each([
   expect(calls.getRepo).toBe(0)
 })
 
+test.each([
+  ['cursor=3l7xbq2vyls2k', 'after='],
+  [`collections=${LIKE}`, 'give collection'],
+])('.jsonl does not pass over %s', async (query, meant) => {
+  const { upstream, gateway } = await setUp()
+  const { repo } = upstream.host(await makeRepo())
+  expectError(await gateway.get(`/repos/${repo.did}.jsonl?${query}`), 400, 'InvalidRequest', meant)
+})
+
 test('the description gives the time of its rev, and a later confirmation leaves its ETag alone', async () => {
   const { upstream, gateway } = await setUp({ maxStaleness: 0 })
   const { did } = upstream.host(

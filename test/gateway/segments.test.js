@@ -236,7 +236,10 @@ describe('the gateway', async () => {
     const { gateway, cold } = await holding(first)
     const { sizes, ...rest } = (await gateway.get(`/repos/${did}.json`)).json
     expect(sizes['star-lite']).toEqual({ identity: first.starLite().length, zstd: cold.body.length })
-    expect((await gateway.get(`/repos/${did}.json?sizes=false`)).json).toEqual(rest)
+    expect((await gateway.get(`/repos/${did}.json?sizes=false`)).json).toEqual({
+      ...rest,
+      confirmedAt: expect.any(String),
+    })
   })
 
   test.each([

@@ -168,13 +168,13 @@ describeWith(['chromium'], 'accounts in Chromium', () => {
     const stalled = stalling(await convert(repo.car(), 'star-l0'), 1000)
     const proxy = await scoped(
       serve(async (request, response) => {
-        if (request.url.startsWith('/xrpc/')) return stalled.handler(response)
+        if (request.url.includes('.star?')) return stalled.handler(response)
         const { headers, body } = await gateway.get(request.url, { accept: request.headers.accept })
         response.writeHead(200, { 'content-type': headers['content-type'] }).end(body)
       }),
     )
     const { page, outcome, lookUp } = await visit(proxy.url)
-    await Promise.all([page.waitForResponse('**/xrpc/**'), lookUp(`at://${repo.did}/${POSTS}`)])
+    await Promise.all([page.waitForResponse(/\.star\?/), lookUp(`at://${repo.did}/${POSTS}`)])
     stalled.drop()
     expect(await outcome('browse-status')).toMatch(/^This could not be checked, so no record is shown/)
   })

@@ -127,6 +127,28 @@ describeWith(['chromium'], 'a backup in Chromium', () => {
     )
   })
 
+  test.each([
+    ['deleted', (posts) => posts.slice(0, 120)],
+    ['written', (posts) => [...posts, ...Array.from({ length: 70 }, (_, n) => post(200 + n, 'new'))]],
+  ])('paging skips and repeats no post when newer ones are %s meanwhile', async (_name, change) => {
+    const { upstream, gateway } = await setUp({ maxStaleness: 0 })
+    const posts = Array.from({ length: 130 }, (_, n) => post(n, `post ${n}`))
+    const { did } = upstream.host(await makeRepo({ records: posts, rev: tidOf(1.7e15) })).repo
+    const { page, listed, outcome } = await visit(`${gateway.url}/?account=at://${did}/${POST}`)
+    await listed(130)
+    const shown = await page.locator('#rows .text').allTextContents()
+    upstream.host(await makeRepo({ records: change(posts), rev: tidOf(1.71e15) }))
+    for (const place of [51, 101]) {
+      await page.click('#older')
+      await page.waitForSelector(`#rows li[aria-posinset="${place}"]`)
+      shown.push(...(await page.locator('#rows .text').allTextContents()))
+    }
+    expect(shown).toEqual(posts.map(([, { text }]) => text).reverse())
+    expect(await outcome('browse-status')).toContain('has changed while you paged')
+    await page.fill('#search', 'post 125')
+    await listed(change(posts).length > 130 ? 1 : 0)
+  })
+
   test("a gateway's page fetches only the newest of a collection, until more is asked for", async () => {
     const { upstream, gateway } = await setUp()
     const records = [...accountRecords(1, 8000)]

@@ -51,7 +51,7 @@ describeWith(['chromium'], 'reading in Chromium', () => {
         await page.keyboard.press('Enter')
         expect(await status.innerText()).toMatch(
           new RegExp(
-            `804 records of ${fixture.did}[^]*none is missing[^]*${fixture.signingKey}[^]*code comes from the gateway`,
+            `The newest 51 records of ${fixture.did}[^]*none is missing[^]*${fixture.signingKey}[^]*code comes from the gateway`,
           ),
         )
         await expectNoSideScroll()

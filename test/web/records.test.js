@@ -29,7 +29,7 @@ describeWith(['chromium'], 'records in Chromium', () => {
       await makeRepo({ records: Array.from({ length: 300 }, (_, n) => post(n)) }),
     )
     const { page, outcome, lookUp } = await visit(gateway.url)
-    await page.route('**/xrpc/**', async (route) => route.fulfill({ body: await bodyOf(repo) }))
+    await page.route(/\.star\?/, async (route) => route.fulfill({ body: await bodyOf(repo) }))
     await lookUp(`at://${repo.did}/${POSTS}`)
     expect(await outcome('browse-status')).toMatch(/^This failed the check/)
     expect(await page.isVisible('#browse-status.bad > p')).toBe(true)
@@ -104,9 +104,12 @@ describeWith(['chromium'], 'records in Chromium', () => {
       for (const n of [0, 1, 2]) await row(n).locator('button').click()
       await row(2).locator('pre').waitFor()
       expect(await links('#rows pre a')).toEqual([
+        inside(repo.did),
         own(3),
+        inside(repo.did),
         own(2),
         web('https://other.test/'),
+        inside(repo.did),
         own(1),
         inside(`at://${STRANGER}/a.b.c/d`),
       ])

@@ -63,6 +63,8 @@ export class Hints {
         : void onDropped('Jetstream names new accounts faster than they can be fetched')
     this.#joiners.add(event.did)
     engine.add(event.did)
+    // Some hosts export an account that has gone, and only a hint says that this one has not.
+    engine.hint(event.did, { about: 'status', isActive: true })
     return engine.account(event.did)
   }
 

@@ -15,7 +15,7 @@ import { discarded } from '../../runtime/memory/tuning.ts'
 import type { Summary, View } from '../../runtime/workers/task.ts'
 import { type Body, chunksOfBody, Vanished } from '../../store/cache/body.ts'
 import type { Store } from '../../store/cache/store.ts'
-import { endingOf, stemOf } from '../../store/folder/names.ts'
+import { endingOf, stemOf, PENDING } from '../../store/folder/names.ts'
 import { collectionId, type Entry } from '../../store/followed/entry.ts'
 import type { Following } from '../following/following.ts'
 import type { Variants } from '../variants.ts'
@@ -25,7 +25,6 @@ import type { Standing } from './standing.ts'
 
 /** Small repos are sent in pieces of this size, or of what so many milliseconds have given. Other clients get their turn between two. */
 const PIECE = { size: 256 << 10, time: 5 }
-const PENDING = 'pending.txt'
 const PENDING_MEMORY = 1 << 20
 
 export interface TarParts {

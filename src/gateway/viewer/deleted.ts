@@ -29,6 +29,8 @@ export interface DeletedQuery {
   collection?: string
   rkey?: string
   limit?: number
+  /** Only the keys below this one. */
+  after?: string
   /** Passes over the versions that cannot be read. */
   partial?: boolean
 }
@@ -90,12 +92,12 @@ export class DeletedRecords {
 
   *#linesOf(
     did: string,
-    { collection, rkey, limit = Infinity }: DeletedQuery,
+    { collection, rkey, limit = Infinity, after }: DeletedQuery,
     listed: Listed,
   ): Generator<string, void> {
     const sql = `SELECT key, line FROM deleted WHERE did = :did AND key < coalesce(:before, x'ff')
       AND collection = coalesce(:collection, collection) AND rkey = coalesce(:rkey, rkey) ORDER BY key DESC LIMIT :most`
-    for (let left = limit, before: string | null = null; left > 0; left -= PAGE) {
+    for (let left = limit, before = after ?? null; left > 0; left -= PAGE) {
       if (this.#listed.peek(did) !== listed)
         throw new Error(`the deleted records of ${did} changed while they were sent`)
       const values = {

@@ -72,3 +72,6 @@ export async function parseName(
   const did = didOfStem(stem) ?? (await headingOf(path))?.commit.did
   return did !== undefined && stemOf(did) === stem ? { did, ending } : undefined
 }
+
+/** The last entry of a mirror's tar, if any account was in doubt: their DIDs, one to a line. */
+export const PENDING = 'pending.txt'

@@ -50,6 +50,10 @@ export class Backup {
     return failed + inactive
   }
 
+  get inactive(): number {
+    return this.#results?.summary.inactive ?? 0
+  }
+
   /** Whether accounts have had their turn, and none of them could be saved. */
   get hasSavedNothing(): boolean {
     return this.incomplete > 0 && this.figures.complete === 0

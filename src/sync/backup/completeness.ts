@@ -1,6 +1,7 @@
 // Sums up the verdicts on a folder in one line, which says whether it is whole and as of when.
 import { setImmediate } from 'node:timers/promises'
 import { count, formatSize, isoTime } from '../../format/bytes/text.ts'
+import { PENDING } from '../../store/folder/names.ts'
 import { completenessLine } from './completeness-line.ts'
 import type { CheckedAccount, Checking, FileVerdict } from './verdict.ts'
 import { verdictsOn } from './verify-folder.ts'
@@ -12,6 +13,7 @@ export class Completeness {
   readonly #counts = {
     accounts: 0,
     unsaved: 0,
+    pending: 0,
     failed: 0,
     records: 0,
     versions: 0,
@@ -34,6 +36,8 @@ export class Completeness {
     this.#oldest[kind] = Math.min(this.#oldest[kind], savedAt)
   }
 
+  readonly onPending = (): void => void this.#counts.pending++
+
   add(verdict: FileVerdict): void {
     const counts = this.#counts
     this.#isBackup ||= verdict.kind === 'identity'
@@ -53,8 +57,8 @@ export class Completeness {
   }
 
   get isComplete(): boolean {
-    const { accounts, failed, unsaved, lost } = this.#counts
-    return accounts > 0 && failed + unsaved + lost === 0
+    const { accounts, failed, unsaved, pending, lost } = this.#counts
+    return accounts > 0 && failed + unsaved + pending + lost === 0
   }
 
   get isSigned(): boolean {
@@ -66,10 +70,12 @@ export class Completeness {
   }
 
   get line(): string {
-    const { accounts, unsaved, failed, records, versions, unsigned, blobs, bytes, lost } = this.#counts
+    const { accounts, unsaved, pending, failed, records, versions, unsigned, blobs, bytes, lost } =
+      this.#counts
     const lacks = [
       failed > 0 && `${count(failed, 'file')} failed`,
       unsaved > 0 && `${count(unsaved, 'account')} never saved`,
+      pending > 0 && `${count(pending, 'account')} in ${PENDING}`,
       lost > 0 && `${count(lost, 'blob')} that the PDS could not give`,
       accounts + failed + unsaved === 0 && 'nothing has been saved',
     ]
@@ -102,6 +108,7 @@ export async function checkOffline(
     usesNotedKeys: true,
     warn: note,
     onAccount: completeness.onAccount,
+    onPending: completeness.onPending,
   })) {
     completeness.add(verdict)
     if (!verdict.ok) note(`${verdict.file}: ${verdict.error.message}`)

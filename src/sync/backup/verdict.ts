@@ -32,6 +32,8 @@ export interface Checking extends Pick<ReadOptions, 'maxRepoSize' | 'maxRecordSi
   warn(this: void, message: string): void
   /** With no directory, a synced folder's files are checked under the keys that it has noted. */
   usesNotedKeys?: boolean
+  /** Told of each account that a mirror's tar has called doubtful, and that no run has asked about since. */
+  onPending?(this: void): void
   /** Told of each account before its verdicts. */
   onAccount?(this: void, account: CheckedAccount): void
 }

@@ -1,7 +1,12 @@
 // The one pass over a folder, for `verify DIR` and for the library.
+import { createReadStream, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { createInterface } from 'node:readline'
+import { isSupportedDid } from '../../format/account/parse.ts'
+import type { AccountRow } from '../../runtime/account-row.ts'
 import { verifyCommit } from '../../format/account/signature.ts'
 import { hasGone } from '../../format/account/status.ts'
-import { WHOLE_ENDING } from '../../store/folder/names.ts'
+import { PENDING, WHOLE_ENDING } from '../../store/folder/names.ts'
 import { FolderView, savedAtOf } from '../../store/folder/view.ts'
 import type { Commit } from '../../format/repo/commit.ts'
 import { isBackup } from '../../store/backup/layout.ts'
@@ -9,6 +14,17 @@ import { type Signed, underCurrentKey } from './signature.ts'
 import type { Checking, FileVerdict } from './verdict.ts'
 import { BackupCheck } from './verify-backup.ts'
 import { verdictOnRepo } from './verify-repo.ts'
+
+async function* pendingIn(root: string): AsyncGenerator<string, void> {
+  const path = join(root, PENDING)
+  if (!statSync(path, { throwIfNoEntry: false })?.isFile()) return
+  for await (const line of createInterface(createReadStream(path))) if (isSupportedDid(line)) yield line
+}
+
+/** One that is still `pending` is counted as never saved. */
+function hasBeenTried(row: AccountRow | undefined): boolean {
+  return row !== undefined && (row.checkedAt !== null || row.status !== 'active')
+}
 
 /** An account at a time, those that are inactive too. */
 export async function* verdictsOn(root: string, checking: Checking): AsyncGenerator<FileVerdict, void> {
@@ -44,6 +60,10 @@ export async function* verdictsOn(root: string, checking: Checking): AsyncGenera
       }
       if (backup) yield* backup.absent(did, files, !hasGone(account) && !!view.ledger.file(did, WHOLE_ENDING))
       for (const file of files) yield await verdictOnRepo({ ...file, authenticate }, checking)
+    }
+    if (checking.onPending) {
+      for await (const did of pendingIn(root))
+        if ((only ?? did) === did && !hasBeenTried(view.ledger.account(did))) checking.onPending()
     }
     // With no database, only what is left of an account shows that its repo has gone.
     for await (const did of backup?.accountsOnDisk() ?? [])

@@ -1,6 +1,7 @@
 // The records that only a folder's earlier versions still have. The viewer has verified those versions; the page has not.
 import { urlUnder } from '../../format/account/url.ts'
 import type { Json } from '../../format/json.ts'
+import type { Range } from '../../format/repo/range.ts'
 import type { RepoRecord } from '../../format/repo/record.ts'
 import { request } from '../browser/request.ts'
 import { jsonAt } from './gateway.ts'
@@ -30,10 +31,11 @@ export async function fetchDeleted(
   viewer: string,
   did: string,
   path: string[],
-  limit?: number,
+  { limit, after }: Range = {},
 ): Promise<DeletedRecord[]> {
   const url = urlOf(viewer, did, '.jsonl')
-  for (const [name, value] of Object.entries({ collection: path[0], rkey: path.at(1), limit, partial: true }))
+  const query = { collection: path[0], rkey: path.at(1), limit, after, partial: true }
+  for (const [name, value] of Object.entries(query))
     if (value !== undefined) url.searchParams.set(name, String(value))
   const lines = (await (await request(url)).text()).split('\n')
   return lines.filter(Boolean).map((line) => JSON.parse(line) as DeletedRecord)

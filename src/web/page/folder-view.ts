@@ -79,6 +79,8 @@ export function showFolder(): void {
       return undefined
     })
   document.title = byId('site-name').textContent = `star-lite ${NOUN}`
+  // It leads back to the list of accounts.
+  byId<HTMLAnchorElement>('site-name').href = './'
   byId('site-purpose').textContent = `What this ${NOUN} holds, read from this machine with no network.`
   byId('accounts').hidden = false
   byId('drop').hidden = true

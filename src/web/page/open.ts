@@ -1,6 +1,7 @@
 // Fetches or reads the records that the page shows, and says what has been proven of them.
 import type { ByteSource } from '../../format/bytes/input.ts'
 import { printable } from '../../format/bytes/text.ts'
+import type { Range } from '../../format/repo/range.ts'
 import { recordsIn, type RepoRecord } from '../../format/repo/record.ts'
 import { Selection } from '../../format/repo/selection.ts'
 import { fetchPath, type Proof } from '../browser/records.ts'
@@ -25,8 +26,9 @@ export interface Opened {
   /** In descending order of their keys. */
   records: ListedRecord[]
   did: string | undefined
+  /** Undefined if the records are of more than one version. */
   rev: string | undefined
-  /** If these are only the newest of a collection, how many it is said to have. */
+  /** Unless these are a whole collection of one version, how many it is said to have. */
   total?: number
 }
 
@@ -54,17 +56,16 @@ async function prove(
   { did, key }: Key,
   path: string[],
   trust: Trust,
-  limit: number | undefined,
+  range: Range | undefined,
 ): Promise<Proven> {
   let headers = new Headers()
   const onHeaders = (answered: Headers): void => void (headers = answered)
   const source = { did, signingKey: key ?? null, host: trust.gateway, onHeaders }
-  const fetching = fetchPath(source, path, limit === undefined ? undefined : { limit, reverse: true })
+  const fetching = fetchPath(source, path, range)
   try {
     for (const records: RepoRecord[] = []; ;) {
       const next = await fetching.next()
-      if (next.done)
-        return { records: limit === undefined ? records.reverse() : records, proof: next.value, headers }
+      if (next.done) return { records: range ? records : records.reverse(), proof: next.value, headers }
       records.push(next.value)
     }
   } catch (error) {
@@ -81,32 +82,48 @@ function merged(current: RepoRecord[], deleted: ListedRecord[]): ListedRecord[] 
   )
 }
 
-/** A collection or a record of an account, once all of its proof has held. With `newest`, so many records may do. */
+/**
+ * A collection or a record of an account, once all of its proof has held. With `newest`, so many records may do. Those
+ * that are `held` stay, and the rest go on from their last key, so that paging skips none if the account has changed.
+ */
 export async function openInAccount(
   account: string,
   path: string[],
   trust: Trust,
   newest?: number,
+  held?: Opened,
 ): Promise<Opened> {
   const isFolder = isOfFolder(trust.kind)
   const found = await findKey(account, trust)
   if (found.key === undefined && !isFolder) throw new Error(found.story)
   // One more shows whether there are others.
   const limit = newest === undefined || path.length > 1 ? undefined : newest + 1
-  const { records: current, proof, headers } = await prove(found, path, trust, limit)
+  const earlier = limit !== undefined && held?.total !== undefined ? held : undefined
+  const above = earlier?.records ?? []
+  const after = earlier && `${path[0]}/${above[above.length - 1].rkey}`
+  const range = limit === undefined ? undefined : { limit: limit - above.length, after, reverse: true }
+  const { records: current, proof, headers } = await prove(found, path, trust, range)
   const { did, rev } = proof
   const deleted = isFolder ? await countDeleted(trust.gateway, did) : undefined
-  const listed = merged(current, isFolder ? await fetchDeleted(trust.gateway, did, path, limit) : [])
+  const listed = above.concat(
+    merged(current, isFolder ? await fetchDeleted(trust.gateway, did, path, range) : []),
+  )
   const isCut = limit !== undefined && listed.length >= limit
-  if (isCut && !isInOrderOfTime(listed)) return openInAccount(account, path, trust)
+  if ((isCut || earlier) && !isInOrderOfTime(listed)) return openInAccount(account, path, trust)
 
   const records = isCut ? listed.slice(0, limit) : listed
-  const said = isCut ? (await describeRepo(trust.gateway, did)).collections[path[0]]?.records : undefined
-  const total = isCut ? Math.max((said ?? 0) + (deleted?.collections[path[0]] ?? 0), limit) : undefined
-  const claim =
-    current.length === limit
-      ? `The newest ${counted(limit)} of ${versionOf(proof)}, and none is missing among them. Older ones are checked when you ask for them, and until then their number is not proven.`
-      : claimOf(path, current.length, versionOf(proof), false)
+  const isMixed = earlier !== undefined && earlier.rev !== rev
+  let total = isMixed ? records.length : undefined
+  if (isCut) {
+    const said = (await describeRepo(trust.gateway, did)).collections[path[0]]?.records ?? 0
+    total = Math.max(said + (deleted?.collections[path[0]] ?? 0), limit)
+  }
+  const proven = records.filter((record) => !('deleted' in record)).length
+  const claim = isMixed
+    ? `The account has changed while you paged. Each run of records was proven whole when it was fetched, the last in ${versionOf(proof)}. Reload to see the newest.`
+    : isCut
+      ? `The newest ${counted(proven)} of ${versionOf(proof)}, and none is missing among them. Older ones are checked when you ask for them, and until then their number is not proven.`
+      : claimOf(path, proven, versionOf(proof), false)
   const claims = records.some((record) => 'deleted' in record) ? [claim, FROM_KEPT] : [claim]
   const unread = deleted?.unread
     .map(({ file, reason }) => printable(`${file} cannot be read: ${reason}.`))
@@ -116,7 +133,7 @@ export async function openInAccount(
     'Signed, but some deleted records may be left out',
     unread || undefined,
   )
-  if (records.length > 0) return { records, did, rev, total, outcome }
+  if (records.length > 0) return { records, did, rev: isMixed ? undefined : rev, total, outcome }
   const isDoubted = path.length > 1 && outcome.tone === 'good' && !isFolder && isUnconfirmed(headers)
   const warned = withWarning(
     outcome,

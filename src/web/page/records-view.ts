@@ -147,7 +147,7 @@ export class RecordsView {
     })
   }
 
-  /** Resolves to what is loaded once that has so many of the newest records, or all. They are all of one version. */
+  /** Resolves to what is loaded once that has so many of the newest records, or all of one version. */
   async #loadedWith(newest: number | undefined): Promise<Loaded | undefined> {
     const extend = async (): Promise<void> => {
       const loaded = this.#loaded

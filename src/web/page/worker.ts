@@ -6,13 +6,15 @@ import type { FormatName } from '../../format/repo/archive.ts'
 import { checkArchive, withStaleness } from './check.ts'
 import { failureOf, unreadableFile } from './failure.ts'
 import { repoUrl, type Trust } from './gateway.ts'
-import { openInAccount, openInFile } from './open.ts'
+import { type Opened, openInAccount, openInFile } from './open.ts'
 import type { Search } from './record-search.ts'
 import { RecordShelf } from './record-shelf.ts'
 
 // All hashing, decoding and searching happens here, so that the page stays responsive.
 
 let shelf = new RecordShelf([])
+/** What the shelf was made from. A worker serves one collection. */
+let held: Opened | undefined
 
 async function* watched(source: ByteSource, total: number): AsyncGenerator<Uint8Array, void> {
   let done = 0
@@ -40,9 +42,10 @@ const calls = {
     return { outcome: withStaleness(outcome, response.headers), result }
   },
   async open(source: string | File, path: string[], trust: Trust, newest?: number) {
-    const { records, ...opened } = await (typeof source === 'string'
-      ? openInAccount(source, path, trust, newest)
+    held = await (typeof source === 'string'
+      ? openInAccount(source, path, trust, newest, held)
       : openInFile(fromDisk(source), path, trust))
+    const { records, ...opened } = held
     shelf = new RecordShelf(records, trust.kind === 'backup' && typeof source === 'string')
     return opened
   },

@@ -93,7 +93,7 @@ const mirror = {
 }
 
 const jetstream = {
-  'hints are rationed': ['engine/engine.ts', 'this.#rations?.admit(account)', 'undefined', /too many calls/],
+  'hints are rationed': ['engine/engine.ts', 'this.#rations?.admit(account)', 'undefined', /flood of hints/],
   'a rev that is hinted during a visit is remembered': [
     'machine/step.ts',
     'noteClaim(step, claim)\n',

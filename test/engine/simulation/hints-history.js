@@ -8,7 +8,7 @@ import { headOf } from './world.js'
 const APP = 'com.example.post'
 const FLOOD = { hints: 600, every: 100 }
 /** Look-ups and calls to a PDS in the minute of a flood, with some for the work that was under way. */
-const CALLS_IN_FLOOD = { flooded: 75, eachAccount: 15 }
+const CALLS_IN_FLOOD = { flooded: 35, eachAccount: 15 }
 
 class HintedProcess extends Process {
   start() {
@@ -74,7 +74,7 @@ export class HintsHistory extends History {
     }
     assert(
       process.calls - calls <= CALLS_IN_FLOOD.flooded + CALLS_IN_FLOOD.eachAccount * world.accounts.size,
-      'a flood of hints has cost too many calls',
+      `a flood of hints has cost ${process.calls - calls} calls`,
     )
   }
 

@@ -108,18 +108,23 @@ export class History {
 
   /** Until the next sweep there are no calls, and a commit costs no download. */
   async expectCalm() {
-    const { calls, downloads } = this.process
+    const { calls, downloads, state } = this.process
+    const unheard = [...this.world.accounts.values()].filter(({ did, joins }) => joins && !state.rows[did])
     await this.clock.run(2 * HOUR)
     assert.equal(this.process.calls, calls, 'calls go on after all is current')
     for (const account of this.world.accounts.values()) this.write(account)
     await this.clock.run(MINUTE)
     if (this.fault) throw this.fault
     for (const account of this.world.accounts.values()) this.expectCurrent(account)
-    this.expectCheap(this.process.downloads - downloads)
+    this.expectCheap(Math.max(this.process.downloads - downloads - unheard.length, 0))
   }
 
   expectCheap(downloads) {
     assert.equal(downloads, 0, 'a commit that follows on has cost a download')
+  }
+
+  mayHaveLost() {
+    return this.kind.losesEvents
   }
 
   expectCurrent(account) {
@@ -129,7 +134,7 @@ export class History {
     if (this.process.removing.has(did))
       return assert(!rows[did] && !copies[did], 'a removed account is still there')
     // A kill may have cut a removal short, and a new account's only event may have been lost.
-    if (!rows[did] && (account.joins ? this.kind.losesEvents : !this.named.has(did))) return
+    if (!rows[did] && (account.joins ? this.mayHaveLost(did) : !this.named.has(did))) return
     assert.equal(rows[did]?.status, status, 'an account does not have the status that its host gives')
     if (status !== 'active')
       return assert.equal(told[did], status, 'the consumer was not told that an account has gone')

@@ -81,7 +81,9 @@ export class RelaysHistory extends History {
     super(seed, log)
     this.faulty = seed % 4 === 0 ? NAMES.slice(1) : NAMES
     const moves = this.kind.moves.filter((move) => !['jump', 'breakStream', 'remove'].includes(move))
-    this.kind = { ...this.kind, moves: [...moves, ...MOVES, ...MOVES] }
+    // The check after a loss by both relays finds only what the host and the directory have by then.
+    const lags = this.faulty.length > 1 && !this.kind.losesEvents ? { host: 1, directory: 1 } : this.kind.lags
+    this.kind = { ...this.kind, lags, moves: [...moves, ...MOVES, ...MOVES] }
   }
 
   async run() {
@@ -107,6 +109,23 @@ export class RelaysHistory extends History {
       if (own) relay.events.push({ ...own, at: clock.wall(), sentAt: clock.elapsed })
     }
     this.process.read()
+  }
+
+  /** Whether each relay has dropped the account's events, or is away for good. Only a list, read again, would name it. */
+  mayHaveLost(did) {
+    const hasLost = ({ events, keepsFrom, isDown }) =>
+      isDown || events.findIndex((event) => event.did === did) < keepsFrom
+    return super.mayHaveLost() || Object.values(this.relays).every(hasLost)
+  }
+
+  /** A first fetch asks for no status, so if such an event is lost, only the sweep's audit finds that. The folder's histories cover it. */
+  flip(account) {
+    if (this.disk.copies[account.did] || account.hasBeenInactive) super.flip(account)
+  }
+
+  /** If both relays lose the identity event, the old key is believed for its five minutes. */
+  steal(account) {
+    if (this.faulty.length === 1) super.steal(account)
   }
 
   /** Only while the other is sure to bring that commit, since no break tells of one that is left out. */

@@ -103,6 +103,7 @@ test('a deleted record is shown as its last version had it, unless it has come b
       [true, 'c', 1],
       [true, 'a', 2],
     ])
+    expect(await deleted('after=a.b.c/c')).toEqual([[true, 'a', 2]])
     expect([await deleted('limit=1'), await deleted('rkey=b')]).toEqual([[[true, 'c', 1]], []])
     expect((await viewer.get(`/repos/${world.did}.json`)).json.signingKey).toBe(world.repo.signingKey)
   }
@@ -192,6 +193,18 @@ test('a file that was only copied in is dated by its rev, and is not called curr
     signingKey: null,
   })
   expect((await viewer.get('/check.json')).json).toMatchObject({ savedAt: time, isSigned: false })
+})
+
+test("an unpacked tar is not complete while it lacks what the mirror's pending.txt names", async () => {
+  const repo = await makeRepo()
+  const { cwd } = await folderWith({
+    [`${repo.did.replaceAll(':', '-')}.star-lite.zst`]: zstdCompressSync(repo.starLite()),
+    'pending.txt': `${repo.did}\ndid:plc:${'b'.repeat(24)}\n`,
+  })
+  expect((await (await spawnViewer(cwd)).get('/check.json')).json).toMatchObject({
+    isComplete: false,
+    line: expect.stringMatching(/^Incomplete: 2 accounts in pending.txt\. Saved: 1 account/),
+  })
 })
 
 test('the check of a synced folder holds each file against the key that was noted for it', async () => {

@@ -26,7 +26,7 @@ test('backup says what is saved and what is not, and verify --offline makes no c
   const first = await world.command(`backup dir ${world.did} --gateway ${gateway.url}`)
   expect([first.code, first.text]).toEqual([0, ''])
   expect(first.stderr).toContain(`warning: the blob ${c.cid} of at://${world.did}/a.b.c/c is not saved`)
-  expect(first.stderr.trimEnd().split('\n').at(-1)).toBe(
+  expect(first.stderr.trimEnd().split('\n').at(-2)).toBe(
     'Saved: the records and the identity of 1 account, and 2 blobs (2 KiB). Not saved: 1 lost blob; preferences, private messages and the rotation key, which need a login, and star-lite asks for none.',
   )
   await world.commit(postsOf({ a }))

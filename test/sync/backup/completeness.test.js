@@ -70,3 +70,12 @@ test('an earlier version does not stand in for a current one that is damaged', a
     /^Incomplete: 1 file failed. Saved: 0 accounts, 0 records, 1 earlier version/,
   )
 })
+
+test('an inactive account is told apart from one that has failed', async () => {
+  const world = await prepare(postsOf({ a }), [a])
+  await world.backup()
+  world.account.on = { pds: (response) => sendJson(response, 400, { error: 'RepoDeactivated' }) }
+  expect(lastLine((await world.command('backup dir')).stderr)).toMatch(
+    /^Incomplete: 1 account inactive\. Saved: 0 accounts in this run/,
+  )
+})

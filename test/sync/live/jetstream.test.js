@@ -82,7 +82,8 @@ test('a flood of accounts that do not exist is cut short and reported', async ()
   await isCurrent()
   await setTimeout(2000)
   expect(run.warnings.join()).toContain('faster than they can be fetched')
-  expect(run.results.length).toBeLessThan(400)
+  // A thousand may wait at a time, and their further tries are rationed.
+  expect(run.results.length).toBeLessThan(1200)
 })
 
 test('a frame that cannot be read is reported, and a record that is too deep for JSON is no such frame', async () => {

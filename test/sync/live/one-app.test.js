@@ -29,10 +29,10 @@ test.each(['command', 'iterator'])(
     )
     await jetstream.readFrom(pds.url)
     const users = [
-      await pds.createAccount('first.test', notes(300)),
-      await pds.createAccount('second.test', notes(20)),
+      await pds.createAccount('app-user-one.test', notes(300)),
+      await pds.createAccount('app-user-two.test', notes(20)),
     ]
-    await pds.createAccount('stranger.test', [
+    await pds.createAccount('app-stranger.test', [
       ['com.example.unrelated/a', { $type: 'com.example.unrelated' }],
     ])
     relay.byCollection[APP] = users.map(({ did }) => did)
@@ -100,7 +100,7 @@ test.each(['command', 'iterator'])(
       if (round === 1) await isCurrent()
     }
     await isCurrent()
-    users.push(await pds.createAccount('newcomer.test', notes(3)))
+    users.push(await pds.createAccount('app-newcomer.test', notes(3)))
     await isCurrent()
     await users[2].write([[`${APP}/last`, { $type: APP }]])
     await isCurrent()
