@@ -1,9 +1,9 @@
 // The accounts that the relay has taken down. Their PDSes may go on serving them, so only the relay can lift that.
 import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
 import { boundedCache } from '../../net/state/local.ts'
-import type { Xrpc } from '../../net/upstream/xrpc.ts'
+import { statusOf, type Xrpc } from '../../net/upstream/xrpc.ts'
 import { sleep } from '../../runtime/clock.ts'
-import { GatewayError } from '../../runtime/errors.ts'
+import { GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Notes } from '../keeper.ts'
 
 const TAKEDOWNS = ['takendown', 'suspended']
@@ -71,6 +71,7 @@ export class RelayTakedowns {
         .getRepoStatus({ did, url: this.#relayUrl, trusted: true })
         .catch((error: unknown) => {
           if (!(error instanceof GatewayError)) throw error
+          return isAccountError(error) ? { active: false, status: statusOf(error) } : undefined
         })
       this.#noteWord(did)
       if (this.#overtaken.delete(did) || !answer) return
