@@ -11,7 +11,7 @@ interface Ration {
   every: number
 }
 
-/** One false hint costs five visits. */
+/** One false hint costs five visits in its first half minute. */
 const OF_ACCOUNT: Ration = { burst: 8, every: 8000 }
 /** Half of what the reference PDS allows. The accounts whose host is not yet known share one such ration. */
 const OF_HOST: Ration = { burst: 100, every: 100 }
@@ -20,7 +20,7 @@ const SPREAD = 2000
 const REMEMBERED = 20_000
 
 /** Token buckets, each kept as the time at which it will be full again. */
-class Buckets {
+export class Buckets {
   readonly #ration: Ration
   readonly #fullAt = new LRUCache<string, number>({ max: REMEMBERED })
 
@@ -51,7 +51,9 @@ export class Rations {
   }
 
   /** Spends the tokens for an account that is due, or else returns until when it has to wait. */
-  admit({ did, identity }: Account): number | undefined {
+  admit({ did, identity, failures }: Account): number | undefined {
+    // Joining has its own ration, and a real newcomer must not wait behind the retries of false ones.
+    if (identity.pds === undefined && failures === 0) return undefined
     const [now, host] = [this.#clock.now(), hostOf(identity)]
     const [own, hosts] = [this.#accounts.readyAt(did), this.#hosts.readyAt(host)]
     if (hosts > now) return Math.max(own, hosts) + SPREAD * this.#clock.random()

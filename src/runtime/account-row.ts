@@ -47,6 +47,7 @@ export function isSameRow<Row extends object>(stored: Row | undefined, row: Row)
 export type NoteName =
   | 'cursor'
   | 'coverage'
+  | 'questions'
   | 'directory'
   | 'era'
   | 'broken'

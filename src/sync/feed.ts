@@ -3,6 +3,7 @@ import type { Feed } from '../engine/feeds/feed.ts'
 import { HintStream } from '../engine/feeds/hint-stream.ts'
 import { Relays } from '../engine/feeds/relays.ts'
 import type { FinderParts } from '../engine/find.ts'
+import { TakedownQuestions } from '../engine/moderation/questions.ts'
 import type { Sweeps } from '../engine/sweeps.ts'
 import { sharedCollections } from '../format/repo/selection.ts'
 import type { Chosen } from './folder/selections.ts'
@@ -24,7 +25,9 @@ export function openFeed(
 ): Feed {
   const { engine, fetcher, keeper, tasks, reporter, moderation, shard, scope } = parts
   const common = { client: fetcher.client, tasks, sweeps, scope, warn: reporter.warn }
-  const events = { engine, shard, joining, moderation, clock: tasks.clock }
+  const { takedowns } = moderation
+  const questions = takedowns && new TakedownQuestions(takedowns, keeper.notes, tasks, reporter.warn)
+  const events = { engine, shard, joining, moderation, questions, clock: tasks.clock }
   const url = follows?.jetstream
   if (url === undefined) return new Relays({ ...common, urls, keeper, events, isHeldBack })
   return new HintStream({

@@ -111,7 +111,9 @@ function rememberJoining(
     results.warn(
       `the folder was filled with ${dropped}, and this run will add no new accounts${hasAny ? ' of that kind' : ''}. To have it add them, give ${dropped} again`,
     )
-  if (hasAny) notes.set('joining', JSON.stringify(joining))
+  // The earlier ones are kept, or one mistyped run would replace the right advice.
+  const both = { all: before.all || joining.all, using: [...new Set([...before.using, ...joining.using])] }
+  if (hasAny) notes.set('joining', JSON.stringify(both))
 }
 
 /** From now on the folder keeps its changes, whether or not a run takes them. */

@@ -240,3 +240,12 @@ test.each([
 ])('a commit that waits for a look-up is saved as %s', (_name, input, row) => {
   expect(savedFormOf(play(CURRENT, [hint('identity'), input]).account)).toMatchObject(row)
 })
+
+describe('under a Jetstream', () => {
+  const hinted = { followsHints: true }
+  // prettier-ignore
+  table([
+    ['an identity event during a visit is looked up after it', CURRENT, [hint('repo', { rev: '2' }), DUE, STARTED, hint('identity'), updated(2)], 'due in 1000, report patched', hinted],
+    ['a rev that the host lacks is still asked for after a minute', CURRENT, [hint('repo', { rev: '2' }), DUE, STARTED, updated(1), times(6, BEGIN, updated(1))], 'due in 64000, report patched', hinted],
+  ])
+})

@@ -1,9 +1,10 @@
 // Decides whether a break in one relay's stream has hidden anything, or whether another relay has brought those events.
+import type { Place } from '../../net/firehose/continuity.ts'
 import type { Clock } from '../../runtime/clock.ts'
 import type { Notes } from '../keeper.ts'
 import type { Sweeps } from '../sweeps.ts'
 
-/** How long a relay that could make up for a gap may stay away. */
+/** How long a relay that could make up for a gap may stay away, or bring nothing while it is behind. */
 const PATIENCE = 15_000
 
 /** Times are in epoch milliseconds. */
@@ -14,12 +15,23 @@ interface Standing {
   gapFrom?: number
 }
 
-/** `live` if all that it had until a moment ago has arrived, and `behind` if it is connected but that is not so. */
-export type Connection = 'live' | 'behind' | 'away'
+export interface Progress {
+  isConnected: boolean
+  /** The last event that has been dealt with. Two relays give one event the same `mark`. */
+  place: Pick<Place, 'at' | 'mark'> | undefined
+}
+
+/** A gap that no relay has yet been seen to cover. */
+interface Gap {
+  reason: string | undefined
+  /** When there was last a sign that another relay will cover it, and how far those had come by then. */
+  hopefulAt: number
+  reached?: number
+}
 
 export interface CoverageParts {
   relays: string[]
-  connectionOf(this: void, relay: string): Connection
+  progressOf(this: void, relay: string): Progress
   notes: Notes
   sweeps: Pick<Sweeps, 'noteBreak' | 'eraBeganAt'>
   clock: Clock
@@ -30,8 +42,7 @@ export interface CoverageParts {
 export class Coverage {
   readonly #parts: CoverageParts
   readonly #standings: Map<string, Standing>
-  /** Of each open gap: why it came, and when a relay that could cover it was last connected. */
-  readonly #open = new Map<string, { reason: string | undefined; hopefulAt: number }>()
+  readonly #gaps = new Map<string, Gap>()
 
   constructor(parts: CoverageParts) {
     this.#parts = parts
@@ -44,7 +55,7 @@ export class Coverage {
     const { clock } = this.#parts
     const gapFrom = Math.min(from, this.#standings.get(relay)?.gapFrom ?? Infinity)
     this.#standings.set(relay, { since: goesOn ? clock.wall() : null, gapFrom })
-    this.#open.set(relay, { reason: reason ?? this.#open.get(relay)?.reason, hopefulAt: clock.now() })
+    this.#gaps.set(relay, { reason: reason ?? this.#gaps.get(relay)?.reason, hopefulAt: clock.now() })
     this.settle()
   }
 
@@ -55,31 +66,46 @@ export class Coverage {
       // Every account has been checked since, or is about to be.
       if (standing.since !== null && standing.since <= sweeps.eraBeganAt) standing.since = 0
     }
-    for (const [relay, standing] of this.#standings)
-      if (standing.gapFrom !== undefined && this.#closes(relay, standing.gapFrom))
-        standing.gapFrom = undefined
+    for (const [relay, standing] of this.#standings) this.#settleGap(relay, standing)
     const unusual = [...this.#standings].filter(
       ([, { since, gapFrom }]) => since !== 0 || gapFrom !== undefined,
     )
     notes.set('coverage', unusual.length === 0 ? undefined : JSON.stringify(Object.fromEntries(unusual)))
   }
 
-  #closes(relay: string, gapFrom: number): boolean {
-    const { connectionOf, sweeps, clock, onMissed } = this.#parts
-    const others = [...this.#standings]
-      .filter(([other, { since }]) => other !== relay && since !== null && since <= gapFrom)
-      .map(([other]) => connectionOf(other))
-    const gap = this.#open.get(relay) ?? { reason: undefined, hopefulAt: clock.now() }
-    if (others.includes('behind')) gap.hopefulAt = clock.now()
-    const isCovered = others.includes('live')
-    if (!isCovered && others.length > 0 && clock.now() - gap.hopefulAt < PATIENCE) {
-      this.#open.set(relay, gap)
-      return false
-    }
-    this.#open.delete(relay)
-    if (isCovered) return true
+  #settleGap(relay: string, standing: Standing): void {
+    if (standing.gapFrom === undefined) return
+    const { sweeps, clock, onMissed } = this.#parts
+    const gap = this.#gaps.get(relay) ?? { reason: undefined, hopefulAt: clock.now() }
+    this.#gaps.set(relay, gap)
+    const outcome = this.#weigh(relay, standing.gapFrom, standing.since, gap)
+    if (outcome === 'open') return
+    standing.gapFrom = undefined
+    this.#gaps.delete(relay)
+    if (outcome === 'covered') return
     sweeps.noteBreak()
     if (gap.reason !== undefined) onMissed(gap.reason)
-    return true
+  }
+
+  /** A relay that answers pings may still be stalled, so only its events show that it has got past the gap. */
+  #weigh(relay: string, from: number, until: number | null, gap: Gap): 'open' | 'covered' | 'missed' {
+    const { progressOf, clock } = this.#parts
+    const others = [...this.#standings]
+      .filter(([other, { since }]) => other !== relay && since !== null && since <= from)
+      .map(([other]) => progressOf(other))
+    if (others.length === 0) return 'missed'
+    const { place: own } = progressOf(relay)
+    const after = own && own.at > from ? own : undefined
+    const end = Math.min(after?.at ?? Infinity, until || Infinity)
+    const isPast = ({ place }: Progress): boolean =>
+      place !== undefined && (place.at >= end || (after !== undefined && place.mark === after.mark))
+    if (others.some(isPast)) return 'covered'
+
+    const reached = Math.max(...others.map(({ place }) => place?.at ?? 0))
+    // With no event since the gap, the network may just be quiet.
+    const mayBeQuiet = !after && others.some(({ isConnected }) => isConnected)
+    if (mayBeQuiet || reached !== gap.reached) gap.hopefulAt = clock.now()
+    gap.reached = reached
+    return clock.now() - gap.hopefulAt < PATIENCE ? 'open' : 'missed'
   }
 }

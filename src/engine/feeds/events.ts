@@ -9,6 +9,7 @@ import type { Clock } from '../../runtime/clock.ts'
 import type { Engine } from '../engine.ts'
 import type { EventOutcome, Hint } from '../machine/messages.ts'
 import type { Moderation } from '../moderation/moderation.ts'
+import type { TakedownQuestions } from '../moderation/questions.ts'
 import type { Shard } from '../shard.ts'
 
 /** The memory that a commit takes beyond its blocks. */
@@ -27,6 +28,8 @@ export interface EventsParts {
   joining: Joining
   moderation: Moderation
   hearsTakedowns: boolean
+  /** Where the word of any other goes. */
+  questions?: TakedownQuestions
   clock: Clock
   /** Sees each event first, and may rule on it: `join` adds its account if that is new, and `skip` drops the event. */
   screen?(this: void, type: string, did: string, body: Fields): 'join' | 'skip' | undefined
@@ -75,6 +78,7 @@ export class Events {
       return engine.count('unheld')
     if (type !== '#commit') {
       const hint = this.#hintIn(type, body)
+      if (hint.about === 'status' && !hearsTakedowns) this.#parts.questions?.hear(did, hint.isActive)
       engine.count(type.slice(1) as EventOutcome)
       return Promise.resolve(() => engine.hint(did, hint))
     }

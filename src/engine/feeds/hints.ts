@@ -3,14 +3,22 @@ import { isSupportedDid } from '../../format/account/parse.ts'
 import { hasGone } from '../../format/account/status.ts'
 import type { JetstreamEvent } from '../../net/firehose/jetstream.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
-import { type Account, isHeld } from '../machine/account.ts'
+import { type Account, isInHand } from '../machine/account.ts'
 import { isBehindTip } from '../machine/commits.ts'
+import { Buckets } from '../rations.ts'
 import { type EventsParts, soundRev } from './events.ts'
 
-/** So many accounts may have joined on a hint's word and have yet to be fetched. They are counted again no oftener than this. */
-const JOINERS = { most: 1000, recountAfter: 1000 }
+/** How fast accounts may join on a hint's word, as each costs a look-up. */
+const JOINING = { burst: 2000, every: 50 }
+/** So many may have yet to be fetched, or to fail so many times. They are counted again no oftener than this. */
+const JOINERS = { most: 1000, failures: 5, recountAfter: 1000 }
+/** A hint that an account has gone may come before its PDS says so. It is taken again after each of these waits. */
+const ECHOES = [2000, 10_000, 60_000]
 
-export interface HintsParts extends Pick<EventsParts, 'engine' | 'shard' | 'joining' | 'moderation'> {
+export interface HintsParts extends Pick<
+  EventsParts,
+  'engine' | 'shard' | 'joining' | 'moderation' | 'questions'
+> {
   tasks: Tasks
   /** Told of an event that is dropped, though it may be true. */
   onDropped(this: void, reason: string): void
@@ -19,6 +27,9 @@ export interface HintsParts extends Pick<EventsParts, 'engine' | 'shard' | 'join
 export class Hints {
   readonly #parts: HintsParts
   readonly #joiners = new Set<string>()
+  readonly #joining = new Buckets(JOINING)
+  /** The accounts that are said to have gone, and are still to be asked again. */
+  readonly #echoing = new Set<string>()
   #recountAt = 0
 
   constructor(parts: HintsParts) {
@@ -26,7 +37,7 @@ export class Hints {
   }
 
   receive(event: JetstreamEvent): void {
-    const { engine, shard, moderation, tasks } = this.#parts
+    const { engine, shard, questions, tasks } = this.#parts
     const { did, kind } = event
     if (kind === 'other') return engine.count('other')
     const rev = kind === 'commit' ? soundRev(event.rev, tasks.clock) : undefined
@@ -35,10 +46,22 @@ export class Hints {
     if (!account) return engine.overhear(did.slice(0, 300), rev)
     if (kind === 'commit') return this.#onCommit(account, rev)
     engine.count(kind)
-    // A look-up that is still planned will find this change too.
-    if (kind === 'identity') return account.rechecks > 0 ? undefined : engine.hint(did, { about: 'identity' })
-    if (moderation.takedowns) void tasks.start(moderation.takedowns.ask(did, tasks.signal))
+    if (kind === 'identity') return engine.hint(did, { about: 'identity' })
+    questions?.hear(did, event.isActive)
     engine.hint(did, { about: 'status', isActive: event.isActive })
+    if (!event.isActive && !this.#echoing.has(did)) void tasks.start(this.#echo(did))
+  }
+
+  async #echo(did: string): Promise<void> {
+    const { engine, tasks } = this.#parts
+    this.#echoing.add(did)
+    for (const wait of ECHOES) {
+      await tasks.sleep(wait)
+      const account = engine.account(did)
+      if (!account || hasGone(account)) break
+      engine.hint(did, { about: 'status', isActive: false })
+    }
+    this.#echoing.delete(did)
   }
 
   #onCommit(account: Account, rev: string | undefined): void {
@@ -53,14 +76,12 @@ export class Hints {
   }
 
   #join(event: JetstreamEvent): Account | undefined {
-    const { engine, joining, onDropped } = this.#parts
+    const { engine, joining, tasks } = this.#parts
     const isUser = event.kind === 'commit' && joining.using.includes(event.collection ?? '')
     if (!isUser && !(joining.all && (event.kind !== 'account' || event.isActive))) return undefined
-    // With `all`, the hosts' lists will bring it.
-    if (!this.#hasRoom())
-      return joining.all
-        ? undefined
-        : void onDropped('Jetstream names new accounts faster than they can be fetched')
+    const now = tasks.clock.now()
+    if (this.#joining.readyAt('') > now || !this.#makeRoom()) return void this.#noteDropped()
+    this.#joining.spend('', now, 1)
     this.#joiners.add(event.did)
     engine.add(event.did)
     // Some hosts export an account that has gone, and only a hint says that this one has not.
@@ -68,15 +89,32 @@ export class Hints {
     return engine.account(event.did)
   }
 
-  #hasRoom(): boolean {
+  /** The lists are read again for that account, unless with `all` the hosts' own will bring it in any case. */
+  #noteDropped(): void {
+    const { joining, onDropped } = this.#parts
+    if (!joining.all) onDropped('Jetstream names new accounts faster than they can be fetched')
+  }
+
+  /** If need be, those whose DID could not be resolved give up their places. */
+  #makeRoom(): boolean {
     const { engine, tasks } = this.#parts
-    if (this.#joiners.size >= JOINERS.most && tasks.clock.now() >= this.#recountAt) {
-      this.#recountAt = tasks.clock.now() + JOINERS.recountAfter
-      for (const did of this.#joiners) {
-        const account = engine.account(did)
-        if (!account || isHeld(account)) this.#joiners.delete(did)
-      }
+    if (this.#joiners.size < JOINERS.most) return true
+    if (tasks.clock.now() < this.#recountAt) return false
+    this.#recountAt = tasks.clock.now() + JOINERS.recountAfter
+    const unresolved: string[] = []
+    for (const did of this.#joiners) {
+      const account = engine.account(did)
+      if (!account || account.status !== 'pending' || account.failures >= JOINERS.failures)
+        this.#joiners.delete(did)
+      else if (account.identity.pds === undefined && account.failures > 0 && !isInHand(account))
+        unresolved.push(did)
     }
-    return this.#joiners.size < JOINERS.most
+    if (this.#joiners.size < JOINERS.most) return true
+    for (const did of unresolved) {
+      engine.forget(did)
+      this.#joiners.delete(did)
+    }
+    this.#noteDropped()
+    return unresolved.length > 0
   }
 }

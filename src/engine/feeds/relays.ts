@@ -3,7 +3,7 @@ import type { Place } from '../../net/firehose/continuity.ts'
 import type { HttpClient } from '../../net/upstream/client.ts'
 import { spacedOut } from '../../runtime/warnings.ts'
 import type { Sweeps } from '../sweeps.ts'
-import { type Connection, Coverage } from './coverage.ts'
+import { Coverage } from './coverage.ts'
 import { Cursors } from './cursors.ts'
 import { Events, type EventsParts } from './events.ts'
 import { type Feed, MISSED } from './feed.ts'
@@ -42,14 +42,14 @@ export class Relays implements Feed {
     this.#parts = parts
     this.#coverage = new Coverage({
       relays: scopes,
-      connectionOf: (scope) => connectionOf(this.streams[scopes.indexOf(scope)]),
+      progressOf: (scope) => this.streams[scopes.indexOf(scope)],
       notes: keeper.notes,
       sweeps,
       clock: tasks.clock,
       onMissed: (reason) => warnOfBreak(`${reason}. ${MISSED}`),
     })
     this.streams = scopes.map((scope, index) => {
-      // Only the first relay is asked whether a takedown still stands, so only its word makes one.
+      // Only the first relay is asked whether a takedown still stands, so only its word makes one. Another's is a reason to ask it.
       const events = new Events({ ...parts.events, hearsTakedowns: index === 0 })
       const onBreak: StreamParts['onBreak'] = (...gap) => this.#coverage.noteBreak(scope, ...gap)
       return new Stream({
@@ -118,8 +118,4 @@ export class Relays implements Feed {
   close(): void {
     for (const stream of this.streams) stream.close()
   }
-}
-
-function connectionOf({ isLive, isConnected }: Stream): Connection {
-  return isLive ? 'live' : isConnected ? 'behind' : 'away'
 }

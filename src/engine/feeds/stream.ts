@@ -68,7 +68,8 @@ export class Stream {
     this.#parts = parts
     this.#previous = cursors.get(scope)
     const noteBreak = (reason: string | undefined): void => {
-      // With no reason, a connection has opened with no cursor. With no cursor, one has yet to.
+      // A break with no reason is a connection that has just opened with no cursor, so its events follow. After any
+      // other they follow only if the cursor has been kept, since otherwise the relay has to be dialled again.
       const goesOn = reason === undefined || this.#continuity.place !== undefined
       tasks.guard(() => onBreak(this.#previous?.at ?? 0, goesOn, reason))
     }

@@ -4,7 +4,7 @@ import { asksAfterBreak, onDemanded, onWanted } from './checks.ts'
 import { onCommit, onVerified, settleWaiting } from './commits.ts'
 import { doubtIdentity, onResolved, resolve } from './identity.ts'
 import type { Situation, Effect, Hint, Input } from './messages.ts'
-import { ask, claimRev, enqueue, fail, type Transition } from './step.ts'
+import { ask, claimRev, enqueue, fail, RECHECKS, type Transition } from './step.ts'
 import { onAttended, onStarted, onVisited } from './visits.ts'
 
 /** A file that cannot be deleted seldom mends itself, so its backoff begins as if after this many failures. */
@@ -81,7 +81,10 @@ function onDue(step: Transition, notBefore: number | undefined): void {
 function onHint(step: Transition, hint: Hint): void {
   const { state, status, asks, tip } = step.account
   const isSure = status === 'active' && state.is !== 'visiting' && !(asks & (ASK.repo | ASK.status))
-  if (hint.about === 'identity') doubtIdentity(step)
+  // To void the key would begin the work in hand again, at a cost that no ration bounds. The rechecks come after it.
+  if (hint.about === 'identity' && step.followsHints && isInHand(step.account))
+    step.account.rechecks = RECHECKS.count
+  else if (hint.about === 'identity') doubtIdentity(step)
   else if (hint.about === 'status') {
     if (!(isSure && hint.isActive))
       ask(step, ASK.status | (hint.isActive && status !== 'active' ? ASK.arrival : 0))

@@ -110,6 +110,8 @@ export function claimRev(step: Transition, claim: Claim): void {
     status === 'active' &&
     asks & ASK.repo
   ) {
+    // The visit under way may bring that rev. If it does not, `hasHint` has the next one follow with no backoff. The
+    // claim itself has been noted, and so outlasts a visit that fails or finds the account gone.
     account.state = { ...state, hasHint: true }
     return
   }

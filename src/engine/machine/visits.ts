@@ -23,6 +23,8 @@ import {
 const UNANSWERED = { first: 1000, last: 3_600_000 }
 /** Anyone can make a claim with no proof, so that is worth only so many further visits. */
 const TRIES = { forHint: 4, ifStreamAgrees: 2 }
+/** Where no claim has a proof, one for a rev gets more, which reach a host that is half an hour behind. */
+const TRIES_FOR_JETSTREAM = 11
 
 type Visiting = Extract<State, { is: 'visiting' }>
 
@@ -144,7 +146,7 @@ function onUpdated(
   }
   if (account.error !== undefined) account.failures = 0
   account.error = undefined
-  dropSettledClaims(account, rev)
+  dropSettledClaims(step, rev)
   const isBehind = account.signedRev !== undefined || account.hintedRev !== undefined
   const listed = account.hintedRev === undefined ? 0 : asks & ASK.listed
   const unanswered = (isBehind ? ASK.repo : 0) | listed | (isStatusChecked ? 0 : asks & ASK.status)
@@ -156,8 +158,9 @@ function onUpdated(
 }
 
 /** A claim is settled once the copy has reached it, or, if it had no proof and is not its host's own, once its tries are used up. */
-function dropSettledClaims(account: Account, rev: string | undefined): void {
+function dropSettledClaims({ account, followsHints }: Transition, rev: string | undefined): void {
   if (compareRevs(rev, account.signedRev) >= 0) account.signedRev = undefined
-  const isGivenUp = account.failures >= TRIES.forHint && !(account.asks & ASK.listed)
+  const tries = followsHints ? TRIES_FOR_JETSTREAM : TRIES.forHint
+  const isGivenUp = account.failures >= tries && !(account.asks & ASK.listed)
   if (compareRevs(rev, account.hintedRev) >= 0 || isGivenUp) account.hintedRev = undefined
 }

@@ -1,9 +1,9 @@
 // The accounts that the relay has taken down. Their PDSes may go on serving them, so only the relay can lift that.
 import { Coalescer } from '../../runtime/concurrency/coalescer.ts'
+import { askStatus } from '../../net/identity/standing.ts'
 import { boundedCache } from '../../net/state/local.ts'
 import { statusOf, type Xrpc } from '../../net/upstream/xrpc.ts'
-import { sleep } from '../../runtime/clock.ts'
-import { GatewayError, isAccountError } from '../../runtime/errors.ts'
+import { isAccountError, isOutage } from '../../runtime/errors.ts'
 import type { Notes } from '../keeper.ts'
 
 const TAKEDOWNS = ['takendown', 'suspended']
@@ -19,11 +19,9 @@ export class RelayTakedowns {
   readonly #relayUrl: string
   readonly #wordLifetime: number
   readonly #recentWords = boundedCache<string>(RECENT_WORDS)
-  readonly #checks = new Coalescer<void>()
+  readonly #checks = new Coalescer<boolean>()
   /** The accounts that have been taken down again while the relay was being asked about them. */
   readonly #overtaken = new Set<string>()
-  /** Those that it is about to be asked about. */
-  readonly #waiting = new Set<string>()
 
   constructor(notes: Notes, xrpc: Xrpc, relayUrl: string, maxStaleness = Infinity) {
     this.#notes = notes
@@ -53,30 +51,18 @@ export class RelayTakedowns {
   /** Asks the relay about an account that it has taken down, since the event that lifts that may have been missed. */
   recheck(did: string): Promise<void> | undefined {
     if (this.statusOf(did) === undefined || this.#recentWords.has(did)) return undefined
-    return this.#check(did)
+    return this.ask(did).then(() => undefined)
   }
 
-  /** For a change of status that someone other than the relay has told of. */
-  async ask(did: string, signal: AbortSignal): Promise<void> {
-    // The wait makes one call of a flood of such words.
-    if (this.#waiting.has(did)) return
-    this.#waiting.add(did)
-    await sleep(WORD_LIFETIME, signal).finally(() => this.#waiting.delete(did))
-    await this.#check(did)
-  }
-
-  #check(did: string): Promise<void> {
+  /** Takes the relay's word on the account. Resolves to false if the relay is down. */
+  ask(did: string): Promise<boolean> {
     return this.#checks.run(did, async () => {
-      const answer = await this.#xrpc
-        .getRepoStatus({ did, url: this.#relayUrl, trusted: true })
-        .catch((error: unknown) => {
-          if (!(error instanceof GatewayError)) throw error
-          return isAccountError(error) ? { active: false, status: statusOf(error) } : undefined
-        })
+      const answer = await askStatus(this.#xrpc, { did, url: this.#relayUrl, trusted: true })
       this.#noteWord(did)
-      if (this.#overtaken.delete(did) || !answer) return
-      if (answer.active) this.#set(did, undefined)
-      else this.hearFromList(did, answer.status)
+      if (this.#overtaken.delete(did)) return true
+      if (answer === 'active') this.#set(did, undefined)
+      else if (isAccountError(answer)) this.hearFromList(did, statusOf(answer))
+      return answer === 'active' || !isOutage(answer)
     })
   }
 

@@ -105,19 +105,19 @@ const jetstream = {
 const relays = {
   'a relay covers only the time since its own last break': [
     'feeds/coverage.ts',
-    ' && since <= gapFrom',
+    ' && since <= from',
     '',
     /not reached|status|never told/,
   ],
-  'a relay that is away covers nothing': [
+  'a relay covers a gap only once it has got past it': [
     'feeds/coverage.ts',
-    "others.includes('live')",
-    'others.length > 0',
+    'others.some(isPast)',
+    'others.some(({ isConnected }) => isConnected)',
     /not reached|status|never told/,
   ],
-  'a relay that is live covers a gap': [
+  'a relay that has got past a gap covers it': [
     'feeds/coverage.ts',
-    'if (isCovered) return true',
+    "if (outcome === 'covered') return",
     '',
     /every account checked/,
   ],

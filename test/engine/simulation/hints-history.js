@@ -36,11 +36,10 @@ class HintedProcess extends Process {
 export class HintsHistory extends History {
   constructor(seed, log) {
     super(seed, log)
-    // A hint has no proof, so only a sweep finds a change at a host that lags for long.
-    const host = this.kind.losesEvents ? this.kind.lags.host : 5000
     this.kind = {
       ...this.kind,
-      lags: { ...this.kind.lags, host },
+      // A hint's tries may only begin once a host that has failed is asked again.
+      bound: this.kind.bound + 45 * 60_000,
       moves: [...this.kind.moves, 'burst', ...(seed % 10 === 0 ? ['flood'] : [])],
     }
   }

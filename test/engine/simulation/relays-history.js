@@ -12,16 +12,14 @@ class RelayedProcess extends Process {
 
   beforeSweeps() {
     const { relays, clock } = this.history
-    const connectionOf = (name) =>
-      relays[name].isDown || !this.#isResumed(name)
-        ? 'away'
-        : this.#cursorOf(name) < relays[name].events.length
-          ? 'behind'
-          : 'live'
+    const progressOf = (name) => ({
+      isConnected: !relays[name].isDown,
+      place: relays[name].events[this.state.notes[`had ${name}`]],
+    })
     const { sweeps, keeper } = this
     this.coverage = new Coverage({
       relays: NAMES,
-      connectionOf,
+      progressOf,
       notes: keeper.notes,
       sweeps,
       clock,
@@ -61,7 +59,10 @@ class RelayedProcess extends Process {
       if (at === relay.events.length) break
       const wait = relay.events[at].sentAt + relay.lag - clock.elapsed
       if (wait > 0) await this.tasks.sleep(Math.min(wait, 5000))
-      else await this.take(relay.events[at]).then(() => (notes[`at ${name}`] = at + 1))
+      else
+        await this.take(relay.events[at]).then(() =>
+          Object.assign(notes, { [`had ${name}`]: at, [`at ${name}`]: at + 1 }),
+        )
     }
     this.#reading.delete(name)
     this.tick()
@@ -106,7 +107,8 @@ export class RelaysHistory extends History {
       const own = isGarbled
         ? random.pick([undefined, { ...event, version: { ...event.version, key: 'nobody', isTrue: false } }])
         : event
-      if (own) relay.events.push({ ...own, at: clock.wall(), sentAt: clock.elapsed })
+      if (own)
+        relay.events.push({ ...own, mark: this.events.length, at: clock.wall(), sentAt: clock.elapsed })
     }
     this.process.read()
   }
@@ -151,7 +153,7 @@ export class RelaysHistory extends History {
     for (const relay of Object.values(this.relays)) relay.lag = 0
     if (Object.values(this.relays).every(({ isDown }) => isDown))
       this.#bringBack(this.relays[this.random.pick(NAMES)])
-    this.clock.after(20_000, () => this.process.tick())
+    for (const wait of [10_000, 30_000, 50_000]) this.clock.after(wait, () => this.process.tick())
   }
 
   #bringBack(relay) {

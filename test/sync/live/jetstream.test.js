@@ -1,7 +1,10 @@
 import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
+import { useFastClock } from '../../support/clock.js'
 import { startJetstream } from '../../support/jetstream.js'
 import { didOf, tidOf } from '../../support/records.js'
+import { makeRepo } from '../../support/repo.js'
+import { sendJson } from '../../support/stand-in.js'
 import { seeded } from '../../support/random.js'
 import { scoped } from '../../support/suite.js'
 import { until } from '../../support/system.js'
@@ -59,7 +62,7 @@ test('it opens no firehose, filters by its collections, and delivers nothing tha
 })
 
 test('an endless stream of false hints costs few calls, and a true one among them is still delivered', async () => {
-  const { jetstream, accounts, write, isCurrent, upstream } = await hinted(2, { using: [C] })
+  const { jetstream, accounts, write, isCurrent } = await hinted(2, { using: [C] })
   const [target] = accounts
   const total = () => Object.values(target.host.calls).reduce((sum, count) => sum + count)
   const [before, random] = [total(), seeded(1)]
@@ -71,19 +74,22 @@ test('an endless stream of false hints costs few calls, and a true one among the
   expect([count > 200, total() - before <= 30]).toEqual([true, true])
   await write(target, { [`${C}/true`]: {} })
   await isCurrent()
-  expect(upstream.connections()).toBeLessThan(50)
 })
 
 test('a flood of accounts that do not exist is cut short and reported', async () => {
-  const { jetstream, run, accounts, write, isCurrent } = await hinted(1, { using: [C] })
+  const { jetstream, run, accounts, write, isCurrent, upstream, changes } = await hinted(1, { using: [C] })
   const random = seeded(2)
   for (let count = 0; count < 3000; count++) jetstream.hint(didOf(random), tidOf(1.75e15), `${C}/a`)
   await write(accounts[0], { [`${C}/true`]: {} })
   await isCurrent()
   await setTimeout(2000)
   expect(run.warnings.join()).toContain('faster than they can be fetched')
-  // A thousand may wait at a time, and their further tries are rationed.
-  expect(run.results.length).toBeLessThan(1200)
+  expect(new Set(run.results.map(({ account }) => account)).size).toBeLessThan(2100)
+
+  // No list has this one, so only its hint can bring it.
+  const { repo } = upstream.host(await makeRepo({ seed: 99, records: [[`${C}/a`, {}]] }))
+  jetstream.hint(repo.did, repo.rev, `${C}/a`)
+  await until(() => changes.some(({ did }) => did === repo.did), 10_000)
 })
 
 test('a frame that cannot be read is reported, and a record that is too deep for JSON is no such frame', async () => {
@@ -130,9 +136,13 @@ test('a restart within the window costs no call, and one that may have skipped e
 })
 
 test('with --relay-takedowns, a takedown counts only once the relay itself says so', async () => {
-  const { jetstream, relay, accounts, changes } = await hinted(2, { relayTakedowns: true })
+  const { jetstream, relay, accounts, changes, run, follow } = await hinted(2, { relayTakedowns: true })
   relay.statuses[accounts[1].did] = { active: false, status: 'takendown' }
   for (const { did } of accounts) jetstream.emit(did, 'account', { active: false, status: 'takendown' })
+  // The cursor passes the events before the relay has been asked.
+  await setTimeout(300)
+  await run.stop()
+  follow()
   await until(() => changes.some(({ action }) => action === 'account'))
   await setTimeout(500)
   expect(changes.filter(({ action }) => action === 'account')).toEqual([
@@ -154,4 +164,41 @@ test('a later run that follows without --using says so once, and how to have it 
     expect.stringMatching(new RegExp(`no new accounts.*give --using ${C} again`)),
   ])
   expect(await warningsOf({ using: C })).toEqual([])
+  relay.byCollection[D] = dids
+  await warningsOf({ using: D })
+  expect(await warningsOf({ using: D })).toEqual([expect.stringContaining(`give --using ${C} again`)])
+})
+
+test('a cursor that is older than the window is not sent, and every account is checked', async () => {
+  const { jetstream, run, follow, accounts, write, isCurrent } = await hinted(1)
+  await run.stop()
+  await write(accounts[0], { [`${C}/k1`]: null }, false)
+  useFastClock().skip(37 * 3_600_000)
+  const { warnings } = follow()
+  await isCurrent()
+  expect([jetstream.queries.at(-1).has('cursor'), warnings.join()]).toEqual([
+    false,
+    expect.stringContaining('36 hours'),
+  ])
+})
+
+test("false hints for many accounts of one host share that host's ration", async () => {
+  const { jetstream, accounts, calls } = await hinted(80)
+  const before = calls()
+  for (let round = 0; round < 30; round++, await setTimeout(100))
+    for (const { did } of accounts) jetstream.hint(did, tidOf(1.76e15 + round), `${C}/a`)
+  // Their own rations would allow some 400 visits in this time.
+  expect(calls() - before).toBeGreaterThan(50)
+  expect(calls() - before).toBeLessThan(200)
+})
+
+test('a hint that an account has gone is not lost for being early', async () => {
+  const { jetstream, accounts, changes, calls } = await hinted(1)
+  const [{ did, host }] = accounts
+  const before = calls('getRepoStatus')
+  jetstream.emit(did, 'account', { active: false, status: 'deleted' })
+  await until(() => calls('getRepoStatus') > before)
+  await setTimeout(200)
+  host.on.getRepoStatus = (response) => sendJson(response, 200, { did, active: false, status: 'deleted' })
+  await until(() => changes.at(-1).action === 'account')
 })

@@ -1,6 +1,7 @@
 // Following several relays at once.
 import { setTimeout } from 'node:timers/promises'
 import { expect, test } from 'vitest'
+import { useFastClock } from '../../support/clock.js'
 import { startKeepingRelay } from '../../support/firehose.js'
 import { linesOf } from '../../support/folder.js'
 import { serve } from '../../support/http.js'
@@ -9,11 +10,11 @@ import { until } from '../../support/system.js'
 import { C } from '../support.js'
 import { prepareLive, spawnCommand } from './support.js'
 
-async function withTwo() {
+async function withTwo(options) {
   const scene = await prepareLive(3)
   const relays = [scene.relay, Object.assign(await scoped(startKeepingRelay()), { seq: 5000 })]
   const follow = (urls = relays.map(({ url }) => url)) =>
-    scene.follow({ accounts: scene.dids, relayUrl: urls })
+    scene.follow({ accounts: scene.dids, relayUrl: urls, ...options })
   let writes = 0
   const write = async (to = relays, account = scene.accounts[writes % 3]) => {
     const event = await account.write({ [`${C}/n${writes++}`]: { writes } })
@@ -85,6 +86,29 @@ test('if both have lost the same events, every account is checked', async () => 
   for (const relay of relays) relay.isDown = false
   await isCurrent()
   expect(run.warnings.join()).toContain('every account is checked')
+})
+
+test('a relay that only answers pings covers no gap', async () => {
+  const { relays, accounts, write, isCurrent, run, changes } = await withTwo()
+  const clock = useFastClock()
+  relays[0].isDown = true
+  forget(relays[0])
+  await write([], accounts[1])
+  await write([relays[0]], accounts[2])
+  relays[0].isDown = false
+  await until(() => changes.at(-1).did === accounts[2].did)
+  await until(async () => (await clock.pass(1000), run.warnings.join().includes('every account is checked')))
+  await isCurrent()
+})
+
+test("the second relay's takedown is put to the first", async () => {
+  const { relays, accounts, changes } = await withTwo({ relayTakedowns: true })
+  const word = { did: accounts[1].did, active: false, status: 'takendown' }
+  relays[0].statuses[word.did] = word
+  for (const { did } of accounts) relays[1].emit('#account', { ...word, did })
+  await until(() => changes.some(({ action }) => action === 'account'))
+  await setTimeout(500)
+  expect(changes.filter(({ action }) => action === 'account').map(({ did }) => did)).toEqual([word.did])
 })
 
 test('the flag can be repeated, and a first relay that never answers holds up neither the start nor --using', async () => {
