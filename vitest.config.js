@@ -6,7 +6,7 @@ import { BaseSequencer } from 'vitest/node'
 /** `npm run test:long` runs these, so that `npm test` stays quick. */
 const LONG = [
   'test/cli/{field-cases,sync}.test.js',
-  'test/docs/{databases,guide}.test.js',
+  'test/docs/{databases,guide,readme}.test.js',
   'test/fuzz/*.test.js',
   'test/gateway/{concurrent,field-cases,following,following-at-scale,following-restarts,hostile,memory,model,patching,patching-at-scale,process,records,segments,standing,streaming}.test.js',
   'test/gateway/{fleet,mirror,viewer}/*.test.js',

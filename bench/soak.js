@@ -1,4 +1,4 @@
-// npm run soak -- [--mirror] [--seconds N] [--seed N] [--write]. docs/operations.md and docs/mirror.md have the methods.
+// npm run soak -- [--mirror] [--seconds N] [--seed N] [--write]. soak/fleet.md and soak/mirror.md have the methods.
 import { parseArgs } from 'node:util'
 import { findProgram } from '../test/support/system.js'
 import { soakFleet } from './soak/fleet.js'

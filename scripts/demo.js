@@ -6,6 +6,7 @@ import { resolveConfig } from '../src/runtime/config/settings.ts'
 import { formatSize } from '../src/format/bytes/text.ts'
 import { BIN, repoPath } from '../test/support/command.js'
 import { get, ZSTD } from '../test/support/http.js'
+import { startJetstream } from '../test/support/jetstream.js'
 import { pictureOf } from '../test/support/pictures.js'
 import { accountRecords, tidOf } from '../test/support/records.js'
 import { PASSWORD, startReference } from '../test/support/reference.js'
@@ -44,6 +45,9 @@ await postImage(1, 'A photo', 'Dark hills, with the sun setting behind them')
 const regrets = [await postImage(2, 'A photo that I will regret', 'Green hills under a blue sky')]
 
 for (const seed of [2, 3]) await reference.createAccount(`neighbour-${seed}.test`, accountRecords(seed, 100))
+
+const jetstream = await startJetstream()
+await jetstream.readFrom(reference.url)
 
 const cache = temporaryFolder()
 const settings = { plcUrl: reference.plcUrl, relayUrl: reference.url, allowPrivateUpstreams: true }
@@ -150,7 +154,7 @@ Paste this into another terminal, and follow docs/guide.md:
 
   export DID=${did} PDS=${reference.url} STAR_LITE_GATEWAY=${url}
   export STAR_LITE_PLC_URL=${reference.plcUrl} STAR_LITE_ALLOW_PRIVATE_UPSTREAMS=1
-  export MIRROR=${mirror.url} NEW_PDS=${spare.url} PASSWORD='${PASSWORD}'
+  export MIRROR=${mirror.url} JETSTREAM=${jetstream.url} NEW_PDS=${spare.url} PASSWORD='${PASSWORD}'
   star-lite() { '${process.execPath}' '${BIN}' "$@"; }
 
 Then try:
@@ -172,6 +176,7 @@ await following
 await follower.close()
 await stop()
 await mirror.stop()
+jetstream.stop()
 await spare.stop()
 await reference.stop()
 cache.stop()

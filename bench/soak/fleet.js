@@ -33,5 +33,12 @@ export async function soakFleet(seconds, seed) {
     disturb(mortals, fleet.redis, seeded(seed + 2), Math.min(seconds / 5, 20), signal),
     watch(survivor, fleet.replicas, signal),
   ]).finally(() => Promise.all([fleet.stop(), upstream.stop()]))
-  return { ...answers, ...watched, budget: BUDGET, doc: 'operations.md', faults: upstream.faults, events }
+  return {
+    ...answers,
+    ...watched,
+    budget: BUDGET,
+    doc: 'bench/soak/fleet.md',
+    faults: upstream.faults,
+    events,
+  }
 }

@@ -63,7 +63,7 @@ export async function soakMirror(seconds, seed) {
       ...answers,
       ...watched,
       budget: BUDGET,
-      doc: 'mirror.md',
+      doc: 'bench/soak/mirror.md',
       faults: network.counts,
       events,
       rows: [[`From the last fault until both had all ${accounts} accounts right`, `${figure(slowest)} s`]],

@@ -14,7 +14,7 @@ export function hardware() {
 
 /** Replaces what stands between a doc's two `figures` marks. */
 export async function writeFigures(doc, figures) {
-  const filepath = `${ROOT}docs/${doc}`
+  const filepath = `${ROOT}${doc}`
   const [before, , after] = readFileSync(filepath, 'utf8').split(/<!-- \/?figures -->/)
   await writeFormatted(filepath, `${before}<!-- figures -->\n\n${figures}\n\n<!-- /figures -->${after}`)
 }
@@ -34,7 +34,7 @@ async function publishHeadlines(reports) {
   const all = [...reports.values()]
   const tables = all.flatMap((report) => report.tables.filter(({ inDocs }) => inDocs).map(({ text }) => text))
   await writeFigures(
-    'performance.md',
+    'docs/performance.md',
     [table(['Work', 'Ours', 'Against', 'Ratio'], rows), hardware(), ...tables].join('\n\n'),
   )
   const { sizes, speeds } = Object.assign({}, ...all.map(({ bars }) => bars))

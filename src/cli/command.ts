@@ -42,7 +42,7 @@ export function variablesOf({ options, allInEnvironment }: Command): OptionName[
   return options.filter((name) => allInEnvironment ?? describeOption(name).inEnvironment)
 }
 
-function helpRow(name: OptionName): [flag: string, help: string] {
+export function helpRow(name: OptionName): [flag: string, help: string] {
   const { value, help, short, repeats, fallback, fallbackAsPds } = describeOption(name)
   const asPds = fallbackAsPds ? `, or ${fallbackAsPds} with --public-url` : ''
   return [

@@ -6,23 +6,10 @@ import { VERSION } from '../runtime/manifest.ts'
 import { allowForcedCollections } from '../runtime/memory/tuning.ts'
 import { warn } from './advice.ts'
 import { parseInvocation, unreadVariables } from './arguments.ts'
-import { backup } from './backup.ts'
-import { cat } from './cat.ts'
-import { type Command, helpOf } from './command.ts'
-import { convert } from './convert.ts'
-import { diff } from './diff.ts'
-import { get } from './get.ts'
-import { inspect } from './inspect.ts'
+import { helpOf } from './command.ts'
+import { COMMANDS } from './commands.ts'
 import { print } from './io.ts'
 import { explain } from './report.ts'
-import { serve } from './serve.ts'
-import { sync } from './sync.ts'
-import { verify } from './verify.ts'
-import { view } from './view.ts'
-
-const COMMANDS = new Map<string, Command>(
-  Object.entries({ serve, get, sync, backup, view, convert, verify, inspect, cat, diff }),
-)
 
 const OVERVIEW = `star-lite ${VERSION}: fetch, verify and convert atproto repos.
 

@@ -1,4 +1,5 @@
-// The freshness rule. docs/promises.md has the same rows, in the same order.
+// The freshness rule: whether a snapshot is served, and what is asked first. In each function the first case that applies decides.
+// An outage is no answer, a 5xx, a 408, a 429, or an answer that is not XRPC, such as a CDN's error page.
 import { GatewayError, hasCode, isAccountError, isInactive, isOutage } from '../runtime/errors.ts'
 import type { Identity } from '../format/account/did-document.ts'
 import { compareRevs, isFutureRev } from '../format/repo/rev.ts'

@@ -1,8 +1,7 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
-import { describeOption, flagOf } from '../../src/runtime/config/options.ts'
-import { SETTING_NAMES } from '../../src/runtime/config/settings.ts'
+import { pageWithFlags } from '../../scripts/flags.js'
 import { ROOT } from '../support/command.js'
 import { accountRecords } from '../support/records.js'
 import { inCollections, makeRepo } from '../support/repo.js'
@@ -14,6 +13,8 @@ const PAGES = [
   'README.md',
   'bench/README.md',
   'bench/figures.md',
+  'bench/soak/fleet.md',
+  'bench/soak/mirror.md',
   ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`),
 ].filter((name) => name.endsWith('.md'))
 /** Node 22 prints this when the plugin opens its cache. */
@@ -54,7 +55,7 @@ test("the library page's examples run, and print what they should", async () => 
 test('every example in the docs passes strict tsc', async () => {
   const cwd = await scratchFolder()
   installIn(cwd)
-  const names = PAGES.flatMap((page) => Array.from(read(page).matchAll(/```js\n([^]*?)```/g))).map(
+  const names = PAGES.flatMap((page) => Array.from(read(page).matchAll(/```[jt]s\n([^]*?)```/g))).map(
     ([, example], index) => {
       writeFileSync(join(cwd, `example-${index}.mts`), example)
       return `example-${index}.mts`
@@ -69,10 +70,13 @@ test('every example in the docs passes strict tsc', async () => {
   expect([code, text, names.length > 5]).toEqual([0, '', true])
 })
 
-test.each(SETTING_NAMES)('the configuration page has %s, with its default', (name) => {
-  const { fallback } = describeOption(name)
-  const row = `| \`--${flagOf(name)}\` |${fallback ? ` \`${fallback}\` |` : ''}`
-  expect(read('docs/configuration.md').replace(/ +/g, ' ')).toContain(row)
+test('the tables of flags are those that "npm run docs" would write', async () => {
+  expect(read('docs/configuration.md')).toBe(await pageWithFlags())
+})
+
+test.each(PAGES)('%s links each term of the glossary once at the most', (page) => {
+  const terms = read(page).match(/glossary\.md#[\w-]+/g) ?? []
+  expect(terms.filter((term, index) => terms.indexOf(term) !== index)).toEqual([])
 })
 
 test.each(PAGES)('the links in %s lead somewhere', (page) => {

@@ -3,28 +3,40 @@ import { once } from 'node:events'
 import { globSync } from 'node:fs'
 import { expect, onTestFinished, test } from 'vitest'
 import { inspectFolder } from '../../src/index.ts'
+import { useChromium } from '../support/browser.js'
 import { ROOT } from '../support/command.js'
-import { playGuide } from '../support/guide.js'
+import { playGuide, PYTHON, steady } from '../support/guide.js'
 import { POSTGRES } from '../support/postgres.js'
 import { PASSWORD } from '../support/reference.js'
 import { describeWith, scratchFolder } from '../support/suite.js'
 import { freePort, until } from '../support/system.js'
 
-/** Keys, hashes, times, ports and sizes differ from run to run. Counts do not. */
-const steady = (text) =>
-  text
-    .replace(/did[:-](plc|key)[:-]\w+|bafy\w+|\b3[2-7a-z]{12}\b|\d{4}-\d\d-\d\dT[\d:.]+Z/g, '…')
-    .replace(/(127\.0\.0\.1|localhost):\d+|[\d.]+ (KiB|B)\b/g, '…')
+const PROGRAMS = [
+  'curl',
+  'jq',
+  'sqlite3',
+  'chromium',
+  ...(PYTHON ? [] : ['python3 with zstandard']),
+  ...POSTGRES,
+]
 
-describeWith(['curl', 'jq', 'sqlite3', ...POSTGRES], 'the guide', () => {
+describeWith(PROGRAMS, 'the guide', () => {
+  const visit = useChromium()
+
   test('has commands that work against the demo, and print what it shows', async () => {
-    const results = await playGuide()
-    expect(results.length).toBeGreaterThan(10)
+    const listed = []
+    const results = await playGuide(async (url) => {
+      const { page } = await visit(url)
+      await page.waitForSelector('li')
+      listed.push(...(await page.locator('li').allTextContents()))
+    })
+    expect([results.length > 50, listed.length, listed[0]]).toEqual([true, 20, 'A new post'])
     // The commands that the demo prints come with no output to compare.
     expect(results.filter(({ shown }) => shown === undefined)).toHaveLength(3)
-    for (const { command, code, output, shown = output } of results)
-      expect([command, code, steady(output)]).toEqual([command, 0, steady(shown)])
-  }, 300_000)
+    expect(results.map(({ command, code, output }) => [command, code, steady(output)])).toEqual(
+      results.map(({ command, output, shown = output }) => [command, 0, steady(shown)]),
+    )
+  }, 400_000)
 })
 
 test('the demo reports only its own new posts when its account is reactivated', async () => {

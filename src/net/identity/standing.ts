@@ -1,4 +1,4 @@
-// Whether an account has gone. The gateway, `get` and `sync` all ask here, and docs/promises.md has the same rows.
+// Whether an account has gone. The gateway, `get` and `sync` all ask here.
 import { codeOf, GatewayError, isAccountError } from '../../runtime/errors.ts'
 import type { Identity } from '../../format/account/did-document.ts'
 import { isPassingStatus } from '../../format/account/status.ts'

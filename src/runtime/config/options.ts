@@ -120,7 +120,12 @@ export const SETTINGS = {
     parse: values.path,
     detect: userCacheDir,
   },
-  cacheSize: { value: 'SIZE', help: 'Disk for the cache', parse: values.size(0), fallback: '10GiB' },
+  cacheSize: {
+    value: 'SIZE',
+    help: 'Disk for the cache, or for a mirror',
+    parse: values.size(0),
+    fallback: '10GiB',
+  },
   maxStaleness: {
     value: 'TIME',
     help: 'Serve a snapshot this long without asking its PDS',
@@ -155,7 +160,7 @@ export const SETTINGS = {
   },
   maxMemory: {
     value: 'SIZE',
-    help: "Bound on the process's RSS (default: 256MiB a worker, or 80% of the container)",
+    help: "Bound on the process's RSS, from 256MiB, or 512MiB for a mirror (default: 256MiB a worker, or 80% of the container)",
     parse: values.size(LEAST_MEMORY),
   },
   allowPrivateUpstreams: {
@@ -204,13 +209,13 @@ export const SETTINGS = {
   },
   rateLimit: {
     value: 'N',
-    help: 'Requests for each client in 5 minutes; 0 is off',
+    help: 'Requests for each client, or IPv6 /64, in 5 minutes; 0 is off',
     parse: values.integer(0, 1e12),
     fallback: '60000',
   },
   trustProxy: {
     value: '[HOPS|LIST]',
-    help: "Take the client's address from X-Forwarded-For",
+    help: "Take the client's address from X-Forwarded-For, behind one proxy, so many, or those in a list such as 10.0.0.0/8",
     parse: values.proxies,
     fallback: 'false',
   },

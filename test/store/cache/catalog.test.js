@@ -206,7 +206,7 @@ test("the docs' recipe deletes an account's files, and the size follows", async 
   const store = await openStore(cacheDir)
   const version = versionOf(1)
   await store.put(version, 'derived', Buffer.from('x'), Date.now())
-  const [recipe] = /key=.*\nrm .*/.exec(readFileSync(`${ROOT}docs/promises.md`, 'utf8'))
+  const [recipe] = /key=.*\nrm .*/.exec(readFileSync(`${ROOT}docs/operations.md`, 'utf8'))
   execFileSync('sh', ['-c', recipe.replace('did:plc:abc', version.did)], {
     env: { ...process.env, CACHE_DIR: cacheDir },
   })
