@@ -8,8 +8,9 @@ import { Cursors } from './cursors.ts'
 import { type Feed, MISSED } from './feed.ts'
 import { Hints, type HintsParts } from './hints.ts'
 
-/** How often the cursor is stored. That costs a commit, and a hint that is read twice costs nothing. */
 const TICK = 2000
+/** How far the stored cursor may be behind while the run lasts. Storing it costs a commit, and a hint that is read twice costs nothing. */
+const CURSOR_LAG = 20_000
 
 export interface HintStreamParts extends Omit<HintsParts, 'onDropped'>, Omit<JetstreamServer, 'clock'> {
   notes: Notes
@@ -71,7 +72,8 @@ export class HintStream implements Feed {
 
   async watch(onTick: () => void): Promise<never> {
     for (; ; await this.#parts.tasks.sleep(TICK)) {
-      this.saveCursor()
+      const [stored, { place }] = [this.#cursors.get(this.#scope), this]
+      if (!stored || !place || Math.abs(place.at - stored.at) >= CURSOR_LAG) this.saveCursor()
       onTick()
     }
   }

@@ -2,7 +2,7 @@
 import { compareRevs } from '../../format/repo/rev.ts'
 import { backoff } from '../../runtime/backoff.ts'
 import { hasGone } from '../../format/account/status.ts'
-import { type Account, ASK, isHeld, type State, type VisitJob } from './account.ts'
+import { ASK, isHeld, type State, type VisitJob } from './account.ts'
 import { adopt, believesKey, resolve } from './identity.ts'
 import type { GoneResult, Input, Updated } from './messages.ts'
 import {
