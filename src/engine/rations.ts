@@ -51,9 +51,9 @@ export class Rations {
   }
 
   /** Spends the tokens for an account that is due, or else returns until when it has to wait. */
-  admit({ did, identity, failures }: Account): number | undefined {
+  admit({ did, identity, status, failures }: Account): number | undefined {
     // Joining has its own ration, and a real newcomer must not wait behind the retries of false ones.
-    if (identity.pds === undefined && failures === 0) return undefined
+    if (status === 'pending' && identity.pds === undefined && failures === 0) return undefined
     const [now, host] = [this.#clock.now(), hostOf(identity)]
     const [own, hosts] = [this.#accounts.readyAt(did), this.#hosts.readyAt(host)]
     if (hosts > now) return Math.max(own, hosts) + SPREAD * this.#clock.random()

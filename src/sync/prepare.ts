@@ -111,9 +111,9 @@ function rememberJoining(
     results.warn(
       `the folder was filled with ${dropped}, and this run will add no new accounts${hasAny ? ' of that kind' : ''}. To have it add them, give ${dropped} again`,
     )
-  // The earlier ones are kept, or one mistyped run would replace the right advice.
+  // Only a run that has warned of the earlier ones may replace them.
   const both = { all: before.all || joining.all, using: [...new Set([...before.using, ...joining.using])] }
-  if (hasAny) notes.set('joining', JSON.stringify(both))
+  if (hasAny) notes.set('joining', JSON.stringify(follows ? joining : both))
 }
 
 /** From now on the folder keeps its changes, whether or not a run takes them. */

@@ -27,6 +27,7 @@ export class HintStream implements Feed {
   readonly #parts: HintStreamParts
   readonly #scope: string
   readonly #cursors: Cursors
+  readonly #hints: Hints
   readonly #jetstream: Jetstream
 
   constructor(parts: HintStreamParts) {
@@ -45,12 +46,12 @@ export class HintStream implements Feed {
     this.place = this.#cursors.get(this.#scope)
     if (!this.place) onBreak(undefined)
     const continuity = new Continuity(this.place, onBreak, 'Jetstream')
-    const hints = new Hints({ ...parts, onDropped: onBreak })
+    this.#hints = new Hints({ ...parts, onDropped: onBreak })
     this.#jetstream = new Jetstream({ ...parts, clock }, continuity, {
       onEvent: (event) =>
         guard(() => {
           if (signal.aborted) return
-          hints.receive(event)
+          this.#hints.receive(event, this.place)
           this.place = continuity.place
         }),
       onOutage: (reason) =>
@@ -79,7 +80,7 @@ export class HintStream implements Feed {
   }
 
   saveCursor(): void {
-    this.#cursors.set(this.#scope, this.place)
+    this.#cursors.set(this.#scope, this.#hints.settledUpTo(this.place))
   }
 
   close(): void {

@@ -1,6 +1,7 @@
 // Turns a Jetstream's events into the engine's inputs. None of them is more than a reason to ask a PDS or the directory.
 import { isSupportedDid } from '../../format/account/parse.ts'
 import { hasGone } from '../../format/account/status.ts'
+import type { Place } from '../../net/firehose/continuity.ts'
 import type { JetstreamEvent } from '../../net/firehose/jetstream.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
 import { type Account, isInHand } from '../machine/account.ts'
@@ -12,7 +13,7 @@ import { type EventsParts, soundRev } from './events.ts'
 const JOINING = { burst: 2000, every: 50 }
 /** So many may have yet to be fetched, or to fail so many times. They are counted again no oftener than this. */
 const JOINERS = { most: 1000, failures: 5, recountAfter: 1000 }
-/** A hint that an account has gone may come before its PDS says so. It is taken again after each of these waits. */
+/** A hint that an account has gone may come before its PDS or the relay says so. It is taken again after each of these waits. */
 const ECHOES = [2000, 10_000, 60_000]
 
 export interface HintsParts extends Pick<
@@ -28,15 +29,24 @@ export class Hints {
   readonly #parts: HintsParts
   readonly #joiners = new Set<string>()
   readonly #joining = new Buckets(JOINING)
-  /** The accounts that are said to have gone, and are still to be asked again. */
-  readonly #echoing = new Set<string>()
+  /** The accounts that are said to have gone, and are still to be asked again, each with the event before its hint. */
+  readonly #echoing = new Map<string, Place | undefined>()
   #recountAt = 0
 
   constructor(parts: HintsParts) {
     this.#parts = parts
   }
 
-  receive(event: JetstreamEvent): void {
+  /** The last event up to which no hint is still to be taken again, since a restart would forget that. */
+  settledUpTo(last: Place | undefined): Place | undefined {
+    for (const [did, before] of this.#echoing) {
+      const account = this.#parts.engine.account(did)
+      if (account && !hasGone(account)) return before
+    }
+    return last
+  }
+
+  receive(event: JetstreamEvent, before?: Place): void {
     const { engine, shard, questions, tasks } = this.#parts
     const { did, kind } = event
     if (kind === 'other') return engine.count('other')
@@ -49,16 +59,17 @@ export class Hints {
     if (kind === 'identity') return engine.hint(did, { about: 'identity' })
     questions?.hear(did, event.isActive)
     engine.hint(did, { about: 'status', isActive: event.isActive })
-    if (!event.isActive && !this.#echoing.has(did)) void tasks.start(this.#echo(did))
+    if (!event.isActive && !this.#echoing.has(did)) void tasks.start(this.#echo(did, before))
   }
 
-  async #echo(did: string): Promise<void> {
-    const { engine, tasks } = this.#parts
-    this.#echoing.add(did)
+  async #echo(did: string, before: Place | undefined): Promise<void> {
+    const { engine, questions, tasks } = this.#parts
+    this.#echoing.set(did, before)
     for (const wait of ECHOES) {
       await tasks.sleep(wait)
       const account = engine.account(did)
       if (!account || hasGone(account)) break
+      questions?.hear(did, false)
       engine.hint(did, { about: 'status', isActive: false })
     }
     this.#echoing.delete(did)

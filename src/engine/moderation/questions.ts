@@ -19,6 +19,8 @@ export class TakedownQuestions {
   readonly #warn: (message: string) => void
   /** By DID, when it may be asked, in the order of those times. */
   readonly #open: Map<string, number>
+  /** The one that is being asked. */
+  #inHand: string | undefined
   #isAsking = false
 
   constructor(takedowns: RelayTakedowns, notes: Notes, tasks: Tasks, warn: (message: string) => void) {
@@ -43,7 +45,8 @@ export class TakedownQuestions {
   }
 
   #save(): void {
-    this.#notes.set('questions', this.#open.size === 0 ? undefined : JSON.stringify([...this.#open.keys()]))
+    const dids = [...(this.#inHand === undefined ? [] : [this.#inHand]), ...this.#open.keys()]
+    this.#notes.set('questions', dids.length === 0 ? undefined : JSON.stringify(dids))
   }
 
   #start(): void {
@@ -61,8 +64,10 @@ export class TakedownQuestions {
       await tasks.sleep(Math.max(notBefore - tasks.clock.now(), pause))
       // A word that comes during the call opens the question again.
       this.#open.delete(did)
+      this.#inHand = did
       const isAnswered = await this.#takedowns.ask(did)
       tasks.signal.throwIfAborted()
+      this.#inHand = undefined
       failures = isAnswered ? 0 : failures + 1
       if (!isAnswered) this.#open.set(did, 0)
       if (failures === 3) this.#warn('the relay cannot be asked about a takedown, and is tried again')

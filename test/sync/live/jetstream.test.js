@@ -165,8 +165,9 @@ test('a later run that follows without --using says so once, and how to have it 
   ])
   expect(await warningsOf({ using: C })).toEqual([])
   relay.byCollection[D] = dids
-  await warningsOf({ using: D })
+  await follow({ using: D, follow: false }).ended
   expect(await warningsOf({ using: D })).toEqual([expect.stringContaining(`give --using ${C} again`)])
+  expect(await warningsOf({ using: D })).toEqual([])
 })
 
 test('a cursor that is older than the window is not sent, and every account is checked', async () => {
@@ -192,13 +193,36 @@ test("false hints for many accounts of one host share that host's ration", async
   expect(calls() - before).toBeLessThan(200)
 })
 
-test('a hint that an account has gone is not lost for being early', async () => {
-  const { jetstream, accounts, changes, calls } = await hinted(1)
+test('a hint that an account has gone is not lost for being early, even at a restart', async () => {
+  const { jetstream, accounts, changes, calls, run, follow } = await hinted(1)
   const [{ did, host }] = accounts
   const before = calls('getRepoStatus')
   jetstream.emit(did, 'account', { active: false, status: 'deleted' })
   await until(() => calls('getRepoStatus') > before)
+  await run.stop()
+  const asked = calls('getRepoStatus')
+  follow()
+  await until(() => calls('getRepoStatus') > asked)
   await setTimeout(200)
   host.on.getRepoStatus = (response) => sendJson(response, 200, { did, active: false, status: 'deleted' })
   await until(() => changes.at(-1).action === 'account')
+})
+
+test('a takedown that the relay hears of late is asked about again', async () => {
+  const { jetstream, relay, dids, changes } = await hinted(1, { relayTakedowns: true })
+  relay.statuses[dids[0]] = { active: true }
+  jetstream.emit(dids[0], 'account', { active: false, status: 'takendown' })
+  await setTimeout(5000)
+  relay.statuses[dids[0]] = { active: false, status: 'takendown' }
+  await until(() => changes.at(-1).status === 'takendown', 30_000)
+})
+
+test('hints for a deleted DID are rationed too', async () => {
+  const { jetstream, upstream } = await hinted(1, { using: [C] })
+  let lookUps = 0
+  const document = (response) => (lookUps++, sendJson(response, 410, { message: 'DID not available' }))
+  const { repo } = upstream.host(await makeRepo({ seed: 99 }), { document })
+  for (let count = 0; count < 200; count++, await setTimeout(10))
+    jetstream.hint(repo.did, tidOf(1.76e15 + count), `${C}/a`)
+  expect([lookUps > 0, lookUps < 20]).toEqual([true, true])
 })
