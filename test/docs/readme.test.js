@@ -35,7 +35,7 @@ const PROOFS = {
     by: 'curl -fsS http://127.0.0.1:3001/status.json',
     is: /"held":3/,
   },
-  "Take everyone's repo from that mirror": { by: 'tar tf repos.tar | grep -c zst', is: /^3\n/ },
+  "Take everyone's repo, once it has filled": { by: 'tar tf repos.tar | grep -c zst', is: /^3\n/ },
   'Back up an account, with its pictures': { by: 'ls backups/blobs/* | wc -l', is: /^2\n/ },
   'Check that backup, with no network': { is: /^Complete: 1 account/m },
   'Look at it in a browser': {

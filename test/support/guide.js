@@ -17,7 +17,7 @@ export const PYTHON = ['python3', '/usr/bin/python3'].find(
 
 const PORT = /\b(3000|3001|3002|2480)\b/g
 /** These look at the work of a job in the background, which the reader gives time. */
-const WATCHES = /^(sqlite3 \w+\.db '|tail |star-lite inspect live)/
+const WATCHES = /^(sqlite3 \w+\.db '|tail |star-lite inspect live|curl .*status\.json)/
 
 /** Keys, hashes, times, ports and sizes differ from run to run. Counts do not. */
 export const steady = (text) =>

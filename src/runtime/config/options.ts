@@ -89,7 +89,7 @@ export const SETTINGS = {
   },
   relayTakedowns: {
     value: '',
-    help: 'Treat an account that the relay has taken down as taken down (default: on for serve, off for sync)',
+    help: 'Treat an account that the relay has taken down as taken down (default: on for a serve that follows, off for sync)',
     parse: values.boolean,
   },
   plcStream: {
