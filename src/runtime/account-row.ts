@@ -48,6 +48,7 @@ export type NoteName =
   | 'cursor'
   | 'coverage'
   | 'questions'
+  | 'echoes'
   | 'directory'
   | 'era'
   | 'broken'

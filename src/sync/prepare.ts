@@ -111,7 +111,7 @@ function rememberJoining(
     results.warn(
       `the folder was filled with ${dropped}, and this run will add no new accounts${hasAny ? ' of that kind' : ''}. To have it add them, give ${dropped} again`,
     )
-  // Only a run that has warned of the earlier ones may replace them.
+  // Only a run that follows replaces the earlier ones, as it has warned of them or else takes every account.
   const both = { all: before.all || joining.all, using: [...new Set([...before.using, ...joining.using])] }
   if (hasAny) notes.set('joining', JSON.stringify(follows ? joining : both))
 }

@@ -2,7 +2,6 @@
 import { Continuity, type Place } from '../../net/firehose/continuity.ts'
 import { Jetstream, type JetstreamServer } from '../../net/firehose/jetstream.ts'
 import { spacedOut } from '../../runtime/warnings.ts'
-import type { Notes } from '../keeper.ts'
 import type { Sweeps } from '../sweeps.ts'
 import { Cursors } from './cursors.ts'
 import { type Feed, MISSED } from './feed.ts'
@@ -13,7 +12,6 @@ const TICK = 2000
 const CURSOR_LAG = 20_000
 
 export interface HintStreamParts extends Omit<HintsParts, 'onDropped'>, Omit<JetstreamServer, 'clock'> {
-  notes: Notes
   sweeps: Sweeps
   /** Names the shard and the records that are kept. */
   scope: string
@@ -27,7 +25,6 @@ export class HintStream implements Feed {
   readonly #parts: HintStreamParts
   readonly #scope: string
   readonly #cursors: Cursors
-  readonly #hints: Hints
   readonly #jetstream: Jetstream
 
   constructor(parts: HintStreamParts) {
@@ -46,12 +43,12 @@ export class HintStream implements Feed {
     this.place = this.#cursors.get(this.#scope)
     if (!this.place) onBreak(undefined)
     const continuity = new Continuity(this.place, onBreak, 'Jetstream')
-    this.#hints = new Hints({ ...parts, onDropped: onBreak })
+    const hints = new Hints({ ...parts, onDropped: onBreak })
     this.#jetstream = new Jetstream({ ...parts, clock }, continuity, {
       onEvent: (event) =>
         guard(() => {
           if (signal.aborted) return
-          this.#hints.receive(event, this.place)
+          hints.receive(event)
           this.place = continuity.place
         }),
       onOutage: (reason) =>
@@ -80,7 +77,7 @@ export class HintStream implements Feed {
   }
 
   saveCursor(): void {
-    this.#cursors.set(this.#scope, this.#hints.settledUpTo(this.place))
+    this.#cursors.set(this.#scope, this.place)
   }
 
   close(): void {

@@ -1,26 +1,26 @@
 // Turns a Jetstream's events into the engine's inputs. None of them is more than a reason to ask a PDS or the directory.
 import { isSupportedDid } from '../../format/account/parse.ts'
 import { hasGone } from '../../format/account/status.ts'
-import type { Place } from '../../net/firehose/continuity.ts'
 import type { JetstreamEvent } from '../../net/firehose/jetstream.ts'
 import type { Tasks } from '../../runtime/concurrency/tasks.ts'
+import type { Notes } from '../keeper.ts'
 import { type Account, isInHand } from '../machine/account.ts'
 import { isBehindTip } from '../machine/commits.ts'
 import { Buckets } from '../rations.ts'
+import { Echoes } from './echoes.ts'
 import { type EventsParts, soundRev } from './events.ts'
 
 /** How fast accounts may join on a hint's word, as each costs a look-up. */
 const JOINING = { burst: 2000, every: 50 }
 /** So many may have yet to be fetched, or to fail so many times. They are counted again no oftener than this. */
 const JOINERS = { most: 1000, failures: 5, recountAfter: 1000 }
-/** A hint that an account has gone may come before its PDS or the relay says so. It is taken again after each of these waits. */
-const ECHOES = [2000, 10_000, 60_000]
 
 export interface HintsParts extends Pick<
   EventsParts,
   'engine' | 'shard' | 'joining' | 'moderation' | 'questions'
 > {
   tasks: Tasks
+  notes: Notes
   /** Told of an event that is dropped, though it may be true. */
   onDropped(this: void, reason: string): void
 }
@@ -29,24 +29,15 @@ export class Hints {
   readonly #parts: HintsParts
   readonly #joiners = new Set<string>()
   readonly #joining = new Buckets(JOINING)
-  /** The accounts that are said to have gone, and are still to be asked again, each with the event before its hint. */
-  readonly #echoing = new Map<string, Place | undefined>()
+  readonly #echoes: Echoes
   #recountAt = 0
 
   constructor(parts: HintsParts) {
     this.#parts = parts
+    this.#echoes = new Echoes(parts.notes, parts.tasks, (did) => this.#onEcho(did))
   }
 
-  /** The last event up to which no hint is still to be taken again, since a restart would forget that. */
-  settledUpTo(last: Place | undefined): Place | undefined {
-    for (const [did, before] of this.#echoing) {
-      const account = this.#parts.engine.account(did)
-      if (account && !hasGone(account)) return before
-    }
-    return last
-  }
-
-  receive(event: JetstreamEvent, before?: Place): void {
+  receive(event: JetstreamEvent): void {
     const { engine, shard, questions, tasks } = this.#parts
     const { did, kind } = event
     if (kind === 'other') return engine.count('other')
@@ -59,20 +50,14 @@ export class Hints {
     if (kind === 'identity') return engine.hint(did, { about: 'identity' })
     questions?.hear(did, event.isActive)
     engine.hint(did, { about: 'status', isActive: event.isActive })
-    if (!event.isActive && !this.#echoing.has(did)) void tasks.start(this.#echo(did, before))
+    if (!event.isActive) this.#echoes.hear(did)
   }
 
-  async #echo(did: string, before: Place | undefined): Promise<void> {
-    const { engine, questions, tasks } = this.#parts
-    this.#echoing.set(did, before)
-    for (const wait of ECHOES) {
-      await tasks.sleep(wait)
-      const account = engine.account(did)
-      if (!account || hasGone(account)) break
-      questions?.hear(did, false)
-      engine.hint(did, { about: 'status', isActive: false })
-    }
-    this.#echoing.delete(did)
+  #onEcho(did: string): void {
+    const { engine, questions } = this.#parts
+    const account = engine.account(did)
+    if (account) questions?.hear(did, false)
+    if (account && !hasGone(account)) engine.hint(did, { about: 'status', isActive: false })
   }
 
   #onCommit(account: Account, rev: string | undefined): void {

@@ -19,6 +19,7 @@ class HintedProcess extends Process {
     this.hints = new Hints({
       engine: this.engine,
       tasks: this.tasks,
+      notes: this.keeper.notes,
       shard: { has: () => true },
       joining: { all: false, using: [APP] },
       moderation: { statusOf: () => undefined },
