@@ -17,12 +17,13 @@ const OF_ACCOUNT: Ration = { burst: 8, every: 8000 }
 const OF_HOST: Ration = { burst: 100, every: 100 }
 /** Those that wait for a host's tokens come back at random within this time, and not all at once. */
 const SPREAD = 2000
-const REMEMBERED = 20_000
+/** As a size, since `max` would have all of the room allocated at once. */
+const REMEMBERED = { maxSize: 20_000, sizeCalculation: (): number => 1 }
 
 /** Token buckets, each kept as the time at which it will be full again. */
 export class Buckets {
   readonly #ration: Ration
-  readonly #fullAt = new LRUCache<string, number>({ max: REMEMBERED })
+  readonly #fullAt = new LRUCache<string, number>(REMEMBERED)
 
   constructor(ration: Ration) {
     this.#ration = ration
@@ -44,7 +45,7 @@ export class Rations {
   readonly #accounts = new Buckets(OF_ACCOUNT)
   readonly #hosts = new Buckets(OF_HOST)
   /** By DID, the host that has paid for the visit that is under way. */
-  readonly #payers = new LRUCache<string, string>({ max: REMEMBERED })
+  readonly #payers = new LRUCache<string, string>(REMEMBERED)
 
   constructor(clock: Clock) {
     this.#clock = clock

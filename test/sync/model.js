@@ -118,7 +118,7 @@ class History {
       collections,
       prune,
       follow: follow !== undefined,
-      relayUrl: follow?.relayUrl,
+      relayUrls: follow && [follow.relayUrl],
       signal: stop.signal,
       onResult: (result) => results.push(result),
     }

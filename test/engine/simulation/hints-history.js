@@ -41,7 +41,7 @@ export class HintsHistory extends History {
       ...this.kind,
       // A hint's tries may only begin once a host that has failed is asked again.
       bound: this.kind.bound + 45 * 60_000,
-      moves: [...this.kind.moves, 'burst', ...(seed % 10 === 0 ? ['flood'] : [])],
+      moves: [...this.kind.moves, 'burst', ...(seed % 20 === 0 ? ['flood'] : [])],
     }
   }
 

@@ -14,6 +14,7 @@ import { makeRepo } from '../../support/repo.js'
 import { expectBytes, expectError, expectRepo, scoped, scratchFolder } from '../../support/suite.js'
 import { until } from '../../support/system.js'
 import { flipByte, postsOf, prepare } from '../../sync/backup/support.js'
+import { eventually } from '../../sync/live/support.js'
 import { blobPath, spawnViewer, stateOf } from './support.js'
 
 const keysIn = ({ body }) => linesOf(body).map(({ key }) => key)
@@ -131,15 +132,17 @@ test.each([[[]], [[POST]]])(
     for (let n = 0; n < 12; n++) {
       await account.write({ [`${POST}/${n}`]: { n }, ...(n % 3 === 2 && { [`${POST}/${n - 1}`]: null }) })
       await until(() => changes.some(({ rkey }) => rkey === String(n)))
-      expect(keysIn(await viewer.get(`/repos/${account.did}.jsonl`))).toEqual(
+      // A view that was slow to open is kept for a while.
+      await eventually(async () => keysIn(await viewer.get(`/repos/${account.did}.jsonl`))).toEqual(
         [...account.records.keys()].sort(),
       )
     }
     leaver.status = 'deactivated'
     network.relay.emit('#account', { did: leaver.did, active: false, status: 'deactivated' })
     await until(() => changes.some(({ action }) => action === 'account'))
-    const listed = (await viewer.get('/folder.json')).json.accounts
-    expect(listed.find(({ did }) => did === leaver.did)).toMatchObject({ status: 'deactivated', records: 1 })
+    const listed = async () =>
+      (await viewer.get('/folder.json')).json.accounts.find(({ did }) => did === leaver.did)
+    await eventually(listed).toMatchObject({ status: 'deactivated', records: 1 })
     expect((await viewer.get(`/repos/${leaver.did}.json`)).json).toMatchObject({ stale: true, records: 1 })
     stopping.abort()
     await syncing

@@ -42,6 +42,8 @@ test('a proven commit gives the lines of a diff with no call, and the file catch
   expect(live[1]).toEqual({
     action: 'create',
     did,
+    collection: C,
+    rkey: 'new',
     rev,
     key: NEW,
     uri: `at://${did}/${NEW}`,
