@@ -5,9 +5,9 @@ import { isMap } from '../../format/bytes/cbor.ts'
 import { encodeText, parseJsonIfAny } from '../../format/bytes/text.ts'
 import type { Clock } from '../../runtime/clock.ts'
 import type { HttpClient } from '../upstream/client.ts'
-import { ReconnectingSocket } from '../upstream/web-socket.ts'
+import type { ReconnectingSocket } from '../upstream/web-socket.ts'
 import type { Continuity } from './continuity.ts'
-import { MAX_FRAME_SIZE } from './subscription.ts'
+import { resumingSocket } from './socket.ts'
 
 /** How far back a cursor reaches. Jetstream moves an older one up, and does not say so. */
 const WINDOW = 36 * 3_600_000
@@ -75,25 +75,11 @@ export class Jetstream {
     this.#server = server
     this.#continuity = continuity
     this.#listener = listener
-    this.#socket = new ReconnectingSocket(
-      server.client,
-      {
-        url: () => this.#nextUrl(),
-        maxMessageSize: MAX_FRAME_SIZE,
-        onOpen: () => continuity.opened(),
-        onMessage: (frame) => this.#receive(frame),
-        onHeartbeat: (isWaiting) => {
-          if (isWaiting && continuity.timesOut()) this.#socket.hangUp()
-        },
-        onClose: (reason, isUnreadable) => {
-          // With the cursor, the frame at fault would only come again.
-          if (isUnreadable) continuity.lose(reason)
-          continuity.closed(false)
-          listener.onOutage(reason)
-        },
-      },
-      server.clock,
-    )
+    this.#socket = resumingSocket(server.client, server.clock, continuity, {
+      url: () => this.#nextUrl(),
+      onMessage: (frame) => this.#receive(frame),
+      onClose: (reason) => listener.onOutage(reason),
+    })
   }
 
   get isConnected(): boolean {

@@ -7,8 +7,8 @@ import type { HttpClient } from '../upstream/client.ts'
 import { SILENCE, ReconnectingSocket } from '../upstream/web-socket.ts'
 import type { Continuity } from './continuity.ts'
 import { type Fields, readFrame } from './frame.ts'
+import { resumingSocket } from './socket.ts'
 
-export const MAX_FRAME_SIZE = 5 << 20
 /** Events that are older than this when they arrive show that the stream is behind. */
 const MAX_LAG = 10_000
 /** The stream counts as recovered after this long with no failure. */
@@ -43,29 +43,15 @@ export class Subscription {
     this.#continuity = continuity
     this.#listener = listener
     this.#clock = relay.clock ?? systemClock
-    this.#socket = new ReconnectingSocket(
-      relay.client,
-      {
-        url: () => {
-          const url = urlUnder(relay.url, 'xrpc/com.atproto.sync.subscribeRepos')
-          if (continuity.cursor !== undefined) url.searchParams.set('cursor', String(continuity.cursor))
-          return url
-        },
-        maxMessageSize: MAX_FRAME_SIZE,
-        onOpen: () => continuity.opened(),
-        onMessage: (frame) => this.#receive(frame),
-        onHeartbeat: (isWaiting) => {
-          if (isWaiting && continuity.timesOut()) this.#socket.hangUp()
-        },
-        onClose: (reason, isUnreadable) => {
-          // With the cursor, the frame at fault would only come again.
-          if (isUnreadable) continuity.lose(reason)
-          continuity.closed(this.#socket.isPaused)
-          this.#noteOutage(reason)
-        },
+    this.#socket = resumingSocket(relay.client, this.#clock, continuity, {
+      url: () => {
+        const url = urlUnder(relay.url, 'xrpc/com.atproto.sync.subscribeRepos')
+        if (continuity.cursor !== undefined) url.searchParams.set('cursor', String(continuity.cursor))
+        return url
       },
-      this.#clock,
-    )
+      onMessage: (frame) => this.#receive(frame),
+      onClose: (reason) => this.#noteOutage(reason),
+    })
   }
 
   get connected(): boolean {
