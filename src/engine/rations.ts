@@ -1,7 +1,7 @@
 // Bounds what hints can cost. Each time that an account falls due it spends a token of its own and one of its host's,
 // and a visit that brings a new version gives both back. So only hints that come to nothing use them up.
-import { LRUCache } from 'lru-cache'
 import { hostOf } from '../format/account/did-document.ts'
+import { boundedCache } from '../net/state/local.ts'
 import type { Clock } from '../runtime/clock.ts'
 import type { Account } from './machine/account.ts'
 
@@ -17,13 +17,12 @@ const OF_ACCOUNT: Ration = { burst: 8, every: 8000 }
 const OF_HOST: Ration = { burst: 100, every: 100 }
 /** Those that wait for a host's tokens come back at random within this time, and not all at once. */
 const SPREAD = 2000
-/** As a size, since `max` would have all of the room allocated at once. */
-const REMEMBERED = { maxSize: 20_000, sizeCalculation: (): number => 1 }
+const REMEMBERED = 20_000
 
 /** Token buckets, each kept as the time at which it will be full again. */
 export class Buckets {
   readonly #ration: Ration
-  readonly #fullAt = new LRUCache<string, number>(REMEMBERED)
+  readonly #fullAt = boundedCache<number>(REMEMBERED)
 
   constructor(ration: Ration) {
     this.#ration = ration
@@ -45,7 +44,7 @@ export class Rations {
   readonly #accounts = new Buckets(OF_ACCOUNT)
   readonly #hosts = new Buckets(OF_HOST)
   /** By DID, the host that has paid for the visit that is under way. */
-  readonly #payers = new LRUCache<string, string>(REMEMBERED)
+  readonly #payers = boundedCache<string>(REMEMBERED)
 
   constructor(clock: Clock) {
     this.#clock = clock

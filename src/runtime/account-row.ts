@@ -35,8 +35,10 @@ export function isSameRow<Row extends object>(stored: Row | undefined, row: Row)
  * The single values that the engine stores.
  *
  * `cursor`: for each stream that is followed, the last event that has been dealt with.
- * `coverage`: where several relays are followed, the breaks of each that the others have to make up for.
  * `directory`: the same for the directory's stream of operations.
+ * `coverage`: where several relays are followed, the breaks of each that the others have to make up for.
+ * `questions`: the accounts whose takedown the first relay has yet to be asked about.
+ * `echoes`: the hints that an account has gone which are still to be taken again.
  * `era`: goes up whenever events may have been missed.
  * `broken`: events may have been missed, and the era has yet to go up.
  * `list URL`: where the reading of a list of accounts has got to.

@@ -1,5 +1,6 @@
 // Where a run that follows hears of changes: the firehoses of relays, or a Jetstream.
 import type { Place } from '../../net/firehose/continuity.ts'
+import type { Tasks } from '../../runtime/concurrency/tasks.ts'
 
 export interface Feed {
   readonly isConnected: boolean
@@ -16,6 +17,13 @@ export interface Feed {
   /** The cursor goes into the transaction that has its events' work, or into a later one. */
   saveCursor(): void
   close(): void
+}
+
+/** A socket's handlers run outside any task, and may still be called once the run has stopped. */
+export function whileRunning(tasks: Tasks, warn: (message: string) => void): (message: string) => void {
+  return (message) => {
+    if (!tasks.signal.aborted) tasks.guard(() => warn(message))
+  }
 }
 
 export const MISSED = 'Events may have been missed, so every account is checked'

@@ -4,7 +4,7 @@ import { Jetstream, type JetstreamServer } from '../../net/firehose/jetstream.ts
 import { spacedOut } from '../../runtime/warnings.ts'
 import type { Sweeps } from '../sweeps.ts'
 import { Cursors } from './cursors.ts'
-import { type Feed, MISSED } from './feed.ts'
+import { type Feed, MISSED, whileRunning } from './feed.ts'
 import { Hints, type HintsParts } from './hints.ts'
 
 const TICK = 2000
@@ -30,9 +30,8 @@ export class HintStream implements Feed {
   constructor(parts: HintStreamParts) {
     const { url, collections, notes, sweeps, tasks } = parts
     const { clock, signal, guard } = tasks
-    const warner = (): ((message: string) => void) =>
-      spacedOut(clock, (message) => signal.aborted || guard(() => parts.warn(message)))
-    const [warnOfBreak, warnOfOutage] = [warner(), warner()]
+    const warn = whileRunning(tasks, parts.warn)
+    const [warnOfBreak, warnOfOutage] = [spacedOut(clock, warn), spacedOut(clock, warn)]
     const onBreak = (reason: string | undefined): void => {
       guard(() => sweeps.noteBreak())
       if (reason !== undefined) warnOfBreak(`${reason}. ${MISSED}`)

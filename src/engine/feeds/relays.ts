@@ -6,7 +6,7 @@ import type { Sweeps } from '../sweeps.ts'
 import { Coverage } from './coverage.ts'
 import { Cursors } from './cursors.ts'
 import { Events, type EventsParts } from './events.ts'
-import { type Feed, MISSED } from './feed.ts'
+import { type Feed, MISSED, whileRunning } from './feed.ts'
 import { Stream, type StreamParts } from './stream.ts'
 
 /** How often the cursors are stored. */
@@ -35,9 +35,7 @@ export class Relays implements Feed {
     const { urls, client, keeper, tasks, sweeps, isHeldBack } = parts
     const scopes = urls.map((url) => (parts.scope === undefined ? url : `${url} ${parts.scope}`))
     const cursors = new Cursors(keeper.notes, scopes)
-    const warn = (message: string): void => {
-      if (!tasks.signal.aborted) tasks.guard(() => parts.warn(message))
-    }
+    const warn = whileRunning(tasks, parts.warn)
     const warnOfBreak = spacedOut(tasks.clock, warn)
     this.#parts = parts
     this.#coverage = new Coverage({

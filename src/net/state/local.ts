@@ -29,7 +29,7 @@ const MAX_ENTRIES = 50_000
 export const MAX_SKEW = 1000
 
 /** `maxSize` with a size of one is `max`, less the arrays that `max` allocates up front. */
-export function boundedCache<T extends object | string>(
+export function boundedCache<T extends object | string | number>(
   entries = MAX_ENTRIES,
   clock = systemClock,
 ): LRUCache<string, T> {

@@ -1,7 +1,7 @@
 // What the page's worker verifies, and how it says what was proven and what was not.
 import { checkCommit, type Verified, verified, workspaceFor } from '../../format/api.ts'
 import type { ByteSource } from '../../format/bytes/input.ts'
-import { printable } from '../../format/bytes/text.ts'
+import { count, printable } from '../../format/bytes/text.ts'
 import { openSource } from '../../format/changes/read.ts'
 import { FORMATS } from '../../format/codecs/formats.ts'
 import { ArgumentError, FormatError } from '../../format/errors.ts'
@@ -28,10 +28,6 @@ export interface Checked {
   result: Verified
   /** If it is only part of a repo, the collections that are whole. */
   complete?: string[]
-}
-
-export function counted(records: number): string {
-  return `${records.toLocaleString('en')} ${records === 1 ? 'record' : 'records'}`
 }
 
 export function versionOf({ did, rev }: { did: string; rev: string | undefined }): string {
@@ -128,7 +124,7 @@ export function checkArchive(
         : { tally: await tallyOf(archive.entries(selection)), partial: false, complete: [] }
     const result = verified(archive, key?.key, tally)
     const lines = [
-      `${counted(result.records)} of ${FORMATS[result.format].label} hash to root ${result.root}.`,
+      `${count(result.records, 'record')} of ${FORMATS[result.format].label} hash to root ${result.root}.`,
     ]
     if (result.commit && !partial)
       lines.push(`Nothing is missing from ${selection.label} of ${versionOf(result.commit)}.`)

@@ -1,4 +1,4 @@
-import { formatSize, printable } from '../../format/bytes/text.ts'
+import { count, formatSize, printable } from '../../format/bytes/text.ts'
 import type { CollectionSize } from '../../format/repo/tally.ts'
 import { ArrowKeys } from './arrow-keys.ts'
 import { element } from './dom.ts'
@@ -17,10 +17,9 @@ export function collectionList(
   list.setAttribute('aria-describedby', 'keys')
   new ArrowKeys(list)
   for (const [name, { records, bytes }] of sorted) {
-    const count = `${records.toLocaleString('en')} ${records === 1 ? 'record' : 'records'}`
     const gone = Object.hasOwn(deleted, name) ? ` · ${deleted[name].toLocaleString('en')} deleted` : ''
     const size = element('span', { className: 'size' }, ` · ${formatSize(bytes)}`)
-    const amount = element('span', { className: 'amount' }, count, gone, size)
+    const amount = element('span', { className: 'amount' }, count(records, 'record'), gone, size)
     list.append(element('li', {}, linkTo({ source, path: [name] }, printable(name)), amount))
   }
   return list

@@ -1,12 +1,11 @@
 // Fetches or reads the records that the page shows, and says what has been proven of them.
 import type { ByteSource } from '../../format/bytes/input.ts'
-import { printable } from '../../format/bytes/text.ts'
+import { count, printable } from '../../format/bytes/text.ts'
 import type { Range } from '../../format/repo/range.ts'
 import { recordsIn, type RepoRecord } from '../../format/repo/record.ts'
 import { Selection } from '../../format/repo/selection.ts'
 import { fetchPath, type Proof } from '../browser/records.ts'
 import {
-  counted,
   type Outcome,
   outcomeOf,
   reading,
@@ -38,9 +37,10 @@ const FROM_KEPT =
   'A record that is marked as deleted comes from another version in the folder’s kept/. The viewer has checked that as far as it has the keys, and this browser has not.'
 
 function claimOf(path: string[], records: number, version: string | undefined, partial: boolean): string {
-  if (version === undefined) return `${counted(records)} in the file.`
-  if (partial) return `${counted(records)} of ${version}. The file may lack others.`
-  if (path.length === 1) return `${counted(records)} of ${version}, and none is missing from this collection.`
+  if (version === undefined) return `${count(records, 'record')} in the file.`
+  if (partial) return `${count(records, 'record')} of ${version}. The file may lack others.`
+  if (path.length === 1)
+    return `${count(records, 'record')} of ${version}, and none is missing from this collection.`
   return records > 0
     ? `This record is in the repo of ${version}.`
     : `The repo of ${version} is proven to have no such record.`
@@ -122,7 +122,7 @@ export async function openInAccount(
   const claim = isMixed
     ? `The account has changed while you paged. Each run of records was proven whole when it was fetched, the last in ${versionOf(proof)}. Reload to see the newest.`
     : isCut
-      ? `The newest ${counted(proven)} of ${versionOf(proof)}, and none is missing among them. Older ones are checked when you ask for them, and until then their number is not proven.`
+      ? `The newest ${count(proven, 'record')} of ${versionOf(proof)}, and none is missing among them. Older ones are checked when you ask for them, and until then their number is not proven.`
       : claimOf(path, proven, versionOf(proof), false)
   const claims = records.some((record) => 'deleted' in record) ? [claim, FROM_KEPT] : [claim]
   const unread = deleted?.unread
